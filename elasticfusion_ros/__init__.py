@@ -1,0 +1,1 @@
+"""Dense RGB-D SLAM on a CPU."""

@@ -1,0 +1,1 @@
+"""Dense alignment of two views, shared by tracking and loop closure."""

@@ -1,0 +1,146 @@
+"""The decorators that turn annotated Python functions into cached machine code."""
+
+import functools
+import hashlib
+import logging
+import os
+import re
+import tempfile
+import threading
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar, cast
+
+import numba
+from numba import types
+from numba.core import event
+
+_log = logging.getLogger(__name__)
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# One float64 in a loop halves its vector width, so `float` means float32 in a kernel.
+_SCALARS = {float: types.float32, int: types.int64, bool: types.boolean}
+_kernels: list["Kernel[..., Any]"] = []
+_compiling = threading.RLock()
+
+# Python's literals are 64 bits wide: kernels narrow them with these.
+f32 = cast(Callable[[Any], float], numba.float32)
+i32 = cast(Callable[[Any], int], numba.int32)
+# An unsigned index spares Numba's test for a negative one.
+u32 = cast(Callable[[Any], int], numba.uint32)
+
+
+def inlined(function: _Function) -> _Function:
+    """A helper of kernels, which the compiler folds into its callers."""
+    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+class Kernel(Generic[_Arguments, _Result]):
+    """A function compiled once, for the types in its annotations. It runs without the GIL."""
+
+    def __init__(self, function: Callable[_Arguments, _Result]) -> None:
+        self._function = function
+        self._compiled: Any = None
+        self.__doc__ = function.__doc__
+        _kernels.append(self)
+
+    def __call__(self, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+        return cast(_Result, (self._compiled or self.load())(*arguments, **named))
+
+    def load(self) -> Any:
+        """Numba's dispatcher, read from the cache or compiled now."""
+        with _compiling:
+            if self._compiled is None:
+                hints = typing.get_type_hints(self._function, include_extras=True)
+                del hints["return"]
+                dispatcher = _cached_dispatcher(self._function)
+                with event.install_listener("numba:compile", _CompileNotice()):
+                    dispatcher.compile(tuple(map(_numba_type, hints.values())))
+                dispatcher.disable_compile()
+                self._compiled = dispatcher
+        return self._compiled
+
+
+def kernel(function: Callable[_Arguments, _Result]) -> Kernel[_Arguments, _Result]:
+    """Declare a kernel. Its arguments are scalars, `arrays` types or named tuples of them."""
+    return Kernel(function)
+
+
+def load_kernels() -> None:
+    """Load every kernel imported so far, so that no frame waits for the compiler."""
+    for declared in _kernels:
+        declared.load()
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if typing.get_origin(hint) is typing.Annotated:
+        return hint.__metadata__[0]
+    fields = typing.get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+
+
+def _cached_dispatcher(function: Callable[..., Any]) -> Any:
+    root = _cache_root()
+    if root is None:
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+    # Numba reads this setting while it decorates; other users of Numba keep their own.
+    theirs = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
+    try:
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """The first folder that can be written; never the installation, which may be read-only."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    candidates = [Path(home, _PACKAGE.name), Path(tempfile.gettempdir(), f"{_PACKAGE.name}-{user}")]
+    if numba.config.CACHE_DIR:
+        candidates.insert(0, Path(numba.config.CACHE_DIR, _PACKAGE.name))
+    for folder in candidates:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        if folder.stat().st_uid == user:  # the cache holds code: trust no other user's
+            return folder
+    _log.warning("No folder can hold compiled kernels: set NUMBA_CACHE_DIR to a writable one.")
+    return None
+
+
+@functools.cache
+def _fingerprint(source: Path) -> str:
+    """A hash of a module and of all that it imports from this package.
+
+    Numba notices a change in a kernel's own file, but not in a helper or constant from another.
+    """
+    text = source.read_bytes()
+    digest = hashlib.sha256(text)
+    for module in re.findall(rf"^from {_PACKAGE.name}\.([\w.]+) import", text.decode(), re.M):
+        digest.update(_fingerprint(_PACKAGE / f"{module.replace('.', '/')}.py").encode())
+    return digest.hexdigest()[:16]
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once, when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, event: Any) -> None:
+        if not _CompileNotice.given:
+            _CompileNotice.given = True
+            _log.info("Compiling for this CPU. It takes about a minute, on the first run only.")
+
+    def on_end(self, event: Any) -> None:
+        """Numba requires this half of the interface too."""

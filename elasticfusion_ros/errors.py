@@ -1,0 +1,17 @@
+"""The errors that this package raises. Each message names the cause and the remedy."""
+
+
+class ElasticFusionError(Exception):
+    """Base of every error that is raised on purpose."""
+
+
+class InputError(ElasticFusionError):
+    """A recording, image, calibration or pose that cannot be used."""
+
+
+class ConfigError(ElasticFusionError):
+    """A setting that is unknown or out of range."""
+
+
+class OutputError(ElasticFusionError):
+    """A result that cannot be written."""

@@ -1,0 +1,74 @@
+"""What a camera delivers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.geometry.camera import Camera
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Frame:
+    """A depth image and the colour image that is registered to it.
+
+    Attributes:
+        stamp: When the depth image was taken, in the recording's own unit.
+        camera: The size and intrinsics of both images.
+        depth: (height, width) z values, uint16 or floating point. 0, 65535, NaN and infinity
+            mean no reading.
+        colour: (height, width, 3) uint8 in RGB order, or None to track by geometry alone.
+        depth_scale: Units of `depth` per metre. Unless given, uint16 is taken as millimetres
+            and floating point as metres.
+        colour_stamp: When the colour image was taken, if not at `stamp`.
+        stamp_unit_s: Seconds per unit of the stamps: 1/30 where they count frames.
+    """
+
+    stamp: float
+    camera: Camera
+    depth: NDArray[Any]
+    colour: NDArray[np.uint8] | None = None
+    depth_scale: float | None = None
+    colour_stamp: float | None = None
+    stamp_unit_s: float = 1.0
+
+    def __post_init__(self) -> None:
+        size = (self.camera.height, self.camera.width)
+        if not isinstance(self.depth, np.ndarray) or self.depth.shape != size:
+            raise InputError(
+                f"The depth image has shape {np.shape(self.depth)}: give a NumPy array of the "
+                f"camera's shape, {size}."
+            )
+        if self.depth.dtype.kind != "f" and self.depth.dtype.str[1:] != "u2":
+            raise InputError(
+                f"The depth image is {self.depth.dtype}: give the sensor's 16-bit depth as "
+                "uint16, or metres as floating point."
+            )
+        if self.colour is not None and not (
+            isinstance(self.colour, np.ndarray)
+            and (self.colour.shape, self.colour.dtype) == ((*size, 3), np.uint8)
+        ):
+            raise InputError(
+                f"The colour image is {np.asarray(self.colour).dtype} of shape "
+                f"{np.shape(self.colour)}: give a uint8 RGB array of shape {(*size, 3)}, "
+                "registered to the depth image."
+            )
+        for name in ("depth_scale", "stamp_unit_s"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"The frame's {name} is {value}: give a number above zero.")
+        if not math.isfinite(self.stamp + (self.colour_stamp or 0)):
+            raise InputError("A stamp of the frame is not a number: give the time it was taken.")
+
+    @property
+    def time_s(self) -> float:
+        """The stamp in seconds."""
+        return self.stamp * self.stamp_unit_s
+
+    @property
+    def metres_per_unit(self) -> float:
+        """What a value of `depth` is multiplied by to give metres."""
+        return 1 / (self.depth_scale or (1.0 if self.depth.dtype.kind == "f" else 1000.0))

@@ -1,0 +1,54 @@
+"""The pinhole camera."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Camera:
+    """Image size and intrinsics in pixels; (0, 0) is the centre of the top-left pixel.
+
+    A negative `fy`, as ICL-NUIM has, means that the camera's y axis points up.
+    """
+
+    width: int
+    height: int
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+
+    def __post_init__(self) -> None:
+        if self.width < 1 or self.height < 1:
+            raise InputError(
+                f"An image of {self.width}x{self.height} pixels is empty: give its real size."
+            )
+        intrinsics = (self.fx, self.fy, self.cx, self.cy)
+        if not all(map(math.isfinite, intrinsics)) or self.fx <= 0 or self.fy == 0:
+            raise InputError(
+                f"The intrinsics {' '.join(f'{value:g}' for value in intrinsics)} are not those "
+                "of a camera: give fx fy cx cy in pixels, with fx above zero and fy not zero."
+            )
+
+    def shrunk(self, factor: int) -> Camera:
+        """The camera whose pixels are blocks of `factor` by `factor`; partial blocks are cut."""
+        return Camera(
+            width=self.width // factor,
+            height=self.height // factor,
+            fx=self.fx / factor,
+            fy=self.fy / factor,
+            cx=(self.cx + 0.5) / factor - 0.5,
+            cy=(self.cy + 0.5) / factor - 0.5,
+        )
+
+    @property
+    def matrix(self) -> NDArray[np.float64]:
+        """The 3x3 matrix K."""
+        return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], np.float64)

@@ -1,0 +1,61 @@
+"""Rigid transforms as 4x4 matrices, named `a_from_b`: they take points in b to points in a.
+
+A twist is a translation in metres followed by a rotation vector in radians.
+"""
+
+import math
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+Transform = NDArray[np.float64]
+Array = NDArray[np.float64]
+
+
+def inverse(a_from_b: Transform) -> Transform:
+    """`b_from_a`."""
+    b_from_a = np.eye(4)
+    b_from_a[:3, :3] = a_from_b[:3, :3].T
+    b_from_a[:3, 3] = -(b_from_a[:3, :3] @ a_from_b[:3, 3])
+    return b_from_a
+
+
+def from_twist(twist: Array) -> Transform:
+    """Rotate, then translate. It agrees with the exponential map to first order."""
+    transform = np.eye(4)
+    transform[:3, :3] = cv2.Rodrigues(twist[3:6])[0]
+    transform[:3, 3] = twist[:3]
+    return transform
+
+
+def to_twist(transform: Transform) -> Array:
+    """The inverse of `from_twist`."""
+    return np.concatenate([transform[:3, 3], cv2.Rodrigues(transform[:3, :3])[0].ravel()])
+
+
+def nearest_rotation(matrix: Array) -> Array:
+    """The rotation closest to a 3x3 matrix, or to each of a stack of them."""
+    left, _, right = np.linalg.svd(matrix)
+    left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
+    return left @ right
+
+
+def transform_points(a_from_b: Transform, points_in_b: Array) -> Array:
+    """Move points of shape (..., 3)."""
+    return points_in_b @ a_from_b[:3, :3].T + a_from_b[:3, 3]
+
+
+def fit_transform(points_in_a: Array, points_in_b: Array) -> Transform:
+    """The `a_from_b` that fits (n, 3) pairs of points best, by least squares."""
+    centre_a, centre_b = points_in_a.mean(axis=0), points_in_b.mean(axis=0)
+    a_from_b = np.eye(4)
+    a_from_b[:3, :3] = nearest_rotation((points_in_a - centre_a).T @ (points_in_b - centre_b))
+    a_from_b[:3, 3] = centre_a - a_from_b[:3, :3] @ centre_b
+    return a_from_b
+
+
+def separation(a_from_b: Transform, a_from_c: Transform) -> tuple[float, float]:
+    """The distance in metres and the angle in degrees between two poses."""
+    twist = to_twist(inverse(a_from_b) @ a_from_c)
+    return math.hypot(*twist[:3]), math.degrees(math.hypot(*twist[3:]))

@@ -1,0 +1,1 @@
+"""The second stage: it owns the map and `map_from_odom`."""

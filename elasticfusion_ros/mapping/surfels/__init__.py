@@ -1,0 +1,1 @@
+"""The surfel map (Whelan et al., ElasticFusion, journal version, section 3)."""

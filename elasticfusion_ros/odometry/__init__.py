@@ -1,0 +1,1 @@
+"""The first stage: from camera images to poses in the `odom` frame."""
