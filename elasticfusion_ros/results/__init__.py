@@ -1,0 +1,1 @@
+"""What a run leaves behind: files, errors against ground truth, and pictures."""

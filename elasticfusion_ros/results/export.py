@@ -1,0 +1,74 @@
+"""The files in an output folder, written so that a failure leaves the earlier ones whole."""
+
+import contextlib
+import json
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from elasticfusion_ros.errors import OutputError
+from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.recordings.poses import format_trajectory
+from elasticfusion_ros.results.ply import write_ply
+
+TRAJECTORY_FILE = "trajectory.txt"
+MAP_FILE = "map.ply"
+REPORT_FILE = "report.json"
+RESULT_FILES = (TRAJECTORY_FILE, MAP_FILE, REPORT_FILE)
+
+
+def check_writable(folder: str | Path) -> None:
+    """Raise OutputError now if results could not be written later. Creates nothing."""
+    folder = Path(folder).expanduser()
+    existing = next(filter(os.path.lexists, (folder, *folder.absolute().parents)))
+    try:
+        if not existing.is_dir():
+            raise _unwritable(folder, f"{existing} is not a folder")
+        for name in RESULT_FILES:
+            if (folder / name).is_dir():
+                raise _unwritable(folder, f"{name} in it is a folder")
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise _unwritable(folder, error.strerror) from error
+
+
+def write_results(
+    folder: str | Path, trajectory: Trajectory, cloud: Cloud, report: Mapping[str, Any]
+) -> None:
+    """Write the trajectory, the map and the report, making the folder if need be."""
+    check_writable(folder)
+    _replace_together(
+        Path(folder).expanduser(),
+        {
+            TRAJECTORY_FILE: lambda file: file.write(format_trajectory(trajectory).encode()),
+            MAP_FILE: lambda file: write_ply(file, cloud),
+            REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
+        },
+    )
+
+
+def _replace_together(folder: Path, writers: Mapping[str, Callable[[BinaryIO], object]]) -> None:
+    """No file takes its real name until every one is on the disk."""
+    drafts = {name: folder / f".{name}.{os.getpid()}.part" for name in writers}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, write in writers.items():
+            with drafts[name].open("wb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+        for name, draft in drafts.items():
+            draft.replace(folder / name)
+    except OSError as error:
+        raise _unwritable(folder, error.strerror) from error
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def _unwritable(folder: Path, cause: str | None) -> OutputError:
+    return OutputError(f"Cannot write to {folder} ({cause}): choose another folder with -o.")
