@@ -1,0 +1,135 @@
+"""Every setting, with its default, unit and meaning."""
+
+import difflib
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from typing_extensions import Self
+
+from elasticfusion_ros.errors import ConfigError
+
+
+def _setting(default: Any, unit: str, meaning: str, **limits: Any) -> Any:
+    return Field(default, description=meaning, json_schema_extra={"unit": unit}, **limits)
+
+
+class _Group(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class InputConfig(_Group):
+    """Which readings are used, and at what resolution."""
+
+    min_depth_m: float = _setting(0.2, "m", "Nearer readings are ignored.", gt=0)
+    max_depth_m: float = _setting(6.0, "m", "Farther readings are ignored.", gt=0, le=100)
+    working_width_px: int = _setting(
+        320,
+        "px",
+        "Images shrink by the whole factor that brings them nearest to a 4:3 image of this "
+        "width. 0 keeps their full size.",
+        ge=0,
+    )
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.min_depth_m >= self.max_depth_m:
+            raise ValueError("min_depth_m must be less than max_depth_m")
+        if 0 < self.working_width_px < 80:
+            raise ValueError("working_width_px must be 0 or at least 80")
+        return self
+
+
+class TrackingConfig(_Group):
+    """How each frame is aligned to the map."""
+
+    colour_weight: float = _setting(
+        1.0, "ratio", "Trust in colour beside depth. 0 tracks by geometry alone.", ge=0, le=100
+    )
+    min_inlier_share: float = _setting(
+        0.4,
+        "share",
+        "A frame is lost when less of what it shares with the map agrees with it.",
+        ge=0,
+        le=1,
+    )
+    min_overlap: float = _setting(
+        0.03, "share", "A frame is lost when less of its image matches the map.", gt=0, le=1
+    )
+    patience_s: float = _setting(
+        0.3, "s", "How long lost odometry tries its old view before it starts afresh.", ge=0
+    )
+
+
+class MappingConfig(_Group):
+    """How frames become surfels."""
+
+    fuse_interval_s: float = _setting(
+        0.055, "s", "Least time between fused frames. 0 fuses every frame.", ge=0
+    )
+    stable_confidence: float = _setting(
+        2.0,
+        "views",
+        "Confidence from which a surfel is predicted and exported. A view adds 1 at the "
+        "image's centre and 0.25 in a corner.",
+        gt=0,
+        le=50,
+    )
+    unstable_lifetime_s: float = _setting(
+        1.0, "s", "An unstable surfel that goes unseen for this long is removed.", gt=0
+    )
+    active_window_s: float = _setting(
+        10.0, "s", "A surfel that goes unseen for this long leaves tracking and fusion.", gt=0
+    )
+
+
+class ComputeConfig(_Group):
+    """Where the work runs."""
+
+    threads: int = _setting(
+        0,
+        "threads",
+        "0 takes one per core, up to four. The result is the same for any number.",
+        ge=0,
+        le=256,
+    )
+
+
+class Config(_Group):
+    """All settings, in groups: `Config(mapping={"active_window_s": 20})`.
+
+    Raises:
+        ConfigError: for an unknown name, or a value of the wrong type or out of range.
+    """
+
+    input: InputConfig = InputConfig()
+    tracking: TrackingConfig = TrackingConfig()
+    mapping: MappingConfig = MappingConfig()
+    compute: ComputeConfig = ComputeConfig()
+
+    def __init__(self, /, **groups: Any) -> None:
+        try:
+            super().__init__(**groups)
+        except ValidationError as error:
+            raise ConfigError(_explain(error.errors()[0])) from None
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "fine": {"input": {"working_width_px": 0}, "mapping": {"fuse_interval_s": 0.0}},
+}
+
+
+def _explain(problem: Any) -> str:
+    name = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        if isinstance(problem["input"], dict) and problem["input"]:
+            name += f".{next(iter(problem['input']))}"
+        known = [
+            f"{group}.{key}" for group, values in Config().model_dump().items() for key in values
+        ]
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
+        return f"There is no setting '{name}'. Did you mean '{nearest}'?"
+    if problem["type"] == "model_type":
+        return f"'{name}' is a group of settings: name one of them, as in '{name}.NAME'."
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    return f"The setting '{name}' cannot be {problem['input']!r}: {reason}."
