@@ -1,0 +1,80 @@
+"""Smooth camera paths with the shake of a hand."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.transform import Rotation
+
+from elasticfusion_ros.geometry.transforms import Array, Transform
+
+RATE_HZ = 30.0
+_BODY_FROM_OPTICAL = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], np.float64)
+_SMOOTHING_S = 0.5
+_HALF_TURN_S = 1.1  # a right angle then peaks at about 40 degrees per second
+# A slow sway and a quick tremor: time scale, then deviation in position and in angle.
+_SHAKES_S_M_DEG = ((0.45, 0.010, 0.7), (0.08, 0.0012, 0.15))
+
+
+class Waypoint(NamedTuple):
+    """Where the camera is at a time. Yaw runs on past 360 degrees; positive pitch looks up."""
+
+    time_s: float
+    x: float
+    y: float
+    yaw_deg: float
+    pitch_deg: float = -14.0
+    z: float = 1.4
+
+
+def camera_pose(
+    x: float, y: float, z: float, yaw_deg: float = 0, pitch_deg: float = 0, roll_deg: float = 0
+) -> Transform:
+    """`world_from_camera` of an optical frame. With no angles it is level and looks along +x."""
+    world_from_body = Rotation.from_euler("ZYX", [yaw_deg, -pitch_deg, roll_deg], degrees=True)
+    world_from_camera = np.eye(4)
+    world_from_camera[:3, :3] = world_from_body.as_matrix() @ _BODY_FROM_OPTICAL
+    world_from_camera[:3, 3] = x, y, z
+    return world_from_camera
+
+
+def hand_held(waypoints: Sequence[Waypoint], seed: int) -> Array:
+    """(n, 4, 4) poses at `RATE_HZ` that pass near the waypoints, rounding off each corner."""
+    knots_s = [point.time_s for point in waypoints]
+    knots = np.array([(p.x, p.y, p.z, p.yaw_deg, p.pitch_deg, 0) for p in waypoints])
+    times_s = np.arange(round(knots_s[-1] * RATE_HZ)) / RATE_HZ
+    states = np.column_stack([np.interp(times_s, knots_s, values) for values in knots.T])
+    states = gaussian_filter1d(states, _SMOOTHING_S * RATE_HZ, axis=0, mode="nearest")
+    random = np.random.default_rng(seed)
+    for scale_s, shift_m, turn_deg in _SHAKES_S_M_DEG:
+        width = scale_s * RATE_HZ
+        noise = gaussian_filter1d(random.standard_normal(states.shape), width, axis=0, mode="wrap")
+        unit_noise = noise * math.sqrt(2 * math.sqrt(math.pi) * width)
+        states += unit_noise * np.repeat([shift_m, turn_deg], 3)
+    return np.array([camera_pose(*state) for state in states])
+
+
+def walk(corners: Sequence[tuple[float, float]], speed_m_per_s: float) -> list[Waypoint]:
+    """Waypoints along straight legs, looking ahead and turning at each corner."""
+    points = np.array(corners)
+    legs = np.diff(points, axis=0)
+    headings_deg = np.degrees(np.unwrap(np.arctan2(legs[:, 1], legs[:, 0])))
+    arrivals_s = np.append(0, np.cumsum(np.linalg.norm(legs, axis=1))) / speed_m_per_s
+
+    def passing(time_s: float, yaw_deg: float) -> Waypoint:
+        x, y = (float(np.interp(time_s, arrivals_s, values)) for values in points.T)
+        return Waypoint(time_s, x, y, yaw_deg)
+
+    waypoints = [passing(0, headings_deg[0])]
+    for time_s, (before, after) in zip(
+        arrivals_s[1:-1], itertools.pairwise(headings_deg), strict=True
+    ):
+        waypoints += [
+            passing(time_s - _HALF_TURN_S, before),
+            passing(time_s, (before + after) / 2),
+            passing(time_s + _HALF_TURN_S, after),
+        ]
+    return [*waypoints, passing(arrivals_s[-1], headings_deg[-1])]

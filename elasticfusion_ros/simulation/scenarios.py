@@ -1,0 +1,129 @@
+"""The built-in scenes, each with its camera path and its sensor."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.geometry.transforms import Array
+from elasticfusion_ros.simulation.interiors import (
+    TWIN_SPACING_M,
+    bare_wall,
+    hall,
+    living_room,
+    ring_corridor,
+    twin_offices,
+    visited_room,
+)
+from elasticfusion_ros.simulation.paths import RATE_HZ, Waypoint, camera_pose, hand_held, walk
+from elasticfusion_ros.simulation.scene import Scene
+from elasticfusion_ros.simulation.sensor import Sensor
+from elasticfusion_ros.simulation.simulation import Simulation, check_seed
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A recipe for a `Simulation`. `poses` takes the seed."""
+
+    description: str
+    scene: Callable[[], Scene]
+    poses: Callable[[int], Array]
+    sensor: Sensor = field(default_factory=Sensor)
+
+
+_MISCALIBRATED = Sensor(depth_scale_error=0.01, depth_bowl_per_m=0.01, depth_tilt_per_m=0.005)
+
+_ROUND_THE_ROOM = (
+    Waypoint(0, 0.3, -0.4, 100, -18),
+    Waypoint(2, -0.1, -0.1, 55, -20),
+    Waypoint(4, 0.2, 0.3, -10, -14, 1.45),
+    Waypoint(6, 0.5, 0.1, -80, -20, 1.45),
+    Waypoint(8, 0.1, -0.3, -150, -16, 1.35),
+    Waypoint(10, -0.1, -0.5, -215, -20, 1.35),
+    Waypoint(12, 0.3, -0.4, -260, -18),
+)
+_WATCHING = (Waypoint(0, -0.45, -0.05, 1, -10), Waypoint(10, -0.4, 0.05, -1, -10))
+_TO_AND_FRO = tuple(
+    Waypoint(9 * sweep, 0.7, -0.2 - 0.05 * sweep, -20, -15)
+    if sweep % 2
+    else Waypoint(9 * sweep, -0.7, -0.2 - 0.05 * sweep, 190, -19)
+    for sweep in range(5)
+)
+_RING = ((-1.5, -2), (2.5, -2), (2.5, 2), (-2.5, 2), (-2.5, -2), (1.8, -2))
+_EIGHT = (
+    (0, -0.8), (0, 1.5), (3, 1.5), (3, -1.5), (0, -1.5),
+    (0, 1.5), (-3, 1.5), (-3, -1.5), (0, -1.5), (0, 1),
+)  # fmt: skip
+_THROUGH_THE_TWINS = (
+    Waypoint(0, 0.1, -0.4, 180),
+    Waypoint(5.5, -0.1, -0.3, 0),
+    Waypoint(8, 0, -0.9, -90),
+    Waypoint(10.5, 0, -2.6, -90),
+    Waypoint(11.5, 0.1, -3.2, -50),
+    Waypoint(12.8, 0.9, -3.25, 0),
+    Waypoint(17.2, TWIN_SPACING_M - 0.9, -3.25, 0),
+    Waypoint(18.5, TWIN_SPACING_M - 0.1, -3.2, 50),
+    Waypoint(19.5, TWIN_SPACING_M, -2.6, 90),
+    Waypoint(22, TWIN_SPACING_M, -0.9, 90),
+    Waypoint(24.5, TWIN_SPACING_M + 0.15, -0.35, 180),
+    Waypoint(25.5, TWIN_SPACING_M + 0.15, -0.35, 180),
+    Waypoint(31, TWIN_SPACING_M - 0.05, -0.25, 0),
+)
+
+
+def _along_the_wall(_seed: int) -> Array:
+    """Four seconds at 0.2 m/s, with no shake: nothing in the images could reveal any."""
+    return np.array([camera_pose(0, 0.2 * index / RATE_HZ, 1.4) for index in range(120)])
+
+
+SCENES: Mapping[str, Scenario] = {
+    "room": Scenario(
+        "One turn round a furnished living room, back to the first view",
+        living_room,
+        partial(hand_held, _ROUND_THE_ROOM),
+    ),
+    "wall": Scenario("A steady slide along one bare wall", bare_wall, _along_the_wall),
+    "passer-by": Scenario(
+        "Someone walks past a nearly still camera, pauses, and leaves",
+        visited_room,
+        partial(hand_held, _WATCHING),
+    ),
+    "corridor": Scenario(
+        "A ring corridor, walked past its start with a miscalibrated depth sensor",
+        ring_corridor,
+        partial(hand_held, walk(_RING, 0.7)),
+        _MISCALIBRATED,
+    ),
+    "eight": Scenario(
+        "A figure of eight round two blocks, with a miscalibrated depth sensor",
+        hall,
+        partial(hand_held, walk(_EIGHT, 0.7)),
+        _MISCALIBRATED,
+    ),
+    "back-and-forth": Scenario(
+        "The living room, scanned to and fro in four sweeps",
+        living_room,
+        partial(hand_held, _TO_AND_FRO),
+    ),
+    "twins": Scenario(
+        "Two offices that look alike, visited once each",
+        twin_offices,
+        partial(hand_held, _THROUGH_THE_TWINS),
+    ),
+}
+
+
+def simulate(
+    name: str, *, seed: int = 0, width: int = 640, sensor: Sensor | None = None
+) -> Simulation:
+    """One of `SCENES`. The seed sets patterns, shake and noise; `sensor` replaces the scene's."""
+    if name not in SCENES:
+        raise InputError(f"There is no scene '{name}': choose one of {', '.join(SCENES)}.")
+    check_seed(seed)
+    scenario = SCENES[name]
+    poses = scenario.poses(seed)
+    return Simulation(
+        scenario.scene(), poses, seed=seed, width=width, sensor=sensor or scenario.sensor
+    )

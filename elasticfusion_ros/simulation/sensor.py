@@ -1,0 +1,142 @@
+"""A structured-light RGB-D camera: what it makes of exact depth and colour."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from elasticfusion_ros.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.transforms import Array
+from elasticfusion_ros.simulation.raycast import Hits
+
+DEPTH_SCALE = 5000.0
+_DEEPEST_M = 65534 / DEPTH_SCALE
+_FOCAL_TIMES_BASELINE = 580 * 0.075  # disparity in the projector's pixels at 1 m
+_GAUSSIAN_OF_BYTE = ndtri((np.arange(256) + 0.5) / 256).astype(np.float32)
+_MID_GREY = 125.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensor:
+    """The defaults resemble a calibrated Kinect. `docs/simulator.md` explains each field."""
+
+    min_range_m: float = 0.4
+    max_range_m: float = 5.0
+    disparity_step_px: float = 0.125
+    disparity_noise_px: float = 0.06
+    max_incidence_deg: float = 80.0
+    depth_scale_error: float = 0.0
+    depth_bowl_per_m: float = 0.0
+    depth_tilt_per_m: float = 0.0
+    lens_blur_px: float = 0.6
+    shutter_s: float = 0.01
+    auto_exposure: float = 0.4
+    colour_noise: float = 2.0
+    colour_offset_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    colour_focal_error: float = 0.0
+    covered_s: tuple[tuple[float, float], ...] = ()
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.min_range_m < self.max_range_m <= _DEEPEST_M:
+            raise InputError(
+                f"The sensor's range is {self.min_range_m} to {self.max_range_m} m: give "
+                f"min_range_m below max_range_m, between 0 and the {_DEEPEST_M:.1f} m of 16 bits."
+            )
+
+    @classmethod
+    def ideal(cls, **changes: Any) -> Sensor:
+        """No noise, blur, dropout or change of exposure, but for the fields given."""
+        flawless = cls(
+            min_range_m=0,
+            max_range_m=_DEEPEST_M,
+            disparity_step_px=0,
+            disparity_noise_px=0,
+            max_incidence_deg=90,
+            lens_blur_px=0,
+            shutter_s=0,
+            auto_exposure=0,
+            colour_noise=0,
+        )
+        return replace(flawless, **changes)
+
+    def is_covered(self, time_s: float) -> bool:
+        """Whether something blocks the lens."""
+        return any(start <= time_s < end for start, end in self.covered_s)
+
+    def measure_depth(self, hits: Hits, camera: Camera, random: Generator) -> NDArray[np.uint16]:
+        """Depth in units of 1 / `DEPTH_SCALE` m, and 0 where there is no reading."""
+        x, y = hits.ray_x, hits.ray_y[:, None]
+        speckle = _speckle(camera, random)
+        valid = (hits.depth_m >= self.min_range_m) & (hits.depth_m <= self.max_range_m)
+        if self.max_incidence_deg < 90:
+            ragged_limit = math.cos(math.radians(self.max_incidence_deg)) * (1 + 0.2 * speckle)
+            valid &= _incidence_cosine(hits, camera) > ragged_limit
+
+        gain: Any = 1 + self.depth_scale_error
+        if self.depth_bowl_per_m or self.depth_tilt_per_m:
+            warp_per_m = self.depth_bowl_per_m * (x * x + y * y) + self.depth_tilt_per_m * x
+            gain = gain + warp_per_m * hits.depth_m
+        disparity_px = _FOCAL_TIMES_BASELINE / (hits.depth_m * gain)
+        disparity_px += self.disparity_noise_px * speckle
+        if self.disparity_step_px:
+            disparity_px = np.rint(disparity_px / self.disparity_step_px) * self.disparity_step_px
+
+        valid &= disparity_px >= _FOCAL_TIMES_BASELINE / _DEEPEST_M
+        units = _FOCAL_TIMES_BASELINE * DEPTH_SCALE / np.where(valid, disparity_px, np.inf)
+        return np.asarray(np.rint(units), np.uint16)
+
+    def measure_colour(
+        self, image: Bytes3, flow_px_per_s: Array, time_s: float, random: Generator
+    ) -> Bytes3:
+        """Blur along the image's motion, expose, and add noise."""
+        blurred: Any = image
+        if self.lens_blur_px or self.shutter_s:
+            blurred = cv2.filter2D(image, -1, self._blur_kernel(flow_px_per_s))
+        # The exposure follows the view's brightness, and hunts a little about it.
+        wanted = np.clip(_MID_GREY / (image[::8, ::8].mean() + 1), 0.4, 2.5)
+        hunting = 0.12 * math.sin(1.3 * time_s) + 0.06 * math.sin(3.7 * time_s)
+        gain = (wanted * math.exp(hunting)) ** self.auto_exposure
+        # Random bytes through a table are several times cheaper than normal deviates.
+        words = random.bit_generator.random_raw(image.size // 8 + 1)
+        noise = cv2.LUT(words.view(np.uint8)[: image.size].reshape(image.shape), _GAUSSIAN_OF_BYTE)
+        exposed = cv2.addWeighted(blurred, gain, noise, self.colour_noise, 0, dtype=cv2.CV_8U)
+        return np.asarray(exposed, np.uint8)
+
+    def _blur_kernel(self, flow_px_per_s: Array) -> Floats2:
+        """A Gaussian as wide as the lens and the streak together; being even, it shifts nothing."""
+        streak_px = flow_px_per_s * self.shutter_s
+        covariance = np.outer(streak_px, streak_px) / 12 + np.eye(2) * (self.lens_blur_px**2 + 0.02)
+        reach_x, reach_y = np.minimum(np.rint(2 * np.sqrt(np.diag(covariance))), 15)
+        offsets = np.dstack(
+            np.meshgrid(np.arange(-reach_x, reach_x + 1), np.arange(-reach_y, reach_y + 1))
+        )
+        weights = np.exp(-0.5 * np.sum(offsets @ np.linalg.inv(covariance) * offsets, axis=-1))
+        return np.asarray(weights / weights.sum(), np.float32)
+
+
+def _speckle(camera: Camera, random: Generator) -> Floats2:
+    """Noise of unit variance that neighbours share, as they share the matching window."""
+    coarse = random.standard_normal(((camera.height + 1) // 2, (camera.width + 1) // 2), "f4")
+    # Doubling the size linearly leaves 5/8 of the deviation.
+    return np.asarray(cv2.resize(coarse * 1.6, (camera.width, camera.height)), np.float32)
+
+
+def _incidence_cosine(hits: Hits, camera: Camera) -> Floats2:
+    """Of the angle between ray and normal. A jump in depth counts as a steep surface."""
+    x, y = hits.ray_x, hits.ray_y[:, None]
+    # On a plane, inverse depth is the scalar product of the ray and a multiple of the normal.
+    inverse_depth = 1 / hits.depth_m
+    normal_x = cv2.Sobel(inverse_depth, -1, 1, 0, scale=camera.fx / 8)
+    normal_y = cv2.Sobel(inverse_depth, -1, 0, 1, scale=camera.fy / 8)
+    normal_z = inverse_depth - normal_x * x - normal_y * y
+    squares = (normal_x**2 + normal_y**2 + normal_z**2) * (x * x + (y * y + 1))
+    return np.asarray(inverse_depth / np.sqrt(squares), np.float32)

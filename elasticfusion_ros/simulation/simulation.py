@@ -1,0 +1,127 @@
+"""A scene, a camera path and a sensor, played as a recording."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from elasticfusion_ros.compute.arrays import Bytes3
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.geometry.transforms import Array, Transform, inverse, to_twist
+from elasticfusion_ros.simulation.atlas import bake
+from elasticfusion_ros.simulation.paths import RATE_HZ
+from elasticfusion_ros.simulation.raycast import Hits, cast_rays
+from elasticfusion_ros.simulation.scene import Scene
+from elasticfusion_ros.simulation.sensor import DEPTH_SCALE, Sensor
+from elasticfusion_ros.simulation.shading import shade
+from elasticfusion_ros.simulation.shapes import Solids, pack, placement
+
+_FOCAL_PER_WIDTH = 525 / 640
+_SMALLEST_WIDTH = 16
+_COVERED_GREY = 4
+
+
+def check_seed(seed: int) -> None:
+    """Refuse what NumPy's generators would."""
+    if seed < 0:
+        raise InputError(f"The seed is {seed}: give a whole number, 0 or more.")
+
+
+class Simulation:
+    """Frames at 30 Hz from (n, 4, 4) `world_from_camera` poses of the optical frame.
+
+    Frames are rendered on demand, from any thread, and depend only on the arguments given here.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        poses: Array,
+        *,
+        seed: int = 0,
+        width: int = 640,
+        sensor: Sensor | None = None,
+    ) -> None:
+        check_seed(seed)
+        if width < _SMALLEST_WIDTH:
+            raise InputError(f"The width is {width}: give at least {_SMALLEST_WIDTH} pixels.")
+        self.scene = scene
+        self.seed = seed
+        self.sensor = sensor or Sensor()
+        self.ground_truth = Trajectory(np.arange(len(poses)) / RATE_HZ, _checked(poses))
+        height, focal = width * 3 // 4, width * _FOCAL_PER_WIDTH
+        self.camera = Camera(
+            width=width, height=height, fx=focal, fy=focal, cx=(width - 1) / 2, cy=(height - 1) / 2
+        )
+
+    def __len__(self) -> int:
+        return len(self.ground_truth)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(self.frame, range(len(self)))
+
+    def frame(self, index: int) -> Frame:
+        """One frame of the path. A negative index counts from the end."""
+        if not -len(self) <= index < len(self):
+            raise InputError(f"There is no frame {index}: give 0 to {len(self) - 1}.")
+        index = operator.index(index) % len(self)
+        poses = self.ground_truth.poses
+        before, after = max(index - 1, 0), min(index + 1, len(self) - 1)
+        motion = to_twist(inverse(poses[before]) @ poses[after])
+        return self.render(poses[index], index / RATE_HZ, motion * RATE_HZ / max(after - before, 1))
+
+    def render(
+        self, world_from_camera: Transform, time_s: float, twist_per_s: Array | None = None
+    ) -> Frame:
+        """The view from any pose. The camera's velocity in its own frame, if given, blurs it."""
+        if not np.isfinite(time_s):
+            raise InputError(f"The time is {time_s}: give it in seconds.")
+        random = np.random.default_rng((self.seed, round(time_s * 1e6) % 2**64))
+        solids = self._solids(_checked(np.asarray(world_from_camera)[None])[0], time_s)
+        hits = cast_rays(solids, self.camera)
+        depth = self.sensor.measure_depth(hits, self.camera, random)
+        image = self._exact_colour(solids, hits)
+        if self.sensor.is_covered(time_s):
+            depth[:], image[:] = 0, _COVERED_GREY
+        flow_px_per_s = np.zeros(2) if twist_per_s is None else self._flow(twist_per_s, hits)
+        colour = self.sensor.measure_colour(image, flow_px_per_s, time_s, random)
+        return Frame(
+            stamp=time_s, camera=self.camera, depth=depth, colour=colour, depth_scale=DEPTH_SCALE
+        )
+
+    def _solids(self, world_from_camera: Transform, time_s: float) -> Solids:
+        shapes = list(self.scene.shapes)
+        world_from_shapes = [shape.world_from_shape for shape in shapes]
+        for mover in self.scene.movers:
+            world_from_body = mover.world_from_body(time_s)
+            shapes += mover.shapes
+            world_from_shapes += [world_from_body @ part.world_from_shape for part in mover.shapes]
+        return pack(shapes, np.linalg.inv(world_from_shapes) @ world_from_camera)
+
+    def _exact_colour(self, solids: Solids, hits: Hits) -> Bytes3:
+        """What the colour camera sees: the same rays, unless it is out of register."""
+        camera, zoom = self.camera, 1 + self.sensor.colour_focal_error
+        if zoom != 1 or any(self.sensor.colour_offset_m):
+            camera = replace(camera, fx=camera.fx * zoom, fy=camera.fy * zoom)
+            depth_from_colour = placement(*self.sensor.colour_offset_m).astype(np.float32)
+            shape_from_colour = solids.shape_from_reference @ depth_from_colour
+            solids = solids._replace(shape_from_reference=shape_from_colour)
+            hits = cast_rays(solids, camera)
+        return shade(solids, hits, bake(self.scene, self.seed), camera)
+
+    def _flow(self, twist_per_s: Array, hits: Hits) -> Array:
+        """Pixels per second at the image's centre, for a surface at the view's median depth."""
+        ahead = np.array([0, 0, np.median(hits.depth_m[::16, ::16])])
+        velocity = -twist_per_s[:3] - np.cross(twist_per_s[3:], ahead)
+        return np.asarray(self.camera.fx * velocity[:2] / ahead[2])
+
+
+def _checked(poses: Array) -> Array:
+    poses = np.asarray(poses, np.float64)
+    if poses.shape[1:] != (4, 4) or not np.isfinite(poses).all():
+        raise InputError("A camera pose is malformed: give each as a 4x4 matrix of finite numbers.")
+    return poses
