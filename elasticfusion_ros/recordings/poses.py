@@ -45,8 +45,8 @@ def read_trajectory(path: str | Path) -> Trajectory:
 def _rotations(quaternions: Array) -> Array:
     """SciPy does this too, but importing it would delay the first frame."""
     unit = quaternions / np.linalg.norm(quaternions, axis=1, keepdims=True)
-    cross: Array = np.cross(np.eye(3), unit[:, None, :3])
-    return np.eye(3) + 2 * (unit[:, 3, None, None] * cross + cross @ cross)
+    cross = np.cross(np.eye(3), unit[:, None, :3])
+    return np.asarray(np.eye(3) + 2 * (unit[:, 3, None, None] * cross + cross @ cross), np.float64)
 
 
 def format_trajectory(trajectory: Trajectory) -> str:
