@@ -79,15 +79,14 @@ def evaluate(estimate: Trajectory, truth: Trajectory) -> Evaluation:
 
 
 def _drifts(times_s: Array, estimated: Array, true: Array) -> Array:
-    """Metres and degrees between the estimated and the true motion, from each pose on."""
-    ends = nearest(times_s, times_s + _RPE_INTERVAL_S)
-    starts = np.flatnonzero(np.abs(times_s[ends] - times_s - _RPE_INTERVAL_S) <= _RPE_TOLERANCE_S)
-    return np.array(
-        [
-            separation(inverse(true[start]) @ true[end], inverse(estimated[start]) @ estimated[end])
-            for start, end in zip(starts, ends[starts], strict=True)
-        ]
-    )
+    """Metres and degrees per second between the estimated and true motion, from each pose on."""
+    drifts = []
+    for start, end in enumerate(nearest(times_s, times_s + _RPE_INTERVAL_S)):
+        interval_s = times_s[end] - times_s[start]
+        if abs(interval_s - _RPE_INTERVAL_S) <= _RPE_TOLERANCE_S:
+            motions = (inverse(poses[start]) @ poses[end] for poses in (true, estimated))
+            drifts.append(np.array(separation(*motions)) / interval_s)
+    return np.array(drifts)
 
 
 def _rms(values: Array) -> float:
