@@ -1,0 +1,153 @@
+"""The commands. Each imports what it needs when it runs, so that none waits for another's."""
+
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option, Typer
+
+from elasticfusion_ros.cli import options, terminal
+from elasticfusion_ros.cli.interruption import Interruption
+from elasticfusion_ros.errors import InputError
+
+if TYPE_CHECKING:
+    from elasticfusion_ros.config import Config
+
+app = Typer(
+    help="Dense RGB-D surfel SLAM on a CPU. Try `elasticfusion demo` first.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+_SCENE_HELP = "A built-in scene; an unknown name lists them."
+
+
+@app.command()
+def demo(
+    output: options.Output = Path("out"),
+    scene: Annotated[str, Option(metavar="NAME", help=_SCENE_HELP)] = "room",
+    max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
+    preset: options.Preset = "default",
+    config_file: options.ConfigFile = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Map a built-in simulated scene."""
+    from elasticfusion_ros import simulation
+    from elasticfusion_ros.cli.runner import Run
+    from elasticfusion_ros.results.export import check_writable
+
+    config = _config(preset, config_file, assignments, threads)
+    check_writable(output)
+    simulated = simulation.simulate(scene)
+    terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
+    count = min(len(simulated), max_frames or len(simulated))
+    with Interruption() as interruption:
+        mapping = Run(config, interruption)
+        mapping.process(islice(simulated, count), count)
+        mapping.finish(output, simulated.ground_truth, {"scene": scene})
+
+
+@app.command()
+def run(
+    path: Annotated[Path, Argument(metavar="INPUT", help="The recording's folder.")],
+    output: options.Output,
+    intrinsics: options.Intrinsics = None,
+    depth_scale: options.DepthScale = None,
+    start: options.Start = 0,
+    max_frames: options.MaxFrames = None,
+    every: options.Every = 1,
+    poses: options.Poses = None,
+    preset: options.Preset = "default",
+    config_file: options.ConfigFile = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Map a recording; write trajectory.txt, map.ply and report.json."""
+    from elasticfusion_ros.cli import checks, summary
+    from elasticfusion_ros.cli.runner import Run
+    from elasticfusion_ros.recordings import open_recording
+    from elasticfusion_ros.results.export import check_writable
+
+    config = _config(preset, config_file, assignments, threads)
+    check_writable(output)
+    recording = open_recording(
+        path,
+        intrinsics=intrinsics,
+        depth_scale=depth_scale,
+        start=start,
+        max_frames=max_frames,
+        every=every,
+    )
+    checks.check_depth_range(recording, config)
+    given = checks.given_poses(poses, recording) if poses else None
+    terminal.note(summary.describe_recording(recording))
+    with Interruption() as interruption:
+        mapping = Run(config, interruption, given)
+        mapping.process(recording, len(recording))
+        found = {"path": str(path), **summary.recording_facts(recording)}
+        mapping.finish(output, checks.usable_ground_truth(recording), found, recording.skipped)
+
+
+@app.command()
+def evaluate(
+    result: Annotated[Path, Argument(metavar="OUT", help="An output folder or a TUM trajectory.")],
+    ground_truth: Annotated[
+        Path, Argument(metavar="GROUND_TRUTH", help="A TUM trajectory, or a recording with one.")
+    ],
+) -> None:
+    """Print a trajectory's absolute (ATE) and relative (RPE) error."""
+    from elasticfusion_ros.cli.summary import describe_errors
+    from elasticfusion_ros.recordings import read_trajectory
+    from elasticfusion_ros.recordings.formats import find_source
+    from elasticfusion_ros.results import evaluation
+    from elasticfusion_ros.results.export import TRAJECTORY_FILE
+
+    estimate = read_trajectory(result / TRAJECTORY_FILE if result.is_dir() else result)
+    if not ground_truth.is_dir():
+        truth = read_trajectory(ground_truth)
+    elif (recorded := find_source(ground_truth).read_ground_truth()) is not None:
+        truth = recorded
+    else:
+        raise InputError(f"{ground_truth} has no ground truth: give a TUM trajectory file.")
+    terminal.show(describe_errors(evaluation.evaluate(estimate, truth), len(estimate)))
+
+
+@app.command()
+def simulate(
+    scene: Annotated[str, Argument(metavar="SCENE", help=_SCENE_HELP)],
+    output: options.Output,
+    seed: Annotated[int, Option(min=0, metavar="N", help="Chooses the sensor's noise.")] = 0,
+    width: Annotated[int, Option(min=80, max=4096, metavar="PIXELS", help="Of each image.")] = 640,
+    max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
+) -> None:
+    """Write a simulated recording, with its ground truth, in the TUM RGB-D layout."""
+    from elasticfusion_ros import simulation
+    from elasticfusion_ros.recordings.tum_writer import write_tum
+
+    simulated = simulation.simulate(scene, seed=seed, width=width)
+    count = min(len(simulated), max_frames or len(simulated))
+    with Interruption(), terminal.progress(islice(simulated, count), count, "Rendering") as frames:
+        write_tum(output.expanduser(), frames, simulated.ground_truth)
+    terminal.show(f"Wrote {count} frames to {output}")
+
+
+@app.command("config")
+def print_config(
+    preset: options.Preset = "default",
+    config_file: options.ConfigFile = None,
+    assignments: options.Assignments = None,
+) -> None:
+    """Print every setting with its value, unit and meaning, as a file for --config."""
+    from elasticfusion_ros.settings import format_settings
+
+    terminal.show(format_settings(_config(preset, config_file, assignments)).rstrip())
+
+
+def _config(
+    preset: str, file: Path | None, assignments: list[str] | None, threads: int | None = None
+) -> "Config":
+    from elasticfusion_ros.settings import load_config
+
+    last = [] if threads is None else [f"compute.threads={threads}"]
+    return load_config(file, preset=preset, assignments=[*(assignments or []), *last])

@@ -1,0 +1,34 @@
+"""The entry point: sets up the process, runs a command and turns errors into exit statuses."""
+
+import os
+import sys
+
+from elasticfusion_ros.cli import terminal
+from elasticfusion_ros.cli.commands import app
+from elasticfusion_ros.cli.interruption import INTERRUPTED
+from elasticfusion_ros.errors import ElasticFusionError
+
+BAD_INPUT = 2
+# Libraries read these as they load. Their pools would only spin beside the kernels' threads.
+_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "OPENCV_FOR_THREADS_NUM": "1",
+    "OPENCV_LOG_LEVEL": "SILENT",  # the readers report a damaged image themselves
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command in `arguments`, or on the command line, and exit."""
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    try:
+        with terminal.showing_logs():
+            app(arguments, prog_name="elasticfusion")
+    except ElasticFusionError as error:
+        terminal.note(f"Error: {error}", style="red")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

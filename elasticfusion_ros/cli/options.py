@@ -1,0 +1,74 @@
+"""The options, declared once for all the commands that take them."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+_RECORDING = "Recording"
+_SETTINGS = "Settings"
+
+Output = Annotated[
+    Path, Option("--output", "-o", metavar="OUT", help="The folder to write to.", readable=False)
+]
+Intrinsics = Annotated[
+    tuple[float, float, float, float] | None,
+    Option(
+        metavar="FX FY CX CY",
+        help="In pixels, in place of the recording's own.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+DepthScale = Annotated[
+    float | None,
+    Option(
+        metavar="UNITS_PER_METRE",
+        help="1000 for millimetres, in place of the recording's own.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+Start = Annotated[
+    int, Option(metavar="N", help="Leave out the first N frames.", rich_help_panel=_RECORDING)
+]
+MaxFrames = Annotated[
+    int | None, Option(metavar="N", help="Take at most N frames.", rich_help_panel=_RECORDING)
+]
+Every = Annotated[int, Option(metavar="N", help="Take one frame in N.", rich_help_panel=_RECORDING)]
+Poses = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Fuse with these TUM poses instead of tracking.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+Preset = Annotated[
+    str,
+    Option(
+        metavar="default|fine",
+        help="fine tracks and fuses every frame at full resolution.",
+        rich_help_panel=_SETTINGS,
+    ),
+]
+ConfigFile = Annotated[
+    Path | None,
+    Option(
+        "--config",
+        metavar="FILE",
+        help="YAML settings, as `elasticfusion config` prints them.",
+        rich_help_panel=_SETTINGS,
+    ),
+]
+Assignments = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="GROUP.NAME=VALUE",
+        help="One setting; may be repeated.",
+        rich_help_panel=_SETTINGS,
+    ),
+]
+Threads = Annotated[
+    int | None,
+    Option(metavar="N", help="Short for --set compute.threads=N.", rich_help_panel=_SETTINGS),
+]

@@ -1,0 +1,92 @@
+"""One run from the command line: feeds frames to Slam, then saves and sums up."""
+
+import logging
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from typer import Exit
+
+from elasticfusion_ros.cli import summary, terminal
+from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.recordings.poses import PoseInterpolator
+from elasticfusion_ros.results.evaluation import Evaluation, evaluate
+from elasticfusion_ros.results.export import RESULT_FILES
+
+_log = logging.getLogger(__name__)
+
+
+class Run:
+    """Maps frames until they end or the user interrupts, by tracking or with given poses."""
+
+    def __init__(
+        self, config: Config, interruption: Interruption, poses: PoseInterpolator | None = None
+    ) -> None:
+        from elasticfusion_ros.slam import Slam  # bad input is refused before Numba loads
+
+        self._slam = Slam(config)
+        self._interruption = interruption
+        self._poses = poses
+        self._without_pose = 0
+        self._elapsed_s = 0.0
+
+    def process(self, frames: Iterable[Frame], count: int) -> None:
+        """From here on, an interruption waits for the end of the frame and for saving."""
+        self._interruption.defer()
+        started = time.perf_counter()
+        with terminal.progress(frames, count, "Mapping") as counted:
+            for frame in counted:
+                if self._interruption.requested:
+                    break
+                if self._poses is None:
+                    self._slam.process(frame)
+                elif (world_from_camera := self._poses.at(frame.stamp)) is not None:
+                    self._slam.process(frame, pose=world_from_camera)
+                else:
+                    self._without_pose += 1
+        self._elapsed_s += time.perf_counter() - started
+
+    def finish(
+        self, output: Path, truth: Trajectory | None, source: dict[str, Any], skipped: int = 0
+    ) -> None:
+        """Save and sum up. An empty map never takes the place of earlier results."""
+        interrupted = self._interruption.requested
+        report = self._slam.report()
+        if not report["surfels"]:
+            if interrupted:
+                terminal.note("Interrupted before anything was mapped; nothing was written.")
+                raise Exit(INTERRUPTED)
+            raise InputError(summary.explain_empty_map(report))
+        trajectory = self._slam.trajectory()
+        evaluation = None if truth is None else _evaluate(trajectory, truth)
+        extra = {
+            "input": source,
+            "skipped": skipped,
+            "without_pose": self._without_pose,
+            "interrupted": interrupted,
+            "evaluation": evaluation.figures() if evaluation else None,
+        }
+        self._slam.export(output, extra_report=extra)
+
+        report |= extra
+        terminal.show(summary.describe_run(report, self._elapsed_s))
+        if evaluation:
+            terminal.show(summary.describe_errors(evaluation, len(trajectory)))
+        terminal.show(f"Wrote {', '.join(RESULT_FILES)} to {output}")
+        for warning in summary.list_warnings(report):
+            _log.warning("%s", warning)
+        if interrupted:
+            raise Exit(INTERRUPTED)
+
+
+def _evaluate(trajectory: Trajectory, truth: Trajectory) -> Evaluation | None:
+    try:
+        return evaluate(trajectory, truth)
+    except InputError as error:
+        _log.warning("There is no ATE. %s", error)
+        return None

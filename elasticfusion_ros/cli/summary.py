@@ -1,0 +1,82 @@
+"""What the commands say about a recording, a run and its errors."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from elasticfusion_ros.recordings import Recording
+from elasticfusion_ros.results.evaluation import Evaluation
+
+
+def describe_recording(recording: Recording) -> str:
+    """What was found, and where each figure came from."""
+    camera = recording.camera
+    return (
+        f"{recording.layout}: {len(recording)} frames of {camera.width}x{camera.height}\n"
+        f"Intrinsics {camera.fx:g} {camera.fy:g} {camera.cx:g} {camera.cy:g}, "
+        f"from {recording.intrinsics_origin}\n"
+        f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin}"
+    )
+
+
+def recording_facts(recording: Recording) -> dict[str, Any]:
+    """The same for report.json."""
+    return {
+        "layout": recording.layout,
+        "camera": asdict(recording.camera),
+        "intrinsics_origin": recording.intrinsics_origin,
+        "depth_scale": recording.depth_scale,
+        "depth_scale_origin": recording.depth_scale_origin,
+    }
+
+
+def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
+    """The main figures of a report."""
+    return (
+        f"Tracked {report['tracked']} of {report['frames']} frames in {elapsed_s:.1f} s "
+        f"({report['frame_ms']['mean']:.1f} ms per frame, without reading)\n"
+        f"Mapped {report['surfels']:,} surfels"
+    )
+
+
+def describe_errors(evaluation: Evaluation, pose_count: int) -> str:
+    """ATE and RPE; `pose_count` includes the poses that have no ground truth."""
+    ate = (
+        f"ATE RMSE {100 * evaluation.ate_rmse_m:.2f} cm (mean {100 * evaluation.ate_mean_m:.2f}, "
+        f"median {100 * evaluation.ate_median_m:.2f}, max {100 * evaluation.ate_max_m:.2f}) "
+        f"over {len(evaluation.stamps)} of {pose_count} poses"
+    )
+    if evaluation.rpe_rmse_m is None:
+        return f"{ate}\nRPE needs poses that are one second apart"
+    return (
+        f"{ate}\nRPE RMSE {100 * evaluation.rpe_rmse_m:.2f} cm and "
+        f"{evaluation.rpe_rmse_deg:.2f} degrees per second"
+    )
+
+
+def explain_empty_map(report: Mapping[str, Any]) -> str:
+    """The cause and the remedy, for a run that left no surfel."""
+    if report["tracked"]:
+        return (
+            f"No surface was seen often enough in the {report['tracked']} tracked frames, so "
+            "nothing was written: give more frames, or lower mapping.stable_confidence with --set."
+        )
+    return (
+        "No frame had enough depth in range, so nothing was written: check the depth images, "
+        "--depth-scale, and input.min_depth_m and input.max_depth_m."
+    )
+
+
+def list_warnings(report: Mapping[str, Any]) -> Iterator[str]:
+    """Whatever kept frames out of the map."""
+    if lost := report["frames"] - report["tracked"]:
+        yield (
+            f"Tracking was lost in {lost} of {report['frames']} frames, which are left out. Look "
+            "for fast motion, a blocked view, or wrong --intrinsics or --depth-scale."
+        )
+    if report["skipped"]:
+        yield f"Frames skipped as unreadable: {report['skipped']}."
+    if report["without_pose"]:
+        yield f"Frames skipped because --poses does not cover them: {report['without_pose']}."
+    if report["interrupted"]:
+        yield "Interrupted: the results hold the frames mapped so far."

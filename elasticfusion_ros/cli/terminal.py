@@ -1,0 +1,79 @@
+"""Results go to standard output; progress, warnings and errors to standard error."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from rich.console import Console
+
+_Item = TypeVar("_Item")
+_PLAIN_PROGRESS_STEPS = 10
+
+# Messages hold users' paths: no markup in them, and no line breaks that would spoil copying.
+_errors = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+_results = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def note(message: str, style: str | None = None) -> None:
+    """Tell the user something on standard error."""
+    _print(_errors, message, style)
+
+
+def show(result: str) -> None:
+    """Print a result."""
+    _print(_results, result)
+
+
+def _print(console: Console, text: str, style: str | None = None) -> None:
+    # A path need not be valid in the terminal's encoding.
+    printable = text.encode(console.encoding, "backslashreplace").decode(console.encoding)
+    console.print(printable, style=style)
+
+
+class _LogHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            note(f"Warning: {record.getMessage()}", style="yellow")
+        else:
+            note(record.getMessage())
+
+
+@contextmanager
+def showing_logs() -> Iterator[None]:
+    """Show what the package logs, such as the notice that it is compiling."""
+    logger, handler = logging.getLogger("elasticfusion_ros"), _LogHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextmanager
+def progress(items: Iterable[_Item], total: int, activity: str) -> Iterator[Iterable[_Item]]:
+    """`items`, counted by a bar on a terminal and by a few plain lines in a log."""
+    if not _errors.is_terminal:
+        yield _counted_plainly(items, total, activity)
+        return
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    columns = (activity, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=_errors, refresh_per_second=4, transient=True) as bar:
+        task = bar.add_task(activity, total=total)
+
+        def counted() -> Iterator[_Item]:
+            for item in items:
+                yield item
+                bar.advance(task)
+
+        yield counted()
+
+
+def _counted_plainly(items: Iterable[_Item], total: int, activity: str) -> Iterator[_Item]:
+    step = -(-total // _PLAIN_PROGRESS_STEPS)
+    for done, item in enumerate(items, start=1):
+        yield item
+        if done % step == 0 or done == total:
+            note(f"{activity} {done}/{total}")
