@@ -31,7 +31,7 @@ def check_depth_range(recording: Recording, config: Config) -> None:
     if not medians_m:  # a covered lens in these frames says nothing of the others
         return
     message = (
-        f"At a depth scale of {recording.depth_scale:g}, the scene is {np.median(medians_m):.3g} m "
+        f"At a depth scale of {recording.depth_scale:g}, the scene is {np.median(medians_m):.4g} m "
         f"away and {'hardly any' if best_share else 'no'} pixel lies between {near_m:g} and "
         f"{far_m:g} m: give the units per metre with --depth-scale (1000 for millimetres, 5000 "
         "for TUM), or change input.min_depth_m and input.max_depth_m with --set."

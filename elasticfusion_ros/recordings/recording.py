@@ -60,7 +60,7 @@ class Recording:
         elif depth.dtype.kind == "f":
             self.depth_scale, self.depth_scale_origin = 1.0, "floating-point depth"
         else:
-            self.depth_scale, self.depth_scale_origin = source.depth_scale, "the layout's custom"
+            self.depth_scale, self.depth_scale_origin = source.depth_scale, "the layout's default"
 
     @cached_property
     def ground_truth(self) -> Trajectory | None:
