@@ -5,16 +5,16 @@ import numpy as np
 from elasticfusion_ros.geometry.transforms import Array
 from elasticfusion_ros.simulation.scene import Scene
 
-_AMBIENT = 0.74
+_AMBIENT = 0.7
 _SKY = np.array([0.05, -0.08, 0.12])  # tells a box's faces apart where no light reaches
-_LIGHT_STRENGTH = 0.5
+_LIGHT_STRENGTH = 0.3
 _LIGHT_REACH_M = 2.5
 _OCCLUSION_PROBES_M = (0.06, 0.18, 0.4)
 
 
 def open_air_brightness(normals: Array) -> Array:
     """The brightness of surfaces with (n, 3) normals, away from lights and other shapes."""
-    return _AMBIENT + normals @ _SKY
+    return np.asarray(_AMBIENT + normals @ _SKY)
 
 
 def brightness(scene: Scene, points: Array, normals: Array) -> Array:

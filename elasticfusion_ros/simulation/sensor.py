@@ -16,11 +16,9 @@ from elasticfusion_ros.compute.arrays import Bytes3, Floats2
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.transforms import Array
+from elasticfusion_ros.simulation.disparity import DEEPEST_M, DepthModel, read_depth
 from elasticfusion_ros.simulation.raycast import Hits
 
-DEPTH_SCALE = 5000.0
-_DEEPEST_M = 65534 / DEPTH_SCALE
-_FOCAL_TIMES_BASELINE = 580 * 0.075  # disparity in the projector's pixels at 1 m
 _GAUSSIAN_OF_BYTE = ndtri((np.arange(256) + 0.5) / 256).astype(np.float32)
 _MID_GREY = 125.0
 
@@ -46,10 +44,10 @@ class Sensor:
     covered_s: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
-        if not 0 <= self.min_range_m < self.max_range_m <= _DEEPEST_M:
+        if not 0 <= self.min_range_m < self.max_range_m <= DEEPEST_M:
             raise InputError(
                 f"The sensor's range is {self.min_range_m} to {self.max_range_m} m: give "
-                f"min_range_m below max_range_m, between 0 and the {_DEEPEST_M:.1f} m of 16 bits."
+                f"min_range_m below max_range_m, between 0 and the {DEEPEST_M:.1f} m of 16 bits."
             )
 
     @classmethod
@@ -57,7 +55,7 @@ class Sensor:
         """No noise, blur, dropout or change of exposure, but for the fields given."""
         flawless = cls(
             min_range_m=0,
-            max_range_m=_DEEPEST_M,
+            max_range_m=DEEPEST_M,
             disparity_step_px=0,
             disparity_noise_px=0,
             max_incidence_deg=90,
@@ -74,25 +72,17 @@ class Sensor:
 
     def measure_depth(self, hits: Hits, camera: Camera, random: Generator) -> NDArray[np.uint16]:
         """Depth in units of 1 / `DEPTH_SCALE` m, and 0 where there is no reading."""
-        x, y = hits.ray_x, hits.ray_y[:, None]
-        speckle = _speckle(camera, random)
-        valid = (hits.depth_m >= self.min_range_m) & (hits.depth_m <= self.max_range_m)
-        if self.max_incidence_deg < 90:
-            ragged_limit = math.cos(math.radians(self.max_incidence_deg)) * (1 + 0.2 * speckle)
-            valid &= _incidence_cosine(hits, camera) > ragged_limit
-
-        gain: Any = 1 + self.depth_scale_error
-        if self.depth_bowl_per_m or self.depth_tilt_per_m:
-            warp_per_m = self.depth_bowl_per_m * (x * x + y * y) + self.depth_tilt_per_m * x
-            gain = gain + warp_per_m * hits.depth_m
-        disparity_px = _FOCAL_TIMES_BASELINE / (hits.depth_m * gain)
-        disparity_px += self.disparity_noise_px * speckle
-        if self.disparity_step_px:
-            disparity_px = np.rint(disparity_px / self.disparity_step_px) * self.disparity_step_px
-
-        valid &= disparity_px >= _FOCAL_TIMES_BASELINE / _DEEPEST_M
-        units = _FOCAL_TIMES_BASELINE * DEPTH_SCALE / np.where(valid, disparity_px, np.inf)
-        return np.asarray(np.rint(units), np.uint16)
+        model = DepthModel(
+            min_range_m=self.min_range_m,
+            max_range_m=self.max_range_m,
+            step_px=self.disparity_step_px,
+            noise_px=self.disparity_noise_px,
+            least_cosine=math.sin(math.radians(90 - self.max_incidence_deg)),
+            scale=1 + self.depth_scale_error,
+            bowl_per_m=self.depth_bowl_per_m,
+            tilt_per_m=self.depth_tilt_per_m,
+        )
+        return read_depth(model, hits, camera, random)
 
     def measure_colour(
         self, image: Bytes3, flow_px_per_s: Array, time_s: float, random: Generator
@@ -121,22 +111,3 @@ class Sensor:
         )
         weights = np.exp(-0.5 * np.sum(offsets @ np.linalg.inv(covariance) * offsets, axis=-1))
         return np.asarray(weights / weights.sum(), np.float32)
-
-
-def _speckle(camera: Camera, random: Generator) -> Floats2:
-    """Noise of unit variance that neighbours share, as they share the matching window."""
-    coarse = random.standard_normal(((camera.height + 1) // 2, (camera.width + 1) // 2), "f4")
-    # Doubling the size linearly leaves 5/8 of the deviation.
-    return np.asarray(cv2.resize(coarse * 1.6, (camera.width, camera.height)), np.float32)
-
-
-def _incidence_cosine(hits: Hits, camera: Camera) -> Floats2:
-    """Of the angle between ray and normal. A jump in depth counts as a steep surface."""
-    x, y = hits.ray_x, hits.ray_y[:, None]
-    # On a plane, inverse depth is the scalar product of the ray and a multiple of the normal.
-    inverse_depth = 1 / hits.depth_m
-    normal_x = cv2.Sobel(inverse_depth, -1, 1, 0, scale=camera.fx / 8)
-    normal_y = cv2.Sobel(inverse_depth, -1, 0, 1, scale=camera.fy / 8)
-    normal_z = inverse_depth - normal_x * x - normal_y * y
-    squares = (normal_x**2 + normal_y**2 + normal_z**2) * (x * x + (y * y + 1))
-    return np.asarray(inverse_depth / np.sqrt(squares), np.float32)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from elasticfusion_ros.compute.arrays import Floats2, Floats3, Ints1
 from elasticfusion_ros.compute.kernels import inlined
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist
+from elasticfusion_ros.geometry.transforms import Transform, from_twist
 from elasticfusion_ros.simulation.paints import Paint
 
 BOX, CYLINDER, SPHERE = range(3)
@@ -93,7 +94,7 @@ class Solids(NamedTuple):
     shape_from_reference: Floats3
 
 
-def pack(shapes: Sequence[Shape], shape_from_reference: Array) -> Solids:
+def pack(shapes: Sequence[Shape], shape_from_reference: ArrayLike) -> Solids:
     """The `Solids` of shapes with the given (n, 4, 4) poses."""
     return Solids(
         np.array([shape.kind for shape in shapes], np.int32),

@@ -13,10 +13,11 @@ from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Array, Transform, inverse, to_twist
 from elasticfusion_ros.simulation.atlas import bake
+from elasticfusion_ros.simulation.disparity import DEPTH_SCALE
 from elasticfusion_ros.simulation.paths import RATE_HZ
 from elasticfusion_ros.simulation.raycast import Hits, cast_rays
 from elasticfusion_ros.simulation.scene import Scene
-from elasticfusion_ros.simulation.sensor import DEPTH_SCALE, Sensor
+from elasticfusion_ros.simulation.sensor import Sensor
 from elasticfusion_ros.simulation.shading import shade
 from elasticfusion_ros.simulation.shapes import Solids, pack, placement
 
