@@ -14,7 +14,7 @@ tracking:
   min_inlier_share: 0.4  # share
   # A frame is lost when less of its image matches the map.
   min_overlap: 0.03  # share
-  # How long lost odometry tries its old view before it starts afresh.
+  # After this long without a pose, odometry starts afresh and the map must be found again.
   patience_s: 0.3  # s
 
 mapping:
@@ -27,6 +27,31 @@ mapping:
   unstable_lifetime_s: 1.0  # s
   # A surfel that goes unseen for this long leaves tracking and fusion.
   active_window_s: 10.0  # s
+
+loops:
+  # Close loops. Relocalisation works either way.
+  enabled: true  # switch
+  # Time between searches for a loop.
+  interval_s: 0.3  # s
+  # How much of the image must match the old surface.
+  min_overlap: 0.15  # share
+  # How much of what both views cover must agree.
+  min_inlier_share: 0.85  # share
+  # The largest root mean square gap between the matched surfaces.
+  max_residual_m: 0.02  # m
+  # The largest standard deviation of the matched position.
+  max_uncertainty_m: 0.01  # m
+  # The least correlation between the two views' intensities.
+  min_correlation: 0.8  # ratio
+  # A correction of more than 0.3 m plus this share of the path since the place was seen is taken
+  # for a look-alike place.
+  max_drift: 0.08  # share
+  # The most that a closure may stretch any part of the map.
+  max_strain: 0.05  # share
+  # A view is remembered when this many of its ferns are new.
+  keyframe_dissimilarity: 0.3  # share
+  # How many views in a row must agree before a lost camera is found.
+  relocalisation_views: 3  # views
 
 compute:
   # 0 takes one per core, up to four. The result is the same for any number.

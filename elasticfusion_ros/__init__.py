@@ -1,1 +1,42 @@
-"""Dense RGB-D SLAM on a CPU."""
+"""Dense RGB-D SLAM on a CPU. The names in `__all__` are the public API; the rest may change."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from elasticfusion_ros.config import Config
+    from elasticfusion_ros.errors import ElasticFusionError
+    from elasticfusion_ros.exchange.frame import Frame
+    from elasticfusion_ros.exchange.tracking import Tracking, TrackingState
+    from elasticfusion_ros.geometry.camera import Camera
+    from elasticfusion_ros.recordings import open_recording
+    from elasticfusion_ros.slam import Slam
+
+__all__ = [
+    "Camera",
+    "Config",
+    "ElasticFusionError",
+    "Frame",
+    "Slam",
+    "Tracking",
+    "TrackingState",
+    "open_recording",
+]
+
+_HOMES = {
+    "Camera": "geometry.camera",
+    "Config": "config",
+    "ElasticFusionError": "errors",
+    "Frame": "exchange.frame",
+    "Slam": "slam",
+    "Tracking": "exchange.tracking",
+    "TrackingState": "exchange.tracking",
+    "open_recording": "recordings",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `elasticfusion --help` does not wait for Numba."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -56,7 +56,10 @@ class TrackingConfig(_Group):
         0.03, "share", "A frame is lost when less of its image matches the map.", gt=0, le=1
     )
     patience_s: float = _setting(
-        0.3, "s", "How long lost odometry tries its old view before it starts afresh.", ge=0
+        0.3,
+        "s",
+        "After this long without a pose, odometry starts afresh and the map must be found again.",
+        ge=0,
     )
 
 
@@ -82,6 +85,44 @@ class MappingConfig(_Group):
     )
 
 
+class LoopsConfig(_Group):
+    """When loops are closed, and how a lost camera is found again."""
+
+    enabled: bool = _setting(True, "switch", "Close loops. Relocalisation works either way.")
+    interval_s: float = _setting(0.3, "s", "Time between searches for a loop.", ge=0)
+    min_overlap: float = _setting(
+        0.15, "share", "How much of the image must match the old surface.", gt=0, le=1
+    )
+    min_inlier_share: float = _setting(
+        0.85, "share", "How much of what both views cover must agree.", ge=0, le=1
+    )
+    max_residual_m: float = _setting(
+        0.02, "m", "The largest root mean square gap between the matched surfaces.", gt=0
+    )
+    max_uncertainty_m: float = _setting(
+        0.01, "m", "The largest standard deviation of the matched position.", gt=0
+    )
+    min_correlation: float = _setting(
+        0.8, "ratio", "The least correlation between the two views' intensities.", ge=-1, le=1
+    )
+    max_drift: float = _setting(
+        0.08,
+        "share",
+        "A correction of more than 0.3 m plus this share of the path since the place was seen "
+        "is taken for a look-alike place.",
+        ge=0,
+    )
+    max_strain: float = _setting(
+        0.05, "share", "The most that a closure may stretch any part of the map.", gt=0, le=0.2
+    )
+    keyframe_dissimilarity: float = _setting(
+        0.3, "share", "A view is remembered when this many of its ferns are new.", gt=0, le=1
+    )
+    relocalisation_views: int = _setting(
+        3, "views", "How many views in a row must agree before a lost camera is found.", ge=1
+    )
+
+
 class ComputeConfig(_Group):
     """Where the work runs."""
 
@@ -104,6 +145,7 @@ class Config(_Group):
     input: InputConfig = InputConfig()
     tracking: TrackingConfig = TrackingConfig()
     mapping: MappingConfig = MappingConfig()
+    loops: LoopsConfig = LoopsConfig()
     compute: ComputeConfig = ComputeConfig()
 
     def __init__(self, /, **groups: Any) -> None:

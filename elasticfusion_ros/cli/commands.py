@@ -30,6 +30,7 @@ def demo(
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
+    no_loops: options.NoLoops = False,
     threads: options.Threads = None,
 ) -> None:
     """Map a built-in simulated scene."""
@@ -37,7 +38,7 @@ def demo(
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads)
+    config = _config(preset, config_file, assignments, threads, no_loops)
     check_writable(output)
     simulated = simulation.simulate(scene)
     terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
@@ -61,6 +62,7 @@ def run(
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
+    no_loops: options.NoLoops = False,
     threads: options.Threads = None,
 ) -> None:
     """Map a recording; write trajectory.txt, map.ply and report.json."""
@@ -69,7 +71,7 @@ def run(
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads)
+    config = _config(preset, config_file, assignments, threads, no_loops)
     check_writable(output)
     recording = open_recording(
         path,
@@ -145,9 +147,14 @@ def print_config(
 
 
 def _config(
-    preset: str, file: Path | None, assignments: list[str] | None, threads: int | None = None
+    preset: str,
+    file: Path | None,
+    assignments: list[str] | None,
+    threads: int | None = None,
+    no_loops: bool = False,
 ) -> "Config":
     from elasticfusion_ros.settings import load_config
 
     last = [] if threads is None else [f"compute.threads={threads}"]
+    last += ["loops.enabled=false"] if no_loops else []
     return load_config(file, preset=preset, assignments=[*(assignments or []), *last])

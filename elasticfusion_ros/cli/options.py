@@ -68,6 +68,10 @@ Assignments = Annotated[
         rich_help_panel=_SETTINGS,
     ),
 ]
+NoLoops = Annotated[
+    bool,
+    Option("--no-loops", help="Short for --set loops.enabled=false.", rich_help_panel=_SETTINGS),
+]
 Threads = Annotated[
     int | None,
     Option(metavar="N", help="Short for --set compute.threads=N.", rich_help_panel=_SETTINGS),

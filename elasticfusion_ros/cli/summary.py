@@ -35,7 +35,8 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
     return (
         f"Tracked {report['tracked']} of {report['frames']} frames in {elapsed_s:.1f} s "
         f"({report['frame_ms']['mean']:.1f} ms per frame, without reading)\n"
-        f"Mapped {report['surfels']:,} surfels"
+        f"Mapped {report['surfels']:,} surfels; closed {report['local_loops']} local and "
+        f"{report['global_loops']} global loops; relocalised {report['relocalisations']} times"
     )
 
 

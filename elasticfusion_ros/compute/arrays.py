@@ -17,3 +17,5 @@ Ints2 = Annotated[NDArray[np.int32], types.int32[:, ::1]]
 Bytes1 = Annotated[NDArray[np.uint8], types.uint8[::1]]
 Bytes2 = Annotated[NDArray[np.uint8], types.uint8[:, ::1]]
 Bytes3 = Annotated[NDArray[np.uint8], types.uint8[:, :, ::1]]
+# A camera's own buffer, which may be read-only.
+Counts2 = Annotated[NDArray[np.uint16], types.Array(types.uint16, 2, "C", readonly=True)]

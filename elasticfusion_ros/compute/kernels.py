@@ -3,18 +3,22 @@
 import functools
 import hashlib
 import logging
+import math
 import os
 import re
 import tempfile
 import threading
+import time
 import typing
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
-from numba import types
+import numpy as np
+from numba import extending, types
 from numba.core import event
+from numpy.typing import ArrayLike
 
 _log = logging.getLogger(__name__)
 _Arguments = ParamSpec("_Arguments")
@@ -35,9 +39,21 @@ i32 = cast(Callable[[Any], int], numba.int32)
 u32 = cast(Callable[[Any], int], numba.uint32)
 
 
+def narrowed(values: ArrayLike) -> list[Any]:
+    """Numbers as float32 scalars. Numba narrows an argument, but not the fields of a tuple."""
+    return list(np.asarray(values, np.float32).flat)
+
+
+def routine(function: _Function) -> _Function:
+    """A helper of kernels that is too long to repeat in each."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def inlined(function: _Function) -> _Function:
     """A helper of kernels, which the compiler folds into its callers."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(
+        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
 
 
 class Kernel(Generic[_Arguments, _Result]):
@@ -64,6 +80,11 @@ class Kernel(Generic[_Arguments, _Result]):
                 dispatcher.disable_compile()
                 self._compiled = dispatcher
         return self._compiled
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper of kernels that is written in LLVM instructions."""
+    return cast(Callable[..., Any], extending.intrinsic(function))
 
 
 def kernel(function: Callable[_Arguments, _Result]) -> Kernel[_Arguments, _Result]:
@@ -121,26 +142,28 @@ def _cache_root() -> Path | None:
 
 @functools.cache
 def _fingerprint(source: Path) -> str:
-    """A hash of a module and of all that it imports from this package.
+    """A hash of a module and of the modules with kernel code that it imports.
 
     Numba notices a change in a kernel's own file, but not in a helper or constant from another.
     """
     text = source.read_bytes()
     digest = hashlib.sha256(text)
     for module in re.findall(rf"^from {_PACKAGE.name}\.([\w.]+) import", text.decode(), re.M):
-        digest.update(_fingerprint(_PACKAGE / f"{module.replace('.', '/')}.py").encode())
+        imported = _PACKAGE / f"{module.replace('.', '/')}.py"
+        if module.startswith("compute.") or b".compute.kernels import" in imported.read_bytes():
+            digest.update(_fingerprint(imported).encode())
     return digest.hexdigest()[:16]
 
 
-class _CompileNotice(event.Listener):
-    """Explains the wait, once, when a kernel is not in the cache."""
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the wait when a kernel is not in the cache."""
 
-    given = False
+    last_given_s = -math.inf
 
     def on_start(self, event: Any) -> None:
-        if not _CompileNotice.given:
-            _CompileNotice.given = True
-            _log.info("Compiling for this CPU. It takes about a minute, on the first run only.")
+        if time.monotonic() - _CompileNotice.last_given_s > 120:
+            _CompileNotice.last_given_s = time.monotonic()
+            _log.info("Compiling for this CPU: a minute or so, on the first run only.")
 
     def on_end(self, event: Any) -> None:
         """Numba requires this half of the interface too."""

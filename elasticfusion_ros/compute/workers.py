@@ -7,8 +7,9 @@ from typing import Annotated, Any, Concatenate, ParamSpec
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from elasticfusion_ros.compute.kernels import intrinsic
 
 _Arguments = ParamSpec("_Arguments")
 Tickets = Annotated[NDArray[np.int64], types.int64[::1]]
@@ -36,6 +37,7 @@ class Workers:
     def __init__(self, threads: int = 0) -> None:
         """`threads` counts the caller's own; 0 takes one per core, up to four."""
         self.threads = threads or min(_usable_cores(), _MOST_USEFUL_THREADS)
+        _keep_images_on_the_heap()
         self._pool = ThreadPoolExecutor(max(self.threads - 1, 1), "elasticfusion")
 
     def share(
@@ -60,6 +62,14 @@ class Workers:
 def new_tickets() -> Tickets:
     """Tickets from zero, to run a shared kernel on the calling thread alone."""
     return np.zeros(1, np.int64)
+
+
+def _keep_images_on_the_heap() -> None:
+    """Spare each frame's images their page faults.
+
+    glibc hands freed memory back to the system unless it has seen a larger block freed before.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 def _usable_cores() -> int:

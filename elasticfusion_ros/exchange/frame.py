@@ -49,7 +49,8 @@ class Frame:
             )
         if self.colour is not None and not (
             isinstance(self.colour, np.ndarray)
-            and (self.colour.shape, self.colour.dtype) == ((*size, 3), np.uint8)
+            and self.colour.shape == (*size, 3)
+            and self.colour.dtype == np.uint8
         ):
             raise InputError(
                 f"The colour image is {np.asarray(self.colour).dtype} of shape "

@@ -38,7 +38,7 @@ def nearest_rotation(matrix: Array) -> Array:
     """The rotation closest to a 3x3 matrix, or to each of a stack of them."""
     left, _, right = np.linalg.svd(matrix)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
-    return left @ right
+    return np.asarray(left @ right)
 
 
 def transform_points(a_from_b: Transform, points_in_b: Array) -> Array:
@@ -47,11 +47,14 @@ def transform_points(a_from_b: Transform, points_in_b: Array) -> Array:
 
 
 def fit_transform(points_in_a: Array, points_in_b: Array) -> Transform:
-    """The `a_from_b` that fits (n, 3) pairs of points best, by least squares."""
-    centre_a, centre_b = points_in_a.mean(axis=0), points_in_b.mean(axis=0)
-    a_from_b = np.eye(4)
-    a_from_b[:3, :3] = nearest_rotation((points_in_a - centre_a).T @ (points_in_b - centre_b))
-    a_from_b[:3, 3] = centre_a - a_from_b[:3, :3] @ centre_b
+    """The `a_from_b` that fits (n, 3) pairs of points best, or one for each of a stack of them."""
+    centre_a, centre_b = (points.mean(-2, keepdims=True) for points in (points_in_a, points_in_b))
+    rotation = nearest_rotation(
+        (points_in_a - centre_a).swapaxes(-1, -2) @ (points_in_b - centre_b)
+    )
+    a_from_b = np.zeros((*rotation.shape[:-2], 4, 4))
+    a_from_b[..., :3, :3], a_from_b[..., 3, 3] = rotation, 1
+    a_from_b[..., :3, 3] = (centre_a - centre_b @ rotation.swapaxes(-1, -2))[..., 0, :]
     return a_from_b
 
 

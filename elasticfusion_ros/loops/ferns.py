@@ -1,0 +1,41 @@
+"""Randomised ferns (Whelan et al., journal version, section 6, after Glocker et al.)."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.geometry.view import View
+
+FERNS = 500
+Code = NDArray[np.uint8]  # four bits for each fern
+_SIZE = (40, 30)  # every view is brought to this, so codes do not depend on resolution
+_BLUR_PX = 1.5
+
+_random = np.random.default_rng(2015)
+_PIXELS = _random.integers(_SIZE[0] * _SIZE[1], size=FERNS)
+# Colour is tested in standard deviations from the image's mean, which exposure leaves alone.
+_THRESHOLDS = np.column_stack(
+    [_random.uniform(-1.2, 1.2, (FERNS, 3)), _random.uniform(0.6, 4.0, FERNS)]
+)
+
+
+def encode(view: View) -> Code:
+    """Each fern tests red, green, blue and depth at one pixel."""
+    small = view.at_most(8 * _SIZE[0] * _SIZE[1])
+    colour = np.zeros((*small.depth.shape, 3)) if small.colour is None else small.colour
+    planes = np.dstack([colour, small.depth, small.depth > 0]).astype(np.float32)
+    blurred = np.dstack([_blurred(planes[..., :3]), _blurred(planes[..., 3:])]).reshape(-1, 5)
+    rgb = (blurred[:, :3] - blurred[:, :3].mean()) / (blurred[:, :3].std() + 1)
+    depth_m = blurred[:, 3] / np.maximum(blurred[:, 4], 1e-3)
+    bits = np.column_stack([rgb, depth_m])[_PIXELS] > _THRESHOLDS
+    return np.asarray(bits @ (1, 2, 4, 8), np.uint8)
+
+
+def dissimilarity(code: Code, others: Code) -> NDArray[np.float64]:
+    """For each row of `others`, the share of ferns that differ from `code`."""
+    return np.asarray(np.count_nonzero(others != code, axis=1) / FERNS)
+
+
+def _blurred(planes: NDArray[np.float32]) -> np.ndarray:
+    shrunk = cv2.resize(np.ascontiguousarray(planes), _SIZE, interpolation=cv2.INTER_AREA)
+    return cv2.GaussianBlur(shrunk, (0, 0), _BLUR_PX)

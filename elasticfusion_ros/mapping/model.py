@@ -1,0 +1,37 @@
+"""What the mapper needs from a kind of map."""
+
+from typing import Protocol
+
+from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.exchange.loops import TimedView
+from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.geometry.transforms import Transform
+from elasticfusion_ros.geometry.view import View
+
+
+class MapModel(Protocol):
+    """A dense map. Times are seconds on the mapper's clock, which never runs backwards."""
+
+    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Take in a measured view."""
+
+    def predict(self, background: View, map_from_camera: Transform) -> TimedView:
+        """What the camera of `background` would see of the active map; it fills the holes."""
+
+    def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
+        """The inactive map from the same camera; None when hardly any of it is in view."""
+
+    def sample_nodes(self) -> TimedPoints:
+        """Points for a deformation graph, spread evenly over the order of mapping."""
+
+    def deform(self, deformation: Deformation) -> None:
+        """Move the whole map."""
+
+    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Make active again what lies on or before the view's surface."""
+
+    def cloud(self) -> Cloud:
+        """A copy of the surface."""
+
+    def __len__(self) -> int:
+        """The number of points that `cloud` gives."""

@@ -1,0 +1,116 @@
+"""The surfel map behind the mapper's protocol."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from elasticfusion_ros.compute.arrays import Ints1
+from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.exchange.loops import TimedView
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.geometry.transforms import Transform, inverse
+from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.mapping.surfels.chunks import NEVER_S
+from elasticfusion_ros.mapping.surfels.closing import MARGIN, deform_chunks, reactivate_chunks
+from elasticfusion_ros.mapping.surfels.fusion import fuse, sighting_of
+from elasticfusion_ros.mapping.surfels.merging import merge_rows
+from elasticfusion_ros.mapping.surfels.splatting import Selection, splat
+from elasticfusion_ros.mapping.surfels.store import SurfelStore
+
+_MERGE_BANDS = 8
+_ANY_CONFIDENCE = 1e-6
+_CHUNKS_PER_NODE, _FEWEST_NODES, _MOST_NODES = 30, 128, 1024
+
+
+class SurfelMap:
+    """Surfels that were seen lately are active: only they are fused and predicted."""
+
+    def __init__(self, config: Config, workers: Workers) -> None:
+        self._config = config.mapping
+        self._far_m = 1.1 * config.input.max_depth_m
+        self._least_overlap = config.loops.min_overlap
+        self._workers = workers
+        self.store = SurfelStore(config.mapping.stable_confidence)
+        self._fused = 0
+        self._now_s = 0.0
+
+    @property
+    def _active_from_s(self) -> float:
+        return self._now_s - self._config.active_window_s
+
+    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Take in a measured view."""
+        store, self._now_s = self.store, float(time_s)
+        at = sighting_of(view, map_from_camera, time_s, self._active_from_s, store)
+        slots = store.visible(view.camera, inverse(map_from_camera), self._far_m, at.active_from_s)
+        fuse(store, slots, view, at, self._workers)
+        band, height = self._fused % _MERGE_BANDS, view.camera.height
+        rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
+        merge_rows(store.chunks, store.summaries, slots, at, *rows)
+        store.remove_unstable(time_s - self._config.unstable_lifetime_s)
+        self._fused += 1
+
+    def predict(self, background: View, map_from_camera: Transform) -> TimedView:
+        """The stable, active surfels drawn over `background`."""
+        active = Selection(self._config.stable_confidence, self._active_from_s, NEVER_S)
+        slots = self._visible(background.camera, map_from_camera, active)
+        return self._splat(slots, active, background, map_from_camera)
+
+    def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
+        """The stable, inactive surfels alone; None when hardly any are in view."""
+        inactive = Selection(self._config.stable_confidence, -NEVER_S, self._active_from_s)
+        slots = self._visible(active.camera, map_from_camera, inactive)
+        if not len(slots):
+            return None
+        # Holes keep the active view's colour, so that their rims are not taken for edges.
+        nothing = np.zeros_like(active.vertices)
+        background = View(active.camera, nothing, nothing, active.colour)
+        drawn = self._splat(slots, inactive, background, map_from_camera)
+        return drawn if drawn.view.coverage >= self._least_overlap else None
+
+    def sample_nodes(self) -> TimedPoints:
+        """Systematic sampling in birth order (section 4.1): the first surfel of every nth chunk."""
+        order = self.store.order
+        wanted = min(max(len(order) // _CHUNKS_PER_NODE, _FEWEST_NODES), _MOST_NODES, len(order))
+        slots = order[np.linspace(0, len(order) - 1, wanted).round().astype(int)]
+        x, y, z, born_s = (self.store.chunks[name][slots, 0] for name in ("x", "y", "z", "born_s"))
+        return TimedPoints(np.column_stack([x, y, z]).astype(np.float64), born_s.astype(np.float64))
+
+    def deform(self, deformation: Deformation) -> None:
+        """Move every surfel, active or not."""
+        store = self.store
+        arguments = store.order, deformation.for_kernels, store.stable_confidence
+        self._workers.share(deform_chunks, store.chunks, store.summaries, *arguments)
+
+    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Make active again the surfels on or before the view's surface, and just beside it."""
+        self._now_s, camera, zoom = float(time_s), view.camera, 1 + 2 * MARGIN
+        wider = replace(camera, fx=camera.fx / zoom, fy=camera.fy / zoom)
+        slots = self._visible(wider, map_from_camera, Selection(0, -NEVER_S, self._active_from_s))
+        at = sighting_of(view, map_from_camera, time_s, self._active_from_s, self.store)
+        reactivate_chunks(self.store.chunks, self.store.summaries, slots, view.depth, at)
+
+    def _visible(self, camera: Camera, map_from_camera: Transform, selection: Selection) -> Ints1:
+        times = selection.seen_from_s, selection.seen_before_s
+        return self.store.visible(camera, inverse(map_from_camera), self._far_m, *times)
+
+    def _splat(
+        self, slots: Ints1, selection: Selection, background: View, map_from_camera: Transform
+    ) -> TimedView:
+        pose = inverse(map_from_camera)
+        return splat(self.store, slots, selection, pose, background, self._now_s, self._workers)
+
+    def cloud(self) -> Cloud:
+        """The stable surfels."""
+        return self.store.cloud(self._shown_confidence())
+
+    def __len__(self) -> int:
+        return self.store.count(self._shown_confidence())
+
+    def _shown_confidence(self) -> float:
+        """Of the first few views all is shown, since little has had the time to become stable."""
+        young = self._fused <= 2 * self._config.stable_confidence
+        return _ANY_CONFIDENCE if young else self._config.stable_confidence

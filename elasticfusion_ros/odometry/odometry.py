@@ -1,0 +1,202 @@
+"""Frame-to-model tracking (Whelan et al., ElasticFusion, journal version, section 3)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from elasticfusion_ros.alignment.aligner import Aligner, Alignment
+from elasticfusion_ros.alignment.levels import SourceLevel, source_pyramid, target_pyramid
+from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.exchange.tracking import (
+    OdometryPose,
+    Prediction,
+    TrackedFrame,
+    TrackingState,
+)
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.transforms import Transform, inverse, nearest_rotation
+from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.odometry.motion import MotionModel
+from elasticfusion_ros.odometry.preparation import prepare
+
+# A long pause must not age the map: between two frames the clock moves by no more than this.
+_LONGEST_TICK_S = 0.1
+_SHORTEST_TICK_S = 0.001
+_LONGEST_COLOUR_LAG_S = 0.1
+_UNKNOWN_COVARIANCE = 9999 * np.eye(6)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reference:
+    """A view to track against."""
+
+    pose: OdometryPose
+    view: View
+
+    @cached_property
+    def pyramid(self) -> list[SourceLevel]:
+        return source_pyramid(self.view)
+
+
+class Odometry:
+    """Tracks against the newest prediction, however old, or else its own last good frame."""
+
+    def __init__(
+        self,
+        config: Config,
+        workers: Workers,
+        first_pose: Transform | None = None,
+        segment: int = 0,
+    ) -> None:
+        """`first_pose` is the first `odom_from_camera`; by default, upright at the origin."""
+        self._config = config
+        self._aligner = Aligner(workers, config.tracking.colour_weight)
+        self._motion = MotionModel()
+        self._first_pose = first_pose
+        self._segment = segment
+        self._prediction: _Reference | None = None
+        self._last_good: _Reference | None = None
+        self._last_good_time_s = 0.0
+        self._time_s: float | None = None
+        self._clock_s = 0.0
+        self._sent_clock_s = -np.inf
+
+    def accept(self, prediction: Prediction) -> None:
+        """Track against this from now on, unless it is from before a loss."""
+        if prediction.pose.segment == self._segment:
+            self._prediction = _Reference(prediction.pose, prediction.view)
+
+    def track(
+        self, frame: Frame, odom_from_camera: Transform | None = None
+    ) -> tuple[OdometryPose, TrackedFrame | None]:
+        """The frame's pose, and the frame itself if it is worth fusing.
+
+        A given `odom_from_camera` is taken as it is, in place of tracking.
+        """
+        self._tick(frame.time_s)
+        view = prepare(frame, self._config.input, self._depth_from_colour(frame))
+        if odom_from_camera is None:
+            pose = self._estimate(frame, view)
+        else:
+            pose = self._pose(frame, TrackingState.TRACKING, odom_from_camera, np.zeros((6, 6)))
+        if pose.state is TrackingState.LOST:
+            return pose, None
+
+        if self._last_good:
+            step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
+            self._motion.observe(step, frame.time_s - self._last_good_time_s)
+        self._last_good, self._last_good_time_s = _Reference(pose, view), frame.time_s
+        if self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s:
+            return pose, None
+        self._sent_clock_s = self._clock_s
+        return pose, TrackedFrame(pose, view)
+
+    def _tick(self, time_s: float) -> None:
+        if self._time_s is not None:
+            elapsed_s = time_s - self._time_s
+            if elapsed_s <= 0:
+                self._motion.stop()
+            tick_s = elapsed_s if elapsed_s > 0 else _LONGEST_TICK_S
+            self._clock_s += min(max(tick_s, _SHORTEST_TICK_S), _LONGEST_TICK_S)
+        self._time_s = time_s
+
+    def _depth_from_colour(self, frame: Frame) -> Transform | None:
+        if frame.colour_stamp is None:
+            return None
+        lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
+        worth_mending = _SHORTEST_TICK_S < abs(lag_s) < _LONGEST_COLOUR_LAG_S
+        return self._motion.expected(lag_s) if worth_mending else None
+
+    def _estimate(self, frame: Frame, view: View) -> OdometryPose:
+        if self._last_good:
+            last = self._last_good.pose.odom_from_camera
+        else:
+            last = _upright(view.camera) if self._first_pose is None else self._first_pose
+        lost = self._pose(frame, TrackingState.LOST, last, _UNKNOWN_COVARIANCE)
+        if view.coverage < 2 * self._config.tracking.min_overlap:
+            return lost
+        if self._last_good is None:
+            return self._pose(frame, TrackingState.TRACKING, last, np.zeros((6, 6)))
+
+        recent = 0 <= frame.time_s - self._last_good_time_s <= self._config.tracking.patience_s
+        if found := self._best_alignment(frame, view, self._last_good, recent):
+            reference, alignment = found
+            pose = reference.pose.odom_from_camera @ inverse(alignment.target_from_source)
+            pose[:3, :3] = nearest_rotation(pose[:3, :3])  # rounding errors would compound
+            state = (
+                TrackingState.DEGENERATE if alignment.free_directions else TrackingState.TRACKING
+            )
+            return self._pose(frame, state, pose, alignment.covariance)
+        if not recent:
+            self._start_segment(lost, view, frame.time_s)
+        return lost
+
+    def _start_segment(self, lost: OdometryPose, view: View, time_s: float) -> None:
+        """Go on from the last pose, with this frame as the view to track against."""
+        self._segment += 1
+        self._last_good = _Reference(replace(lost, segment=self._segment), view)
+        self._last_good_time_s = time_s
+        self._prediction = None
+        self._motion.stop()
+
+    def _best_alignment(
+        self, frame: Frame, view: View, last_good: _Reference, recent: bool
+    ) -> tuple[_Reference, Alignment] | None:
+        """After a gap the camera may be anywhere, so only a certain alignment will do."""
+        target, settings = target_pyramid(view), self._config.tracking
+        best: tuple[_Reference, Alignment] | None = None
+        for reference, odom_from_guess, rotation_first in self._attempts(frame, last_good):
+            guess = inverse(odom_from_guess) @ reference.pose.odom_from_camera
+            found = self._aligner.align(
+                reference.pyramid, target, guess, rotation_first=rotation_first
+            )
+            usable = found.overlap >= settings.min_overlap and found.free_directions <= 3
+            usable &= found.inlier_share >= settings.min_inlier_share
+            if not usable or not (recent or _is_certain(found, view)):
+                continue
+            if best is None or found.overlap > 1.2 * best[1].overlap:
+                best = reference, found
+            if _is_convincing(found, view):
+                break
+        return best
+
+    def _attempts(
+        self, frame: Frame, last_good: _Reference
+    ) -> Iterator[tuple[_Reference, Transform, bool]]:
+        """What to track against and where to start, likeliest first."""
+        last = last_good.pose.odom_from_camera
+        expected = last @ self._motion.expected(frame.time_s - self._last_good_time_s)
+        reference = self._prediction or last_good
+        yield reference, expected, True
+        yield reference, last, False
+        if reference is not last_good:
+            yield last_good, expected, True
+
+    def _pose(
+        self, frame: Frame, state: TrackingState, odom_from_camera: Transform, covariance: Transform
+    ) -> OdometryPose:
+        return OdometryPose(
+            frame.stamp, self._clock_s, self._segment, state, odom_from_camera, covariance
+        )
+
+
+def _is_convincing(found: Alignment, view: View) -> bool:
+    """Whether other starting points are not worth trying."""
+    return found.inlier_share >= 0.75 and found.overlap > 0.3 * view.coverage
+
+
+def _is_certain(found: Alignment, view: View) -> bool:
+    """Whether it cannot be another place of the same shape, such as another corner."""
+    same_look = found.correlation is None or found.correlation >= 0.85
+    same_shape = found.inlier_share >= 0.9 and not found.free_directions
+    return _is_convincing(found, view) and same_shape and same_look
+
+
+def _upright(camera: Camera) -> Transform:
+    """The first pose: at the origin, looking along x, with the top of the image towards z."""
+    down = 1.0 if camera.fy > 0 else -1.0
+    return np.array([[0, 0, 1, 0], [-down, 0, 0, 0], [0, -down, 0, 0], [0, 0, 0, 1]], np.float64)

@@ -1,0 +1,83 @@
+"""Counts and timings of a run, for its report."""
+
+import sys
+import time
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from elasticfusion_ros.exchange.tracking import TrackingState
+
+
+class Statistics:
+    """Wall time per frame and per stage, and how many frames ended in each state."""
+
+    def __init__(self) -> None:
+        self._frame_ms = array("f")
+        self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
+        self._states: Counter[TrackingState] = Counter()
+        self._unbooked_ms = 0.0
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a part of the work on the current frame."""
+        start = time.perf_counter()
+        yield
+        elapsed_ms = 1e3 * (time.perf_counter() - start)
+        self._stage_total_ms[name] += elapsed_ms
+        self._unbooked_ms += elapsed_ms
+
+    def end_frame(self, state: TrackingState) -> None:
+        """Book the stages since the last frame as this one's."""
+        self._frame_ms.append(self._unbooked_ms)
+        self._unbooked_ms = 0.0
+        self._states[state] += 1
+
+    def summary(self) -> dict[str, Any]:
+        """The figures under the names that `report.json` gives them."""
+        frames = len(self._frame_ms)
+        times = np.array(self._frame_ms or [0.0], np.float64)
+        figures = times.mean(), np.median(times), np.percentile(times, 99), times.max()
+        return {
+            "frames": frames,
+            "tracked": frames - self._states[TrackingState.LOST],
+            "degenerate": self._states[TrackingState.DEGENERATE],
+            "frame_ms": {
+                name: round(float(value), 3)
+                for name, value in zip(("mean", "median", "p99", "max"), figures, strict=True)
+            },
+            "stage_ms": {
+                name: round(total_ms / max(frames, 1), 3)
+                for name, total_ms in self._stage_total_ms.items()
+            },
+            "peak_memory_mb": peak_memory_mb(),
+        }
+
+
+def loop_summary(
+    counts: dict[str, dict[str, Any]], closures: Iterable[dict[str, Any]]
+) -> dict[str, Any]:
+    """The loop closer's counts and the mapper's closures, as `report.json` gives them."""
+    applied = list(closures)
+    accepted = Counter(closure["kind"] for closure in applied)
+    return {
+        "relocalisations": accepted["relocalisation"],
+        "local_loops": accepted["local"],
+        "global_loops": accepted["global"],
+        "loops": {kind: {**count, "accepted": accepted[kind]} for kind, count in counts.items()},
+        "closures": applied,
+    }
+
+
+def peak_memory_mb() -> float | None:
+    """The most memory that this process has held, where the system tells."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit_bytes = 1 if sys.platform == "darwin" else 1024
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e6, 1)
