@@ -1,0 +1,64 @@
+"""PNG, JPEG and other image files in memory, and the limit on any image's size."""
+
+import struct
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.errors import InputError
+
+LARGEST_SIDE_PX = 8192
+_PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
+_JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_JPEG_SCAN_MARKER = 0xDA
+
+
+def check_size(width: int, height: int, name: object) -> None:
+    """Refuse an image before any memory is set aside for it."""
+    if not (0 < width <= LARGEST_SIDE_PX and 0 < height <= LARGEST_SIDE_PX):
+        raise InputError(
+            f"{name} claims {width}x{height} pixels: give images of 1 to {LARGEST_SIDE_PX} "
+            "pixels a side."
+        )
+
+
+def decode_file(data: bytes, flags: int, name: object) -> NDArray[Any]:
+    """The image as OpenCV reads it with `flags`. Errors call it `name`."""
+    image = None
+    if _is_whole(data, name):
+        try:
+            image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+        except cv2.error:
+            image = None
+    if image is None:
+        raise InputError(f"{name} is damaged or is no image: restore it.")
+    check_size(image.shape[1], image.shape[0], name)
+    return image
+
+
+def decode_rgb(data: bytes, name: object) -> NDArray[np.uint8]:
+    """Any colour or grey image file as RGB."""
+    bgr = decode_file(data, cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION, name)
+    return np.asarray(cv2.cvtColor(bgr, cv2.COLOR_BGR2RGB), np.uint8)
+
+
+def _is_whole(data: bytes, name: object) -> bool:
+    """Left to themselves, libjpeg fills a missing end with grey and libpng prints about it."""
+    if data.startswith(_PNG) and len(data) >= 24:
+        width, height = struct.unpack_from(">II", data, 16)
+        check_size(width, height, name)
+        return data.rfind(b"IEND") >= 0
+    if not data.startswith(_JPEG):
+        return True
+    at = 2
+    while at + 9 <= len(data) and data[at + 1] != _JPEG_SCAN_MARKER:
+        if data[at] != 0xFF or data[at + 1] == 0xFF:  # padding between segments
+            at += 1
+            continue
+        marker, length, _, height, width = struct.unpack_from(">BHBHH", data, at + 1)
+        if marker in _JPEG_FRAME_MARKERS:
+            check_size(width, height, name)
+        at += 2 + length
+    return data.rfind(b"\xff\xd9") > at
