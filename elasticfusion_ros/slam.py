@@ -19,10 +19,10 @@ from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform
 from elasticfusion_ros.loops.closer import LoopCloser
-from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.odometry.odometry import Odometry
-from elasticfusion_ros.results.export import write_results
+from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
+from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
 
@@ -30,28 +30,45 @@ class Slam:
     """Dense RGB-D SLAM. The same frames give the same result, at any number of threads.
 
     Call it from one thread at a time. The first one made on a machine compiles the kernels.
+
+    Args:
+        config: The settings; those in a loaded map are not used.
+        load: A saved map to go on from, or the output folder that holds it.
+        localize: Track in the loaded map and leave it as it is.
     """
 
-    def __init__(self, config: Config | None = None) -> None:
+    def __init__(
+        self,
+        config: Config | None = None,
+        *,
+        load: str | PathLike[str] | None = None,
+        localize: bool = False,
+    ) -> None:
+        if localize and load is None:
+            raise InputError("There is no map to localise in: name one with `load`.")
+        saved = None if load is None else read_map(load)
         self.config = config or Config()
         load_kernels()
         self._workers = Workers(self.config.compute.threads)
         self._odometry = Odometry(self.config, self._workers)
-        self._mapper = Mapper(SurfelMap(self.config, self._workers), self.config.loops)
-        self._closer = LoopCloser(self.config, self._workers)
+        if saved:
+            self._mapper, memory = restore(saved, self.config, self._workers)
+        else:
+            self._mapper, memory = new_mapper(self.config, self._workers), LoopMemory()
+        self._mapper.localising = localize
+        self._closer = LoopCloser(self.config, self._workers, memory)
         self._statistics = Statistics()
-        self._working_size: list[int] | None = None
 
     def process(self, frame: Frame, pose: ArrayLike | None = None) -> Tracking:
         """Track a frame and add it to the map. A frame that cannot be tracked is marked lost.
 
         Given `pose`, a 4x4 camera-to-world matrix, the frame is fused there and not tracked.
         """
-        odometry, mapper, stage = self._odometry, self._mapper, self._statistics.stage
+        odometry, mapper, closer = self._odometry, self._mapper, self._closer
+        stage = self._statistics.stage
         with stage("tracking"):
             odometry_pose, tracked = odometry.track(frame, _rigid_or_none(pose))
         if tracked:
-            self._working_size = [tracked.view.camera.width, tracked.view.camera.height]
             with stage("fusion"):
                 mapper.fuse(tracked)
         if tracked and pose is None:
@@ -59,8 +76,8 @@ class Slam:
                 prediction = mapper.predict()
             with stage("loops"):
                 views = mapper.snapshot()
-                if views and (closure := self._closer.close(views)) and mapper.apply(closure):
-                    self._closer.follow(closure)
+                if views and (closure := closer.close(views).closure) and mapper.apply(closure):
+                    closer.memory.follow(closure)
                     prediction = mapper.predict()
             if prediction:
                 odometry.accept(prediction)
@@ -84,24 +101,33 @@ class Slam:
 
     def report(self) -> dict[str, Any]:
         """The content of `report.json`."""
+        camera = self._mapper.camera
         return {
             **self._statistics.summary(),
             **loop_summary(self._closer.counts(), map(asdict, self._mapper.closures)),
             "surfels": self.surfel_count,
+            "joined": self._mapper.joined,
             "backend": "cpu",
             "threads": self._workers.threads,
-            "working_size": self._working_size,
+            "working_size": camera and [camera.width, camera.height],
             "settings": self.config.model_dump(),
         }
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the map alone, for `load`. A failure leaves an old file whole."""
+        write_map(path, self._capture())
+
     def export(
         self, folder: str | PathLike[str], extra_report: Mapping[str, Any] | None = None
-    ) -> None:
-        """Write `trajectory.txt`, `map.ply` and `report.json`. A failure leaves old files whole."""
-        cloud = self.cloud()
-        write_results(
-            Path(folder), self.trajectory(), cloud, {**self.report(), **(extra_report or {})}
-        )
+    ) -> list[str]:
+        """Write the results and give the files' names. A failure leaves old files whole."""
+        report = {**self.report(), **(extra_report or {})}
+        more = {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
+        write_results(Path(folder), self.trajectory(), self.cloud(), report, more)
+        return [*RESULT_FILES, *more]
+
+    def _capture(self) -> SavedMap:
+        return capture(self._mapper, self._closer.memory, self.config)
 
 
 def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:

@@ -1,18 +1,21 @@
 """What passes between the mapper and the loop closer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
 
 from elasticfusion_ros.compute.arrays import Floats2
+from elasticfusion_ros.exchange.places import Keyframe
+from elasticfusion_ros.exchange.runs import Runs
 from elasticfusion_ros.exchange.tracking import OdometryPose
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, transform_points
 from elasticfusion_ros.geometry.view import View
 
-_ANCHORS = 8
+ANCHORS = 8
 _GRID_COLUMNS = 32
+_SAME_DEPTH = 0.03  # as a share of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,13 @@ class TimedView:
 
     def anchors(self, map_from_camera: Transform) -> TimedPoints:
         """A few points across the view, by which `Deformation.carry` moves its pose."""
-        return spread(self.grid(map_from_camera), _ANCHORS)
+        return spread(self.grid(map_from_camera), ANCHORS)
+
+    def explains(self, measured: View) -> bool:
+        """Whether the map, and not the filling of its holes, matches most of a measured view."""
+        gaps_m = np.abs(self.view.depth - measured.depth)
+        matching = (gaps_m > 0) & (gaps_m < _SAME_DEPTH * measured.depth)
+        return bool(matching.mean() > measured.coverage / 2)
 
 
 def spread(points: TimedPoints, count: int) -> TimedPoints:
@@ -57,6 +66,9 @@ class ModelViews:
     active: TimedView
     inactive: TimedView | None = None  # None when too little of the inactive map is in view
     nodes: TimedPoints | None = None  # sampled from the map in birth order, for a graph
+    travelled_m: float = 0.0
+    runs: Runs = field(default_factory=Runs)
+    hint: Transform | None = None  # a guess at `map_from_camera`, to search near
 
 
 class ClosureKind(str, Enum):
@@ -65,6 +77,7 @@ class ClosureKind(str, Enum):
     LOCAL = "local"
     GLOBAL = "global"
     RELOCALISATION = "relocalisation"
+    JOIN = "join"  # of two islands
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,3 +92,11 @@ class Closure:
     deformation: Deformation | None = None  # None when the map need not move
     # Pairs of points, as (sources, destinations), that later deformations must keep together.
     ties: tuple[TimedPoints, TimedPoints] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What the loop closer made of one snapshot."""
+
+    keyframe: Keyframe | None = None  # if the place is new; posed as before the closure
+    closure: Closure | None = None

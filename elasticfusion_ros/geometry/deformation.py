@@ -28,8 +28,24 @@ class TimedPoints:
     def __len__(self) -> int:
         return len(self.times_s)
 
-    def __getitem__(self, index: slice | np.ndarray) -> "TimedPoints":
+    def __getitem__(self, index: int | slice | np.ndarray) -> "TimedPoints":
         return TimedPoints(self.positions[index], self.times_s[index])
+
+    def table(self) -> Array:
+        """(..., 4): x, y, z and the time."""
+        return np.concatenate([self.positions, self.times_s[..., None]], axis=-1)
+
+    @staticmethod
+    def from_table(table: Array) -> "TimedPoints":
+        """The inverse of `table`."""
+        return TimedPoints(table[..., :3], table[..., 3])
+
+    @staticmethod
+    def stacked(sets: list["TimedPoints"]) -> "TimedPoints":
+        """Sets of one size, along a new first axis."""
+        times_s = np.array([each.times_s for each in sets], np.float64)
+        positions = np.array([each.positions for each in sets], np.float64)
+        return TimedPoints(positions.reshape(*times_s.shape, 3), times_s)
 
     @staticmethod
     def joined(parts: list["TimedPoints"]) -> "TimedPoints":

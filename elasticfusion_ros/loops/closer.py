@@ -10,11 +10,14 @@ import numpy as np
 from elasticfusion_ros.alignment.aligner import Aligner
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.exchange.loops import Closure, ClosureKind, ModelViews, spread
+from elasticfusion_ros.exchange.loops import Closure, ClosureKind, Findings, ModelViews, spread
+from elasticfusion_ros.exchange.places import Keyframe
 from elasticfusion_ros.geometry.deformation import TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, inverse, separation, transform_points
 from elasticfusion_ros.loops.constraints import Ties, bend, shift_m
-from elasticfusion_ros.loops.places import Keyframe, Places, Query
+from elasticfusion_ros.loops.joining import join
+from elasticfusion_ros.loops.memory import LoopMemory
+from elasticfusion_ros.loops.places import Query
 from elasticfusion_ros.loops.recognition import Recogniser, RefusedError
 from elasticfusion_ros.loops.relocaliser import Relocaliser
 
@@ -28,44 +31,34 @@ _FREE_DRIFT_M, _FREE_DRIFT_DEG = 0.3, 10.0  # allowed on top of what the path ex
 
 
 class LoopCloser:
-    """Works on snapshots, and proposes closures. Only `follow` changes what it knows of the map."""
+    """Works on snapshots, and proposes closures. Its memory must follow those that are applied."""
 
-    def __init__(self, config: Config, workers: Workers) -> None:
+    def __init__(self, config: Config, workers: Workers, memory: LoopMemory) -> None:
+        self.memory = memory
         self._config = config.loops
         self._active_window_s = config.mapping.active_window_s
         self._recogniser = Recogniser(config.loops, Aligner(workers, config.tracking.colour_weight))
-        self.places = Places(config.loops.keyframe_dissimilarity)
-        self.ties = Ties()
-        self._relocaliser = Relocaliser(
-            self.places, self._recogniser, config.loops.relocalisation_views
-        )
+        self._relocaliser = Relocaliser(self._recogniser, config.loops.relocalisation_views)
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
-        self._path_clocks_s: list[float] = []
-        self._path_lengths_m: list[float] = []
-        self._last_position = np.zeros(3)
 
-    def close(self, views: ModelViews) -> Closure | None:
+    def close(self, views: ModelViews) -> Findings:
         """Look for a loop, or for a lost camera's pose, and remember the place if it is new."""
+        query, places, closure = Query(views.active.view), self.memory.places, None
         if views.map_from_camera is None:
-            return self._attempt(ClosureKind.RELOCALISATION, self._relocaliser.search, views)
-        self._extend_path(views)
-        query, closure = Query(views.active.view), None
-        if self._config.enabled:
+            kind = ClosureKind.RELOCALISATION
+            return Findings(closure=self._attempt(kind, self._relocalise, views, query))
+        here = views.runs.island_at(places.clocks_s) == views.runs.islands[-1]
+        if not here.all():
+            closure = self._attempt(ClosureKind.JOIN, self._join, views, query, ~here)
+        if self._config.enabled and not closure:
             # Local first: where it succeeds, the search for a global loop has nothing to add.
             if views.inactive:
                 closure = self._attempt(ClosureKind.LOCAL, self._local_loop, views)
-            closure = closure or self._global_loop(views, views.map_from_camera, query)
-        self.places.harvest(query, views.active, views.map_from_camera, views.pose.clock_s)
-        return closure
-
-    def follow(self, closure: Closure) -> None:
-        """The mapper has applied this closure: move the keyframes and the ties with the map."""
-        if closure.ties:
-            self.ties.add(*closure.ties)
-        if closure.deformation:
-            self.places.deform(closure.deformation)
-            self.ties.deform(closure.deformation)
+            closure = closure or self._global_loop(views, query, here)
+        if keyframe := places.harvest(query, views, self._config.keyframe_dissimilarity):
+            self.memory.add(keyframe)
+        return Findings(keyframe, closure)
 
     def counts(self) -> dict[str, dict[str, Any]]:
         """For each kind of closure, the attempts and the refusals by reason."""
@@ -83,6 +76,16 @@ class LoopCloser:
         except RefusedError as refusal:
             self._refusals[kind][str(refusal)] += 1
             return None
+
+    def _relocalise(self, views: ModelViews, query: Query) -> Closure:
+        places = self.memory.places
+        anywhere = np.ones(len(places.keyframes), bool)
+        found = self._relocaliser.search(views, query, places, anywhere)
+        kind, seen_s = ClosureKind.RELOCALISATION, found.keyframe.clock_s
+        return Closure(kind, views.revision, views.pose, found.map_from_camera, seen_s)
+
+    def _join(self, views: ModelViews, query: Query, elsewhere: np.ndarray) -> Closure:
+        return join(views, self._relocaliser.search(views, query, self.memory.places, elsewhere))
 
     def _local_loop(self, views: ModelViews) -> Closure:
         """Section 5: register the active prediction to the inactive one beneath it."""
@@ -105,19 +108,18 @@ class LoopCloser:
             return replace(closure, map_from_camera=views.map_from_camera, ties=ties)
         return self._with_deformation(closure, views, sources, destinations)
 
-    def _global_loop(
-        self, views: ModelViews, map_from_camera: Transform, query: Query
-    ) -> Closure | None:
+    def _global_loop(self, views: ModelViews, query: Query, among: np.ndarray) -> Closure | None:
         """Section 6: recognise an old keyframe, however far the map has drifted."""
-        keyframes, latest_s = self.places.keyframes, views.pose.clock_s - self._active_window_s
-        old = np.flatnonzero([keyframe.clock_s < latest_s for keyframe in keyframes])
+        assert views.map_from_camera is not None
+        places, latest_s = self.memory.places, views.pose.clock_s - self._active_window_s
+        old = np.flatnonzero(among & (places.clocks_s < latest_s))
         if not len(old):
             return None
-        unlike = self.places.dissimilarities(query)[old]
-        distances_m = self.places.distances_m(map_from_camera)[old]
+        unlike = places.dissimilarities(query)[old]
+        distances_m = places.distances_m(views.map_from_camera)[old]
         alike = [i for i in np.argsort(unlike, kind="stable")[:_MOST_ALIKE] if unlike[i] < _RELATED]
         near = [i for i in np.argsort(distances_m)[:_NEAREST] if distances_m[i] < _NEARBY_M]
-        candidates = [keyframes[old[i]] for i in dict.fromkeys(alike + near)]
+        candidates = [places.keyframes[old[i]] for i in dict.fromkeys(alike + near)]
         lookalike = candidates[0] if unlike.min() < _LOOKALIKE else None
         for start in self._recogniser.starts(query, candidates, lookalike)[:1]:
             return self._attempt(ClosureKind.GLOBAL, self._close_with, views, query, *start)
@@ -152,23 +154,14 @@ class LoopCloser:
         self, closure: Closure, views: ModelViews, sources: TimedPoints, destinations: TimedPoints
     ) -> Closure:
         pairs = spread(sources, _CONSTRAINTS), spread(destinations, _CONSTRAINTS)
-        deformation = bend(views.nodes, *pairs, self.ties, self._config)
+        deformation = bend(views.nodes, *pairs, self.memory.ties, self._config, views.runs)
         return replace(closure, deformation=deformation, ties=Ties.choose(*pairs))
-
-    def _extend_path(self, views: ModelViews) -> None:
-        position = views.pose.odom_from_camera[:3, 3]
-        so_far_m = self._path_lengths_m[-1] if self._path_lengths_m else 0.0
-        self._path_lengths_m.append(
-            so_far_m + float(np.linalg.norm(position - self._last_position))
-        )
-        self._path_clocks_s.append(views.pose.clock_s)
-        self._last_position = position
 
     def _check_drift(self, views: ModelViews, corrected: Transform, since_s: float) -> None:
         """Refuse a correction that is more than tracking could have drifted: a look-alike place."""
         assert views.map_from_camera is not None
-        then_m = np.interp(since_s, self._path_clocks_s, self._path_lengths_m)
-        allowed = self._config.max_drift * (self._path_lengths_m[-1] - then_m)
+        path_m = views.travelled_m - self.memory.places.travelled_m(since_s)
+        allowed = self._config.max_drift * path_m
         distance_m, angle_deg = separation(views.map_from_camera, corrected)
         # Per metre of path, a drift of 1% goes with about 0.2 degrees.
         if distance_m > _FREE_DRIFT_M + allowed or angle_deg > _FREE_DRIFT_DEG + 20 * allowed:

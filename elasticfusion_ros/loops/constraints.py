@@ -4,12 +4,13 @@ import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
 from elasticfusion_ros.exchange.loops import spread
+from elasticfusion_ros.exchange.runs import Runs
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.warp import CANDIDATES
 from elasticfusion_ros.loops.graph import GraphProblem
 from elasticfusion_ros.loops.recognition import RefusedError
 
-_TIES_PER_CLOSURE = 4
+TIES_PER_CLOSURE = 4
 _MOST_TIES = 400
 
 
@@ -22,7 +23,7 @@ class Ties:
     @staticmethod
     def choose(sources: TimedPoints, destinations: TimedPoints) -> tuple[TimedPoints, TimedPoints]:
         """The few pairs of a closure that are kept."""
-        return spread(sources, _TIES_PER_CLOSURE), spread(destinations, _TIES_PER_CLOSURE)
+        return spread(sources, TIES_PER_CLOSURE), spread(destinations, TIES_PER_CLOSURE)
 
     def add(self, sources: TimedPoints, destinations: TimedPoints) -> None:
         """Keep more pairs. Past a limit, the closure that is most like another one goes."""
@@ -30,10 +31,10 @@ class Ties:
         self.destinations = TimedPoints.joined([self.destinations, destinations])
         if len(self.sources) > _MOST_TIES:
             times_s = np.column_stack([self.sources.times_s, self.destinations.times_s])
-            closures = times_s.reshape(-1, _TIES_PER_CLOSURE, 2).mean(axis=1)
+            closures = times_s.reshape(-1, TIES_PER_CLOSURE, 2).mean(axis=1)
             gaps_s = np.abs(closures[:, None] - closures).sum(axis=2)
             gaps_s[np.triu_indices(len(closures))] = np.inf
-            kept = np.arange(len(times_s)) // _TIES_PER_CLOSURE != gaps_s.min(axis=1).argmin()
+            kept = np.arange(len(times_s)) // TIES_PER_CLOSURE != gaps_s.min(axis=1).argmin()
             self.sources, self.destinations = self.sources[kept], self.destinations[kept]
 
     def deform(self, deformation: Deformation) -> None:
@@ -53,11 +54,13 @@ def bend(
     destinations: TimedPoints,
     ties: Ties,
     limits: LoopsConfig,
+    runs: Runs | None = None,
 ) -> Deformation:
     """The deformation that takes sources to destinations, or `RefusedError`."""
     if nodes is None or len(nodes) < CANDIDATES:
         raise RefusedError("small_map")
-    solution = GraphProblem(nodes, sources, destinations, (ties.sources, ties.destinations)).solve()
+    tied = ties.sources, ties.destinations
+    solution = GraphProblem(nodes, sources, destinations, tied, runs).solve()
     if solution is None:
         raise RefusedError("singular")
     bearable = solution.strain <= limits.max_strain and solution.deformation.is_sound()

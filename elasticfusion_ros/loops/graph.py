@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from elasticfusion_ros.exchange.runs import Runs
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.transforms import Array
 
 NEIGHBOURS = 4
 ROTATION_WEIGHT, REGULARISATION_WEIGHT, CONSTRAINT_WEIGHT = 1.0, 10.0, 100.0
+_ACROSS_RUNS = 0.01
 _MOST_STEPS = 5
 _SETTLED_M = 2e-4
 _DAMPING = 1e-6  # holds a direction that no term does, such as about a line of nodes
@@ -47,9 +49,10 @@ class GraphProblem:
         sources: TimedPoints,
         destinations: TimedPoints,
         ties: tuple[TimedPoints, TimedPoints],
+        runs: Runs | None = None,
     ) -> None:
         self._rest = Deformation.at_rest(nodes)
-        self._regularisation, self._edge_lengths_m = self._edges()
+        self._regularisation, self._edge_lengths_m = self._edges(runs or Runs())
         tied = self._shifts(ties[0]) - self._shifts(ties[1])  # equation 20
         self._constraints = sparse.vstack(
             [self._shifts(sources), self._shifts(destinations), tied],
@@ -134,12 +137,14 @@ class GraphProblem:
     def _shifts(self, points: TimedPoints) -> sparse.csr_matrix:
         return self._rows(points.positions, *self._rest.influence(points))
 
-    def _edges(self) -> tuple[sparse.csr_matrix, Array]:
+    def _edges(self, runs: Runs) -> tuple[sparse.csr_matrix, Array]:
         """Equation 17: a node should move its neighbour as the neighbour moves itself."""
         positions = self._rest.nodes.positions
         others = neighbours(len(positions)).ravel()
         owners = np.repeat(np.arange(len(positions)), NEIGHBOURS)
-        signs = np.tile([1.0, -1.0], (len(others), 1))
+        # The end of one run and the start of the next are neighbours in time only.
+        run = runs.run_at(self._rest.nodes.times_s)
+        signs = np.outer(np.where(run[owners] == run[others], 1, _ACROSS_RUNS), [1.0, -1.0])
         rows = self._rows(positions[others], np.stack([owners, others], axis=1), signs)
         return rows, np.linalg.norm(positions[others] - positions[owners], axis=1)
 

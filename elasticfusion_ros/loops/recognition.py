@@ -7,10 +7,11 @@ import numpy as np
 from elasticfusion_ros.alignment.aligner import Aligner, Alignment
 from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
 from elasticfusion_ros.config import LoopsConfig
+from elasticfusion_ros.exchange.places import Keyframe
 from elasticfusion_ros.geometry.transforms import Transform, inverse
 from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.loops.features import match
-from elasticfusion_ros.loops.places import Keyframe, Query
+from elasticfusion_ros.loops.places import Query
 
 _MOST_ALIGNMENTS = 2  # per query
 # With no features to vouch for it, a match must be nearly the same picture.

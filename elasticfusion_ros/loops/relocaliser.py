@@ -1,53 +1,57 @@
-"""Finding a lost camera in the map again."""
+"""Finding a camera in a map without knowing how it got there."""
 
 import numpy as np
 
-from elasticfusion_ros.exchange.loops import Closure, ClosureKind, ModelViews
+from elasticfusion_ros.exchange.loops import ModelViews
+from elasticfusion_ros.exchange.places import Keyframe
 from elasticfusion_ros.geometry.transforms import Transform, inverse, separation
-from elasticfusion_ros.loops.places import Keyframe, Places, Query
+from elasticfusion_ros.loops.places import Places, Query
 from elasticfusion_ros.loops.recognition import Recogniser, Recognition, RefusedError
 
 _MOST_ALIKE, _IN_TURN = 4, 6  # candidates per view: by their ferns, and the rest in rotation
 _LOOKALIKE = 0.45
+_HINT_REACH_M = 2.5
 _AGREE_M, _AGREE_DEG = 0.05, 3.0
 
 
 class Relocaliser:
     """Believes a pose only when several views in a row, linked by odometry, agree on it."""
 
-    def __init__(self, places: Places, recogniser: Recogniser, views_to_confirm: int) -> None:
-        self._places, self._recogniser = places, recogniser
+    def __init__(self, recogniser: Recogniser, views_to_confirm: int) -> None:
+        self._recogniser = recogniser
         self._views_to_confirm = views_to_confirm
         self._turn = 0
         self._agreeing = 0
-        self._segment = -1
+        self._held_for = (-1, -1)  # the segment and the revision
         self._belief: tuple[Keyframe, Transform] | None = None  # and its `map_from_odom`
 
-    def search(self, views: ModelViews) -> Closure:
-        """The camera's pose once it is confirmed. Until then it raises `RefusedError`."""
-        query, odom_from_camera = Query(views.active.view), views.pose.odom_from_camera
+    def search(
+        self, views: ModelViews, query: Query, places: Places, among: np.ndarray
+    ) -> Recognition:
+        """The pose by the keyframes in a mask, once confirmed. Until then: `RefusedError`."""
+        odom_from_camera, now = views.pose.odom_from_camera, (views.pose.segment, views.revision)
         belief, self._belief = self._belief, None
-        if belief is None or self._segment != views.pose.segment:
-            found, self._agreeing = self._recognise(query), 1
+        if belief is None or self._held_for != now:
+            if views.hint is not None:
+                among = among & (places.distances_m(views.hint) < _HINT_REACH_M)
+            found, self._agreeing = self._recognise(query, places, np.flatnonzero(among)), 1
         else:
             found = self._confirm(query, belief[0], belief[1] @ odom_from_camera)
             self._agreeing += 1
         if self._agreeing < self._views_to_confirm:
-            self._segment = views.pose.segment
+            self._held_for = now
             self._belief = found.keyframe, found.map_from_camera @ inverse(odom_from_camera)
             raise RefusedError("unconfirmed")
-        kind, seen_s = ClosureKind.RELOCALISATION, found.keyframe.clock_s
-        return Closure(kind, views.revision, views.pose, found.map_from_camera, seen_s)
+        return found
 
-    def _recognise(self, query: Query) -> Recognition:
-        keyframes, unlike = self._places.keyframes, self._places.dissimilarities(query)
-        if not keyframes:
+    def _recognise(self, query: Query, places: Places, allowed: np.ndarray) -> Recognition:
+        if not len(allowed):
             raise RefusedError("no_match")
-        ranked = np.argsort(unlike, kind="stable").tolist()
-        rest = ranked[_MOST_ALIKE:]
-        in_turn = [rest[(self._turn + step) % len(rest)] for step in range(_IN_TURN) if rest]
+        keyframes, unlike = places.keyframes, places.dissimilarities(query)
+        ranked = allowed[np.argsort(unlike[allowed], kind="stable")].tolist()
+        in_turn = [allowed[(self._turn + step) % len(allowed)] for step in range(_IN_TURN)]
         self._turn += _IN_TURN
-        chosen = dict.fromkeys([*ranked[:_MOST_ALIKE], len(keyframes) - 1, *in_turn])
+        chosen = dict.fromkeys([*ranked[:_MOST_ALIKE], allowed[-1], *in_turn])
         lookalike = keyframes[ranked[0]] if unlike[ranked[0]] < _LOOKALIKE else None
 
         verified, refusal = [], RefusedError("no_match")

@@ -6,6 +6,8 @@ import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
 from elasticfusion_ros.exchange.loops import Closure, ClosureKind, ModelViews, TimedView
+from elasticfusion_ros.exchange.runs import Runs
+from elasticfusion_ros.exchange.state import State, checked, nested, part, require
 from elasticfusion_ros.exchange.tracking import (
     OdometryPose,
     Prediction,
@@ -13,9 +15,16 @@ from elasticfusion_ros.exchange.tracking import (
     Tracking,
     TrackingState,
 )
-from elasticfusion_ros.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.transforms import Transform, from_twist, inverse, separation
 from elasticfusion_ros.mapping.model import MapModel
 from elasticfusion_ros.mapping.path import Path
+from elasticfusion_ros.mapping.placement import Placement
+
+_SEARCH_BEFORE_ISLAND_S = 0.5  # in a loaded map; after this the run maps on its own
+_ISLAND_GAP_M = 10.0
+_JUST_BEFORE_S = 0.01
+_STRIDE_M = 0.1  # the path is measured in steps of this, so that jitter adds nothing
 
 
 @dataclass(frozen=True)
@@ -36,20 +45,41 @@ class Mapper:
     def __init__(self, model: MapModel, config: LoopsConfig) -> None:
         self.model = model
         self.path = Path()
-        self.map_from_odom: Transform = np.eye(4)
+        self.runs = Runs()
+        self.localising = False  # if set, the map is tracked against and left as it is
         self.revision = 0  # counts the changes that put a snapshot out of date
         self.closures: list[AppliedClosure] = []
         self._config = config
-        self._segment: int | None = None  # of odometry, for which `map_from_odom` holds
+        self._placement = Placement()
         self._latest: TrackedFrame | None = None
         self._predicted: TimedView | None = None  # from the latest frame's pose
         self._snapshot_clock_s = -np.inf
-        self._clock_s = 0.0
-        self._clock_offsets_s: dict[int, float] = {}  # by segment
+        self._searching_since_s: float | None = None
+        self._placed_once = False
+        self._loaded_runs = 0
+        self._dormant = False  # the map has aged while it was not fused
+        self._travelled_m, self._last_stride = 0.0, np.zeros(3)
+
+    @property
+    def map_from_odom(self) -> Transform:
+        """It takes every correction, so that `odom` never jumps."""
+        return self._placement.map_from_odom
+
+    @property
+    def camera(self) -> Camera | None:
+        """That of the latest frame, at working resolution."""
+        return self._latest.view.camera if self._latest else None
+
+    @property
+    def joined(self) -> bool | None:
+        """Whether this run has found its place in a loaded map; None if none was loaded."""
+        if not self._loaded_runs:
+            return None
+        return self._placed_once and max(self.runs.islands) < self._loaded_runs
 
     def locate(self, pose: OdometryPose) -> Tracking:
         """The pose in the map, which joins the trajectory."""
-        pose = self._on_map_clock(pose)
+        pose = self._placement.on_map_clock(pose)
         map_from_camera = self._in_map(pose)
         if map_from_camera is None:
             return Tracking(pose.stamp, TrackingState.LOST)
@@ -58,16 +88,23 @@ class Mapper:
 
     def fuse(self, frame: TrackedFrame) -> None:
         """Add a frame to the map, unless its place there is unknown."""
-        frame = replace(frame, pose=self._on_map_clock(frame.pose))
-        self._latest, self._predicted = frame, None
-        if (map_from_camera := self._in_map(frame.pose)) is not None:
-            self.model.fuse(frame.view, map_from_camera, frame.pose.clock_s)
+        pose = self._placement.on_map_clock(frame.pose)
+        self._latest, self._predicted = replace(frame, pose=pose), None
+        self._measure_path(pose)
+        if self.localising:
+            self._dormant = True
+        elif (map_from_camera := self._in_map(pose)) is not None:
+            if self._dormant:
+                self.model.reactivate(frame.view, map_from_camera, pose.clock_s)
+            self.model.fuse(frame.view, map_from_camera, pose.clock_s)
+            self._dormant = False
 
     def predict(self) -> Prediction | None:
-        """The active map from the latest frame's pose, for odometry to track against."""
+        """The map from the latest frame's pose, for odometry to track against."""
         if self._latest is None or (map_from_camera := self._in_map(self._latest.pose)) is None:
             return None
-        self._predicted = self.model.predict(self._latest.view, map_from_camera)
+        view = self._latest.view
+        self._predicted = self.model.predict(view, map_from_camera, whole=self.localising)
         self.path.anchor(self._predicted.anchors(map_from_camera))
         return Prediction(self._latest.pose, self._predicted.view)
 
@@ -76,35 +113,47 @@ class Mapper:
         if self._latest is None:
             return None
         pose, view = self._latest.pose, self._latest.view
+        measured = TimedView(view, np.full(view.depth.shape, pose.clock_s, np.float32))
+        views = ModelViews(self.revision, pose, None, measured, travelled_m=self._travelled_m)
+        views = replace(views, runs=self.runs, hint=self._placement.hinted(pose))
         if (map_from_camera := self._in_map(pose)) is None:
-            unborn = np.full(view.depth.shape, pose.clock_s, np.float32)
-            return ModelViews(self.revision, pose, None, TimedView(view, unborn))
+            return views
         waited_s = pose.clock_s - self._snapshot_clock_s
         if self._predicted is None or 0 <= waited_s < self._config.interval_s:
             return None
         self._snapshot_clock_s = pose.clock_s
+        if self.localising:  # the camera may have drifted while it was off the map
+            agrees = self._predicted.explains(view)
+            return None if agrees else replace(views, hint=map_from_camera)
+        views = replace(views, map_from_camera=map_from_camera, active=self._predicted)
         if not self._config.enabled:
-            return ModelViews(self.revision, pose, map_from_camera, self._predicted)
+            return views
         inactive = self.model.predict_inactive(self._predicted.view, map_from_camera)
-        nodes = self.model.sample_nodes()
-        return ModelViews(self.revision, pose, map_from_camera, self._predicted, inactive, nodes)
+        return replace(views, inactive=inactive, nodes=self.model.sample_nodes())
 
     def apply(self, closure: Closure) -> bool:
         """Change the map and `map_from_odom` at once, or refuse and change nothing."""
         if self._latest is None or not self._fits(closure):
             return False
-        before = self.map_from_odom @ closure.pose.odom_from_camera
+        odom_from_camera = closure.pose.odom_from_camera
+        before = self.map_from_odom @ odom_from_camera
         if closure.deformation:
             self.model.deform(closure.deformation)
             self.path.deform(closure.deformation)
-        self.map_from_odom = closure.map_from_camera @ inverse(closure.pose.odom_from_camera)
-        self._segment = closure.pose.segment
+        island = int(self.runs.island_at(closure.partner_clock_s))
+        if closure.kind is ClosureKind.JOIN:
+            self.runs = self.runs.joined(closure.partner_clock_s)
+        elif closure.kind is ClosureKind.RELOCALISATION and not self._is_on(island):
+            self.runs = self.runs.extended(closure.pose.clock_s - _JUST_BEFORE_S, island)
+        self._place(closure.pose.segment, closure.map_from_camera @ inverse(odom_from_camera))
+        if closure.kind in (ClosureKind.JOIN, ClosureKind.RELOCALISATION):
+            self._placement.hint(None)
         self.revision += 1
 
         pose, view = self._latest.pose, self._latest.view
-        if closure.kind is ClosureKind.GLOBAL:
+        if closure.kind in (ClosureKind.GLOBAL, ClosureKind.JOIN):
             self._snapshot_clock_s = -np.inf  # a local closure is to follow at once
-        elif (map_from_camera := self._in_map(pose)) is not None:
+        elif not self.localising and (map_from_camera := self._in_map(pose)) is not None:
             self.model.reactivate(view, map_from_camera, pose.clock_s)
         self.closures.append(
             AppliedClosure(
@@ -117,25 +166,76 @@ class Mapper:
         )
         return True
 
+    def hint(self, map_from_camera: Transform) -> None:
+        """Search for the camera near this pose. Until it is found there, it counts as lost."""
+        self._placement.hint(map_from_camera)
+        if self._placed_once and (self.localising or self.joined is not False):
+            self._placement.segment = None
+
+    def state(self) -> State:
+        """A copy of everything that a later run needs."""
+        return {
+            **nested(model=self.model.state(), path=self.path.state()),
+            "clock_s": np.array(self._placement.clock_s),
+            "travelled_m": np.array(self._travelled_m),
+            "run_starts_s": np.array(self.runs.starts_s, np.float64),
+            "run_islands": np.array(self.runs.islands, np.int64),
+        }
+
+    def restore(self, state: State, pause_s: float) -> None:
+        """Start a run in a saved map, `pause_s` after its last frame. For a new mapper only."""
+        saved_s = float(checked(state, "clock_s", np.float64))
+        starts_s = checked(state, "run_starts_s", np.float64, None)
+        islands = checked(state, "run_islands", np.int64, len(starts_s))
+        require(len(starts_s) > 0 and (np.diff([*starts_s, saved_s]) >= 0).all(), "run_starts_s")
+        require(((islands >= 0) & (islands <= np.arange(len(islands)))).all(), "run_islands")
+        self.model.restore(part(state, "model"), saved_s + pause_s)
+        self.path.restore(part(state, "path"))
+        self._travelled_m = float(checked(state, "travelled_m", np.float64))
+        self._placement = Placement(saved_s + pause_s)
+        self.runs = Runs(tuple(starts_s.tolist()), tuple(islands.tolist()))
+        self._loaded_runs = len(islands)
+
+    def _is_on(self, island: int) -> bool:
+        return self._placed_once and self.runs.islands[-1] == island
+
     def _fits(self, closure: Closure) -> bool:
         """Whether a closure is of this revision of the map, and safe to apply."""
-        relocalises = closure.kind is ClosureKind.RELOCALISATION
+        placed = closure.pose.segment == self._placement.segment
+        if closure.kind is ClosureKind.RELOCALISATION:
+            due = self.localising or not placed
+        else:
+            due = placed and not self.localising
         return (
-            closure.revision == self.revision
-            and relocalises == (closure.pose.segment != self._segment)
+            due
+            and closure.revision == self.revision
             and bool(np.isfinite(closure.map_from_camera).all())
             and (closure.deformation is None or closure.deformation.is_sound())
         )
 
-    def _on_map_clock(self, pose: OdometryPose) -> OdometryPose:
-        """The map's clock starts at 0 and goes on, whenever odometry started or restarted."""
-        offset_s = self._clock_offsets_s.setdefault(pose.segment, self._clock_s - pose.clock_s)
-        self._clock_s = max(self._clock_s, pose.clock_s + offset_s)
-        return replace(pose, clock_s=pose.clock_s + offset_s)
-
     def _in_map(self, pose: OdometryPose) -> Transform | None:
-        if pose.state is TrackingState.LOST:
-            return None
-        if self._segment is None:
-            self._segment = pose.segment
-        return self.map_from_odom @ pose.odom_from_camera if pose.segment == self._segment else None
+        if not self._placed_once and pose.state is not TrackingState.LOST:
+            self._start_mapping(pose)
+        return self._placement.in_map(pose)
+
+    def _start_mapping(self, pose: OdometryPose) -> None:
+        """A new map starts at once. Beside a loaded one, an island starts if the search fails."""
+        if self.joined is None:
+            self._place(pose.segment, np.eye(4))
+            return
+        if self._searching_since_s is None or self.localising:
+            self._searching_since_s = pose.clock_s
+        if pose.clock_s - self._searching_since_s > _SEARCH_BEFORE_ISLAND_S:
+            beyond_m = self.model.bounds()[1, 0] + _ISLAND_GAP_M - pose.odom_from_camera[0, 3]
+            self._place(pose.segment, from_twist(np.array([beyond_m, 0, 0, 0, 0, 0])))
+            self.runs = self.runs.extended(pose.clock_s - _JUST_BEFORE_S)
+
+    def _place(self, segment: int, map_from_odom: Transform) -> None:
+        self._placement.place(segment, map_from_odom)
+        self._placed_once = True
+
+    def _measure_path(self, pose: OdometryPose) -> None:
+        position = pose.odom_from_camera[:3, 3]
+        stride_m = float(np.linalg.norm(position - self._last_stride))
+        if stride_m > _STRIDE_M:
+            self._travelled_m, self._last_stride = self._travelled_m + stride_m, position

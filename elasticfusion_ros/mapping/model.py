@@ -4,8 +4,9 @@ from typing import Protocol
 
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.loops import TimedView
+from elasticfusion_ros.exchange.state import State
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.geometry.transforms import Transform
+from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.geometry.view import View
 
 
@@ -15,8 +16,10 @@ class MapModel(Protocol):
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Take in a measured view."""
 
-    def predict(self, background: View, map_from_camera: Transform) -> TimedView:
-        """What the camera of `background` would see of the active map; it fills the holes."""
+    def predict(
+        self, background: View, map_from_camera: Transform, whole: bool = False
+    ) -> TimedView:
+        """What the camera of `background` sees of the active or whole map; it fills the holes."""
 
     def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
         """The inactive map from the same camera; None when hardly any of it is in view."""
@@ -29,6 +32,15 @@ class MapModel(Protocol):
 
     def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Make active again what lies on or before the view's surface."""
+
+    def bounds(self) -> Array:
+        """(2, 3): the least and the greatest corner of a box round the map."""
+
+    def state(self) -> State:
+        """A copy of everything."""
+
+    def restore(self, state: State, time_s: float) -> None:
+        """Go on from a state, whose arrays it may keep. `InputError` if that is malformed."""
 
     def cloud(self) -> Cloud:
         """A copy of the surface."""

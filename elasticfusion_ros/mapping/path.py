@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from elasticfusion_ros.exchange.loops import ANCHORS
+from elasticfusion_ros.exchange.state import State, checked, require
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Transform, inverse
+from elasticfusion_ros.geometry.transforms import Array, Transform, inverse
 
 
 class Path:
@@ -17,6 +19,7 @@ class Path:
         self._stretch_of_pose: list[int] = []
         self._anchors: list[TimedPoints] = []
         self._moved_from_placed: list[Transform] = [np.eye(4)]  # one more, for unanchored poses
+        self._loaded = 0  # poses of earlier runs
 
     def anchor(self, points: TimedPoints) -> None:
         """Start a stretch: the poses that follow hang on these points."""
@@ -35,11 +38,7 @@ class Path:
         """Move each stretch as its anchors move."""
         if not self._anchors:
             return
-        anchors = TimedPoints(
-            np.array([points.positions for points in self._anchors]),
-            np.array([points.times_s for points in self._anchors]),
-        )
-        moved, new_from_old = deformation.carry(anchors)
+        moved, new_from_old = deformation.carry(TimedPoints.stacked(self._anchors))
         self._anchors = list(map(TimedPoints, moved.positions, moved.times_s))
         self._moved_from_placed[1:] = new_from_old @ np.array(self._moved_from_placed[1:])
 
@@ -50,7 +49,34 @@ class Path:
         return self._stamps[int(np.abs(np.subtract(self._clocks_s, clock_s)).argmin())]
 
     def trajectory(self) -> Trajectory:
-        """Every pose, where it stands now."""
-        corrections = np.array(self._moved_from_placed)[np.array(self._stretch_of_pose, int)]
-        poses = corrections @ np.reshape(self._poses, (-1, 4, 4))
-        return Trajectory(np.array(self._stamps, np.float64), poses)
+        """Every pose of this run, where it stands now."""
+        own = slice(self._loaded, None)
+        return Trajectory(np.array(self._stamps[own], np.float64), self._poses_now(own))
+
+    def state(self) -> State:
+        """A copy of the poses of all runs."""
+        return {
+            "stamps": np.array(self._stamps, np.float64),
+            "clocks_s": np.array(self._clocks_s, np.float64),
+            "poses": self._poses_now(slice(None)),
+            "stretches": np.array(self._stretch_of_pose, np.int64),
+            "anchors": TimedPoints.stacked(self._anchors).table().reshape(-1, ANCHORS, 4),
+        }
+
+    def restore(self, state: State) -> None:
+        """Go on after the poses of earlier runs."""
+        stamps = checked(state, "stamps", np.float64, None)
+        anchors = TimedPoints.from_table(checked(state, "anchors", np.float64, None, ANCHORS, 4))
+        stretches = checked(state, "stretches", np.int64, len(stamps))
+        require(((stretches >= 0) & (stretches <= len(anchors))).all(), "stretches")
+        self._clocks_s = checked(state, "clocks_s", np.float64, len(stamps)).tolist()
+        self._poses = list(checked(state, "poses", np.float64, len(stamps), 4, 4))
+        self._stamps, self._stretch_of_pose = stamps.tolist(), stretches.tolist()
+        self._anchors = list(map(TimedPoints, anchors.positions, anchors.times_s))
+        self._moved_from_placed = [np.eye(4)] * (len(anchors) + 1)
+        self._loaded = len(stamps)
+
+    def _poses_now(self, chosen: slice) -> Array:
+        stretches = np.array(self._stretch_of_pose[chosen], int)
+        placed = np.reshape(self._poses[chosen], (-1, 4, 4))
+        return np.asarray(np.array(self._moved_from_placed)[stretches] @ placed)

@@ -27,6 +27,7 @@ from elasticfusion_ros.odometry.preparation import prepare
 _LONGEST_TICK_S = 0.1
 _SHORTEST_TICK_S = 0.001
 _LONGEST_COLOUR_LAG_S = 0.1
+_EAGER_S = 0.5
 _UNKNOWN_COVARIANCE = 9999 * np.eye(6)
 
 
@@ -64,6 +65,7 @@ class Odometry:
         self._time_s: float | None = None
         self._clock_s = 0.0
         self._sent_clock_s = -np.inf
+        self._segment_clock_s = 0.0
 
     def accept(self, prediction: Prediction) -> None:
         """Track against this from now on, unless it is from before a loss."""
@@ -90,7 +92,10 @@ class Odometry:
             step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
             self._motion.observe(step, frame.time_s - self._last_good_time_s)
         self._last_good, self._last_good_time_s = _Reference(pose, view), frame.time_s
-        if self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s:
+        # Until a map answers, every frame may be the one that finds the camera in it.
+        eager = self._prediction is None and odom_from_camera is None
+        eager &= self._clock_s - self._segment_clock_s < _EAGER_S
+        if not eager and self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s:
             return pose, None
         self._sent_clock_s = self._clock_s
         return pose, TrackedFrame(pose, view)
@@ -137,7 +142,7 @@ class Odometry:
 
     def _start_segment(self, lost: OdometryPose, view: View, time_s: float) -> None:
         """Go on from the last pose, with this frame as the view to track against."""
-        self._segment += 1
+        self._segment, self._segment_clock_s = self._segment + 1, self._clock_s
         self._last_good = _Reference(replace(lost, segment=self._segment), view)
         self._last_good_time_s = time_s
         self._prediction = None

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,7 +18,9 @@ from elasticfusion_ros.results.ply import write_ply
 TRAJECTORY_FILE = "trajectory.txt"
 MAP_FILE = "map.ply"
 REPORT_FILE = "report.json"
-RESULT_FILES = (TRAJECTORY_FILE, MAP_FILE, REPORT_FILE)
+SAVED_MAP_FILE = "map.efmap"
+RESULT_FILES = (TRAJECTORY_FILE, MAP_FILE, REPORT_FILE)  # of every run
+Writers = Mapping[str, Callable[[BinaryIO], object]]
 
 
 def check_writable(folder: str | Path) -> None:
@@ -27,7 +30,7 @@ def check_writable(folder: str | Path) -> None:
     try:
         if not existing.is_dir():
             raise _unwritable(folder, f"{existing} is not a folder")
-        for name in RESULT_FILES:
+        for name in (*RESULT_FILES, SAVED_MAP_FILE):
             if (folder / name).is_dir():
                 raise _unwritable(folder, f"{name} in it is a folder")
         tempfile.TemporaryFile(dir=existing).close()
@@ -36,23 +39,28 @@ def check_writable(folder: str | Path) -> None:
 
 
 def write_results(
-    folder: str | Path, trajectory: Trajectory, cloud: Cloud, report: Mapping[str, Any]
+    folder: str | Path,
+    trajectory: Trajectory,
+    cloud: Cloud,
+    report: Mapping[str, Any],
+    more: Writers | None = None,
 ) -> None:
-    """Write the trajectory, the map and the report, making the folder if need be."""
+    """Write the trajectory, the map, the report and `more`, making the folder if need be."""
     check_writable(folder)
-    _replace_together(
+    replace_together(
         Path(folder).expanduser(),
         {
             TRAJECTORY_FILE: lambda file: file.write(format_trajectory(trajectory).encode()),
             MAP_FILE: lambda file: write_ply(file, cloud),
             REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
+            **(more or {}),
         },
     )
 
 
-def _replace_together(folder: Path, writers: Mapping[str, Callable[[BinaryIO], object]]) -> None:
+def replace_together(folder: Path, writers: Writers) -> None:
     """No file takes its real name until every one is on the disk."""
-    drafts = {name: folder / f".{name}.{os.getpid()}.part" for name in writers}
+    drafts = {name: folder / f".{name}.{threading.get_native_id()}.part" for name in writers}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, write in writers.items():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Ints1
+from elasticfusion_ros.compute.arrays import Ints1, Ints2
 from elasticfusion_ros.compute.kernels import f32, kernel
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.geometry.camera import Camera
@@ -22,6 +22,8 @@ from elasticfusion_ros.mapping.surfels.chunks import (
 )
 
 _PACKING_RUN = 8  # no run of this many chunks keeps a whole chunk's worth of free places
+_FLOATS_PER_CHUNK = CHUNK * sum(SURFELS[name].base.kind == "f" for name in SURFELS.names or ())
+_EXPONENT = 0x7F800000
 
 
 class SurfelStore:
@@ -83,6 +85,22 @@ class SurfelStore:
         self._free += self.order[~used].tolist()
         self.order = self.order[used]
 
+    def in_order(self) -> Chunks:
+        """A copy of the chunks in use, oldest first."""
+        as_bytes = self.chunks.view(np.uint8).reshape(-1, SURFELS.itemsize)
+        chunks = np.empty(len(self.order), SURFELS)
+        rows = chunks.view(np.uint8).reshape(-1, SURFELS.itemsize)
+        np.take(as_bytes, self.order, axis=0, out=rows, mode="clip")  # this mode needs no buffer
+        return chunks
+
+    def adopt(self, chunks: Chunks) -> bool:
+        """Hold these in place of its own, without a copy. False if any number is not finite."""
+        self.chunks = np.require(chunks, requirements=("C", "O", "W"))
+        self.summaries = np.zeros(len(chunks), SUMMARY)
+        self.order, self._free = np.arange(len(chunks), dtype=np.int32), []
+        words = self.chunks.view(np.int32).reshape(-1, SURFELS.itemsize // 4)
+        return _summarise(self.chunks, words, self.summaries, self.stable_confidence)
+
     def count(self, least_confidence: float) -> int:
         """How many surfels `cloud` would give."""
         return int(np.count_nonzero(self.chunks["confidence"] >= least_confidence))
@@ -126,6 +144,17 @@ def _cull(
             slots[count] = slot
             count += 1
     return count
+
+
+@kernel
+def _summarise(chunks: Chunks, words: Ints2, summaries: Summaries, stable: float) -> bool:
+    """Floats are tested by their bits, since kernels are compiled to assume that all are finite."""
+    unsound = 0
+    for slot in range(len(chunks)):
+        for i in range(_FLOATS_PER_CHUNK):
+            unsound += words[slot, i] & _EXPONENT == _EXPONENT
+        tidy(chunks[slot], summaries[slot], stable)
+    return unsound == 0
 
 
 @kernel

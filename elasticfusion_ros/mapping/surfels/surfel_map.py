@@ -9,11 +9,12 @@ from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.loops import TimedView
+from elasticfusion_ros.exchange.state import State, checked, require
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.geometry.transforms import Transform, inverse
+from elasticfusion_ros.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.mapping.surfels.chunks import NEVER_S
+from elasticfusion_ros.mapping.surfels.chunks import NEVER_S, SURFELS
 from elasticfusion_ros.mapping.surfels.closing import MARGIN, deform_chunks, reactivate_chunks
 from elasticfusion_ros.mapping.surfels.fusion import fuse, sighting_of
 from elasticfusion_ros.mapping.surfels.merging import merge_rows
@@ -53,9 +54,12 @@ class SurfelMap:
         store.remove_unstable(time_s - self._config.unstable_lifetime_s)
         self._fused += 1
 
-    def predict(self, background: View, map_from_camera: Transform) -> TimedView:
-        """The stable, active surfels drawn over `background`."""
-        active = Selection(self._config.stable_confidence, self._active_from_s, NEVER_S)
+    def predict(
+        self, background: View, map_from_camera: Transform, whole: bool = False
+    ) -> TimedView:
+        """The stable surfels, active or all, drawn over `background`."""
+        seen_from_s = -NEVER_S if whole else self._active_from_s
+        active = Selection(self._config.stable_confidence, seen_from_s, NEVER_S)
         slots = self._visible(background.camera, map_from_camera, active)
         return self._splat(slots, active, background, map_from_camera)
 
@@ -102,6 +106,21 @@ class SurfelMap:
     ) -> TimedView:
         pose = inverse(map_from_camera)
         return splat(self.store, slots, selection, pose, background, self._now_s, self._workers)
+
+    def bounds(self) -> Array:
+        """The corners of a box round all surfels."""
+        boxes = self.store.summaries[self.store.order]
+        low, high = boxes["centre"] - boxes["half_size"], boxes["centre"] + boxes["half_size"]
+        return np.array([low.min(0), high.max(0)], np.float64) if len(boxes) else np.zeros((2, 3))
+
+    def state(self) -> State:
+        """A copy of all surfels."""
+        return {"surfels": self.store.in_order(), "fused": np.array(self._fused, np.int64)}
+
+    def restore(self, state: State, time_s: float) -> None:
+        """Take over the surfels of a state."""
+        self._fused, self._now_s = int(checked(state, "fused", np.int64)), time_s
+        require(self.store.adopt(checked(state, "surfels", SURFELS, None)), "surfels")
 
     def cloud(self) -> Cloud:
         """The stable surfels."""

@@ -1,0 +1,39 @@
+"""What a stage hands over to be saved, and takes back: named plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from elasticfusion_ros.errors import InputError
+
+State = dict[str, NDArray[Any]]
+
+
+def nested(**parts: Mapping[str, NDArray[Any]]) -> State:
+    """Several states as one, each under its name."""
+    return {f"{name}/{key}": array for name, state in parts.items() for key, array in state.items()}
+
+
+def part(state: State, name: str) -> State:
+    """The inverse of `nested`."""
+    prefix = f"{name}/"
+    return {key[len(prefix) :]: array for key, array in state.items() if key.startswith(prefix)}
+
+
+def checked(state: State, name: str, dtype: DTypeLike, *shape: int | None) -> NDArray[Any]:
+    """One array, which must be finite and of this type and shape; None is any length."""
+    array = state.get(name)
+    if array is None:
+        raise InputError(f"the array '{name}' is missing")
+    fits = array.dtype == dtype and array.ndim == len(shape)
+    require(fits and all(n in (None, m) for n, m in zip(shape, array.shape, strict=True)), name)
+    require(array.dtype.kind != "f" or np.isfinite(array).all(), name)
+    return array
+
+
+def require(sound: bool | np.bool_, name: str) -> None:
+    """Kernels check no bounds, so a state is checked before it is used."""
+    if not sound:
+        raise InputError(f"the array '{name}' is malformed")

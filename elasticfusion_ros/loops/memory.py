@@ -1,0 +1,114 @@
+"""What the loop closer knows of a map. It moves with the map, and is saved with it."""
+
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from elasticfusion_ros.exchange.loops import ANCHORS, Closure
+from elasticfusion_ros.exchange.places import Features, Keyframe
+from elasticfusion_ros.exchange.state import State, checked, nested, part, require
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.deformation import TimedPoints
+from elasticfusion_ros.loops.constraints import TIES_PER_CLOSURE, Ties
+from elasticfusion_ros.loops.ferns import FERNS
+from elasticfusion_ros.loops.places import Places
+
+
+class LoopMemory:
+    """Keyframes and ties. Two copies that are told the same things stay the same."""
+
+    def __init__(self) -> None:
+        self.places = Places()
+        self.ties = Ties()
+
+    def add(self, keyframe: Keyframe) -> None:
+        """Remember a place. Call it before `follow` for a closure of the same snapshot."""
+        self.places.add(keyframe)
+
+    def follow(self, closure: Closure) -> None:
+        """The mapper has applied this closure: move the keyframes and the ties with the map."""
+        if closure.ties:
+            self.ties.add(*closure.ties)
+        if closure.deformation:
+            self.places.deform(closure.deformation)
+            self.ties.deform(closure.deformation)
+
+    def state(self) -> State:
+        """A copy of everything."""
+        ends = [self.ties.sources.table(), self.ties.destinations.table()]
+        return {
+            **nested(places=_places_state(self.places.keyframes)),
+            "ties": np.stack(ends, axis=1),
+        }
+
+    def restore(self, state: State) -> None:
+        """Take the place of everything, or raise `InputError` and change nothing."""
+        keyframes = _keyframes(part(state, "places"))
+        ties = checked(state, "ties", np.float64, None, 2, 4)
+        require(len(ties) % TIES_PER_CLOSURE == 0, "ties")
+        self.places, self.ties = Places(), Ties()
+        self.places.add(*keyframes)
+        self.ties.add(TimedPoints.from_table(ties[:, 0]), TimedPoints.from_table(ties[:, 1]))
+
+
+def _places_state(keyframes: list[Keyframe]) -> State:
+    """Keyframes may be of several cameras, so their images are laid end to end."""
+
+    def rows(values: list[Any], dtype: type, *shape: int) -> np.ndarray:
+        parts = [np.reshape(value, (-1, *shape)) for value in values if value is not None]
+        return np.concatenate([np.zeros((0, *shape), dtype), *parts], dtype=dtype)
+
+    return {
+        "clocks_s": rows([k.clock_s for k in keyframes], np.float64),
+        "travelled_m": rows([k.travelled_m for k in keyframes], np.float64),
+        "poses": rows([k.map_from_camera for k in keyframes], np.float64, 4, 4),
+        "anchors": rows([k.anchors.table() for k in keyframes], np.float64, ANCHORS, 4),
+        "cameras": rows([astuple(k.camera) for k in keyframes], np.float64, 6),
+        "codes": rows([k.code for k in keyframes], np.uint8, FERNS),
+        "coloured": rows([k.colour is not None for k in keyframes], np.bool_),
+        "feature_counts": rows([len(k.features.points) for k in keyframes], np.int64),
+        "depths_m": rows([k.depth_m for k in keyframes], np.float16),
+        "colours": rows([k.colour for k in keyframes], np.uint8, 3),
+        "feature_points": rows([k.features.points for k in keyframes], np.float64, 3),
+        "descriptors": rows([k.features.descriptors for k in keyframes], np.uint8, 32),
+    }
+
+
+def _keyframes(state: State) -> list[Keyframe]:
+    clocks_s = checked(state, "clocks_s", np.float64, None)
+
+    def each(name: str, dtype: type, *shape: int) -> np.ndarray:
+        return checked(state, name, dtype, len(clocks_s), *shape)
+
+    def pieces(name: str, dtype: type, lengths: np.ndarray, *shape: int) -> list[np.ndarray]:
+        require((lengths >= 0).all(), name)
+        return np.split(checked(state, name, dtype, lengths.sum(), *shape), np.cumsum(lengths))
+
+    cameras = [
+        Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy)
+        for width, height, fx, fy, cx, cy in each("cameras", np.float64, 6).tolist()
+    ]
+    require(all(c.width * c.height < 2**31 for c in cameras), "cameras")
+    pixels = np.array([camera.width * camera.height for camera in cameras], np.int64)
+    coloured, counts = each("coloured", np.bool_), each("feature_counts", np.int64)
+    depths = pieces("depths_m", np.float16, pixels)
+    colours = pieces("colours", np.uint8, pixels * coloured, 3)
+    points = pieces("feature_points", np.float64, counts, 3)
+    descriptors = pieces("descriptors", np.uint8, counts, 32)
+    travelled_m, poses = each("travelled_m", np.float64), each("poses", np.float64, 4, 4)
+    anchors, codes = each("anchors", np.float64, ANCHORS, 4), each("codes", np.uint8, FERNS)
+    return [
+        Keyframe(
+            float(clocks_s[i]),
+            float(travelled_m[i]),
+            poses[i],
+            TimedPoints.from_table(anchors[i]),
+            camera,
+            depths[i].reshape(camera.height, camera.width),
+            colours[i].reshape(camera.height, camera.width, 3) if coloured[i] else None,
+            codes[i],
+            Features(points[i], descriptors[i]),
+        )
+        for i, camera in enumerate(cameras)
+    ]

@@ -1,0 +1,16 @@
+"""Saved maps: `docs/saved-maps.md` describes the file."""
+
+from elasticfusion_ros.saving.container import pack, unpack
+from elasticfusion_ros.saving.saved_map import SavedMap, read_map, write_map
+from elasticfusion_ros.saving.stages import capture, new_mapper, restore
+
+__all__ = [
+    "SavedMap",
+    "capture",
+    "new_mapper",
+    "pack",
+    "read_map",
+    "restore",
+    "unpack",
+    "write_map",
+]
