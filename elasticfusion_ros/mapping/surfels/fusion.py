@@ -174,7 +174,9 @@ def _average_in(chunk: Any, at: Sighting, s: Any) -> None:
         moved = plus(position(chunk, i), scaled(old_normal, share * along_normal_m))
         chunk.x[i], chunk.y[i], chunk.z[i] = moved
         chunk.nx[i], chunk.ny[i], chunk.nz[i] = unit(_towards(old_normal, new_normal, share))
-        s.red[i], s.green[i], s.blue[i] = scaled((s.red[i], s.green[i], s.blue[i]), per_share)
+        # Where nothing was found the rows are stale, and scaling them again would overflow.
+        rgb = s.red[i], s.green[i], s.blue[i]
+        s.red[i], s.green[i], s.blue[i] = scaled(rgb, per_share if matched else f32(0))
         radius_m = _sample_radius_m(at.camera, point[2], facing[2])
         chunk.radius_m[i] += share * (radius_m - chunk.radius_m[i])
         chunk.weight[i] = min(old + new, max(old, f32(REMEMBERED_VIEWS) * new))
