@@ -8,7 +8,7 @@ import numpy as np
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings import Recording, read_trajectory
+from elasticfusion_ros.recordings import Recording
 from elasticfusion_ros.recordings.poses import PoseInterpolator
 
 _log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def check_depth_range(recording: Recording, config: Config) -> None:
 
 def given_poses(path: Path, recording: Recording) -> PoseInterpolator:
     """The poses of `--poses`, which must cover at least one frame."""
-    poses = PoseInterpolator(read_trajectory(path))
+    poses = PoseInterpolator(recording.read_poses(path))
     theirs, ours = poses.trajectory.stamps, recording.stamps
     if all(poses.at(stamp) is None for stamp in ours):
         raise InputError(

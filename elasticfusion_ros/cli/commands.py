@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that none waits for another's."""
 
+from enum import Enum
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +21,15 @@ app = Typer(
     pretty_exceptions_enable=False,
 )
 _SCENE_HELP = "A built-in scene; an unknown name lists them."
+_FORMAT_HELP = "Unless given: a bag if OUT ends in .mcap, .db3 or bag, else a TUM folder."
+
+
+class Format(str, Enum):
+    """What `simulate` writes."""
+
+    TUM = "tum"
+    MCAP = "mcap"
+    SQLITE3 = "sqlite3"
 
 
 @app.command()
@@ -51,10 +61,14 @@ def demo(
 
 @app.command()
 def run(
-    path: Annotated[Path, Argument(metavar="INPUT", help="The recording's folder.")],
+    path: Annotated[Path, Argument(metavar="INPUT", help="A folder, a ROS bag or a .klg log.")],
     output: options.Output,
     intrinsics: options.Intrinsics = None,
+    calibration: options.Calibration = None,
     depth_scale: options.DepthScale = None,
+    rgb_topic: options.RgbTopic = None,
+    depth_topic: options.DepthTopic = None,
+    swap_red_blue: options.SwapRedBlue = False,
     start: options.Start = 0,
     max_frames: options.MaxFrames = None,
     every: options.Every = 1,
@@ -76,7 +90,11 @@ def run(
     recording = open_recording(
         path,
         intrinsics=intrinsics,
+        calibration=calibration,
         depth_scale=depth_scale,
+        rgb_topic=rgb_topic,
+        depth_topic=depth_topic,
+        swap_red_blue=swap_red_blue,
         start=start,
         max_frames=max_frames,
         every=every,
@@ -101,17 +119,13 @@ def evaluate(
     """Print a trajectory's absolute (ATE) and relative (RPE) error."""
     from elasticfusion_ros.cli.summary import describe_errors
     from elasticfusion_ros.recordings import read_trajectory
-    from elasticfusion_ros.recordings.formats import find_source
+    from elasticfusion_ros.recordings.formats import read_ground_truth
+    from elasticfusion_ros.recordings.poses import in_unit_of
     from elasticfusion_ros.results import evaluation
     from elasticfusion_ros.results.export import TRAJECTORY_FILE
 
     estimate = read_trajectory(result / TRAJECTORY_FILE if result.is_dir() else result)
-    if not ground_truth.is_dir():
-        truth = read_trajectory(ground_truth)
-    elif (recorded := find_source(ground_truth).read_ground_truth()) is not None:
-        truth = recorded
-    else:
-        raise InputError(f"{ground_truth} has no ground truth: give a TUM trajectory file.")
+    truth = in_unit_of(estimate.stamps, read_ground_truth(ground_truth))
     terminal.show(describe_errors(evaluation.evaluate(estimate, truth), len(estimate)))
 
 
@@ -122,15 +136,24 @@ def simulate(
     seed: Annotated[int, Option(min=0, metavar="N", help="Chooses the sensor's noise.")] = 0,
     width: Annotated[int, Option(min=80, max=4096, metavar="PIXELS", help="Of each image.")] = 640,
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
+    chosen: Annotated[Format | None, Option("--format", help=_FORMAT_HELP)] = None,
 ) -> None:
-    """Write a simulated recording, with its ground truth, in the TUM RGB-D layout."""
+    """Write a simulated recording, with its ground truth, as a TUM folder or a ROS 2 bag."""
     from elasticfusion_ros import simulation
+    from elasticfusion_ros.recordings.bags.writer import STORAGE_OF_SUFFIX, write_bag
     from elasticfusion_ros.recordings.tum_writer import write_tum
 
+    by_suffix = STORAGE_OF_SUFFIX.get(output.suffix)
+    if chosen and by_suffix and chosen != by_suffix:
+        raise InputError(f"{output} is named as {by_suffix}: leave out --format, or rename it.")
+    chosen = chosen or Format(by_suffix or ("mcap" if output.name.endswith("bag") else "tum"))
     simulated = simulation.simulate(scene, seed=seed, width=width)
     count = min(len(simulated), max_frames or len(simulated))
     with Interruption(), terminal.progress(islice(simulated, count), count, "Rendering") as frames:
-        write_tum(output.expanduser(), frames, simulated.ground_truth)
+        if chosen is Format.TUM:
+            write_tum(output.expanduser(), frames, simulated.ground_truth)
+        else:
+            write_bag(output.expanduser(), frames, simulated.ground_truth, storage=chosen.value)
     terminal.show(f"Wrote {count} frames to {output}")
 
 

@@ -19,6 +19,29 @@ Intrinsics = Annotated[
         rich_help_panel=_RECORDING,
     ),
 ]
+Calibration = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="The same from a file: four numbers, a matrix, Open3D JSON or ROS camera YAML.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+RgbTopic = Annotated[
+    str | None,
+    Option(
+        metavar="TOPIC",
+        help="A bag's colour images; `none` tracks by depth alone.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+DepthTopic = Annotated[
+    str | None, Option(metavar="TOPIC", help="A bag's depth images.", rich_help_panel=_RECORDING)
+]
+SwapRedBlue = Annotated[
+    bool,
+    Option("--swap-red-blue", help="For colour stored the other way.", rich_help_panel=_RECORDING),
+]
 DepthScale = Annotated[
     float | None,
     Option(

@@ -11,8 +11,9 @@ from elasticfusion_ros.results.evaluation import Evaluation
 def describe_recording(recording: Recording) -> str:
     """What was found, and where each figure came from."""
     camera = recording.camera
+    details = "".join(f"{name.title()}: {text}\n" for name, text in recording.details.items())
     return (
-        f"{recording.layout}: {len(recording)} frames of {camera.width}x{camera.height}\n"
+        f"{recording.layout}: {len(recording)} frames of {camera.width}x{camera.height}\n{details}"
         f"Intrinsics {camera.fx:g} {camera.fy:g} {camera.cx:g} {camera.cy:g}, "
         f"from {recording.intrinsics_origin}\n"
         f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin}"
@@ -23,6 +24,7 @@ def recording_facts(recording: Recording) -> dict[str, Any]:
     """The same for report.json."""
     return {
         "layout": recording.layout,
+        **recording.details,
         "camera": asdict(recording.camera),
         "intrinsics_origin": recording.intrinsics_origin,
         "depth_scale": recording.depth_scale,

@@ -1,4 +1,4 @@
-"""Folders of `frame-000000.depth.png`, `.color.png` and `.pose.txt`, as 3DMatch has them."""
+"""Folders of `frame-000000.depth.png` and its like: 7-Scenes, 3DMatch and BundleFusion."""
 
 import re
 from functools import partial
@@ -6,51 +6,53 @@ from pathlib import Path
 
 import numpy as np
 
-from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings.calibration import read_intrinsics
+from elasticfusion_ros.recordings import stamps
+from elasticfusion_ros.recordings.calibration import SEVEN_SCENES, Intrinsics
+from elasticfusion_ros.recordings.calibration_files import find_intrinsics, read_intrinsics
+from elasticfusion_ros.recordings.files import child, entries
 from elasticfusion_ros.recordings.images import read_images
+from elasticfusion_ros.recordings.poses import read_matrix_files
 from elasticfusion_ros.recordings.source import Shot, Source
-from elasticfusion_ros.recordings.stamps import FRAME_S
-from elasticfusion_ros.recordings.text import read_table
+from elasticfusion_ros.recordings.text import read_text
 
-DESCRIPTION = "frame-000000.depth.png and .color.png with camera-intrinsics.txt"
+DESCRIPTION = "frame-000000.depth.png and .color.png"
 
-_NAME = re.compile(r"frame-(\d+)\.(depth|color|pose)\.(?:png|jpe?g|txt)", re.IGNORECASE)
-_MATRIX = "a 4x4 matrix, one row per line"
+_NAME = re.compile(r"frame-(\d+)\.(depth|color|pose)\.(?:png|jpe?g|tiff?|txt)", re.IGNORECASE)
 
 
-def find(folder: Path) -> Source | None:
-    """The recording in `folder`, if it has this layout."""
+def suits(folder: Path) -> bool:
+    """Whether the folder's names are those of this layout."""
+    matches = (_NAME.fullmatch(path.name) for path in folder.iterdir())
+    return any(match[2].lower() == "depth" for match in matches if match)
+
+
+def read(folder: Path) -> Source:
+    """The recording in a folder that suits."""
     files: dict[str, dict[int, Path]] = {"depth": {}, "color": {}, "pose": {}}
-    for path in sorted(folder.iterdir()):
+    for path in entries(folder):
         if match := _NAME.fullmatch(path.name):
             files[match[2].lower()][int(match[1])] = path
-    if not files["depth"]:
-        return None
-    stamps = {number: index * FRAME_S for index, number in enumerate(sorted(files["depth"]))}
-    pose_files = {stamps[n]: path for n, path in sorted(files["pose"].items()) if n in stamps}
-    # 3DMatch keeps one calibration above all of a scene's sequences.
-    places = (place / "camera-intrinsics.txt" for place in (folder, folder.resolve().parent))
-    calibration = next(filter(Path.is_file, places), None)
+    stamp_of = {number: index * stamps.FRAME_S for index, number in enumerate(files["depth"])}
+    if files["color"]:
+        stamps.warn_of_bare_depth(np.array([n in files["color"] for n in stamp_of]))
+    pose_files = {stamp_of[n]: path for n, path in files["pose"].items() if n in stamp_of}
+    info = child(folder, "info.txt")
+    bundle_info = info if info and "m_calibrationDepthIntrinsic" in read_text(info) else None
     return Source(
-        layout="frame folder",
+        layout="BundleFusion" if bundle_info else "frame folder",
         shots=[
             Shot(stamp, None, partial(read_images, files["depth"][n], files["color"].get(n)))
-            for n, stamp in stamps.items()
+            for n, stamp in stamp_of.items()
         ],
         depth_scale=1000.0,
-        read_intrinsics=lambda: read_intrinsics(calibration) if calibration else None,
-        read_ground_truth=partial(_read_poses, pose_files),
+        read_intrinsics=partial(_intrinsics, folder.resolve(), bundle_info),
+        read_ground_truth=partial(read_matrix_files, pose_files),
     )
 
 
-def _read_poses(files: dict[float, Path]) -> Trajectory | None:
-    poses = {}
-    for stamp, path in files.items():
-        values = [value for row in read_table(path).rows for value in row.numbers(_MATRIX)]
-        if len(values) != 16:
-            raise InputError(f"{path} holds {len(values)} numbers: write {_MATRIX}.")
-        if np.isfinite(values).all():  # the publishers mark untracked frames with -inf
-            poses[stamp] = np.reshape(values, (4, 4))
-    return Trajectory(np.array(list(poses)), np.array(list(poses.values()))) if poses else None
+def _intrinsics(folder: Path, bundle_info: Path | None) -> Intrinsics | None:
+    if bundle_info:
+        return read_intrinsics(bundle_info)
+    # 3DMatch keeps one calibration above all of a scene's sequences; 7-Scenes has none.
+    is_sequence = re.fullmatch(r"seq-\d+", folder.name, re.IGNORECASE)
+    return find_intrinsics(folder, folder.parent) or (SEVEN_SCENES if is_sequence else None)

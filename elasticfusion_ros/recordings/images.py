@@ -8,49 +8,61 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.messages.codecs import LARGEST_SIDE_PX, check_size, decode_file, decode_rgb
+from elasticfusion_ros.recordings.files import respelt
 
 Images = tuple[NDArray[Any], NDArray[np.uint8] | None]
+NO_READING = 65535
+DEPTH_SUFFIXES = (".png", ".pgm", ".tif", ".tiff", ".pfm", ".npy")
+COLOUR_SUFFIXES = (".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp")
+_LARGEST_FILE_BYTES = 8 * LARGEST_SIDE_PX**2
 
 
 def read_images(depth_path: Path, colour_path: Path | None) -> Images:
-    """Depth as it is stored, and RGB colour of the same size."""
-    depth = _decode(depth_path, cv2.IMREAD_UNCHANGED)
+    """Depth as it is stored, and RGB colour."""
+    depth = read_depth(depth_path)
+    return depth, None if colour_path is None else decode_rgb(_read(colour_path), colour_path)
+
+
+def read_depth(path: Path) -> NDArray[Any]:
+    """16-bit or floating-point samples."""
+    if path.suffix.lower() == ".npy":
+        depth = _read_array(path)
+    else:
+        depth = decode_file(_read(path), cv2.IMREAD_UNCHANGED, path)
     if depth.itemsize == 1:
         raise InputError(
-            f"{depth_path} is an 8-bit image, a picture of depth and not a measurement: save the "
+            f"{path} is an 8-bit image, a picture of depth and not a measurement: save the "
             "sensor's depth as 16-bit PNG, and give its units per metre with --depth-scale."
         )
     if depth.ndim != 2:
-        raise InputError(f"{depth_path} has {depth.shape[2]} channels: save depth with one.")
-    if colour_path is None:
-        return depth, None
-    colour = _decode(colour_path, cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION)
-    if colour.shape[:2] != depth.shape:
-        height, width = depth.shape
-        if abs(colour.shape[1] * height / (colour.shape[0] * width) - 1) > 0.01:
-            raise InputError(
-                f"{colour_path} is {colour.shape[1]}x{colour.shape[0]}, but its depth image is "
-                f"{width}x{height}: record depth that is registered to colour."
-            )
-        colour = cv2.resize(colour, (width, height), interpolation=cv2.INTER_AREA)
-    return depth, np.asarray(cv2.cvtColor(colour, cv2.COLOR_BGR2RGB), np.uint8)
+        raise InputError(f"{path} has {depth.shape[2]} channels: save depth with one.")
+    return depth
 
 
-def _decode(path: Path, flags: int) -> NDArray[Any]:
+def stored_depth(frame: Frame, units_per_metre: float) -> NDArray[np.uint16]:
+    """The frame's depth in 16 bits, with 0 for no reading."""
+    units = np.rint(frame.depth * (frame.metres_per_unit * units_per_metre))
+    storable = (units > 0) & (units < NO_READING) & (frame.depth != NO_READING)
+    return np.where(storable, units, 0).astype(np.uint16)
+
+
+def _read(path: Path) -> bytes:
     try:
-        data = path.read_bytes()
-        image = None if _is_cut(data) else cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+        found = respelt(path)
+        if found.stat().st_size > _LARGEST_FILE_BYTES:
+            raise InputError(f"{path} is over {_LARGEST_FILE_BYTES >> 20} MB: give an image.")
+        return found.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}): restore the file.") from error
-    except cv2.error:
-        image = None
-    if image is None:
-        raise InputError(f"{path} is damaged or is no image: restore the file.")
-    return image
 
 
-def _is_cut(data: bytes) -> bool:
-    """Left to themselves, libjpeg fills a missing end with grey and libpng prints about it."""
-    if data.startswith(b"\xff\xd8"):
-        return b"\xff\xd9" not in data[data.find(b"\xff\xda") :]
-    return data.startswith(b"\x89PNG") and data.rfind(b"IEND") < 0
+def _read_array(path: Path) -> NDArray[Any]:
+    try:
+        mapped = np.load(respelt(path), mmap_mode="r").squeeze()
+        height, width = mapped.shape
+    except (OSError, ValueError, EOFError, AttributeError) as error:
+        raise InputError(f"{path} is damaged or is no 2-D array: restore the file.") from error
+    check_size(width, height, path)
+    return np.array(mapped)

@@ -1,6 +1,7 @@
-"""Pose files in the TUM format, and poses between their lines."""
+"""Pose files, as TUM lines or as matrices, and poses between their lines."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist, 
 from elasticfusion_ros.recordings.stamps import guess_unit_s, typical_step
 from elasticfusion_ros.recordings.text import read_table
 
+BODY_FROM_OPTICAL = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]], np.float64)
+
+_MATRIX = "a 4x4 matrix, row after row"
 _COLUMNS = "timestamp tx ty tz qx qy qz qw"
 _EXPECTED = f"eight numbers, '{_COLUMNS}', with a quaternion of length 1"
 _LONGEST_GAP_S = 0.25
@@ -35,11 +39,66 @@ def read_trajectory(path: str | Path) -> Trajectory:
     if not lines:
         raise InputError(f"{path} holds no pose: give a file with lines of '{_COLUMNS}'.")
     stamps, first = np.unique([line[0] for line in lines], return_index=True)
-    columns = np.array(lines)[first]
-    poses = np.tile(np.eye(4), (len(stamps), 1, 1))
-    poses[:, :3, :3] = _rotations(columns[:, 4:])
-    poses[:, :3, 3] = columns[:, 1:4]
-    return Trajectory(stamps, poses)
+    return Trajectory(stamps, to_poses(np.array(lines)[first, 1:]))
+
+
+def read_matrix_files(files: Mapping[float, Path]) -> Trajectory | None:
+    """One matrix in each stamp's file."""
+    matrices = {}
+    for stamp, path in files.items():
+        matrices[stamp] = [value for row in read_table(path).rows for value in row.numbers(_MATRIX)]
+        if len(matrices[stamp]) != 16:
+            raise InputError(f"{path} holds {len(matrices[stamp])} numbers: write {_MATRIX}.")
+    return _from_matrices(matrices)
+
+
+def read_matrices(path: Path, stamp_of_frame: Mapping[float, float]) -> Trajectory | None:
+    """One matrix for each frame, on one line (Replica) or after three integers (Open3D's log)."""
+    rows = [row for row in read_table(path).rows if len(row.fields) != 3]
+    values = [value for row in rows for value in row.numbers(_MATRIX)]
+    matrices = [values[at : at + 16] for at in range(0, len(values), 16)]
+    if len(values) % 16:
+        raise InputError(f"{path} holds {len(values)} numbers: write {_MATRIX} for each frame.")
+    if len(matrices) == len(stamp_of_frame):
+        return _from_matrices(dict(zip(stamp_of_frame.values(), matrices, strict=True)))
+    listed = {stamp: int(n) for n, stamp in stamp_of_frame.items() if n < len(matrices)}
+    return _from_matrices({stamp: matrices[number] for stamp, number in listed.items()})
+
+
+def _from_matrices(matrices: Mapping[float, list[float]]) -> Trajectory | None:
+    """The publishers mark untracked frames with -inf."""
+    stamps = sorted(stamp for stamp, values in matrices.items() if np.isfinite(values).all())
+    poses = np.reshape([matrices[stamp] for stamp in stamps], (-1, 4, 4))
+    return Trajectory(np.array(stamps), poses) if stamps else None
+
+
+def in_unit_of(stamps: Array, trajectory: Trajectory) -> Trajectory:
+    """The trajectory with its stamps in the unit of the sorted `stamps`, if it had another."""
+
+    def overlap(theirs: Array) -> float:
+        ends = sorted([theirs[0], theirs[-1], stamps[0], stamps[-1]])
+        shared = min(theirs[-1], stamps[-1]) - max(theirs[0], stamps[0])
+        return float(max(shared, 0) / (ends[3] - ends[0] or 1))
+
+    converted = trajectory.stamps * guess_unit_s(trajectory.stamps) / guess_unit_s(stamps)
+    if overlap(converted) > 2 * overlap(trajectory.stamps):
+        return Trajectory(converted, trajectory.poses)
+    return trajectory
+
+
+def to_poses(rows: Array) -> Array:
+    """Rows of `tx ty tz qx qy qz qw` as 4x4 matrices."""
+    poses = np.tile(np.eye(4), (len(rows), 1, 1))
+    poses[:, :3, :3] = _rotations(rows[:, 3:])
+    poses[:, :3, 3] = rows[:, :3]
+    return poses
+
+
+def to_quaternion(pose: Transform) -> Array:
+    """The rotation as `qx qy qz qw`."""
+    from scipy.spatial.transform import Rotation  # slow to import, and needed only for writing
+
+    return np.asarray(Rotation.from_matrix(pose[:3, :3]).as_quat())
 
 
 def _rotations(quaternions: Array) -> Array:
@@ -51,11 +110,9 @@ def _rotations(quaternions: Array) -> Array:
 
 def format_trajectory(trajectory: Trajectory) -> str:
     """The text of a TUM file."""
-    from scipy.spatial.transform import Rotation  # slow to import, and needed only at the end
-
     lines = [f"# {_COLUMNS}"]
     for stamp, pose in zip(trajectory.stamps, trajectory.poses, strict=True):
-        values = (*pose[:3, 3], *Rotation.from_matrix(pose[:3, :3]).as_quat())
+        values = (*pose[:3, 3], *to_quaternion(pose))
         lines.append(f"{stamp:.6f} " + " ".join(f"{value:.7f}" for value in values))
     return "\n".join(lines) + "\n"
 

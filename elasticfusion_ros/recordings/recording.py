@@ -8,22 +8,25 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings.calibration import Intrinsics
+from elasticfusion_ros.messages.lens import resize_colour, same_shape
+from elasticfusion_ros.recordings import klg
+from elasticfusion_ros.recordings.calibration import GIVE_INTRINSICS, Intrinsics
+from elasticfusion_ros.recordings.calibration_files import read_intrinsics
 from elasticfusion_ros.recordings.formats import find_source
-from elasticfusion_ros.recordings.source import Shot, Source
+from elasticfusion_ros.recordings.images import Images
+from elasticfusion_ros.recordings.poses import in_unit_of, read_trajectory
+from elasticfusion_ros.recordings.source import Choices, Shot, Source
 
 _log = logging.getLogger(__name__)
 _FRAMES_AHEAD = 4
 _MOST_WARNINGS = 3
-_GIVE_INTRINSICS = "give them in pixels with --intrinsics FX FY CX CY"
+_FIRST_TRIES = 30
 
 
 class Recording:
@@ -34,38 +37,59 @@ class Recording:
         camera: The size and intrinsics of every frame.
         depth_scale: Stored depth units per metre.
         intrinsics_origin, depth_scale_origin: Where those two came from, in words.
+        intrinsics_assumed, depth_scale_assumed: Whether they are only what is usual.
+        details: What else was chosen, such as a bag's topics.
         skipped: How many frames could not be read in the latest pass.
     """
 
     def __init__(
-        self,
-        source: Source,
-        shots: Sequence[Shot],
-        intrinsics: Intrinsics | None,
-        depth_scale: float | None,
+        self, source: Source, shots: Sequence[Shot], choices: Choices, swap_red_blue: bool = False
     ) -> None:
         self._source = source
         self._shots = shots
+        self._swap_red_blue = swap_red_blue
         self.layout = source.layout
+        self.details = source.details
         self.skipped = 0
 
-        depth = _first_depth(shots)
-        intrinsics = intrinsics or source.read_intrinsics()
+        depth, colour = _first_images(shots)
+        given = None if source.applies_calibration else choices.intrinsics
+        intrinsics = given or source.read_intrinsics()
         if intrinsics is None:
-            raise InputError(f"The recording does not state its intrinsics: {_GIVE_INTRINSICS}.")
-        self.camera = _camera(intrinsics, width=depth.shape[1], height=depth.shape[0])
+            raise InputError(f"The recording does not state its intrinsics: {GIVE_INTRINSICS}.")
+        sizes = [(image.shape[1], image.shape[0]) for image in (depth, colour) if image is not None]
+        self._lens = intrinsics.lens(sizes).resized(*sizes[0])
+        self.camera = self._lens.camera
         self.intrinsics_origin = intrinsics.origin
-        if depth_scale is not None:
-            self.depth_scale, self.depth_scale_origin = depth_scale, "--depth-scale"
-        elif depth.dtype.kind == "f":
-            self.depth_scale, self.depth_scale_origin = 1.0, "floating-point depth"
+        self.intrinsics_assumed = intrinsics.is_assumed
+
+        stated = choices.intrinsics if choices.intrinsics else intrinsics
+        self.depth_scale_assumed = False
+        if choices.depth_scale is not None:
+            self.depth_scale, self.depth_scale_origin = choices.depth_scale, "--depth-scale"
+        elif depth.dtype.kind != "f" and stated.depth_scale is not None:
+            self.depth_scale, self.depth_scale_origin = stated.depth_scale, stated.origin
         else:
-            self.depth_scale, self.depth_scale_origin = source.depth_scale, "the layout's default"
+            self.depth_scale_assumed = True
+            self.depth_scale, self.depth_scale_origin = (
+                (1.0, "floating-point depth")
+                if depth.dtype.kind == "f"
+                else (source.depth_scale, source.depth_scale_origin)
+            )
 
     @cached_property
     def ground_truth(self) -> Trajectory | None:
         """The true poses, if the recording has them. Raises InputError if they are malformed."""
-        return self._source.read_ground_truth()
+        truth = self._source.read_ground_truth()
+        return None if truth is None else self._in_own_unit(truth)
+
+    def read_poses(self, path: Path) -> Trajectory:
+        """A file of poses for this recording, with its stamps in the recording's unit."""
+        read = klg.read_poses if self.layout == klg.LAYOUT else read_trajectory
+        return self._in_own_unit(read(path))
+
+    def _in_own_unit(self, poses: Trajectory) -> Trajectory:
+        return in_unit_of(np.array([shot.stamp for shot in self._source.shots]), poses)
 
     @property
     def stamps(self) -> list[float]:
@@ -105,11 +129,20 @@ class Recording:
                 continue
 
     def _frame(self, shot: Shot) -> Frame:
-        depth, colour = shot.decode()
+        depth, colour = _checked(shot)
+        width, height = self.camera.width, self.camera.height
+        if depth.shape != (height, width):
+            raise InputError(
+                f"The depth image at {shot.stamp:.3f} is {depth.shape[1]}x{depth.shape[0]}, and "
+                f"the first is {width}x{height}: keep one size."
+            )
+        if colour is not None:
+            colour = self._lens.undistort_colour(resize_colour(colour, width, height))
+            colour = np.ascontiguousarray(colour[..., ::-1]) if self._swap_red_blue else colour
         return Frame(
             stamp=shot.stamp,
             camera=self.camera,
-            depth=depth,
+            depth=self._lens.undistort_depth(depth),
             colour=colour,
             depth_scale=self.depth_scale,
             colour_stamp=shot.colour_stamp,
@@ -121,7 +154,11 @@ def open_recording(
     path: str | Path,
     *,
     intrinsics: Sequence[float] | None = None,
+    calibration: str | Path | None = None,
     depth_scale: float | None = None,
+    rgb_topic: str | None = None,
+    depth_topic: str | None = None,
+    swap_red_blue: bool = False,
     start: int = 0,
     max_frames: int | None = None,
     every: int = 1,
@@ -129,9 +166,12 @@ def open_recording(
     """Open a recording, telling its format from its contents.
 
     Args:
-        path: The recording's folder.
+        path: The recording's folder, bag or log.
         intrinsics: fx, fy, cx and cy in pixels, in place of the recording's own.
+        calibration: A file that holds them, likewise.
         depth_scale: Stored depth units per metre, in place of the recording's own.
+        rgb_topic, depth_topic: A bag's camera. An `rgb_topic` of "none" leaves colour out.
+        swap_red_blue: For colour that was stored the other way round.
         start: How many frames to leave out at the beginning.
         max_frames: The most frames to give.
         every: Give one frame in this many.
@@ -147,10 +187,14 @@ def open_recording(
         raise InputError(
             f"--depth-scale is {depth_scale:g}: give units per metre, such as 1000 for millimetres."
         )
-    if intrinsics is not None and len(intrinsics) != 4:
-        raise InputError(f"There are four intrinsics, not {len(intrinsics)}: {_GIVE_INTRINSICS}.")
+    choices = Choices(
+        intrinsics=_given_intrinsics(intrinsics, calibration),
+        depth_scale=depth_scale,
+        rgb_topic=rgb_topic,
+        depth_topic=depth_topic,
+    )
 
-    source = find_source(Path(path).expanduser())
+    source = find_source(Path(path).expanduser(), choices)
     if not source.shots:
         raise InputError(f"{path} lists no frames: its list needs lines of a stamp and a path.")
     shots = source.shots[start::every][:max_frames]
@@ -158,30 +202,39 @@ def open_recording(
         raise InputError(
             f"--start {start} leaves none of the {len(source.shots)} frames: give a lower number."
         )
-    given = None if intrinsics is None else Intrinsics(tuple(intrinsics), "--intrinsics")
-    return Recording(source, shots, given, depth_scale)
+    return Recording(source, shots, choices, swap_red_blue)
 
 
-def _first_depth(shots: Sequence[Shot]) -> NDArray[Any]:
+def _given_intrinsics(values: Sequence[float] | None, file: str | Path | None) -> Intrinsics | None:
+    if values is None:
+        return None if file is None else read_intrinsics(Path(file).expanduser())
+    if file is not None:
+        raise InputError("--intrinsics and --calibration say the same thing: give one of them.")
+    if len(values) != 4:
+        raise InputError(f"There are four intrinsics, not {len(values)}: {GIVE_INTRINSICS}.")
+    return Intrinsics(tuple(values), "--intrinsics")
+
+
+def _checked(shot: Shot) -> Images:
+    depth, colour = shot.decode()
+    if depth.dtype.kind != "f" and depth.dtype != np.uint16:
+        raise InputError(f"Depth is stored as {depth.dtype}: save it as uint16 or floating point.")
+    height, width = depth.shape
+    if colour is not None and not same_shape(width, height, colour.shape[1], colour.shape[0]):
+        raise InputError(
+            f"The colour image at {shot.stamp:.3f} is {colour.shape[1]}x{colour.shape[0]}, but its "
+            f"depth image is {width}x{height}: record depth that is registered to colour."
+        )
+    return depth, colour
+
+
+def _first_images(shots: Sequence[Shot]) -> Images:
+    """Those of the first readable frame. Not all are tried, so that a refusal is quick."""
+    tried = [*shots[:_FIRST_TRIES], *shots[_FIRST_TRIES :: len(shots) // _FIRST_TRIES + 1]]
     first_error = None
-    for shot in shots:
+    for shot in tried:
         try:
-            return shot.decode()[0]
+            return _checked(shot)
         except InputError as error:
             first_error = first_error or error
     raise InputError(f"No frame can be read. {first_error}")
-
-
-def _camera(intrinsics: Intrinsics, width: int, height: int) -> Camera:
-    fx, fy, cx, cy = map(float, intrinsics.values)
-    camera = Camera(width=width, height=height, fx=fx, fy=fy, cx=cx, cy=cy)
-    misfit = (
-        f"The intrinsics from {intrinsics.origin} ({fx:g} {fy:g} {cx:g} {cy:g}) "
-        f"do not suit images of {width}x{height}"
-    )
-    off_centre = max(abs(cx / width - 0.5), abs(cy / height - 0.5))
-    if intrinsics.size not in (None, (width, height)) or off_centre > 0.45:
-        raise InputError(f"{misfit}: {_GIVE_INTRINSICS}.")
-    if off_centre > 0.2:
-        _log.warning("%s, unless the images are cropped: check --intrinsics.", misfit)
-    return camera

@@ -1,14 +1,26 @@
-"""What the reader of a format hands over. All that follows is the same for every format."""
+"""What the reader of a format gets and hands over. The rest is the same for every format."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings.calibration import Intrinsics
 from elasticfusion_ros.recordings.images import Images
 
+LAYOUT_DEFAULT = "the layout's default"
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What the user has said about a recording."""
+
+    intrinsics: Intrinsics | None = None
+    depth_scale: float | None = None
+    rgb_topic: str | None = None
+    depth_topic: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Shot:
     """A frame that is not decoded yet. `decode` raises InputError if it cannot be."""
 
@@ -19,11 +31,21 @@ class Shot:
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """A recording's contents. Side files are read on demand: a bad one stops only its users."""
+    """A recording's contents. Side files are read on demand: a bad one stops only its users.
+
+    Attributes:
+        depth_scale: Of integer depth, unless the calibration states another.
+        applies_calibration: The reader has used the user's calibration itself, so
+            `read_intrinsics` holds whatever the user gave. It is called after a frame is decoded.
+        details: Whatever else the reader chose, for the user to check.
+    """
 
     layout: str
     shots: Sequence[Shot]
     depth_scale: float
+    depth_scale_origin: str = LAYOUT_DEFAULT
     stamp_unit_s: float = 1.0
     read_intrinsics: Callable[[], Intrinsics | None]
+    applies_calibration: bool = False
     read_ground_truth: Callable[[], Trajectory | None]
+    details: Mapping[str, str] = field(default_factory=dict)

@@ -1,15 +1,20 @@
 """What stamps count, and which stamps of two streams belong together."""
 
+import logging
+
 import numpy as np
 from numpy.typing import NDArray
 
+from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.transforms import Array
 
 FRAME_S = 1 / 30
 SAME_MOMENT_S = 0.02  # the TUM benchmark's limit, for images and for ground truth
+_FARTHEST_COLOUR_S = 0.07  # two frames: one dropped colour image leaves no depth image bare
 _LONGEST_STEP_S = 5.0
 _LARGEST_FRAME_NUMBER = 1e7
 
+_log = logging.getLogger(__name__)
 Indices = NDArray[np.intp]
 
 
@@ -53,3 +58,52 @@ def associate(first: Array, second: Array, tolerance: float) -> Indices:
             partners[one] = other
             taken.add(other)
     return partners
+
+
+def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
+    """For each depth stamp, the index of its colour image, or -1. Both are sorted.
+
+    A depth image that `associate` leaves over shares its neighbour's colour image.
+    """
+    if not len(depth_s) or not len(colour_s):
+        return np.full(len(depth_s), -1, np.intp)
+    partners = associate(depth_s, colour_s, SAME_MOMENT_S)
+    partners = np.where(partners < 0, nearest(colour_s, depth_s), partners)
+    is_near = np.abs(colour_s[partners] - depth_s) <= _FARTHEST_COLOUR_S
+    if not is_near.any():
+        raise InputError(
+            f"The colour stamps ({colour_s[0]:.3f} to {colour_s[-1]:.3f} s) match none of the "
+            f"depth stamps ({depth_s[0]:.3f} to {depth_s[-1]:.3f} s): {remedy}."
+        )
+    warn_of_bare_depth(is_near)
+    return np.where(is_near, partners, -1)
+
+
+def pair_numbers(depths: Array, colours: Array) -> Indices:
+    """The same for sorted frame numbers. Two sequences that count differently pair by position."""
+    if not len(colours):
+        return np.full(len(depths), -1, np.intp)
+    partners = nearest(colours, depths)
+    is_equal = colours[partners] == depths
+    are_related = 2 * is_equal.sum() > min(len(depths), len(colours))
+    if len(depths) == len(colours) and (np.ptp(colours - depths) == 0 or not are_related):
+        return np.arange(len(depths))
+    if not are_related:
+        raise InputError(
+            f"The {len(colours)} colour images ({colours[0]:.0f} to {colours[-1]:.0f}) are not "
+            f"numbered like the {len(depths)} depth images ({depths[0]:.0f} to {depths[-1]:.0f}): "
+            "give the two images of a frame one number."
+        )
+    warn_of_bare_depth(is_equal)
+    return np.where(is_equal, partners, -1)
+
+
+def warn_of_bare_depth(has_colour: NDArray[np.bool_]) -> None:
+    """Say once how many frames of a colour recording have none."""
+    if not has_colour.all():
+        _log.warning(
+            "%d of %d depth images have no colour image of the same moment: they are tracked by "
+            "geometry alone.",
+            np.count_nonzero(~has_colour),
+            len(has_colour),
+        )

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import cv2
-import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.recordings.images import stored_depth
 from elasticfusion_ros.recordings.poses import format_trajectory
 from elasticfusion_ros.recordings.text import read_table
 from elasticfusion_ros.recordings.tum import DEPTH_SCALE
@@ -20,7 +20,6 @@ from elasticfusion_ros.recordings.tum import DEPTH_SCALE
 _SIGNATURE = "# written by elasticfusion"
 _STREAMS = ("rgb", "depth")
 _NAMES = (*_STREAMS, "rgb.txt", "depth.txt", "calibration.txt", "groundtruth.txt")
-_NO_READING = 65535
 _REMEDY = "choose another folder with -o"
 
 
@@ -71,7 +70,7 @@ def _write(folder: Path, frames: Iterable[Frame], ground_truth: Trajectory) -> N
     camera = None
     for frame in frames:
         camera = frame.camera
-        add("depth", frame.stamp, _stored_depth(frame))
+        add("depth", frame.stamp, stored_depth(frame, DEPTH_SCALE))
         if frame.colour is not None:
             stamp = frame.stamp if frame.colour_stamp is None else frame.colour_stamp
             add("rgb", stamp, cv2.cvtColor(frame.colour, cv2.COLOR_RGB2BGR))
@@ -81,9 +80,3 @@ def _write(folder: Path, frames: Iterable[Frame], ground_truth: Trajectory) -> N
         intrinsics = f"{camera.fx} {camera.fy} {camera.cx} {camera.cy}\n"
         (folder / "calibration.txt").write_text(intrinsics)
     (folder / "groundtruth.txt").write_text(format_trajectory(ground_truth))
-
-
-def _stored_depth(frame: Frame) -> NDArray[np.uint16]:
-    units = np.rint(frame.depth * (frame.metres_per_unit * DEPTH_SCALE))
-    storable = (units > 0) & (units < _NO_READING) & (frame.depth != _NO_READING)
-    return np.where(storable, units, 0).astype(np.uint16)

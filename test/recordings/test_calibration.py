@@ -1,7 +1,8 @@
 import pytest
 
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.recordings.calibration import freiburg_intrinsics, read_intrinsics
+from elasticfusion_ros.recordings.calibration import freiburg_intrinsics
+from elasticfusion_ros.recordings.calibration_files import read_intrinsics
 
 
 @pytest.mark.parametrize(
