@@ -1,16 +1,18 @@
 """The decorators that turn annotated Python functions into cached machine code."""
 
+import contextlib
 import functools
 import hashlib
 import logging
 import math
 import os
+import pickle
 import re
 import tempfile
 import threading
 import time
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
@@ -46,14 +48,12 @@ def narrowed(values: ArrayLike) -> list[Any]:
 
 def routine(function: _Function) -> _Function:
     """A helper of kernels that is too long to repeat in each."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(_Function, extending.register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
-    """A helper of kernels, which the compiler folds into its callers."""
-    return cast(
-        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    """A helper of kernels, which the compiler folds into its callers. To Python it stays Python."""
+    return cast(_Function, extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 class Kernel(Generic[_Arguments, _Result]):
@@ -74,9 +74,9 @@ class Kernel(Generic[_Arguments, _Result]):
             if self._compiled is None:
                 hints = typing.get_type_hints(self._function, include_extras=True)
                 del hints["return"]
-                dispatcher = _cached_dispatcher(self._function)
+                signature = tuple(map(_numba_type, hints.values()))
                 with event.install_listener("numba:compile", _CompileNotice()):
-                    dispatcher.compile(tuple(map(_numba_type, hints.values())))
+                    dispatcher = _compile(self._function, signature)
                 dispatcher.disable_compile()
                 self._compiled = dispatcher
         return self._compiled
@@ -107,10 +107,25 @@ def _numba_type(hint: Any) -> Any:
     return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
 
 
-def _cached_dispatcher(function: Callable[..., Any]) -> Any:
-    root = _cache_root()
-    if root is None:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """A cache that is missing, damaged or full costs time, and nothing else."""
+    if root := _cache_root():
+        try:
+            dispatcher = _cached_dispatcher(function, root)
+            try:
+                dispatcher.compile(signature)
+            except (EOFError, pickle.UnpicklingError):  # as a power cut leaves it
+                dispatcher.recompile()  # forgets the cached files
+                dispatcher.compile(signature)
+            return dispatcher
+        except (OSError, RuntimeError):  # the second is Numba's, for a folder it cannot make
+            _warn_of_no_cache()
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher.compile(signature)
+    return dispatcher
+
+
+def _cached_dispatcher(function: Callable[..., Any], root: Path) -> Any:
     # Numba reads this setting while it decorates; other users of Numba keep their own.
     theirs = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
@@ -123,12 +138,8 @@ def _cached_dispatcher(function: Callable[..., Any]) -> Any:
 @functools.cache
 def _cache_root() -> Path | None:
     """The first folder that can be written; never the installation, which may be read-only."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     user = os.getuid() if hasattr(os, "getuid") else 0
-    candidates = [Path(home, _PACKAGE.name), Path(tempfile.gettempdir(), f"{_PACKAGE.name}-{user}")]
-    if numba.config.CACHE_DIR:
-        candidates.insert(0, Path(numba.config.CACHE_DIR, _PACKAGE.name))
-    for folder in candidates:
+    for folder in _cache_candidates(user):
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
@@ -136,8 +147,26 @@ def _cache_root() -> Path | None:
             continue
         if folder.stat().st_uid == user:  # the cache holds code: trust no other user's
             return folder
-    _log.warning("No folder can hold compiled kernels: set NUMBA_CACHE_DIR to a writable one.")
+    _warn_of_no_cache()
     return None
+
+
+def _cache_candidates(user: int) -> Iterator[Path]:
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR, _PACKAGE.name)
+    for home in (os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")):
+        if os.path.isabs(home):  # for a user with no home, "~" stays as it is
+            yield Path(home, _PACKAGE.name)
+    with contextlib.suppress(FileNotFoundError):  # a read-only system has no temporary folder
+        yield Path(tempfile.gettempdir(), f"{_PACKAGE.name}-{user}")
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    _log.warning(
+        "Compiled kernels cannot be kept, so every start will be slow: set NUMBA_CACHE_DIR to a "
+        "writable folder with free space."
+    )
 
 
 @functools.cache
@@ -150,6 +179,8 @@ def _fingerprint(source: Path) -> str:
     digest = hashlib.sha256(text)
     for module in re.findall(rf"^from {_PACKAGE.name}\.([\w.]+) import", text.decode(), re.M):
         imported = _PACKAGE / f"{module.replace('.', '/')}.py"
+        if not imported.is_file():  # a package, and those hold no code
+            continue
         if module.startswith("compute.") or b".compute.kernels import" in imported.read_bytes():
             digest.update(_fingerprint(imported).encode())
     return digest.hexdigest()[:16]
