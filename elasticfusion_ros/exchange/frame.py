@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -57,11 +58,12 @@ class Frame:
                 f"{np.shape(self.colour)}: give a uint8 RGB array of shape {(*size, 3)}, "
                 "registered to the depth image."
             )
-        for name in ("depth_scale", "stamp_unit_s"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"The frame's {name} is {value}: give a number above zero.")
-        if not math.isfinite(self.stamp + (self.colour_stamp or 0)):
+        depth_scale = 1 if self.depth_scale is None else self.depth_scale
+        for name, value in (("depth_scale", depth_scale), ("stamp_unit_s", self.stamp_unit_s)):
+            if not (_is_number(value) and value > 0):
+                raise InputError(f"The frame's {name} is {value!r}: give a number above zero.")
+        colour_stamp = self.stamp if self.colour_stamp is None else self.colour_stamp
+        if not (_is_number(self.stamp) and _is_number(colour_stamp) and _is_number(self.time_s)):
             raise InputError("A stamp of the frame is not a number: give the time it was taken.")
 
     @property
@@ -73,3 +75,7 @@ class Frame:
     def metres_per_unit(self) -> float:
         """What a value of `depth` is multiplied by to give metres."""
         return 1 / (self.depth_scale or (1.0 if self.depth.dtype.kind == "f" else 1000.0))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)

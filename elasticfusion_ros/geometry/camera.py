@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +27,10 @@ class Camera:
     cy: float
 
     def __post_init__(self) -> None:
+        if not all(isinstance(side, Integral) for side in (self.width, self.height)):
+            raise InputError(
+                f"The image size is {self.width!r} by {self.height!r}: give two integers."
+            )
         if self.width < 1 or self.height < 1:
             raise InputError(
                 f"An image of {self.width}x{self.height} pixels is empty: give its real size."

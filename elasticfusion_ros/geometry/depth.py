@@ -12,7 +12,7 @@ from elasticfusion_ros.geometry.projection import (
 )
 
 _STEEPEST_SLOPE = 10.0  # depth per sideways distance, 84 degrees: anything steeper is an edge
-_FILTER_REACH = 3
+FILTER_REACH = 3
 _BLOCK_DEPTH_RATIO = 1.06  # farthest to nearest reading in a block that holds one surface
 
 
@@ -70,7 +70,7 @@ def _pair_weight(z: float, before: float, after: float) -> float:
 @kernel
 def smooth_along(depth: Floats1, stride: int, out: Floats1) -> None:
     """One pass of a separable bilateral filter over a flattened image."""
-    margin = min(_FILTER_REACH * stride, len(depth))
+    margin = min(FILTER_REACH * stride, len(depth))
     for i in range(margin):
         out[i], out[len(depth) - 1 - i] = depth[i], depth[len(depth) - 1 - i]
     centre, result = depth[margin:], out[margin:]

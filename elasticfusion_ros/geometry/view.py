@@ -12,7 +12,7 @@ import numpy as np
 from elasticfusion_ros.compute.arrays import Bytes3, Floats1, Floats2, Floats3
 from elasticfusion_ros.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.depth import smooth_along, surface_from_depth
+from elasticfusion_ros.geometry.depth import FILTER_REACH, smooth_along, surface_from_depth
 from elasticfusion_ros.geometry.projection import as_pinhole, unit
 
 
@@ -34,6 +34,9 @@ class View:
         """Back-project a depth image; the normals come from an edge-preserving filter of it."""
         across, smooth = np.empty_like(depth_m), np.empty_like(depth_m)
         smooth_along(depth_m.ravel(), 1, across.ravel())
+        # At the sides, that pass took the far end of the next row for a neighbour.
+        for side in (np.s_[:, :FILTER_REACH], np.s_[:, -FILTER_REACH:]):
+            across[side] = depth_m[side]
         smooth_along(across.ravel(), camera.width, smooth.ravel())
         vertices, normals = np.zeros((2, 3, *depth_m.shape), np.float32)
         surface_from_depth(depth_m, smooth, as_pinhole(camera), vertices, normals)
@@ -66,8 +69,9 @@ class View:
         return View(camera, vertices, normals, colour)
 
     def at_most(self, pixels: int) -> View:
-        """The finest level of the pyramid that has no more pixels than this."""
-        return self if self.depth.size <= pixels else self.halved.at_most(pixels)
+        """The finest level of the pyramid that has no more pixels than this, or else its last."""
+        last = self.depth.size <= pixels or min(self.depth.shape) < 2
+        return self if last else self.halved.at_most(pixels)
 
 
 def shrink_colour(colour: Bytes3, factor: int) -> Bytes3:
