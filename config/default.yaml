@@ -35,14 +35,14 @@ loops:
   interval_s: 0.3  # s
   # How much of the image must match the old surface.
   min_overlap: 0.15  # share
-  # How much of what both views cover must agree.
-  min_inlier_share: 0.85  # share
+  # How much of what both views cover must agree; without colour, at least 0.85.
+  min_inlier_share: 0.6  # share
   # The largest root mean square gap between the matched surfaces.
-  max_residual_m: 0.02  # m
+  max_residual_m: 0.03  # m
   # The largest standard deviation of the matched position.
   max_uncertainty_m: 0.01  # m
   # The least correlation between the two views' intensities.
-  min_correlation: 0.8  # ratio
+  min_correlation: 0.85  # ratio
   # A correction of more than 0.3 m plus this share of the path since the place was seen is taken
   # for a look-alike place.
   max_drift: 0.08  # share

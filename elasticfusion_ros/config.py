@@ -94,16 +94,20 @@ class LoopsConfig(_Group):
         0.15, "share", "How much of the image must match the old surface.", gt=0, le=1
     )
     min_inlier_share: float = _setting(
-        0.85, "share", "How much of what both views cover must agree.", ge=0, le=1
+        0.6,
+        "share",
+        "How much of what both views cover must agree; without colour, at least 0.85.",
+        ge=0,
+        le=1,
     )
     max_residual_m: float = _setting(
-        0.02, "m", "The largest root mean square gap between the matched surfaces.", gt=0
+        0.03, "m", "The largest root mean square gap between the matched surfaces.", gt=0
     )
     max_uncertainty_m: float = _setting(
         0.01, "m", "The largest standard deviation of the matched position.", gt=0
     )
     min_correlation: float = _setting(
-        0.8, "ratio", "The least correlation between the two views' intensities.", ge=-1, le=1
+        0.85, "ratio", "The least correlation between the two views' intensities.", ge=-1, le=1
     )
     max_drift: float = _setting(
         0.08,

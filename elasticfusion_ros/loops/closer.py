@@ -26,7 +26,7 @@ _LOOKALIKE, _RELATED = 0.35, 0.7  # fern dissimilarities
 _NEARBY_M = 2.0
 _CONSTRAINTS = 48
 _LEFT_TO_LOCAL_M = 0.06  # a local closure mends less than this, and more precisely
-_ALREADY_ALIGNED_M = 0.01  # less is not worth a deformation
+_ALREADY_ALIGNED_M = 0.01  # less is not worth a deformation, nor is a shift within the misfit
 _FREE_DRIFT_M, _FREE_DRIFT_DEG = 0.3, 10.0  # allowed on top of what the path explains
 
 
@@ -103,7 +103,7 @@ class LoopCloser:
         partner_s = float(np.median(destinations.times_s))
         self._check_drift(views, corrected, partner_s)
         closure = Closure(ClosureKind.LOCAL, views.revision, views.pose, corrected, partner_s)
-        if shift_m(sources, destinations) < _ALREADY_ALIGNED_M:
+        if shift_m(sources, destinations) < max(_ALREADY_ALIGNED_M, 1.5 * found.residual_m):
             ties = Ties.choose(sources, replace(destinations, positions=sources.positions))
             return replace(closure, map_from_camera=views.map_from_camera, ties=ties)
         return self._with_deformation(closure, views, sources, destinations)

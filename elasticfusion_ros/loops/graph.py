@@ -16,7 +16,8 @@ from elasticfusion_ros.geometry.transforms import Array
 
 NEIGHBOURS = 4
 ROTATION_WEIGHT, REGULARISATION_WEIGHT, CONSTRAINT_WEIGHT = 1.0, 10.0, 100.0
-_ACROSS_RUNS = 0.01
+SMOOTHNESS_WEIGHT = 100.0
+_ACROSS_RUNS = 0.01  # the end of one run and the start of the next are neighbours in time only
 _MOST_STEPS = 5
 _SETTLED_M = 2e-4
 _DAMPING = 1e-6  # holds a direction that no term does, such as about a line of nodes
@@ -52,7 +53,8 @@ class GraphProblem:
         runs: Runs | None = None,
     ) -> None:
         self._rest = Deformation.at_rest(nodes)
-        self._regularisation, self._edge_lengths_m = self._edges(runs or Runs())
+        run = (runs or Runs()).run_at(nodes.times_s)
+        self._regularisation, self._edge_lengths_m = self._edges(run)
         tied = self._shifts(ties[0]) - self._shifts(ties[1])  # equation 20
         self._constraints = sparse.vstack(
             [self._shifts(sources), self._shifts(destinations), tied],
@@ -68,11 +70,12 @@ class GraphProblem:
         self._linear = sparse.vstack(
             [
                 REGULARISATION_WEIGHT**0.5 * self._regularisation,
+                SMOOTHNESS_WEIGHT**0.5 * self._turns(run),
                 CONSTRAINT_WEIGHT**0.5 * self._constraints,
             ],
             format="csr",
         )
-        at_rest = np.zeros((self._regularisation.shape[0], 3))
+        at_rest = np.zeros((self._linear.shape[0] - len(self._wanted), 3))
         self._targets = np.concatenate([at_rest, CONSTRAINT_WEIGHT**0.5 * self._wanted])
 
     def residuals(self, unknowns: Array) -> Array:
@@ -137,16 +140,24 @@ class GraphProblem:
     def _shifts(self, points: TimedPoints) -> sparse.csr_matrix:
         return self._rows(points.positions, *self._rest.influence(points))
 
-    def _edges(self, runs: Runs) -> tuple[sparse.csr_matrix, Array]:
+    def _edges(self, run: np.ndarray) -> tuple[sparse.csr_matrix, Array]:
         """Equation 17: a node should move its neighbour as the neighbour moves itself."""
         positions = self._rest.nodes.positions
         others = neighbours(len(positions)).ravel()
         owners = np.repeat(np.arange(len(positions)), NEIGHBOURS)
-        # The end of one run and the start of the next are neighbours in time only.
-        run = runs.run_at(self._rest.nodes.times_s)
         signs = np.outer(np.where(run[owners] == run[others], 1, _ACROSS_RUNS), [1.0, -1.0])
         rows = self._rows(positions[others], np.stack([owners, others], axis=1), signs)
         return rows, np.linalg.norm(positions[others] - positions[owners], axis=1)
+
+    def _turns(self, run: np.ndarray) -> sparse.csr_matrix:
+        """Beyond the paper: successive nodes turn alike.
+
+        Equation 17 alone lets the map hinge wherever a few nodes happen to stand in a line, and
+        the whole correction gathers there.
+        """
+        links = np.where(np.diff(run) == 0, 1, _ACROSS_RUNS)
+        steps = sparse.diags([links, -links], [0, 1], shape=(len(links), len(run)))
+        return sparse.kron(steps, np.eye(4)[:3], format="csr")
 
 
 def _columns(unknowns: Array) -> Array:

@@ -14,6 +14,7 @@ from elasticfusion_ros.loops.features import match
 from elasticfusion_ros.loops.places import Query
 
 _MOST_ALIGNMENTS = 2  # per query
+_BLIND_SHARE = 0.85
 # With no features to vouch for it, a match must be nearly the same picture.
 _UNAIDED_OVERLAP, _UNAIDED_INLIER_SHARE, _UNAIDED_CORRELATION = 0.45, 0.92, 0.9
 
@@ -42,10 +43,12 @@ class Recogniser:
         found = self._aligner.align(source_pyramid(old), target_pyramid(new), new_from_old)
         limits = self._config
         uncertainty_m = np.sqrt(np.linalg.eigvalsh(found.covariance[:3, :3])[-1])
+        # Real sensors bend their depth images, so much may disagree; but only colour can vouch.
+        least_share = max(limits.min_inlier_share, _BLIND_SHARE if found.correlation is None else 0)
         # Each is written so that a NaN fails it.
         checks = {
             "overlap": found.overlap >= limits.min_overlap,
-            "inliers": found.inlier_share >= limits.min_inlier_share,
+            "inliers": found.inlier_share >= least_share,
             "residual": found.residual_m <= limits.max_residual_m,
             "covariance": uncertainty_m <= limits.max_uncertainty_m and not found.free_directions,
             "colour": found.correlation is None or found.correlation >= limits.min_correlation,

@@ -33,7 +33,7 @@ class Scenario:
     sensor: Sensor = field(default_factory=Sensor)
 
 
-_MISCALIBRATED = Sensor(depth_scale_error=0.01, depth_bowl_per_m=0.01, depth_tilt_per_m=0.005)
+_MISCALIBRATED = Sensor(depth_scale_error=0.002, depth_bowl_per_m=0.012, depth_tilt_per_m=0.005)
 
 _ROUND_THE_ROOM = (
     Waypoint(0, 0.3, -0.4, 100, -18),
