@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import InputError
 
+# No lens comes near these limits, and far beyond them float32 overflows.
+_WIDEST_TANGENT = 50.0  # 89 degrees off the axis
+_LONGEST_FOCAL_PX = 1e7
+
 
 @dataclass(frozen=True, kw_only=True)
 class Camera:
@@ -41,6 +45,16 @@ class Camera:
                 f"The intrinsics {' '.join(f'{value:g}' for value in intrinsics)} are not those "
                 "of a camera: give fx fy cx cy in pixels, with fx above zero and fy not zero."
             )
+        for size, focal, centre in (
+            (self.width, self.fx, self.cx),
+            (self.height, self.fy, self.cy),
+        ):
+            reach_px = abs(centre - (size - 1) / 2) + size / 2
+            if not reach_px / _WIDEST_TANGENT <= abs(focal) <= _LONGEST_FOCAL_PX:
+                raise InputError(
+                    f"A focal length of {focal:g} with a centre of {centre:g} does not fit an "
+                    f"image of {self.width}x{self.height}: give fx fy cx cy in pixels."
+                )
 
     def shrunk(self, factor: int) -> Camera:
         """The camera whose pixels are blocks of `factor` by `factor`; partial blocks are cut."""

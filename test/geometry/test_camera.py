@@ -21,7 +21,10 @@ def test_a_shrunk_pixel_looks_through_the_centre_of_its_block(factor):
     ("name", "value"),
     [
         *(("width", bad) for bad in (0, -640, 640.0, np.nan, "640")),
-        *(("fx", bad) for bad in (0, -525, np.inf)),
+        *(("fx", bad) for bad in (0, -525, np.inf, 1e39)),
+        *(("fx", other_unit) for other_unit in (0.81, 3.6)),  # image widths, millimetres
+        ("fy", -1e-20),
+        ("cx", 1e30),
         ("height", 0),
         ("fy", 0),
         ("cy", np.nan),

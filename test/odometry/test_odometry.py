@@ -209,7 +209,7 @@ odd_frames = st.tuples(
     st.sampled_from([np.nan, 0.21, 2, 5.9]),
     st.sampled_from([0, 0.01, 1]),
     st.sampled_from([0, 1e-12, 0.03, 0.06, -5, 1e18]),
-    st.sampled_from([0.01, 50, 1e6]),
+    st.sampled_from([1, 50, 1e6]),
 )
 
 
