@@ -9,36 +9,84 @@ from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings import Recording
+from elasticfusion_ros.recordings.images import NO_READING
 from elasticfusion_ros.recordings.poses import PoseInterpolator
 
 _log = logging.getLogger(__name__)
 _SAMPLED_FRAMES = 16
+_ENOUGH_FRAMES = 3
+_SAMPLING_STEP = 4
 _USUAL_SHARE_IN_RANGE = 0.1
+_USUAL_DISTANCE_M = (0.55, 4.5)  # the median reading of a depth camera indoors
+# The commonest first.
+_SCALES = {
+    1000: "millimetres",
+    5000: "TUM's unit",
+    1: "metres",
+    10000: "tenths of a millimetre",
+    100: "centimetres",
+}
 
 
-def check_depth_range(recording: Recording, config: Config) -> None:
-    """Refuse a depth scale that leaves nothing to map, before minutes are spent on it."""
+def check_depth_scale(recording: Recording, config: Config) -> list[str]:
+    """Refuse a scale that leaves nothing to map; warn of an unlikely one, and give that doubt."""
     near_m, far_m = config.input.min_depth_m, config.input.max_depth_m
-    best_share, medians_m = 0.0, []
-    for frame in recording.sample(_SAMPLED_FRAMES):
-        readings_m = frame.depth[(frame.depth > 0) & (frame.depth < 65535)] * frame.metres_per_unit
-        if len(readings_m):
-            share = float(np.mean((readings_m >= near_m) & (readings_m <= far_m)))
-            if share >= _USUAL_SHARE_IN_RANGE:
-                return
-            best_share = max(best_share, share)
-            medians_m.append(np.median(readings_m))
-    if not medians_m:  # a covered lens in these frames says nothing of the others
-        return
-    message = (
-        f"At a depth scale of {recording.depth_scale:g}, the scene is {np.median(medians_m):.4g} m "
-        f"away and {'hardly any' if best_share else 'no'} pixel lies between {near_m:g} and "
-        f"{far_m:g} m: give the units per metre with --depth-scale (1000 for millimetres, 5000 "
-        "for TUM), or change input.min_depth_m and input.max_depth_m with --set."
-    )
-    if not best_share:
+    shares, medians_m = [], []
+    for count in (_ENOUGH_FRAMES, _SAMPLED_FRAMES):  # a longer look only if something is amiss
+        for frame in recording.sample(count):
+            depth = frame.depth[::_SAMPLING_STEP, ::_SAMPLING_STEP]
+            readings_m = depth[(depth > 0) & (depth < NO_READING)] * frame.metres_per_unit
+            if len(readings_m):
+                shares.append(np.mean((readings_m >= near_m) & (readings_m <= far_m)))
+                medians_m.append(np.median(readings_m))
+        if not shares:  # a covered lens in these frames says nothing of the others
+            continue
+        distance_m = float(np.median(medians_m))
+        is_in_range = max(shares) >= _USUAL_SHARE_IN_RANGE
+        if is_in_range and (_is_usual(distance_m) or not recording.depth_scale_assumed):
+            return []
+    if not shares:
+        return []
+
+    message = f"At a depth scale of {recording.depth_scale:g}, the scene is {distance_m:.3g} m away"
+    remedy = _likely_scale(distance_m, recording.depth_scale)
+    if is_in_range:
+        message += f", and the recording does not state its scale: if that is wrong, {remedy}."
+    else:
+        message += (
+            f" and {'hardly any' if max(shares) else 'no'} pixel lies between {near_m:g} and "
+            f"{far_m:g} m: {remedy}; or change input.min_depth_m and input.max_depth_m with --set."
+        )
+    if not max(shares):
         raise InputError(message)
     _log.warning("%s", message)
+    return [f"a wrong depth scale: {remedy}"]
+
+
+def _is_usual(distance_m: float) -> bool:
+    return _USUAL_DISTANCE_M[0] <= distance_m <= _USUAL_DISTANCE_M[1]
+
+
+def _likely_scale(distance_m: float, used: float) -> str:
+    for scale, unit in _SCALES.items():
+        if scale != used and _is_usual(rescaled_m := distance_m * used / scale):
+            return f"give --depth-scale {scale} ({unit}), which puts it at {rescaled_m:.2g} m"
+    return "give the units per metre with --depth-scale"
+
+
+def doubt_intrinsics(recording: Recording) -> list[str]:
+    """The doubt about intrinsics that nothing in the recording confirms."""
+    if not recording.intrinsics_assumed:
+        return []
+    return [f"the intrinsics, assumed from {recording.intrinsics_origin}: give --calibration"]
+
+
+def check_map_options(load: Path | None, localize: bool, poses: Path | None) -> None:
+    """Refuse what cannot go together."""
+    if localize and load is None:
+        raise InputError("--localize needs a map: give it with --load MAP.")
+    if load and poses:
+        raise InputError("Given poses cannot be placed in a loaded map: drop --poses or --load.")
 
 
 def given_poses(path: Path, recording: Recording) -> PoseInterpolator:

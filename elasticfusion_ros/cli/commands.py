@@ -73,19 +73,22 @@ def run(
     max_frames: options.MaxFrames = None,
     every: options.Every = 1,
     poses: options.Poses = None,
+    load: options.Load = None,
+    localize: options.Localize = False,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
     no_loops: options.NoLoops = False,
     threads: options.Threads = None,
 ) -> None:
-    """Map a recording; write trajectory.txt, map.ply and report.json."""
+    """Map a recording; write trajectory.txt, map.ply, map.efmap and report.json."""
     from elasticfusion_ros.cli import checks, summary
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.results.export import check_writable
 
     config = _config(preset, config_file, assignments, threads, no_loops)
+    checks.check_map_options(load, localize, poses)
     check_writable(output)
     recording = open_recording(
         path,
@@ -99,11 +102,13 @@ def run(
         max_frames=max_frames,
         every=every,
     )
-    checks.check_depth_range(recording, config)
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
+    doubts = checks.check_depth_scale(recording, config) + checks.doubt_intrinsics(recording)
     with Interruption() as interruption:
-        mapping = Run(config, interruption, given)
+        mapping = Run(
+            config, interruption, poses=given, load=load, localize=localize, doubts=doubts
+        )
         mapping.process(recording, len(recording))
         found = {"path": str(path), **summary.recording_facts(recording)}
         mapping.finish(output, checks.usable_ground_truth(recording), found, recording.skipped)

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 _RECORDING = "Recording"
+_SAVED_MAPS = "Saved maps"
 _SETTINGS = "Settings"
 
 Output = Annotated[
@@ -63,6 +64,22 @@ Poses = Annotated[
         metavar="FILE",
         help="Fuse with these TUM poses instead of tracking.",
         rich_help_panel=_RECORDING,
+    ),
+]
+Load = Annotated[
+    Path | None,
+    Option(
+        metavar="MAP",
+        help="Go on from a map.efmap, or from the output folder that holds one.",
+        rich_help_panel=_SAVED_MAPS,
+    ),
+]
+Localize = Annotated[
+    bool,
+    Option(
+        "--localize",
+        help="Track in the loaded map, and leave it as it is.",
+        rich_help_panel=_SAVED_MAPS,
     ),
 ]
 Preset = Annotated[

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,13 @@ from typer import Exit
 
 from elasticfusion_ros.cli import summary, terminal
 from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
+from elasticfusion_ros.cli.losses import Losses
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings.poses import PoseInterpolator
 from elasticfusion_ros.results.evaluation import Evaluation, evaluate
-from elasticfusion_ros.results.export import RESULT_FILES
 
 _log = logging.getLogger(__name__)
 
@@ -25,11 +25,20 @@ class Run:
     """Maps frames until they end or the user interrupts, by tracking or with given poses."""
 
     def __init__(
-        self, config: Config, interruption: Interruption, poses: PoseInterpolator | None = None
+        self,
+        config: Config,
+        interruption: Interruption,
+        *,
+        poses: PoseInterpolator | None = None,
+        load: Path | None = None,
+        localize: bool = False,
+        doubts: Sequence[str] = (),
     ) -> None:
         from elasticfusion_ros.slam import Slam  # bad input is refused before Numba loads
 
-        self._slam = Slam(config)
+        self._slam = Slam(config, load=load, localize=localize)
+        self._localize = localize
+        self._losses = Losses(config.input, doubts, has_loaded_map=load is not None)
         self._interruption = interruption
         self._poses = poses
         self._without_pose = 0
@@ -39,12 +48,13 @@ class Run:
         """From here on, an interruption waits for the end of the frame and for saving."""
         self._interruption.defer()
         started = time.perf_counter()
-        with terminal.progress(frames, count, "Mapping") as counted:
+        activity = "Localising" if self._localize else "Mapping"
+        with terminal.progress(frames, count, activity) as counted:
             for frame in counted:
                 if self._interruption.requested:
                     break
                 if self._poses is None:
-                    self._slam.process(frame)
+                    self._losses.add(frame, is_lost=self._slam.process(frame).pose is None)
                 elif (world_from_camera := self._poses.at(frame.stamp)) is not None:
                     self._slam.process(frame, pose=world_from_camera)
                 else:
@@ -54,14 +64,14 @@ class Run:
     def finish(
         self, output: Path, truth: Trajectory | None, source: dict[str, Any], skipped: int = 0
     ) -> None:
-        """Save and sum up. An empty map never takes the place of earlier results."""
+        """Save and sum up. An empty run never takes the place of earlier results."""
         interrupted = self._interruption.requested
         report = self._slam.report()
-        if not report["surfels"]:
+        if not report["surfels"] or not report["tracked"]:
             if interrupted:
                 terminal.note("Interrupted before anything was mapped; nothing was written.")
                 raise Exit(INTERRUPTED)
-            raise InputError(summary.explain_empty_map(report))
+            raise InputError(summary.explain_empty_run(report, self._localize))
         trajectory = self._slam.trajectory()
         evaluation = None if truth is None else _evaluate(trajectory, truth)
         extra = {
@@ -71,14 +81,14 @@ class Run:
             "interrupted": interrupted,
             "evaluation": evaluation.figures() if evaluation else None,
         }
-        self._slam.export(output, extra_report=extra)
+        written = self._slam.export(output, extra_report=extra)
 
         report |= extra
         terminal.show(summary.describe_run(report, self._elapsed_s))
         if evaluation:
             terminal.show(summary.describe_errors(evaluation, len(trajectory)))
-        terminal.show(f"Wrote {', '.join(RESULT_FILES)} to {output}")
-        for warning in summary.list_warnings(report):
+        terminal.show(f"Wrote {', '.join(written)} to {output}")
+        for warning in summary.list_warnings(report, self._losses.likeliest_cause()):
             _log.warning("%s", warning)
         if interrupted:
             raise Exit(INTERRUPTED)

@@ -57,8 +57,14 @@ def describe_errors(evaluation: Evaluation, pose_count: int) -> str:
     )
 
 
-def explain_empty_map(report: Mapping[str, Any]) -> str:
-    """The cause and the remedy, for a run that left no surfel."""
+def explain_empty_run(report: Mapping[str, Any], localize: bool) -> str:
+    """The cause and the remedy, for a run that left no surfel or no pose."""
+    if report["joined"] is not None and not report["tracked"]:
+        return (
+            f"None of the {report['frames']} frames was recognised in the loaded map, so nothing "
+            "was written: start where the map was made, and check --intrinsics and --depth-scale"
+            + ("; or leave out --localize to map a new place." if localize else ".")
+        )
     if report["tracked"]:
         return (
             f"No surface was seen often enough in the {report['tracked']} tracked frames, so "
@@ -70,12 +76,17 @@ def explain_empty_map(report: Mapping[str, Any]) -> str:
     )
 
 
-def list_warnings(report: Mapping[str, Any]) -> Iterator[str]:
+def list_warnings(report: Mapping[str, Any], cause_of_loss: str) -> Iterator[str]:
     """Whatever kept frames out of the map."""
     if lost := report["frames"] - report["tracked"]:
         yield (
-            f"Tracking was lost in {lost} of {report['frames']} frames, which are left out. Look "
-            "for fast motion, a blocked view, or wrong --intrinsics or --depth-scale."
+            f"Tracking was lost in {lost} of {report['frames']} frames, which are left out. The "
+            f"likeliest cause is {cause_of_loss}."
+        )
+    if report["joined"] is False:
+        yield (
+            "This run never recognised the loaded map, so its part stands beside the old one: "
+            "load the result, and go on through a place that both parts have seen."
         )
     if report["skipped"]:
         yield f"Frames skipped as unreadable: {report['skipped']}."

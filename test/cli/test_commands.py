@@ -84,9 +84,27 @@ def test_config_prints_the_default_file(elasticfusion, checkout):
     ("code", "unwanted"),
     [
         ("import elasticfusion_ros.cli.main", {"numpy", "cv2", "pydantic"}),
-        ("import elasticfusion_ros.cli.runner", {"numba", "scipy", "matplotlib"}),
+        ("import elasticfusion_ros.cli.runner", {"numba", "scipy", "matplotlib", "rosbags"}),
     ],
 )
 def test_heavy_libraries_load_only_when_needed(code, unwanted):
     command = [sys.executable, "-c", f"{code}, sys; print(*sys.modules)"]
     assert not unwanted & set(subprocess.check_output(command, text=True).split())
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "layout"),
+    [
+        ("room.mcap", [], "rosbag2 (mcap)"),
+        ("room_bag", [], "rosbag2 (mcap)"),
+        ("room #1?", ["--format", "sqlite3"], "rosbag2 (sqlite3)"),
+    ],
+)
+def test_simulated_bags_are_mapped(elasticfusion, tmp_path, out, name, options, layout):
+    simulate = "simulate", "room", "-o", tmp_path / name, "--width", 160, "--max-frames", 6
+    assert elasticfusion(*simulate, *options).status == 0
+    ran = elasticfusion("run", tmp_path / name, "-o", out)
+    assert (ran.status, report(out)["input"]["layout"], "Warning" in ran.err) == (0, layout, False)
+    assert report(out)["evaluation"]["ate_rmse_m"] < 0.01
+    assert elasticfusion("evaluate", out, tmp_path / name).out in ran.out
+    assert "exists already" in elasticfusion(*simulate, *options).err
