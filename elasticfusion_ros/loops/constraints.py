@@ -10,8 +10,8 @@ from elasticfusion_ros.geometry.warp import CANDIDATES
 from elasticfusion_ros.loops.graph import GraphProblem
 from elasticfusion_ros.loops.recognition import RefusedError
 
-TIES_PER_CLOSURE = 4
-_MOST_TIES = 400
+TIES_PER_CLOSURE = 8
+_MOST_TIES = 100 * TIES_PER_CLOSURE
 
 
 class Ties:
