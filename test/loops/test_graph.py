@@ -43,7 +43,7 @@ def small():
     return GraphProblem(nodes, *closure(), ties), unknowns, nodes, ties
 
 
-def test_the_cost_is_the_papers(small):
+def test_the_cost_is_the_papers_and_a_term_for_smooth_turns(small):
     problem, unknowns, nodes, ties = small
     deformation = Deformation(nodes, unknowns.reshape(-1, 4, 3).swapaxes(1, 2))
     matrices, g, t = deformation.matrices, nodes.positions, deformation.changes[:, :, 3]
@@ -57,6 +57,7 @@ def test_the_cost_is_the_papers(small):
     pairs = (move(sources), destinations), (move(destinations), destinations), map(move, ties)
     expected = graph.ROTATION_WEIGHT * rotation + graph.REGULARISATION_WEIGHT * regularisation
     expected += graph.CONSTRAINT_WEIGHT * sum((gaps_m(*pair) ** 2).sum() for pair in pairs)
+    expected += graph.SMOOTHNESS_WEIGHT * (np.diff(matrices, axis=0) ** 2).sum()
     assert (problem.residuals(unknowns) ** 2).sum() == pytest.approx(expected, rel=1e-6)
 
 
