@@ -15,3 +15,7 @@ class ConfigError(ElasticFusionError):
 
 class OutputError(ElasticFusionError):
     """A result that cannot be written."""
+
+
+class BackendError(ElasticFusionError):
+    """A GPU back end that is missing, or does not work."""

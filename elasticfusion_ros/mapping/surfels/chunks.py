@@ -39,6 +39,7 @@ SUMMARY = np.dtype(
         ("first_seen_s", "f4"),  # the least and the greatest `seen_s`
         ("last_seen_s", "f4"),
         ("unstable_seen_s", "f4"),  # the least among the unstable
+        ("changed", "i4"),  # set by every change; cleared by whoever keeps a copy on a GPU
     ]
 )
 Chunks = Annotated[NDArray[Any], numba.from_dtype(SURFELS)[::1]]
@@ -121,7 +122,7 @@ def tidy(chunk: Any, summary: Any, stable_confidence: float) -> None:
                     copy_surfel(chunk, i, chunk, kept)
                     chunk.confidence[i] = f32(0)
                 kept += 1
-    summary.count = count
+    summary.count, summary.changed = count, 1
     for axis, values in enumerate((chunk.x, chunk.y, chunk.z)):
         low, high = _span(values, chunk.confidence, f32(NEVER_S)) if count else (f32(0), f32(0))
         summary.centre[axis], summary.half_size[axis] = (high + low) / 2, (high - low) / 2

@@ -39,7 +39,7 @@ from elasticfusion_ros.mapping.surfels.chunks import (
 )
 from elasticfusion_ros.mapping.surfels.store import SurfelStore
 
-_WIDEST_REACH_PX = 4
+WIDEST_REACH_PX = 4
 _BANDS = 4  # each is one thread's piece of work; a chunk that spans two is projected twice
 _WEIGHT, _X, _Y, _Z, _NX, _NY, _NZ, _RED, _GREEN, _BLUE = range(10)
 _SUMS = 12  # padded to whole vectors
@@ -99,7 +99,7 @@ def _project_chunk(
         z = max(point[2], f32(NEAREST_M))
         # Surfels stand 0.7 radii apart, or half that on a slope, and tents must only meet.
         radius_px = chunk.radius_m[i] * camera.fx / z
-        reach = i32(min(max(f32(0.4) * radius_px + f32(0.6), f32(1)), f32(_WIDEST_REACH_PX)))
+        reach = i32(min(max(f32(0.4) * radius_px + f32(0.6), f32(1)), f32(WIDEST_REACH_PX)))
         drawn = (point[2] > f32(NEAREST_M)) & (dot(facing, point) < f32(0))
         drawn &= (u >= f32(0)) & (u < camera.width - f32(1))
         drawn &= (v >= f32(0)) & (v < camera.height - f32(1))
@@ -193,7 +193,7 @@ def _draw_bands(
         top, bottom = band * height // _BANDS, (band + 1) * height // _BANDS
         sums = np.zeros(((bottom - top) * width, _SUMS), np.float32)
         births = canvas.born_s[top:bottom].ravel()
-        first, last = f32(top - _WIDEST_REACH_PX), f32(bottom + _WIDEST_REACH_PX)
+        first, last = f32(top - WIDEST_REACH_PX), f32(bottom + WIDEST_REACH_PX)
         for slot in slots:
             if in_rows(summaries[slot], camera, camera_from_map, first, last):
                 chunk, s = chunks[slot], scratch[0]

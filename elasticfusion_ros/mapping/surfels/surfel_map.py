@@ -18,7 +18,8 @@ from elasticfusion_ros.mapping.surfels.chunks import NEVER_S, SURFELS
 from elasticfusion_ros.mapping.surfels.closing import MARGIN, deform_chunks, reactivate_chunks
 from elasticfusion_ros.mapping.surfels.fusion import fuse, sighting_of
 from elasticfusion_ros.mapping.surfels.merging import merge_rows
-from elasticfusion_ros.mapping.surfels.splatting import Selection, splat
+from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter, Drawing, Splatter
+from elasticfusion_ros.mapping.surfels.splatting import Selection
 from elasticfusion_ros.mapping.surfels.store import SurfelStore
 
 _MERGE_BANDS = 8
@@ -35,6 +36,7 @@ class SurfelMap:
         self._least_overlap = config.loops.min_overlap
         self._workers = workers
         self.store = SurfelStore(config.mapping.stable_confidence)
+        self.splatter: Splatter = CpuSplatter(workers)
         self._fused = 0
         self._now_s = 0.0
 
@@ -104,8 +106,8 @@ class SurfelMap:
     def _splat(
         self, slots: Ints1, selection: Selection, background: View, map_from_camera: Transform
     ) -> TimedView:
-        pose = inverse(map_from_camera)
-        return splat(self.store, slots, selection, pose, background, self._now_s, self._workers)
+        pose, store = inverse(map_from_camera), self.store
+        return self.splatter.splat(Drawing(store, slots, selection, pose, background, self._now_s))
 
     def bounds(self) -> Array:
         """The corners of a box round all surfels."""
