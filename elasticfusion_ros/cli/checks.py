@@ -19,13 +19,7 @@ _SAMPLING_STEP = 4
 _USUAL_SHARE_IN_RANGE = 0.1
 _USUAL_DISTANCE_M = (0.55, 4.5)  # the median reading of a depth camera indoors
 # The commonest first.
-_SCALES = {
-    1000: "millimetres",
-    5000: "TUM's unit",
-    1: "metres",
-    10000: "tenths of a millimetre",
-    100: "centimetres",
-}
+_SCALES = {1000: "millimetres", 5000: "TUM's unit", 1: "metres", 10000: "tenths of a millimetre"}
 
 
 def check_depth_scale(recording: Recording, config: Config) -> list[str]:
@@ -49,7 +43,10 @@ def check_depth_scale(recording: Recording, config: Config) -> list[str]:
         return []
 
     message = f"At a depth scale of {recording.depth_scale:g}, the scene is {distance_m:.3g} m away"
-    remedy = _likely_scale(distance_m, recording.depth_scale)
+    likely = _likely_scale(distance_m, recording.depth_scale)
+    if is_in_range and likely is None:  # a close-up or a hall, which no other scale explains
+        return []
+    remedy = likely or "give the units per metre with --depth-scale"
     if is_in_range:
         message += f", and the recording does not state its scale: if that is wrong, {remedy}."
     else:
@@ -67,11 +64,11 @@ def _is_usual(distance_m: float) -> bool:
     return _USUAL_DISTANCE_M[0] <= distance_m <= _USUAL_DISTANCE_M[1]
 
 
-def _likely_scale(distance_m: float, used: float) -> str:
+def _likely_scale(distance_m: float, used: float) -> str | None:
     for scale, unit in _SCALES.items():
         if scale != used and _is_usual(rescaled_m := distance_m * used / scale):
             return f"give --depth-scale {scale} ({unit}), which puts it at {rescaled_m:.2g} m"
-    return "give the units per metre with --depth-scale"
+    return None
 
 
 def doubt_intrinsics(recording: Recording) -> list[str]:

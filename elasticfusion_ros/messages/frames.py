@@ -39,7 +39,7 @@ class FrameDecoder:
         to_array: Turns a raw Image into an array, unconverted, as cv_bridge's `imgmsg_to_cv2`.
         depth_scale: Depth units per metre, if not REP 118's millimetres or metres.
         rectified: Whether the images that `camera_info` describes have lost their distortion.
-        depth_rectified: The same for `depth_info`.
+        depth_rectified: The same for the depth images.
     """
 
     to_array: ToArray = raw_array
@@ -84,7 +84,7 @@ class FrameDecoder:
                     f"is not registered to colour: {_REGISTER}."
                 )
             lens = self._lens(camera_info, readings, readings).resized(width, height)
-            readings = lens.undistort_depth(readings)
+            readings = readings if self.depth_rectified else lens.undistort_depth(readings)
         if rgb is not None:
             rgb = lens.undistort_colour(resize_colour(rgb, lens.camera.width, lens.camera.height))
         return Frame(

@@ -20,7 +20,7 @@ _rays = lru_cache(maxsize=2)(Lens.rays)
 
 def register_depth(
     depth: NDArray[Any], units_per_metre: float, lens: Lens, target: Camera, move: Transform
-) -> NDArray[np.float32]:
+) -> NDArray[Any]:
     """Depth that `lens` took, as `target` sees it. `move` is target_from_lens; units stay."""
     # Kernels assume finite numbers; NaN fails both comparisons.
     readings = np.where((depth > 0) & (depth < _NO_READING), depth, 0).astype(np.float32)
@@ -36,7 +36,9 @@ def register_depth(
         _NEAREST_M * units_per_metre,
         registered,
     )
-    return registered
+    if depth.dtype.kind == "f":
+        return registered
+    return np.asarray(np.minimum(registered + 0.5, _NO_READING), np.uint16)
 
 
 @kernel

@@ -83,7 +83,7 @@ def _parse(text: str) -> dict[str, Any]:
             content = yaml.load(text.expandtabs(2), yaml.BaseLoader)
     else:
         text = re.sub(r"(?m)^%YAML.*", "", text).expandtabs(2)  # OpenCV misspells this line
-        text = re.sub(r"(?m)^\s*(\w+)\s*=", r"\1: ", text)
+        text = re.sub(r"(?m)^\s*([\w.]+)\s*=", r"\1: ", text)
         content = next(filter(None, yaml.load_all(text, yaml.BaseLoader)), None)
     if not isinstance(content, Mapping):
         raise TypeError

@@ -16,7 +16,10 @@ def entries(folder: Path) -> list[Path]:
 
 def child(folder: Path, *names: str) -> Path | None:
     """The first of `names` that the folder holds, in capitals or not."""
-    present = {_folded(path.name): path for path in folder.iterdir()}
+    try:
+        present = {_folded(path.name): path for path in folder.iterdir()}
+    except OSError:  # such as a folder above the recording that may not be listed
+        return None
     return next((present[name] for name in map(_folded, names) if name in present), None)
 
 
@@ -25,7 +28,7 @@ def respelt(path: Path) -> Path:
     if path.exists() or path.parent == path:
         return path
     parent = respelt(path.parent)
-    return (child(parent, path.name) if parent.is_dir() else None) or path
+    return child(parent, path.name) or path
 
 
 def is_bag_file(path: Path) -> bool:

@@ -166,7 +166,7 @@ class _Log:
                 file.seek(record.offset)
                 return file.read(record.depth_bytes), file.read(record.colour_bytes)
         except OSError as error:
-            raise InputError(f"Cannot read {self._path} ({error.strerror}).") from error
+            raise InputError(f"Cannot read {self._path} ({error.strerror}): restore it.") from error
 
 
 def _smoothest(depth: NDArray[np.uint16], widths: list[int], likely: Size) -> Size:

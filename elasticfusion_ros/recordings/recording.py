@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -27,6 +28,7 @@ _log = logging.getLogger(__name__)
 _FRAMES_AHEAD = 4
 _MOST_WARNINGS = 3
 _FIRST_TRIES = 30
+_METRES = 1.0, "floating-point depth"
 
 
 class Recording:
@@ -63,19 +65,16 @@ class Recording:
         self.intrinsics_origin = intrinsics.origin
         self.intrinsics_assumed = intrinsics.is_assumed
 
-        stated = choices.intrinsics if choices.intrinsics else intrinsics
         self.depth_scale_assumed = False
+        is_float = depth.dtype.kind == "f"
         if choices.depth_scale is not None:
             self.depth_scale, self.depth_scale_origin = choices.depth_scale, "--depth-scale"
-        elif depth.dtype.kind != "f" and stated.depth_scale is not None:
-            self.depth_scale, self.depth_scale_origin = stated.depth_scale, stated.origin
+        elif not is_float and (stated := _stated_scale(intrinsics, choices, source)):
+            self.depth_scale, self.depth_scale_origin = stated
         else:
             self.depth_scale_assumed = True
-            self.depth_scale, self.depth_scale_origin = (
-                (1.0, "floating-point depth")
-                if depth.dtype.kind == "f"
-                else (source.depth_scale, source.depth_scale_origin)
-            )
+            usual = source.depth_scale, source.depth_scale_origin
+            self.depth_scale, self.depth_scale_origin = _METRES if is_float else usual
 
     @cached_property
     def ground_truth(self) -> Trajectory | None:
@@ -213,6 +212,15 @@ def _given_intrinsics(values: Sequence[float] | None, file: str | Path | None) -
     if len(values) != 4:
         raise InputError(f"There are four intrinsics, not {len(values)}: {GIVE_INTRINSICS}.")
     return Intrinsics(tuple(values), "--intrinsics")
+
+
+def _stated_scale(used: Intrinsics, choices: Choices, source: Source) -> tuple[float, str] | None:
+    """From a calibration, with its origin. The user's intrinsics leave the recording's scale."""
+    stating = choices.intrinsics or used
+    if stating.depth_scale is None and choices.intrinsics:
+        with suppress(InputError):
+            stating = source.read_intrinsics() or stating
+    return None if stating.depth_scale is None else (stating.depth_scale, stating.origin)
 
 
 def _checked(shot: Shot) -> Images:

@@ -116,7 +116,7 @@ class Bag:
             _log.info("Looking through %s for its messages.", path)
         cut = [file.name for file in files if not self._add(file)]
         if not self._storages:
-            raise InputError(f"{path} is no ROS bag, or is cut off before its first message.")
+            raise InputError(f"{path} is no ROS bag, or is cut off at its start: restore it.")
         self.kind = next(_KINDS[kind] for kind in _KINDS if isinstance(self._storages[0], kind))
         if cut:
             _log.warning("%s is cut off or damaged: its whole messages are used.", ", ".join(cut))

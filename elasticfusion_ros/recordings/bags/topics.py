@@ -9,7 +9,7 @@ from operator import eq
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.messages import frame_id, is_rectified, shares_frame
 from elasticfusion_ros.messages.fields import Message
-from elasticfusion_ros.messages.images import holds_depth
+from elasticfusion_ros.messages.images import encoding_of, holds_depth
 from elasticfusion_ros.recordings.bags.bag import Bag, Topic
 
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
@@ -19,7 +19,9 @@ _TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
 _OTHER_SENSOR = re.compile(r"(?<![a-z])(ir|infra(red)?|confidence|disparity|fisheye)(?![a-z])")
 _REGISTERED = re.compile(r"aligned_depth_to_colou?r|registered|depth_to_(rgb|colou?r)")
 # The part of a name from which on it tells a camera's streams apart, and not cameras.
-_STREAM = re.compile(r"/(aligned_|depth|rgb(?!d)|colou?r|image|stereo).*")
+_STREAM = re.compile(
+    r"/(aligned_\w+|image\w*|stereo|(depth|rgb|colou?r)(_(registered|raw|rect|image|to)\w*)?)(/.*)?$"
+)
 _TRIED_MESSAGES = 5
 
 
@@ -78,6 +80,8 @@ def find_camera(
     if registered and camera_info is None:
         camera_info = _find_info(bag, depth, images[depth])
     depth_info = None if registered else _find_info(bag, depth, images[depth])
+    if depth_info is not None and depth_info == camera_info:  # one camera, as in a simulator
+        depth_info, registered = None, True
     return CameraTopics(depth, rgb, camera_info, depth_info, registered)
 
 
@@ -96,6 +100,8 @@ def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
     # An 8-bit topic that is named as depth comes last: decoding it gives the remedy.
     names = [name for name in usable if _is_depth(images[name])]
     names = names or [name for name in usable if "depth" in name.lower() and name != rgb]
+    # Thermal and other grey cameras use mono16 too.
+    names = _best(names, lambda name: "depth" in name or encoding_of(images[name]) != "mono16")
     if not names:
         raise InputError(
             f"{bag.path} has no depth images, only {', '.join(images)}: record the camera's "
@@ -129,10 +135,10 @@ def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None
             _kinship(name, depth),
             shares_frame(images[name], images[depth]),
             not re.search("mono|gr[ae]y", name),
-            bool(re.search("rgb|colou?r", name)),
-            is_rectified(name) == is_rectified(depth),
+            is_rectified(name) == (is_rectified(depth) or "raw" not in depth),
+            "/rgb" in name,
+            bool(re.search("colou?r", name)),
             not _TRANSPORT.search(name),
-            "color" in name.rpartition("/")[2],
         ),
     )
     return _only(bag, names, "colour", "--rgb-topic") if names else None
@@ -150,7 +156,7 @@ def _find_info(bag: Bag, image_topic: str, image: Message) -> str | None:
 
 
 def _is_depth(image: Message) -> bool:
-    return holds_depth(image) or "compressedDepth" in getattr(image, "format", "")
+    return holds_depth(image) or encoding_of(image).startswith("compresseddepth")
 
 
 def _colours(images: dict[str, Message]) -> list[str]:
@@ -159,7 +165,7 @@ def _colours(images: dict[str, Message]) -> list[str]:
         for name, image in images.items()
         if not _is_depth(image)
         and not _OTHER_SENSOR.search(name.lower())
-        and not re.search(r"/depth(/|$)|aligned_depth|to_depth", name.lower())
+        and not re.search(r"/depth(/|$)|aligned_depth|to_depth|compresseddepth", name.lower())
     ]
 
 

@@ -1,0 +1,88 @@
+"""Peak memory of `elasticfusion run` on a still scene, for some frames and ten times as many."""
+
+import argparse
+import json
+import struct
+import subprocess
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros import Frame, simulation
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.recordings.bags.writer import write_bag
+from elasticfusion_ros.recordings.images import stored_depth
+from elasticfusion_ros.recordings.tum_writer import write_tum
+
+_NOISY_VIEWS = 10
+_ELASTICFUSION = sys.executable, "-m", "elasticfusion_ros"
+# On Linux a child's peak memory starts at its parent's, so a small process stands between.
+_APART = sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"
+
+
+def write_klg(path: Path, frames: Iterator[Frame]) -> None:
+    """As Logger2 does: zlib depth, and JPEG colour with red and blue exchanged."""
+    with path.open("wb") as file:
+        file.seek(4)
+        count = 0
+        for frame in frames:
+            assert frame.colour is not None
+            depth = zlib.compress(stored_depth(frame, 1000).tobytes(), 1)
+            colour = cv2.imencode(".jpg", frame.colour)[1].tobytes()
+            file.write(struct.pack("<qii", round(frame.time_s * 1e6), len(depth), len(colour)))
+            file.write(depth + colour)
+            count += 1
+        file.seek(0)
+        file.write(struct.pack("<i", count))
+
+
+def peak_memory_mb(recording: Path, first: Frame) -> float:
+    """Of a whole run in a process of its own."""
+    camera, output = first.camera, recording.with_name("out")
+    intrinsics = map(str, (camera.fx, camera.fy, camera.cx, camera.cy))
+    command = ["run", str(recording), "-o", str(output), "--intrinsics", *intrinsics]
+    subprocess.run([*_APART, *_ELASTICFUSION, *command], check=True, capture_output=True)
+    return float(json.loads((output / "report.json").read_text())["peak_memory_mb"])
+
+
+def main() -> None:
+    """Print one row of a Markdown table for each format."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=100, help="of the shorter run")
+    parser.add_argument("--width", type=int, default=640)
+    options = parser.parse_args()
+
+    room = simulation.simulate("room", width=options.width)
+    pose = room.ground_truth.poses[0]
+    views = [room.render(pose, index / 30) for index in range(_NOISY_VIEWS)]
+    truth = Trajectory(np.zeros(1), pose[None])
+    writers: dict[str, tuple[str, Callable[[Path, Iterator[Frame]], None]]] = {
+        "TUM folder": ("tum", lambda path, frames: write_tum(path, frames, truth)),
+        "ElasticFusion log": ("still.klg", write_klg),
+        "Bag, mcap": ("still.mcap", write_bag),
+        "Bag, sqlite3": ("still.db3", write_bag),
+    }
+
+    def measure(layout: str, count: int) -> float:
+        name, write = writers[layout]
+        with tempfile.TemporaryDirectory() as folder:
+            frames = (replace(views[n % len(views)], stamp=n / 30) for n in range(count))
+            write(Path(folder, name), frames)
+            return peak_memory_mb(Path(folder, name), views[0])
+
+    measure("TUM folder", _NOISY_VIEWS)  # compiling would count as memory
+    counts = options.frames, 10 * options.frames
+    print(f"| Recording | {counts[0]} frames | {counts[1]} frames | Ratio |\n|---|---|---|---|")
+    for layout in writers:
+        short_mb, long_mb = (measure(layout, count) for count in counts)
+        print(f"| {layout} | {short_mb:.0f} MB | {long_mb:.0f} MB | {long_mb / short_mb:.2f} |")
+
+
+if __name__ == "__main__":
+    main()
