@@ -164,6 +164,7 @@ def _photometric_rows(points: Any, camera: Pinhole, terms: Terms, s: Any) -> Non
         gradient = by_x, by_y, -(by_x * point[0] + by_y * point[1]) * per_z
 
         weight = s.valid[i] * _cauchy(residual / terms.grey_sigma)
+        weight = weight if points.grey[i] >= f32(0) else f32(0)  # `MASKED_GREY`
         scale = math.sqrt(weight) / terms.grey_sigma
         rows = s.photometric
         rows[0, i], rows[1, i], rows[2, i] = scaled(gradient, scale)

@@ -9,11 +9,13 @@ from typing import cast
 import cv2
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats1, Floats2, Floats3
+from elasticfusion_ros.compute.arrays import Bytes2, Bytes3, Floats1, Floats2, Floats3
 from elasticfusion_ros.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.depth import FILTER_REACH, smooth_along, surface_from_depth
 from elasticfusion_ros.geometry.projection import as_pinhole, unit
+
+MASKED_GREY = -1.0  # no intensity is negative
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,7 @@ class View:
     vertices: Floats3  # (3, height, width) metres
     normals: Floats3  # (3, height, width), facing the camera
     colour: Bytes3 | None  # (height, width, 3) RGB
+    masked: Bytes2 | None = None  # not 0 where colour is not to be tracked against
 
     @classmethod
     def from_depth(cls, camera: Camera, depth_m: Floats2, colour: Bytes3 | None) -> View:
@@ -54,10 +57,13 @@ class View:
 
     @cached_property
     def grey(self) -> Floats2:
-        """Intensity from 0 to 255; zeros without colour."""
+        """Intensity from 0 to 255; zeros without colour, and `MASKED_GREY` where masked."""
         if self.colour is None:
             return np.zeros_like(self.depth)
-        return cv2.cvtColor(self.colour, cv2.COLOR_RGB2GRAY).astype(np.float32)
+        grey = cv2.cvtColor(self.colour, cv2.COLOR_RGB2GRAY).astype(np.float32)
+        if self.masked is not None:
+            grey[self.masked > 0] = MASKED_GREY
+        return grey
 
     @cached_property
     def halved(self) -> View:
@@ -66,7 +72,8 @@ class View:
         vertices, normals = np.empty((2, 3, camera.height, camera.width), np.float32)
         _halve_surface(self.vertices, self.normals, vertices, normals)
         colour = None if self.colour is None else shrink_colour(self.colour, 2)
-        return View(camera, vertices, normals, colour)
+        masked = None if self.masked is None else shrink_colour(self.masked, 2)
+        return View(camera, vertices, normals, colour, masked)
 
     def at_most(self, pixels: int) -> View:
         """The finest level of the pyramid that has no more pixels than this, or else its last."""

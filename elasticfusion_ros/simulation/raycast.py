@@ -69,7 +69,8 @@ def _round(origin: Vector, direction: Vector, radius: float) -> tuple[float, flo
 
 
 @inlined
-def _first_hit(kind: int, half: Vector, origin: Vector, ray: Vector) -> float:
+def first_hit(kind: int, half: Vector, origin: Vector, ray: Vector) -> float:
+    """In a kernel: how many times `ray` it is to a shape, in whose frame both are given."""
     if kind == SPHERE:
         enter, leave = _round(origin, ray, half[0])
     else:
@@ -122,6 +123,6 @@ def _cast(solids: Solids, hits: Hits) -> None:
                 for v in range(u32(top), u32(bottom)):
                     row_ray = advance(forward, down, ray_y[v])
                     for u in range(u32(left), u32(end)):
-                        hit_m = _first_hit(kind, half, origin, advance(row_ray, right, ray_x[u]))
+                        hit_m = first_hit(kind, half, origin, advance(row_ray, right, ray_x[u]))
                         shape[v, u] = i32(index) if hit_m < depth_m[v, u] else shape[v, u]
                         depth_m[v, u] = min(hit_m, depth_m[v, u])

@@ -20,6 +20,13 @@ from elasticfusion_ros.simulation.interiors import (
 from elasticfusion_ros.simulation.paths import RATE_HZ, Waypoint, camera_pose, hand_held, walk
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor
+from elasticfusion_ros.simulation.showrooms import (
+    GLOSSES,
+    OVER_THE_FLOOR,
+    PAST_THE_LAMPS,
+    bare_floor,
+    showroom,
+)
 from elasticfusion_ros.simulation.simulation import Simulation, check_seed
 
 
@@ -111,6 +118,24 @@ SCENES: Mapping[str, Scenario] = {
         "Two offices that look alike, visited once each",
         twin_offices,
         partial(hand_held, _THROUGH_THE_TWINS),
+    ),
+    **{
+        finish: Scenario(
+            f"A showroom with {finish} surfaces under {lamps}",
+            partial(showroom, count, GLOSSES[finish]),
+            partial(hand_held, PAST_THE_LAMPS),
+        )
+        for finish, count, lamps in (
+            ("satin", 1, "one lamp"),
+            ("glossy", 2, "two lamps"),
+            ("polished", 3, "three lamps"),
+            ("matte", 3, "three lamps"),
+        )
+    },
+    "glare": Scenario(
+        "A lamp's highlight follows the camera over a glossy, nearly plain floor",
+        partial(bare_floor, GLOSSES["glossy"]),
+        partial(hand_held, OVER_THE_FLOOR),
     ),
 }
 

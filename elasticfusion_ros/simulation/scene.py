@@ -46,6 +46,11 @@ class Scene:
         if not self.shapes:
             raise InputError("The scene is empty: give it at least one static shape.")
 
+    @property
+    def lamps(self) -> Array:
+        """(n, 3): the centres of the static shapes that glow."""
+        return np.reshape([s.world_from_shape[:3, 3] for s in self.shapes if s.glow], (-1, 3))
+
     def distance(self, points: Array) -> Array:
         """Metres from each of (n, 3) points to the nearest static surface."""
         return np.abs(self.signed_distance(points))

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.compute.arrays import Bytes3, Floats2, Floats3
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.transforms import Array
@@ -85,7 +85,7 @@ class Sensor:
         return read_depth(model, hits, camera, random)
 
     def measure_colour(
-        self, image: Bytes3, flow_px_per_s: Array, time_s: float, random: Generator
+        self, image: Bytes3 | Floats3, flow_px_per_s: Array, time_s: float, random: Generator
     ) -> Bytes3:
         """Blur along the image's motion, expose, and add noise."""
         blurred: Any = image

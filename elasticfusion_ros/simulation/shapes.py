@@ -18,6 +18,16 @@ Vector = tuple[float, float, float]
 Span = tuple[float, float]
 
 
+class Gloss(NamedTuple):
+    """A lamp's highlight: its peak in grey levels, and Blinn's exponent, which narrows it."""
+
+    peak: float
+    shininess: float
+
+
+MATTE = Gloss(0, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Shape:
     """A solid about the origin of its own frame. A cylinder's axis is z.
@@ -27,6 +37,8 @@ class Shape:
         top: Paint for the face towards +z, instead of `paint`.
         design: Shapes with the same number get the same random pattern. By default each has
             its own.
+        gloss: How it reflects lamps.
+        glow: Above zero it is a lamp of this grey level, which may exceed 255.
     """
 
     kind: int
@@ -36,6 +48,8 @@ class Shape:
     front: Paint | None = None
     top: Paint | None = None
     design: int | None = None
+    gloss: Gloss = MATTE
+    glow: float = 0.0
 
     def __post_init__(self) -> None:
         if not all(0 < half < np.inf for half in self.half_size_m):

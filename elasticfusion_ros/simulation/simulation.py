@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes3
+from elasticfusion_ros.compute.arrays import Bytes3, Floats3
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.geometry.camera import Camera
@@ -103,7 +103,7 @@ class Simulation:
             world_from_shapes += [world_from_body @ part.world_from_shape for part in mover.shapes]
         return pack(shapes, np.linalg.inv(world_from_shapes) @ world_from_camera)
 
-    def _exact_colour(self, solids: Solids, hits: Hits) -> Bytes3:
+    def _exact_colour(self, solids: Solids, hits: Hits) -> Bytes3 | Floats3:
         """What the colour camera sees: the same rays, unless it is out of register."""
         camera, zoom = self.camera, 1 + self.sensor.colour_focal_error
         if zoom != 1 or any(self.sensor.colour_offset_m):
@@ -112,7 +112,13 @@ class Simulation:
             shape_from_colour = solids.shape_from_reference @ depth_from_colour
             solids = solids._replace(shape_from_reference=shape_from_colour)
             hits = cast_rays(solids, camera)
-        return shade(solids, hits, bake(self.scene, self.seed), camera)
+        image = shade(solids, hits, bake(self.scene, self.seed), camera)
+        if not len(self.scene.lamps):
+            return image
+        from elasticfusion_ros.simulation.gloss import add_gloss  # others need not compile it
+
+        moving = [shape for mover in self.scene.movers for shape in mover.shapes]
+        return add_gloss(image, [*self.scene.shapes, *moving], solids, hits)
 
     def _flow(self, twist_per_s: Array, hits: Hits) -> Array:
         """Pixels per second at the image's centre, for a surface at the view's median depth."""
