@@ -27,6 +27,8 @@ mapping:
   unstable_lifetime_s: 1.0  # s
   # A surfel that goes unseen for this long leaves tracking and fusion.
   active_window_s: 10.0  # s
+  # Turn a new map so that z is up, and put its floor at z = 0.
+  level: true  # switch
 
 loops:
   # Close loops. Relocalisation works either way.
@@ -52,6 +54,16 @@ loops:
   keyframe_dissimilarity: 0.3  # share
   # How many views in a row must agree before a lost camera is found.
   relocalisation_views: 3  # views
+
+grid:
+  # The side of a cell.
+  resolution_m: 0.05  # m
+  # Anything lower counts as floor.
+  min_height_m: 0.08  # m
+  # Anything higher does not block: set it just above the robot.
+  max_height_m: 1.5  # m
+  # Farther readings are not drawn.
+  range_m: 3.5  # m
 
 compute:
   # 0 takes one per core, up to four. The result is the same for any number.

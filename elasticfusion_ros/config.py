@@ -83,6 +83,9 @@ class MappingConfig(_Group):
     active_window_s: float = _setting(
         10.0, "s", "A surfel that goes unseen for this long leaves tracking and fusion.", gt=0
     )
+    level: bool = _setting(
+        True, "switch", "Turn a new map so that z is up, and put its floor at z = 0."
+    )
 
 
 class LoopsConfig(_Group):
@@ -127,6 +130,23 @@ class LoopsConfig(_Group):
     )
 
 
+class GridConfig(_Group):
+    """The occupancy grid."""
+
+    resolution_m: float = _setting(0.05, "m", "The side of a cell.", ge=0.01, le=1)
+    min_height_m: float = _setting(0.08, "m", "Anything lower counts as floor.", ge=0.05, le=10)
+    max_height_m: float = _setting(
+        1.5, "m", "Anything higher does not block: set it just above the robot.", gt=0, le=20
+    )
+    range_m: float = _setting(3.5, "m", "Farther readings are not drawn.", ge=0.5, le=12)
+
+    @model_validator(mode="after")
+    def _check_band(self) -> Self:
+        if self.min_height_m >= self.max_height_m:
+            raise ValueError("min_height_m must be less than max_height_m")
+        return self
+
+
 class ComputeConfig(_Group):
     """Where the work runs."""
 
@@ -150,6 +170,7 @@ class Config(_Group):
     tracking: TrackingConfig = TrackingConfig()
     mapping: MappingConfig = MappingConfig()
     loops: LoopsConfig = LoopsConfig()
+    grid: GridConfig = GridConfig()
     compute: ComputeConfig = ComputeConfig()
 
     def __init__(self, /, **groups: Any) -> None:

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.exchange.grid import OccupancyGrid
 from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform
@@ -22,8 +24,12 @@ from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
+from elasticfusion_ros.results.grid_files import grid_writers
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
 from elasticfusion_ros.statistics import Statistics, loop_summary
+
+if TYPE_CHECKING:
+    from elasticfusion_ros.navigation.occupancy import Occupancy
 
 
 class Slam:
@@ -94,6 +100,16 @@ class Slam:
         """A copy of the stable surfels."""
         return self._mapper.model.cloud()
 
+    def grid(self) -> OccupancyGrid:
+        """A copy of the occupancy grid. Each call draws only what is new since the last."""
+        return self._occupancy.grid()
+
+    @cached_property
+    def _occupancy(self) -> "Occupancy":
+        from elasticfusion_ros.navigation.occupancy import Occupancy  # it brings kernels
+
+        return Occupancy(self._mapper.glimpses, self.config.grid)
+
     @property
     def surfel_count(self) -> int:
         """How many surfels `cloud` would give. It reads the whole map."""
@@ -107,6 +123,7 @@ class Slam:
             **loop_summary(self._closer.counts(), map(asdict, self._mapper.closures)),
             "surfels": self.surfel_count,
             "joined": self._mapper.joined,
+            "level": self._mapper.level.summary(),
             "backend": "cpu",
             "threads": self._workers.threads,
             "working_size": camera and [camera.width, camera.height],
@@ -118,11 +135,18 @@ class Slam:
         write_map(path, self._capture())
 
     def export(
-        self, folder: str | PathLike[str], extra_report: Mapping[str, Any] | None = None
+        self,
+        folder: str | PathLike[str],
+        extra_report: Mapping[str, Any] | None = None,
+        *,
+        grid: bool = False,
     ) -> list[str]:
         """Write the results and give the files' names. A failure leaves old files whole."""
         report = {**self.report(), **(extra_report or {})}
-        more = {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
+        more: dict[str, Any] = (
+            {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
+        )
+        more |= grid_writers(self.grid()) if grid else {}
         write_results(Path(folder), self.trajectory(), self.cloud(), report, more)
         return [*RESULT_FILES, *more]
 

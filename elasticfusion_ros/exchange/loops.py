@@ -6,6 +6,7 @@ from enum import Enum
 import numpy as np
 
 from elasticfusion_ros.compute.arrays import Floats2
+from elasticfusion_ros.exchange.level import Level
 from elasticfusion_ros.exchange.places import Keyframe
 from elasticfusion_ros.exchange.runs import Runs
 from elasticfusion_ros.exchange.tracking import OdometryPose
@@ -69,6 +70,7 @@ class ModelViews:
     travelled_m: float = 0.0
     runs: Runs = field(default_factory=Runs)
     hint: Transform | None = None  # a guess at `map_from_camera`, to search near
+    level: Level = field(default_factory=lambda: Level(settled=True))
 
 
 class ClosureKind(str, Enum):
@@ -78,6 +80,7 @@ class ClosureKind(str, Enum):
     GLOBAL = "global"
     RELOCALISATION = "relocalisation"
     JOIN = "join"  # of two islands
+    LEVEL = "level"  # no loop: the whole map is set on its floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,7 @@ class Closure:
     deformation: Deformation | None = None  # None when the map need not move
     # Pairs of points, as (sources, destinations), that later deformations must keep together.
     ties: tuple[TimedPoints, TimedPoints] | None = None
+    level: Level | None = None  # what a levelling has achieved
 
 
 @dataclass(frozen=True, eq=False)

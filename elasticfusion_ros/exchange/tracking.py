@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
+from elasticfusion_ros.exchange.level import Upright
 from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.geometry.view import View
 
@@ -47,6 +48,7 @@ class OdometryPose:
     state: TrackingState
     odom_from_camera: Transform
     covariance: Array
+    upright: Upright | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.loops.places import Query
 from elasticfusion_ros.loops.recognition import Recogniser, RefusedError
 from elasticfusion_ros.loops.relocaliser import Relocaliser
+from elasticfusion_ros.navigation.levelling import Leveller
 
 _MOST_ALIKE, _NEAREST = 2, 2  # candidates per view: by their ferns, and by their pose
 _LOOKALIKE, _RELATED = 0.35, 0.7  # fern dissimilarities
@@ -39,6 +40,7 @@ class LoopCloser:
         self._active_window_s = config.mapping.active_window_s
         self._recogniser = Recogniser(config.loops, Aligner(workers, config.tracking.colour_weight))
         self._relocaliser = Relocaliser(self._recogniser, config.loops.relocalisation_views)
+        self._leveller = Leveller() if config.mapping.level else None
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
 
@@ -48,6 +50,8 @@ class LoopCloser:
         if views.map_from_camera is None:
             kind = ClosureKind.RELOCALISATION
             return Findings(closure=self._attempt(kind, self._relocalise, views, query))
+        if self._leveller:
+            closure = self._leveller.propose(views)
         here = views.runs.island_at(places.clocks_s) == views.runs.islands[-1]
         if not here.all():
             closure = self._attempt(ClosureKind.JOIN, self._join, views, query, ~here)
@@ -65,6 +69,7 @@ class LoopCloser:
         return {
             kind.value: {"attempts": self._attempts[kind], "refused": dict(self._refusals[kind])}
             for kind in ClosureKind
+            if kind is not ClosureKind.LEVEL
         }
 
     def _attempt(

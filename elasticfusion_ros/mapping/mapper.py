@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
+from elasticfusion_ros.exchange.level import Level
 from elasticfusion_ros.exchange.loops import Closure, ClosureKind, ModelViews, TimedView
 from elasticfusion_ros.exchange.runs import Runs
 from elasticfusion_ros.exchange.state import State, checked, nested, part, require
@@ -16,10 +17,12 @@ from elasticfusion_ros.exchange.tracking import (
     TrackingState,
 )
 from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.deformation import TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, from_twist, inverse, separation
 from elasticfusion_ros.mapping.model import MapModel
 from elasticfusion_ros.mapping.path import Path
 from elasticfusion_ros.mapping.placement import Placement
+from elasticfusion_ros.navigation.glimpses import Glimpses
 
 _SEARCH_BEFORE_ISLAND_S = 0.5  # in a loaded map; after this the run maps on its own
 _ISLAND_GAP_M = 10.0
@@ -45,6 +48,8 @@ class Mapper:
     def __init__(self, model: MapModel, config: LoopsConfig) -> None:
         self.model = model
         self.path = Path()
+        self.glimpses = Glimpses()
+        self.level = Level()
         self.runs = Runs()
         self.localising = False  # if set, the map is tracked against and left as it is
         self.revision = 0  # counts the changes that put a snapshot out of date
@@ -53,6 +58,7 @@ class Mapper:
         self._placement = Placement()
         self._latest: TrackedFrame | None = None
         self._predicted: TimedView | None = None  # from the latest frame's pose
+        self._anchors: TimedPoints | None = None  # of the latest prediction
         self._snapshot_clock_s = -np.inf
         self._searching_since_s: float | None = None
         self._placed_once = False
@@ -97,7 +103,8 @@ class Mapper:
             if self._dormant:
                 self.model.reactivate(frame.view, map_from_camera, pose.clock_s)
             self.model.fuse(frame.view, map_from_camera, pose.clock_s)
-            self._dormant = False
+            self.glimpses.offer(frame.view, map_from_camera, pose.clock_s, self._anchors)
+            self._dormant, self._anchors = False, None
 
     def predict(self) -> Prediction | None:
         """The map from the latest frame's pose, for odometry to track against."""
@@ -105,7 +112,8 @@ class Mapper:
             return None
         view = self._latest.view
         self._predicted = self.model.predict(view, map_from_camera, whole=self.localising)
-        self.path.anchor(self._predicted.anchors(map_from_camera))
+        self._anchors = self._predicted.anchors(map_from_camera)
+        self.path.anchor(self._anchors)
         return Prediction(self._latest.pose, self._predicted.view)
 
     def snapshot(self) -> ModelViews | None:
@@ -115,7 +123,7 @@ class Mapper:
         pose, view = self._latest.pose, self._latest.view
         measured = TimedView(view, np.full(view.depth.shape, pose.clock_s, np.float32))
         views = ModelViews(self.revision, pose, None, measured, travelled_m=self._travelled_m)
-        views = replace(views, runs=self.runs, hint=self._placement.hinted(pose))
+        views = replace(views, runs=self.runs, level=self.level, hint=self._placement.hinted(pose))
         if (map_from_camera := self._in_map(pose)) is None:
             return views
         waited_s = pose.clock_s - self._snapshot_clock_s
@@ -140,6 +148,7 @@ class Mapper:
         if closure.deformation:
             self.model.deform(closure.deformation)
             self.path.deform(closure.deformation)
+            self.glimpses.deform(closure.deformation)
         island = int(self.runs.island_at(closure.partner_clock_s))
         if closure.kind is ClosureKind.JOIN:
             self.runs = self.runs.joined(closure.partner_clock_s)
@@ -149,6 +158,9 @@ class Mapper:
         if closure.kind in (ClosureKind.JOIN, ClosureKind.RELOCALISATION):
             self._placement.hint(None)
         self.revision += 1
+        if closure.level:
+            self.level = closure.level
+            return True
 
         pose, view = self._latest.pose, self._latest.view
         if closure.kind in (ClosureKind.GLOBAL, ClosureKind.JOIN):
@@ -176,6 +188,7 @@ class Mapper:
         """A copy of everything that a later run needs."""
         return {
             **nested(model=self.model.state(), path=self.path.state()),
+            **nested(glimpses=self.glimpses.state()),
             "clock_s": np.array(self._placement.clock_s),
             "travelled_m": np.array(self._travelled_m),
             "run_starts_s": np.array(self.runs.starts_s, np.float64),
@@ -191,6 +204,8 @@ class Mapper:
         require(((islands >= 0) & (islands <= np.arange(len(islands)))).all(), "run_islands")
         self.model.restore(part(state, "model"), saved_s + pause_s)
         self.path.restore(part(state, "path"))
+        self.glimpses.restore(part(state, "glimpses"))
+        self.level = Level("loaded", settled=True)
         self._travelled_m = float(checked(state, "travelled_m", np.float64))
         self._placement = Placement(saved_s + pause_s)
         self.runs = Runs(tuple(starts_s.tolist()), tuple(islands.tolist()))

@@ -1,0 +1,168 @@
+"""The occupancy grid, drawn from the map's glimpses as they come."""
+
+import bisect
+import functools
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.compute.arrays import Floats2
+from elasticfusion_ros.compute.kernels import narrowed
+from elasticfusion_ros.config import GridConfig
+from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.projection import as_pinhole, as_rigid
+from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist, inverse
+from elasticfusion_ros.navigation.columns import LAYERS, Columns, Window, clear, mark
+from elasticfusion_ros.navigation.glimpses import Glimpse, Glimpses
+
+_SPARE_CELLS = 64  # the arrays grow by this much more than they must
+_MOST_CELLS = 30_000_000  # a gigabyte
+_BORDER_CELLS = 2  # of unknown round what is known, so that the edge shows as a frontier
+_FLOOR_SAMPLING = 3
+_STEP_M = 0.04  # a floor that rises by more between two glimpses is an obstacle
+_FEWEST_FLOOR_POINTS = 25
+_SLOPE_INERTIA_M2 = 3.0  # a narrow strip of floor says little of its slope
+_STEEPEST_FLOOR = 0.12
+
+
+class Occupancy:
+    """Draws each glimpse once, and all of them again when the map has moved."""
+
+    def __init__(self, glimpses: Glimpses, config: GridConfig) -> None:
+        self._glimpses, self._config = glimpses, config
+        self._moves = glimpses.moves
+        self._start()
+
+    def _start(self) -> None:
+        self._drawing = _Drawing(self._config)
+        self._drawn: dict[int, Transform] = {}  # the pose of each glimpse, by its number
+        self._next = 0
+
+    def update(self, most: int | None = None) -> bool:
+        """Draw what is new, but no more than `most` glimpses. Tells whether that was all."""
+        if self._moves != self._glimpses.moves and self._has_moved():
+            self._start()
+        self._moves, kept = self._glimpses.moves, self._glimpses.kept
+        due = kept[bisect.bisect_left(kept, self._next, key=lambda glimpse: glimpse.number) :]
+        for glimpse in due[:most]:
+            self._drawing.add(glimpse)
+            self._drawn[glimpse.number], self._next = glimpse.map_from_camera, glimpse.number + 1
+        if len(self._drawn) > 2 * len(kept):
+            self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self._next}
+        return most is None or len(due) <= most
+
+    def grid(self) -> OccupancyGrid:
+        """A copy of the grid, up to date."""
+        self.update()
+        return self._drawing.grid()
+
+    def _has_moved(self) -> bool:
+        """Whether anything that was drawn is now more than half a cell out of place."""
+        pairs = [
+            glimpse.map_from_camera - self._drawn[glimpse.number]
+            for glimpse in self._glimpses.kept
+            if glimpse.number < self._next
+        ]
+        probes = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T
+        shifts_m = np.linalg.norm(np.reshape(pairs, (-1, 4, 4)) @ probes, axis=1)
+        return bool((shifts_m > self._config.resolution_m / 2).any())
+
+
+class _Drawing:
+    """The columns, on arrays that grow with the map."""
+
+    def __init__(self, config: GridConfig) -> None:
+        self._config = config
+        self._corner = np.zeros(2, int)  # the row and column of the first cell, from the origin
+        self._marks = np.zeros((0, 0, LAYERS, 4), np.uint8)
+        self._marked, self._seen = np.zeros((2, 0, 0), np.uint8)
+        self._floor = np.zeros(3)  # its slope along x and y, and its z, beneath the last camera
+
+    def add(self, glimpse: Glimpse) -> None:
+        config, depth_m = self._config, glimpse.depth_m.astype(np.float32)
+        rays = _rays(glimpse.camera)
+        grid_from_camera = self._on_floor(glimpse.map_from_camera, rays, depth_m)
+        corners = rays[[0, 0, -1, -1], [0, -1, 0, -1]] * config.range_m @ grid_from_camera[:2, :3].T
+        reach = (np.vstack([corners, (0, 0)]) + grid_from_camera[:2, 3]) / config.resolution_m
+        first, end = np.floor([reach.min(axis=0) - 1, reach.max(axis=0) + 2]).astype(int)[:, ::-1]
+        self._cover(first, end)
+        grid_from_camera[:2, 3] -= self._corner[::-1] * config.resolution_m
+
+        layer_m = (config.max_height_m - config.min_height_m) / LAYERS
+        sizes = narrowed((config.resolution_m, config.min_height_m, layer_m, config.range_m))
+        columns = Columns(self._marks, self._marked, self._seen, *sizes)
+        window = Window(*(first - self._corner).tolist(), *(end - self._corner).tolist())
+        camera = as_pinhole(glimpse.camera)
+        pose = as_rigid(inverse(grid_from_camera))
+        clear(columns, window, depth_m, _least_nearby(depth_m), camera, pose)
+        mark(columns, depth_m, camera, as_rigid(grid_from_camera))
+
+    def grid(self) -> OccupancyGrid:
+        cells = np.full(self._seen.shape, UNKNOWN, np.int8)
+        cells[self._seen > 0], cells[self._marked > 0] = FREE, OCCUPIED
+        x, y, width, height = cv2.boundingRect(self._seen | self._marked) if cells.size else [0] * 4
+        cells = np.pad(cells[y : y + height, x : x + width], _BORDER_CELLS, constant_values=UNKNOWN)
+        side_m = self._config.resolution_m
+        origin_m = ((np.add(self._corner[::-1], (x, y)) - _BORDER_CELLS) * side_m).round(9).tolist()
+        return OccupancyGrid(cells, side_m, (origin_m[0], origin_m[1]))
+
+    def _on_floor(self, map_from_camera: Transform, rays: Array, depth_m: Floats2) -> Transform:
+        """The pose above the floor that is really there, which drift and ramps take from z = 0.
+
+        That floor is followed from glimpse to glimpse, so it does not climb onto furniture.
+        """
+        some = np.s_[1::_FLOOR_SAMPLING, 1::_FLOOR_SAMPLING]
+        near = (depth_m[some] > 0) & (depth_m[some] < self._config.range_m)
+        points = (rays[some][near] * depth_m[some][near, None]) @ map_from_camera[:3, :3].T
+        heights_m = points[:, 2] + map_from_camera[2, 3]
+        points[:, 2] = 1
+        guesses = np.array([self._floor, np.zeros(3)])
+        fits = np.abs(guesses @ points.T - heights_m) < _STEP_M
+        best = int(fits.sum(axis=1).argmax())
+        points, heights_m = points[fits[best]], heights_m[fits[best]]
+        # The foot of a wall fits too, but it is a line, and a floor spreads both ways.
+        if len(points) >= _FEWEST_FLOOR_POINTS and _is_spread(points[:, :2]):
+            stiffness = points.T @ points + np.diag([_SLOPE_INERTIA_M2, _SLOPE_INERTIA_M2, 0])
+            change = np.linalg.solve(stiffness, points.T @ (heights_m - points @ guesses[best]))
+            self._floor = guesses[best] + change
+            self._floor[:2] = self._floor[:2].clip(-_STEEPEST_FLOOR, _STEEPEST_FLOOR)
+        along_x, along_y, z = self._floor
+        pose = from_twist(np.array([0, 0, 0, -along_y, along_x, 0])) @ map_from_camera
+        pose[:3, 3] = map_from_camera[:3, 3] - (0, 0, z)
+        return pose
+
+    def _cover(self, first: np.ndarray, end: np.ndarray) -> None:
+        if not self._seen.size:
+            self._corner = first
+        lacking = np.array([self._corner - first, end - self._corner - self._seen.shape]).T
+        if (lacking <= 0).all():
+            return
+        padding = np.where(lacking > 0, lacking + _SPARE_CELLS, 0)
+        rows, columns = (padding.sum(axis=1) + self._seen.shape).tolist()
+        if rows * columns > _MOST_CELLS:
+            raise ConfigError(
+                f"The grid would have {columns} by {rows} cells: raise grid.resolution_m."
+            )
+        self._marks = np.pad(self._marks, [*padding, (0, 0), (0, 0)])
+        self._marked, self._seen = np.pad(self._marked, padding), np.pad(self._seen, padding)
+        self._corner = self._corner - padding[:, 0]
+
+
+def _is_spread(positions_m: Array) -> bool:
+    centred = positions_m - positions_m.mean(axis=0)
+    return bool(np.linalg.eigvalsh(centred.T @ centred)[0] > 0.12**2 * len(centred))
+
+
+def _least_nearby(depth_m: Floats2) -> Floats2:
+    """The least reading among each pixel and its neighbours; 0 where the pixel has none."""
+    readings_m = np.where(depth_m > 0, depth_m, np.float32(1e3))
+    return np.asarray(cv2.erode(readings_m, np.ones((3, 3), np.uint8)) * (depth_m > 0), np.float32)
+
+
+@functools.lru_cache(8)
+def _rays(camera: Camera) -> Array:
+    """(height, width, 3): the point at depth 1 behind each pixel."""
+    v, u = np.indices((camera.height, camera.width))
+    return np.dstack([(u - camera.cx) / camera.fx, (v - camera.cy) / camera.fy, np.ones(u.shape)])
