@@ -1,16 +1,87 @@
-"""What ROS 2 needs to find and build the package. Everything else is in pyproject.toml."""
+"""Pure Python, unless scripts/install-ros asks for the ROS 2 parts. See also pyproject.toml."""
 
-from glob import glob
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.metadata import packages_distributions
+from importlib.util import find_spec
+from pathlib import Path
 
-from setuptools import setup
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 PACKAGE = "elasticfusion_ros"
 
-setup(
-    python_requires=">=3.10",  # colcon cannot read it from pyproject.toml
-    data_files=[
-        ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
-        (f"share/{PACKAGE}", ["package.xml"]),
-        (f"share/{PACKAGE}/config", sorted(glob("config/*.yaml"))),
-    ],
-)
+
+def stand_ins():
+    """The folders of compat/ whose package is not installed, or only as an earlier stand-in."""
+    owners = packages_distributions()
+    for folder in sorted(filter(Path.is_dir, Path("compat").iterdir())):
+        ours = PACKAGE in (owner.replace("-", "_") for owner in owners.get(folder.name, ()))
+        if ours or find_spec(folder.name) is None:
+            yield folder
+
+
+def build_with_cmake(source, stage):
+    """Build an ament package against the wheels in this environment, and install it in `stage`."""
+    environment = os.environ | {
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+        "AMENT_PREFIX_PATH": sys.prefix,
+        "CMAKE_PREFIX_PATH": sys.prefix,
+    }
+    options = {
+        "BUILD_TESTING": "OFF",
+        "CMAKE_BUILD_TYPE": "Release",
+        "CMAKE_INSTALL_PREFIX": stage,
+        "PYTHON_INSTALL_DIR": "python",
+        "Python3_EXECUTABLE": sys.executable,
+    }
+    with tempfile.TemporaryDirectory() as build:
+        for arguments in (
+            ["-S", source, "-B", build, *(f"-D{name}={value}" for name, value in options.items())],
+            ["--build", build, "--parallel", str(os.cpu_count() or 1)],
+            ["--install", build],
+        ):
+            subprocess.run(["cmake", *arguments], env=environment, check=True)
+
+
+class BuildRosParts(build_ext):
+    """Puts into the wheel what colcon would install, and the stand-ins."""
+
+    def run(self):
+        stage = Path(self.build_temp, "stage").resolve()
+        for stale in (stage, self.build_lib):
+            shutil.rmtree(stale, ignore_errors=True)
+        build_with_cmake(".", stage)
+        for folder in stand_ins():
+            if (folder / "CMakeLists.txt").exists():
+                build_with_cmake(folder, stage)
+            else:
+                shutil.copytree(folder, stage / "python" / folder.name)
+        leftovers = shutil.ignore_patterns("__pycache__", "*.egg-info")
+        shutil.copytree(stage / "python", self.build_lib, ignore=leftovers)
+        self.distribution.data_files = data_files(stage, ("include", "lib", "share"), Path())
+
+
+def data_files(root, folders, destination):
+    """Every file in some folders of `root`, to be installed below the environment's prefix."""
+    files = (path for folder in folders for path in sorted((root / folder).rglob("*")))
+    return [
+        (str(destination / path.parent.relative_to(root)), [str(path)])
+        for path in files
+        if path.is_file()
+    ]
+
+
+if os.environ.get("ELASTICFUSION_BUILD_ROS") == "1":
+    # An extension with no sources gives the wheel its platform tag, and makes build_ext run.
+    parts = {
+        "ext_modules": [Extension(f"{PACKAGE}._interfaces", [])],
+        "cmdclass": {"build_ext": BuildRosParts},
+    }
+else:
+    parts = {}
+
+setup(data_files=data_files(Path(), ["config"], Path("share", PACKAGE)), **parts)

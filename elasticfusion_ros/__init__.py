@@ -1,6 +1,7 @@
 """Dense RGB-D SLAM on a CPU. The names in `__all__` are the public API; the rest may change."""
 
 import importlib
+import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
     from elasticfusion_ros.geometry.camera import Camera
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.slam import Slam
+
+# A checkout borrows the generated `msg` and `srv` of the copy that is installed with ROS.
+__path__ = pkgutil.extend_path(__path__, __name__)
 
 __all__ = [
     "Camera",

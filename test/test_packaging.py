@@ -34,7 +34,7 @@ def test_the_wheel_is_pure_and_complete(wheel, checkout):
         p.relative_to(checkout).as_posix() for p in checkout.glob("elasticfusion_ros/**/*.py")
     }
     assert {name for name in names if name.endswith(".py")} == modules
-    for ending in ("LICENSE", "package.xml", "config/default.yaml", "packages/elasticfusion_ros"):
+    for ending in ("LICENSE", "config/default.yaml", "cameras/zed.yaml"):
         assert any(name.endswith(ending) for name in names), ending
 
 
