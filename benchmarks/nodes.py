@@ -1,0 +1,88 @@
+"""The three nodes as separate processes, at 640x480. It needs ROS 2, and 1.5 GB of disk."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import Row, ate_cm, mapped, recording, show
+from benchmarks.live_camera import Timing, launch, play_live, stay_on_loopback
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.recordings import read_trajectory
+from elasticfusion_ros.recordings.bags.writer import write_bag
+from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.simulation import simulate
+
+_AFTER_A_CLOSURE_S = 1.0
+
+
+def figures() -> Iterator[Row]:
+    """The camera shares the machine with the nodes, as a driver would."""
+    stay_on_loopback()
+    for part in (_real_recording, _corridor):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from part(Path(folder, "bag"), Path(folder, "out"))
+
+
+def _real_recording(bag: Path, output: Path) -> Iterator[Row]:
+    source = recording("fr1/rpy")
+    truth = source.ground_truth
+    assert truth is not None
+    write_bag(bag, source)
+    yield from _promptness("fr1/rpy", play_live(bag, output))
+
+    if launch("replay", bag=bag, output=output / "replay").wait():
+        raise SystemExit("The replay failed: see its messages above.")
+    replayed_cm, run_cm = _ate_cm(output / "replay", truth), ate_cm(mapped(source), truth)
+    measured = f"{replayed_cm:.2f} cm against {run_cm:.2f} cm: {replayed_cm / run_cm:.2f}x"
+    yield Row("fr1/rpy: ATE through `replay`, against `run`", measured, "≤ 1.2x")
+    yield from _overload(bag, output, truth)
+
+
+def _overload(bag: Path, output: Path, truth: Trajectory) -> Iterator[Row]:
+    """Faster and faster, until odometry answers no more than every second frame."""
+    for speed in (3, 4.5, 6, 9, 13):
+        if (timing := play_live(bag, output, speed)).answered_share <= 0.5:
+            break
+    handled_hz = timing.offered_hz * timing.answered_share
+    rates = f"{timing.offered_hz:.0f} Hz offered, {handled_hz:.0f} Hz tracked"
+    yield Row("Overload: rates", rates, "≥ 2x what it tracks")
+    yield Row("Overload: ATE", f"{_ate_cm(output, truth):.2f} cm", "keeps tracking")
+    first, _, last = map(np.median, np.array_split(timing.latencies_ms(), 3))
+    latency = f"{first:.0f} ms, {last:.0f} ms"
+    yield Row("Overload: median latency in the first and last third", latency, "no growth")
+    first, _, last = map(np.max, np.array_split(timing.memory_mb, 3))
+    memory = f"{first:.0f} MB, {last:.0f} MB"
+    yield Row("Overload: odometry's memory in the first and last third", memory, "no growth")
+
+
+def _corridor(bag: Path, output: Path) -> Iterator[Row]:
+    corridor = simulate("corridor")
+    write_bag(bag, corridor)
+    timing = play_live(bag, output)
+    yield from _promptness("corridor", timing)
+    closures = json.loads((output / "report.json").read_text())["closures"]
+    bends = [closure["stamp"] for closure in closures if closure["deformed"]]
+    error_cm = _ate_cm(output, corridor.ground_truth)
+    measured = f"{len(bends)}, leaving an ATE of {error_cm:.2f} cm"
+    yield Row("corridor: closures that bend the map", measured, "≥ 1")
+    if bends:
+        during = [timing.latencies_ms(stamp, stamp + _AFTER_A_CLOSURE_S) for stamp in bends]
+        latency = f"{np.percentile(np.concatenate(during), 95):.1f} ms"
+        yield Row("corridor: p95 latency in the second after each closure", latency, "≤ 50 ms")
+
+
+def _promptness(name: str, timing: Timing) -> Iterator[Row]:
+    yield Row(f"{name} at 30 Hz: frames with a pose", f"{timing.answered_share:.1%}", "≥ 95%")
+    latency = f"{np.percentile(timing.latencies_ms(), 95):.1f} ms"
+    yield Row(f"{name} at 30 Hz: p95 latency from image to `odom`", latency, "≤ 50 ms")
+
+
+def _ate_cm(output: Path, truth: Trajectory) -> float:
+    return 100 * evaluate(read_trajectory(output / "trajectory.txt"), truth).ate_rmse_m
+
+
+if __name__ == "__main__":
+    show(figures)

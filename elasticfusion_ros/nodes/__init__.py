@@ -1,0 +1,1 @@
+"""The ROS 2 nodes: thin wrappers of the stages, and the only code that needs ROS."""

@@ -1,0 +1,53 @@
+"""One map in the mapping node, from its start or loading to its results."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.loops.memory import LoopMemory
+from elasticfusion_ros.nodes.loop_link import Asker
+from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
+from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore
+from elasticfusion_ros.statistics import Statistics, loop_summary
+
+
+class MapInUse:
+    """A reset or a load makes a new one, so nothing of the old map can linger."""
+
+    def __init__(self, config: Config, workers: Workers, file: str | Path | None = None) -> None:
+        if file:
+            self.mapper, memory = restore(read_map(file), config, workers)
+        else:
+            self.mapper, memory = new_mapper(config, workers), LoopMemory()
+        self.loops = Asker(self.mapper, memory)
+        self.statistics = Statistics()
+        self.changed = False  # whether it holds anything that no `map.efmap` does
+        self._config, self._threads = config, workers.threads
+
+    def capture(self) -> SavedMap:
+        """A copy to save."""
+        return capture(self.mapper, self.loops.memory, self._config)
+
+    def exporter(self, folder: Path) -> Callable[[], str]:
+        """Copies the results now. The function writes them, on any thread, and says so."""
+        mapper, camera = self.mapper, self.mapper.camera
+        trajectory, cloud = mapper.path.trajectory(), mapper.model.cloud()
+        report = {
+            **self.statistics.summary(),
+            **loop_summary(self.loops.counts, map(asdict, mapper.closures)),
+            "surfels": len(cloud),
+            "joined": mapper.joined,
+            "backend": "cpu",
+            "threads": self._threads,
+            "working_size": camera and [camera.width, camera.height],
+            "settings": self._config.model_dump(),
+        }
+        more = {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
+
+        def write() -> str:
+            write_results(folder, trajectory, cloud, report, more)
+            return f"Wrote {', '.join([*RESULT_FILES, *more])} to {folder}"
+
+        return write

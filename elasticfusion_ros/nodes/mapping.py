@@ -1,0 +1,268 @@
+"""The `mapping` node: owns the map, predicts for odometry and publishes map -> odom."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from std_msgs.msg import Header
+from std_srvs.srv import Empty
+from tf2_msgs.msg import TFMessage
+
+from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.errors import ConfigError, ElasticFusionError, InputError, OutputError
+from elasticfusion_ros.exchange.loops import ClosureKind
+from elasticfusion_ros.exchange.tracking import TrackedFrame, TrackingState
+from elasticfusion_ros.geometry.transforms import Transform, inverse
+from elasticfusion_ros.messages.fields import frame_id
+from elasticfusion_ros.msg import Packet, TrackedPose
+from elasticfusion_ros.nodes import conversions, displays, topics, wire
+from elasticfusion_ros.nodes.base import StageNode
+from elasticfusion_ros.nodes.displays import Display
+from elasticfusion_ros.nodes.loop_link import Answer
+from elasticfusion_ros.nodes.map_in_use import MapInUse
+from elasticfusion_ros.nodes.storage import Storage
+from elasticfusion_ros.saving import write_map
+from elasticfusion_ros.srv import LoadMap, SaveMap
+
+_POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
+_INITIAL_POSE = topics.Topic("initialpose", PoseWithCovarianceStamped, 1, reliable=False)
+_TF_LEAD_S = 0.1  # map -> odom is stamped ahead, so that it covers the newest odometry
+_LONG_UNPLACED_FRAMES = 60
+
+
+class MappingNode(StageNode):
+    """Fuses what odometry sends, and applies what loop_closure finds."""
+
+    niceness = 1
+
+    def __init__(self) -> None:
+        super().__init__("mapping")
+        file = self.parameter("map", "", "A saved map to start from, or the folder that holds it.")
+        self._localising = self.parameter("localize", False, "Start in localization mode.")
+        self._publish_tf = self.parameter("publish_map_tf", True, "Publish map -> odom on /tf.")
+        most_points = self.parameter("cloud_max_points", 300_000, "The size limit of cloud_map.")
+        if most_points < 1:
+            raise ConfigError(f"cloud_max_points is {most_points}: give a number above zero.")
+        self._workers = Workers(self.config.compute.threads)
+        self._storage = Storage(self)
+        self._paused = self._unsaved = False
+        self._unplaced_frames = 0
+        self._header = Header(frame_id=self.map_frame_id)  # of the latest frame
+        self._base_from_camera: Transform = np.eye(4)
+        self._hint: Transform | None = None  # map_from_base, until a frame brings the mount
+        self._map_from_root: Transform | None = None
+        self._displays = self._make_displays(most_points)
+        if not self._storage.recover(self._recover):
+            self._use(MapInUse(self.config, self._workers, file))
+
+        self._pose, self._tf = _POSE.publisher(self), topics.TF.publisher(self)
+        self._predictions = topics.PREDICTION.publisher(self)
+        self._questions = topics.QUESTION.publisher(self)
+        self._poses = topics.TRACKED_POSE.subscribe(self, self._on_poses)
+        topics.TRACKED_FRAME.subscribe(self, self._on_frame)
+        topics.ANSWER.subscribe(self, self._on_answer)
+        _INITIAL_POSE.subscribe(self, self._on_initial_pose)
+        self._offer_services()
+        self.every(0.2, self._on_idle)
+
+    def _on_frame(self, packet: Packet) -> None:
+        if self._paused:
+            return
+        with self._map.statistics.stage("fusion"):
+            self._map.mapper.fuse(wire.decode(TrackedFrame, packet))
+        self._predict()
+        with self._map.statistics.stage("loops"):
+            if question := self._map.loops.ask():
+                self._questions.publish(wire.encode(question, self.compress))
+        self.count_work()
+        self._note_change()
+
+    def _predict(self) -> None:
+        with self._map.statistics.stage("prediction"):
+            if prediction := self._map.mapper.predict():
+                self._predictions.publish(wire.encode(prediction, self.compress))
+
+    def _on_answer(self, packet: Packet) -> None:
+        with self._map.statistics.stage("loops"):
+            closure = self._map.loops.hear(wire.decode(Answer, packet))
+        if closure:
+            self._predict()
+            self._note_change()
+        if closure and closure.kind is not ClosureKind.LOCAL:
+            done = self._map.mapper.closures[-1]
+            self.get_logger().info(
+                f"Recognised a place ({done.kind}): the pose moves by {done.correction_m:.2f} m "
+                f"and {done.correction_deg:.1f} degrees."
+            )
+
+    def _on_poses(self, first: TrackedPose) -> None:
+        for message in (first, *topics.take_waiting(self._poses)):
+            self._locate(message)
+
+    def _locate(self, message: TrackedPose) -> None:
+        self._header = Header(stamp=message.header.stamp, frame_id=self.map_frame_id)
+        self._base_from_camera = message.base_from_camera.reshape(4, 4)
+        if self._hint is not None:
+            self._map.mapper.hint(self._hint @ self._base_from_camera)
+            self._hint = None
+        tracking = self._map.mapper.locate(conversions.odometry_pose(message))
+        self._map.statistics.end_frame(tracking.state)
+        lost = tracking.state is TrackingState.LOST
+        self._unplaced_frames = self._unplaced_frames + 1 if lost else 0
+        if tracking.pose is not None and tracking.covariance is not None:
+            pose = conversions.base_pose(tracking.pose, tracking.covariance, self._base_from_camera)
+            self._pose.publish(PoseWithCovarianceStamped(header=self._header, pose=pose))
+            self._map_from_root = tracking.pose @ inverse(message.root_from_camera.reshape(4, 4))
+            self._displays[displays.PATH].out_of_date = True
+        elif self._unplaced_frames >= _LONG_UNPLACED_FRAMES:
+            self.complain(
+                "The camera's place in the map is unknown: show it a mapped place, give an "
+                "initialpose, or call ~/reset to start a new map."
+            )
+        if self._publish_tf and self._map_from_root is not None:
+            stamp = conversions.time_message(tracking.stamp + _TF_LEAD_S)
+            header = Header(stamp=stamp, frame_id=self.map_frame_id)
+            link = conversions.transform_message(header, message.root_frame_id, self._map_from_root)
+            self._tf.publish(TFMessage(transforms=[link]))
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        try:
+            if frame_id(message) not in ("", self.map_frame_id):
+                raise InputError(
+                    f"It is in '{frame_id(message)}': give it in '{self.map_frame_id}'."
+                )
+            pose = message.pose.pose
+            self._hint = conversions.to_matrix(pose.position, pose.orientation)
+        except InputError as error:
+            self.get_logger().error(f"The initialpose is ignored. {error}")
+        else:
+            self.get_logger().info("Searching near the initialpose.")
+
+    def _note_change(self) -> None:
+        if not self._localising:
+            self._map.changed = self._unsaved = True
+            for display in self._displays.values():
+                display.out_of_date = True
+
+    def _on_idle(self) -> None:
+        for display in self._displays.values():
+            display.refresh()
+        if self._unsaved and self._storage.autosave(self._map.capture):
+            self._unsaved = False
+
+    def _make_displays(self, most_points: int) -> dict[topics.Topic, Display]:
+        def cloud() -> object:
+            return displays.cloud_message(self._header, self._map.mapper.model.cloud(), most_points)
+
+        def path() -> object:
+            trajectory = self._map.mapper.path.trajectory()
+            return displays.path_message(self._header, trajectory, self._base_from_camera)
+
+        def graph() -> object:
+            return displays.graph_message(self._header, self._map.mapper.model.sample_nodes())
+
+        builders = {displays.CLOUD: cloud, displays.PATH: path, displays.GRAPH: graph}
+        return {topic: Display(self, topic, 1.0, build) for topic, build in builders.items()}
+
+    def _use(self, new: MapInUse) -> None:
+        self._map = new
+        new.mapper.localising = self._localising
+        self._unsaved, self._map_from_root = False, None
+        for display in self._displays.values():
+            display.out_of_date = True
+
+    def _recover(self, file: Path) -> None:
+        self._use(MapInUse(self.config, self._workers, file))
+        self._map.changed = True
+
+    def _offer_services(self) -> None:
+        def offer(name: str, action: Callable[[], None]) -> None:
+            def serve(_: Empty.Request, response: Empty.Response) -> Empty.Response:
+                action()
+                self.get_logger().info(f"Done: {name}.")
+                return response
+
+            self.create_service(Empty, f"~/{name}", serve)
+
+        offer("reset", self._reset)
+        offer("pause", partial(self._set_paused, True))
+        offer("resume", partial(self._set_paused, False))
+        offer("set_mode_localization", partial(self._set_localising, True))
+        offer("set_mode_mapping", partial(self._set_localising, False))
+        files = MutuallyExclusiveCallbackGroup()  # so that frames do not wait for the disk
+        self.create_service(SaveMap, "~/save_map", self._on_save, callback_group=files)
+        self.create_service(LoadMap, "~/load_map", self._on_load, callback_group=files)
+
+    def _reset(self) -> None:
+        self._use(MapInUse(self.config, self._workers))
+        self._storage.discard_autosave()
+
+    def _set_paused(self, paused: bool) -> None:
+        self._paused = paused
+
+    def _set_localising(self, localising: bool) -> None:
+        self._localising = self._map.mapper.localising = localising
+
+    async def _on_save(self, request: SaveMap.Request, reply: SaveMap.Response) -> SaveMap.Response:
+        try:
+            if not len(self._map.mapper.model):
+                raise OutputError("The map is empty, so nothing was written: map something first.")
+            if request.path:
+                await self._storage.run(partial(write_map, request.path, self._map.capture()))
+                reply.message = f"Saved the map to {Path(request.path).expanduser().absolute()}"
+            elif self._storage.output:
+                reply.message = await self._storage.run(self._map.exporter(self._storage.output))
+            else:
+                raise OutputError("There is nowhere to save: give a path, or start with output:=.")
+            reply.success = True
+        except ElasticFusionError as error:
+            reply.message = str(error)
+        self.get_logger().info(reply.message)
+        return reply
+
+    async def _on_load(self, request: LoadMap.Request, reply: LoadMap.Response) -> LoadMap.Response:
+        try:
+            if not request.path:
+                raise InputError(
+                    "The path is empty: give a saved map, or the folder that holds it."
+                )
+            load = partial(MapInUse, self.config, self._workers, request.path)
+            self._use(await self._storage.run(load))
+            self._storage.discard_autosave()
+            reply.success, reply.message = True, f"Loaded {len(self._map.mapper.model)} surfels."
+        except ElasticFusionError as error:
+            reply.message = str(error)
+        self.get_logger().info(reply.message)
+        return reply
+
+    def status(self) -> tuple[str, dict[str, object]]:
+        mapper = self._map.mapper
+        if self._map.loops.waiting and not self._questions.get_subscription_count():
+            self.complain(
+                "loop_closure is not running: no loop closes, and a lost camera stays so."
+            )
+        mode = "paused" if self._paused else "localization" if self._localising else "mapping"
+        return mode, {
+            "located": mapper.camera is not None and not self._unplaced_frames,
+            "joined": mapper.joined,
+            "surfels": len(mapper.model),
+            "keyframes": len(self._map.loops.memory.places.keyframes),
+            "closures": len(mapper.closures),
+        }
+
+    def close(self) -> None:
+        """An empty map never takes the place of earlier results."""
+        self._on_last_poses()
+        output, model = self._storage.output, self._map.mapper.model
+        if output is None or not len(model) or not (self._map.changed or self._map.mapper.camera):
+            self._storage.close(None)
+            return
+        write = self._map.exporter(output)
+        self._storage.close(lambda: self.get_logger().info(write()))
+
+    def _on_last_poses(self) -> None:
+        for message in topics.take_waiting(self._poses):
+            self._locate(message)

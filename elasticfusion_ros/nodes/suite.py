@@ -1,0 +1,243 @@
+"""The one description of what a launch starts, for `ros2 launch` and `elasticfusion launch`.
+
+It needs no ROS. To add a node, write `NAME.py` with its class, and name it in `NODES` and in
+CMakeLists.txt.
+"""
+
+import difflib
+import json
+import os
+import re
+import shutil
+import sys
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from elasticfusion_ros.errors import ConfigError
+
+PACKAGE = "elasticfusion_ros"
+NODES = ("odometry", "mapping", "loop_closure")
+SINGLE_PROCESS, PLAYER, RVIZ = "slam", "player", "rviz2"
+EXECUTABLES = (*NODES, SINGLE_PROCESS, PLAYER)
+BAD_INPUT = 2
+RESTART_DELAY_S = 1.0
+SAVING_TIME_S = 120  # before a process that is asked to stop is killed
+_MOST_RESTARTS = 5
+_ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A launch argument. An empty one leaves the choice to the preset or the node."""
+
+    description: str
+    default: str = ""
+
+
+INPUTS = {
+    "rgb_topic": "rgb/image",
+    "depth_topic": "depth/image",
+    "camera_info_topic": "rgb/camera_info",
+    "depth_info_topic": "depth/camera_info",
+}
+_COMMON = {
+    "camera": Argument("A driver's preset: azure_kinect, orbbec, realsense, turtlebot4 or zed."),
+    "rgb_topic": Argument("Colour images, raw or compressed."),
+    "depth_topic": Argument("Depth images, raw or compressedDepth."),
+    "camera_info_topic": Argument("The colour camera's calibration; by default, beside rgb_topic."),
+    "depth_info_topic": Argument("The depth camera's calibration, if depth is not registered."),
+    "frame_id": Argument("The robot's frame; by default, base_link."),
+    "params_file": Argument("A file of ROS parameters, or of settings as for `--config`."),
+    "namespace": Argument("For the nodes and their topics."),
+    "use_sim_time": Argument("Follow /clock.", "false"),
+    "rviz": Argument("Start RViz.", "false"),
+    "single_process": Argument("Run all the nodes in one process.", "false"),
+    "map": Argument("A saved map to start from, or the folder that holds it."),
+    "output": Argument("A folder that gets the results at shutdown."),
+}
+LAUNCHES: dict[str, dict[str, Argument]] = {
+    "slam": _COMMON,
+    "localization": _COMMON,
+    "replay": {
+        **_COMMON,
+        "use_sim_time": Argument("Follow /clock.", "true"),
+        "bag": Argument("The bag to play."),
+        "rate": Argument("How many times faster than it was recorded.", "1.0"),
+        "loop": Argument("Play it again and again.", "false"),
+        "localize": Argument("Leave `map` as it is.", "false"),
+    },
+}
+_REQUIRED = {"localization": "map", "replay": "bag"}
+
+
+@dataclass(frozen=True)
+class Process:
+    """An executable of this package, or RViz."""
+
+    executable: str
+    arguments: tuple[str, ...]
+    package: str = PACKAGE
+
+
+def describe(launch: str, given: Mapping[str, str]) -> list[Process]:
+    """The processes of a launch. Raises ConfigError for arguments that cannot work."""
+    values = _with_defaults(launch, given)
+    preset = _camera_preset(values["camera"])
+    inputs = _input_topics(values, preset.get("topics", {}))
+    remappings = {**preset.get("remappings", {}), **inputs}
+    if namespace := values["namespace"].strip("/"):
+        remappings["__ns"] = f"/{namespace}"
+    common = ["--ros-args"]
+    for name, target in remappings.items():
+        if not _ROS_NAME.fullmatch(target):
+            raise ConfigError(
+                f"'{target}' is no ROS name: write parts of letters, digits and _ between "
+                "slashes, none starting with a digit."
+            )
+        common += ["-r", f"{name}:={target}"]
+    sim_time = _parameters(use_sim_time=_switch(values, "use_sim_time"))
+
+    chosen: dict[str, Any] = {name: values[name] for name in ("frame_id", "map", "output")}
+    chosen["localize"] = launch == "localization" or _switch(values, "localize")
+    for_nodes = (
+        *common,
+        *_parameters(**preset.get("parameters", {})),
+        *_file_arguments(values["params_file"]),
+        *_parameters(**{name: value for name, value in chosen.items() if value}),
+        *sim_time,
+    )
+    executables = [SINGLE_PROCESS] if _switch(values, "single_process") else NODES
+    processes = [Process(executable, for_nodes) for executable in executables]
+    if launch == "replay":
+        playing = _parameters(bag=values["bag"], rate=_rate(values), loop=_switch(values, "loop"))
+        processes.append(Process(PLAYER, (*common, *playing)))
+    if _switch(values, "rviz"):
+        if not shutil.which(RVIZ):
+            raise ConfigError("RViz is not installed: install ROS 2's rviz2, or leave out rviz:=.")
+        view = "-d", shared_file("rviz/elasticfusion.rviz")
+        processes.append(Process(RVIZ, (*view, *common, *sim_time), RVIZ))
+    return processes
+
+
+class Reaction(Enum):
+    """To the end of a process."""
+
+    GO_ON = "go on"
+    RESTART = "restart"
+    STOP_ALL = "stop all"
+
+
+class Supervision:
+    """A node that crashes is started again. Bad input, or the end of the bag, stops the suite."""
+
+    def __init__(self, processes: list[Process]) -> None:
+        self._watched = any(process.executable == RVIZ for process in processes)
+        self._played = False
+        self._crashes: Counter[str] = Counter()
+
+    def after_exit(self, process: Process, status: int) -> Reaction:
+        """What to do now that a process has ended by itself."""
+        if process.executable == PLAYER:
+            self._played = True
+            return Reaction.GO_ON if self._watched and not status else Reaction.STOP_ALL
+        if process.executable == RVIZ:
+            self._watched = False
+            return Reaction.STOP_ALL if self._played else Reaction.GO_ON
+        if not status:  # someone stopped this node on purpose
+            return Reaction.GO_ON
+        self._crashes[process.executable] += 1
+        hopeless = status == BAD_INPUT or self._crashes[process.executable] > _MOST_RESTARTS
+        return Reaction.STOP_ALL if hopeless else Reaction.RESTART
+
+
+def shared_file(name: str) -> str:
+    """A file or folder of the package's `share` folder, or of the checkout."""
+    source = Path(__file__).parents[2]
+    prefixes = [*os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep), sys.prefix]
+    installed = [Path(prefix, "share", PACKAGE) for prefix in prefixes if prefix]
+    for folder in (source, *(prefix / "share" / PACKAGE for prefix in source.parents), *installed):
+        if (folder / name).exists():
+            return str(folder / name)
+    raise ConfigError(f"The installation lacks {name}: run scripts/install-ros, or use colcon.")
+
+
+def _with_defaults(launch: str, given: Mapping[str, str]) -> dict[str, str]:
+    if launch not in LAUNCHES:
+        raise ConfigError(f"There is no launch '{launch}': choose from {', '.join(LAUNCHES)}.")
+    arguments = LAUNCHES[launch]
+    for name in given:
+        if name not in arguments:
+            nearest = difflib.get_close_matches(name, arguments, n=1, cutoff=0)[0]
+            raise ConfigError(f"{launch} has no argument '{name}'. Did you mean '{nearest}'?")
+    if (required := _REQUIRED.get(launch)) and not given.get(required):
+        raise ConfigError(f"{launch} needs {required}:=PATH. {arguments[required].description}")
+    return {name: given.get(name) or argument.default for name, argument in arguments.items()}
+
+
+def _camera_preset(camera: str) -> dict[str, Any]:
+    if not camera:
+        return {}
+    presets = {file.stem: file for file in Path(shared_file("config/cameras")).glob("*.yaml")}
+    if camera not in presets:
+        raise ConfigError(
+            f"There is no camera preset '{camera}': choose from {', '.join(sorted(presets))}, or "
+            "give rgb_topic:= and depth_topic:=."
+        )
+    return dict(yaml.safe_load(presets[camera].read_text("utf-8")))
+
+
+def _input_topics(values: Mapping[str, str], preset: Mapping[str, str]) -> dict[str, str]:
+    """The remappings of the camera's topics."""
+    topics = {**preset, **{name: values[name] for name in INPUTS if values[name]}}
+    if "bag" in values:
+        from elasticfusion_ros.nodes.bag import find_topics
+
+        topics = find_topics(values["bag"], topics)
+    if "rgb_topic" in topics:
+        raw_topic = topics["rgb_topic"].removesuffix("/compressed")
+        folder, slash, _ = raw_topic.rpartition("/")
+        topics.setdefault("camera_info_topic", f"{folder}{slash}camera_info")
+    return {INPUTS[name]: topic for name, topic in topics.items()}
+
+
+def _file_arguments(file: str) -> list[str]:
+    if not file:
+        return []
+    from elasticfusion_ros.recordings.text import read_text
+    from elasticfusion_ros.settings import load_config
+
+    path = Path(file).expanduser()
+    if "ros__parameters" in read_text(path):
+        return ["--params-file", str(path)]
+    load_config(path)  # one message here, rather than one from each node
+    return _parameters(config_file=str(path))
+
+
+def _parameters(**values: Any) -> list[str]:
+    """ROS reads each value as YAML, so text is quoted to stay text."""
+    arguments = []
+    for name, value in values.items():
+        arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
+    return arguments
+
+
+def _switch(values: Mapping[str, str], name: str) -> bool:
+    text = values.get(name, "false").lower()
+    if text not in ("true", "false", "1", "0"):
+        raise ConfigError(f"{name}:={values[name]} is not understood: give true or false.")
+    return text in ("true", "1")
+
+
+def _rate(values: Mapping[str, str]) -> float:
+    try:
+        if 0.001 <= (rate := float(values["rate"])) <= 1000:
+            return rate
+    except ValueError:
+        pass
+    raise ConfigError(f"rate:={values['rate']} is not understood: give 0.001 to 1000.")

@@ -1,0 +1,7 @@
+"""Map a bag: `bag:=PATH`."""
+
+from elasticfusion_ros.nodes.ros_launch import launch_description
+
+
+def generate_launch_description():
+    return launch_description("replay")

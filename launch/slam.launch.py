@@ -1,0 +1,7 @@
+"""Map with a live camera: `camera:=realsense`, or name its topics."""
+
+from elasticfusion_ros.nodes.ros_launch import launch_description
+
+
+def generate_launch_description():
+    return launch_description("slam")
