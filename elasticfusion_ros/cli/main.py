@@ -17,6 +17,9 @@ _ENVIRONMENT = {
     "VECLIB_MAXIMUM_THREADS": "1",
     "OPENCV_FOR_THREADS_NUM": "1",
     "OPENCV_LOG_LEVEL": "SILENT",  # the readers report a damaged image themselves
+    # For the image formats whose headers the readers do not check themselves.
+    "OPENCV_IO_MAX_IMAGE_WIDTH": "8192",
+    "OPENCV_IO_MAX_IMAGE_HEIGHT": "8192",
 }
 
 

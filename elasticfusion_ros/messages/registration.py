@@ -25,8 +25,8 @@ def register_depth(
     # Kernels assume finite numbers; NaN fails both comparisons.
     readings = np.where((depth > 0) & (depth < _NO_READING), depth, 0).astype(np.float32)
     projection = target.matrix @ (move[:3] * [1, 1, 1, units_per_metre])
-    # A reading covers at least one pixel, or the image would be full of cracks.
-    half_side_px = 0.5 * max(1.0, target.fx / lens.camera.fx)
+    # Readings cover at least a pixel and overlap by a fifth, or slanted surfaces would crack.
+    half_side_px = 0.6 * max(1.0, target.fx / lens.camera.fx)
     registered = np.zeros((target.height, target.width), np.float32)
     _splat_nearest(
         readings,

@@ -45,10 +45,10 @@ def find_intrinsics(*folders: Path) -> Intrinsics | None:
 
 def read_intrinsics(path: Path) -> Intrinsics:
     """The file's form is told from its content."""
-    text = read_text(path)
+    text = re.sub(r"(?m)^\s*(#|//).*", "", read_text(path))
     if len(text) > _LARGEST_KB << 10:
         raise InputError(f"{path} is over {_LARGEST_KB} kB, so is no camera: write {_EXPECTED}.")
-    if not _NAMED_VALUE.search(re.sub(r"(?m)^\s*#.*", "", text)):
+    if not _NAMED_VALUE.search(text):
         return _from_table(path)
     try:
         return _from_fields(_parse(text), path)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ BODY_FROM_OPTICAL = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0,
 _MATRIX = "a 4x4 matrix, row after row"
 _COLUMNS = "timestamp tx ty tz qx qy qz qw"
 _EXPECTED = f"eight numbers, '{_COLUMNS}', with a quaternion of length 1"
+_SYNONYMS = dict.fromkeys(("t", "time", "stamp"), "timestamp") | {"x": "tx", "y": "ty", "z": "tz"}
 _LONGEST_GAP_S = 0.25
 _LONGEST_GAP_STEPS = 2.5  # so that a sparse file is usable, even with a line missing
 _ROUNDING_S = 1e-4  # files often give stamps to four decimals
@@ -25,10 +27,15 @@ _ROUNDING_S = 1e-4  # files often give stamps to four decimals
 def read_trajectory(path: str | Path) -> Trajectory:
     """The poses of a TUM file, sorted by stamp. Lines with NaN or infinity are gaps."""
     table = read_table(Path(path))
-    if re.search(r"\bq\w*w\b.*\bq\w*x\b", table.header, re.IGNORECASE):
+    named = _named_columns(table.header)
+    if named is None and re.search(r"\bq\w*w\b.*\bq\w*x\b", table.header, re.IGNORECASE):
         raise InputError(f"{path} has qw before qx: put its columns in the order '{_COLUMNS}'.")
     lines = []
     for row in table.rows:
+        if named and len(row.fields) == len(named):
+            row = replace(row, fields=[row.fields[named.index(n)] for n in _COLUMNS.split()])
+        elif named and named[:8] != _COLUMNS.split():
+            raise row.error(f"the {len(named)} columns that the header names")
         values = row.numbers(_EXPECTED)
         if len(values) != 8:
             raise row.error(_EXPECTED)
@@ -40,6 +47,16 @@ def read_trajectory(path: str | Path) -> Trajectory:
         raise InputError(f"{path} holds no pose: give a file with lines of '{_COLUMNS}'.")
     stamps, first = np.unique([line[0] for line in lines], return_index=True)
     return Trajectory(stamps, to_poses(np.array(lines)[first, 1:]))
+
+
+def _named_columns(header: str) -> list[str] | None:
+    """The names in the header's last line, if all eight are among them."""
+    words = re.findall(r"\w+", header.strip().rpartition("\n")[2].lower())
+    names = [_SYNONYMS.get(word, word) for word in words]
+    is_complete = all(names.count(name) == 1 for name in _COLUMNS.split())
+    # "Format: timestamp tx ..." names no ninth column.
+    in_order = _COLUMNS in " ".join(names) and names[0] != "timestamp"
+    return names if is_complete and not in_order else None
 
 
 def read_matrix_files(files: Mapping[float, Path]) -> Trajectory | None:

@@ -84,13 +84,27 @@ def read_table(path: Path) -> Table:
     """Rows split at spaces, tabs, commas or semicolons, without comments and blank lines."""
     header: list[str] = []
     rows: list[Row] = []
+    above = Row(path, 0, [])
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         fields = _split(_COMMENT.sub("", line))
         if fields and (rows or _number(fields[0]) is not None):
             rows.append(Row(path, number, fields))
         elif not rows:
             header.append(line)
+            above = Row(path, number, fields) if fields else above
+    if rows and _is_like(above.fields, rows[0].fields):  # a first row with a bad first field
+        rows.insert(0, above)
     return Table("\n".join(header), rows)
+
+
+def _is_like(fields: list[str], row: list[str]) -> bool:
+    """Whether a line holds as many numbers as a row but one, and ends in the same kind of file."""
+    numbers = [sum(_number(field) is not None for field in each) for each in (fields, row)]
+    if not fields or numbers[0] != numbers[1] - 1:
+        return False
+    if _number(row[-1]) is not None:
+        return numbers[0] > 1
+    return "." in row[-1] and fields[-1].endswith(row[-1][row[-1].rindex(".") :])
 
 
 def _split(line: str) -> list[str]:

@@ -18,6 +18,8 @@ from elasticfusion_ros.recordings.calibration_files import read_intrinsics
         "image_width: 640\ncamera_matrix:\n\trows: 3\n\tdata: [5e2, 0, 320, 0, 501, 240, 0, 0, 1]",
         "%YAML:1.0\n---\ncamera_matrix: !!opencv-matrix\n  data: [500.,0,320,0,501,240,0,0,1.]",
         "k:\n" + "".join(f"- {n}\n" for n in (500, 0, 320, 0, 501, 240, 0, 0, 1)) + "---\n",
+        '// our camera\n{"fx": 500, "fy": 501, "ppx": 320, "ppy": 240}',
+        "Camera 1\n500 0 320\n0 501 240\n0 0 1\n",
         "fx = 500\nfy = 501\ncx = 320\ncy = 240\n",
         "# fx: 1\n500 501 320 240\nKinect no. 2",
     ],

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import from_twist
+from elasticfusion_ros.recordings import open_recording
 from elasticfusion_ros.recordings.poses import PoseInterpolator, format_trajectory, read_trajectory
 
 twists = st.lists(st.floats(-4, 4), min_size=6, max_size=6).map(np.array)
@@ -35,7 +36,7 @@ def test_lines_are_sorted_and_gaps_dropped(tmp_path):
         ("# nothing\n", "holds no pose"),
         ("1 0 0 0 0 0 1\n", "Line 1 .* eight numbers"),
         ("1 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 0\n", "Line 2 .* length 1"),
-        ("t,x,y,z,qw,qx,qy,qz\n1,0,0,0,1,0,0,0\n", "qw before qx"),
+        ("t,p_x,p_y,p_z,q_w,q_x,q_y,q_z\n1,0,0,0,1,0,0,0\n", "qw before qx"),
     ],
 )
 def test_bad_pose_files(tmp_path, text, message):
@@ -53,3 +54,28 @@ def test_interpolation_covers_the_span_but_not_its_gaps():
     for stamp in (0, 0.03, 0.27, 0.3, 2, 2.1):
         np.testing.assert_allclose(poses.at(stamp), pose(stamp), atol=1e-9)
     assert [poses.at(stamp) for stamp in (-0.01, 0.31, 1.99, 2.11)] == [None] * 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,qw,qx,qy,qz,x,y,z\n5,0.8,0.6,0,0,1,2,3",
+        "stamp,x,y,z,qx,qy,qz,qw,remark\n5,1,2,3,0.6,0,0,0.8,checked",
+        "# Format: timestamp tx ty tz qx qy qz qw\n5 1 2 3 0.6 0 0 0.8",
+        "# timestamp tx ty tz qx qy qz qw (metres)\n5 1 2 3 0.6 0 0 0.8",
+    ],
+)
+def test_a_header_may_name_the_columns(tmp_path, text):
+    (tmp_path / "poses").write_text(text)
+    poses = read_trajectory(tmp_path / "poses")
+    assert poses.stamps.tolist() == [5]
+    np.testing.assert_allclose(poses.poses[0, 1], [0, 0.28, -0.96, 2], atol=1e-12)
+
+
+def test_a_bad_first_stamp_is_not_taken_for_a_header(tmp_path, tum_folder):
+    (tmp_path / "poses").write_text("n/a 1 2 3 0 0 0 1\n5 1 2 3 0 0 0 1")
+    with pytest.raises(InputError, match="Line 1"):
+        read_trajectory(tmp_path / "poses")
+    (tum_folder / "depth.txt").write_text("n/a depth/0.png\n100.04 depth/1.png")
+    with pytest.raises(InputError, match="Line 1"):
+        open_recording(tum_folder)
