@@ -1,15 +1,17 @@
 """The two sides of an alignment: points that move, and an image that they are looked up in."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Protocol, TypeVar
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import Self
 
 from elasticfusion_ros.compute.arrays import Floats1, Floats2, Floats3
 from elasticfusion_ros.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.compute.lanes import CHANNELS, put
+from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.projection import Pinhole, as_pinhole
 from elasticfusion_ros.geometry.view import View
 
@@ -18,6 +20,22 @@ POINTS = np.dtype([(name, "f4", BLOCK) for name in ("x", "y", "z", "nx", "ny", "
 PointBlocks = Annotated[NDArray[Any], numba.from_dtype(POINTS)[::1]]
 
 _COARSEST_PIXELS = 2400  # 40x30 from the usual sizes
+
+
+class Images(Protocol):
+    """A `View`, or its like on a GPU."""
+
+    @property
+    def camera(self) -> Camera: ...
+
+    @property
+    def colour(self) -> object | None: ...
+
+    @property
+    def halved(self) -> Self: ...
+
+
+_Images = TypeVar("_Images", bound=Images)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +58,33 @@ class TargetLevel:
 
 def source_pyramid(view: View) -> list[SourceLevel]:
     """The moving side of an alignment, finest level first."""
-    return [_source_level(level) for level in _pyramid(view)]
+    return [_source_level(level) for level in pyramid(view)]
 
 
 def target_pyramid(view: View) -> list[TargetLevel]:
     """The fixed side of an alignment, finest level first."""
-    return [_target_level(level) for level in _pyramid(view)]
+    return [_target_level(level) for level in pyramid(view)]
 
 
-def _pyramid(view: View) -> list[View]:
+def pyramid(view: _Images) -> list[_Images]:
+    """The view and its halves, finest first."""
     levels = [view]
-    while levels[-1].depth.size > _COARSEST_PIXELS and min(levels[-1].depth.shape) >= 16:
+    while not _is_coarsest(camera := levels[-1].camera) and min(camera.width, camera.height) >= 16:
         levels.append(levels[-1].halved)
     return levels
 
 
+def cell_px(camera: Camera) -> int:
+    """Above the coarsest level, the best pixel of each 2x2 cell says as much as all four."""
+    return 1 if _is_coarsest(camera) else 2
+
+
+def _is_coarsest(camera: Camera) -> bool:
+    return camera.width * camera.height <= _COARSEST_PIXELS
+
+
 def _source_level(view: View) -> SourceLevel:
-    # Above the coarsest level, the best pixel of each 2x2 cell says as much as all four.
-    cell = 2 if view.depth.size > _COARSEST_PIXELS else 1
+    cell = cell_px(view.camera)
     blocks = np.zeros(view.depth.size // cell**2 // BLOCK + 1, POINTS)
     count = _choose_points(view.vertices, view.normals, view.grey, cell, blocks)
     return SourceLevel(view, blocks[: -(-count // BLOCK)], cell**2)

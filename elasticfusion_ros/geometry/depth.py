@@ -11,7 +11,7 @@ from elasticfusion_ros.geometry.projection import (
     unit,
 )
 
-_STEEPEST_SLOPE = 10.0  # depth per sideways distance, 84 degrees: anything steeper is an edge
+STEEPEST_SLOPE = 10.0  # depth per sideways distance, 84 degrees: anything steeper is an edge
 FILTER_REACH = 3
 _BLOCK_DEPTH_RATIO = 1.06  # farthest to nearest reading in a block that holds one surface
 
@@ -110,7 +110,7 @@ def surface_from_depth(
                 max(abs(east - level[u]), abs(west - level[u])),
                 max(abs(south - level[u]), abs(north - level[u])),
             )
-            valid = f32(1) if step * camera.fx < f32(_STEEPEST_SLOPE) * row[u] else f32(0)
+            valid = f32(1) if step * camera.fx < f32(STEEPEST_SLOPE) * row[u] else f32(0)
             valid = valid if min(min(west, east), min(north, south)) > f32(0) else f32(0)
             x[u], y[u], z[u] = back_project(camera, column, line, valid * row[u])
             nx[u], ny[u], nz[u] = valid * normal[0], valid * normal[1], valid * normal[2]
