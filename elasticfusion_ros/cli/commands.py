@@ -9,6 +9,7 @@ from typer import Argument, Option, Typer
 
 from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.interruption import Interruption
+from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.errors import InputError
 
 if TYPE_CHECKING:
@@ -160,6 +161,9 @@ def simulate(
         else:
             write_bag(output.expanduser(), frames, simulated.ground_truth, storage=chosen.value)
     terminal.show(f"Wrote {count} frames to {output}")
+
+
+app.command()(launch)
 
 
 @app.command("config")

@@ -108,3 +108,7 @@ def test_simulated_bags_are_mapped(elasticfusion, tmp_path, out, name, options, 
     assert report(out)["evaluation"]["ate_rmse_m"] < 0.01
     assert elasticfusion("evaluate", out, tmp_path / name).out in ran.out
     assert "exists already" in elasticfusion(*simulate, *options).err
+
+
+def test_launch_lists_its_arguments_without_ros(elasticfusion):
+    assert "bag:=" in elasticfusion("launch", "replay", "--show-args").out
