@@ -39,6 +39,7 @@ class MapInUse:
             **loop_summary(self.loops.counts, map(asdict, mapper.closures)),
             "surfels": len(cloud),
             "joined": mapper.joined,
+            "level": mapper.level.summary(),
             "backend": "cpu",
             "threads": self._threads,
             "working_size": camera and [camera.width, camera.height],

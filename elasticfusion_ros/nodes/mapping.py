@@ -88,10 +88,13 @@ class MappingNode(StageNode):
     def _on_answer(self, packet: Packet) -> None:
         with self._map.statistics.stage("loops"):
             closure = self._map.loops.hear(wire.decode(Answer, packet))
-        if closure:
-            self._predict()
-            self._note_change()
-        if closure and closure.kind is not ClosureKind.LOCAL:
+        if closure is None:
+            return
+        self._predict()
+        self._note_change()
+        if closure.kind is ClosureKind.LEVEL and closure.deformation:
+            self.get_logger().info("Levelled the map: `pose` and map -> odom move with it.")
+        elif closure.kind not in (ClosureKind.LEVEL, ClosureKind.LOCAL):
             done = self._map.mapper.closures[-1]
             self.get_logger().info(
                 f"Recognised a place ({done.kind}): the pose moves by {done.correction_m:.2f} m "

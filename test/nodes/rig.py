@@ -22,18 +22,19 @@ from std_msgs.msg import Header
 from std_srvs.srv import Empty
 from tf2_msgs.msg import TFMessage
 
-from elasticfusion_ros.geometry.transforms import inverse, separation
+from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.messages import stamp_s
 from elasticfusion_ros.nodes import topics
 from elasticfusion_ros.nodes.conversions import time_message, transform_message
 from elasticfusion_ros.nodes.topics import Topic
 from elasticfusion_ros.nodes.wire import as_bytes
-from elasticfusion_ros.simulation import camera_pose
+from elasticfusion_ros.simulation import SCENES
 
 PATIENCE_S = 90
 OPTICAL = "camera_optical"
-# Ahead of the axle, off centre and tilted down, so that no mistake in a frame can cancel.
-BASE_FROM_CAMERA = camera_pose(0.2, -0.1, 0.9, yaw_deg=10, pitch_deg=-15)
+# The base starts on the floor, off to a side and turned, so that no mistake in a frame can cancel.
+_WORLD_FROM_BASE = from_twist(np.array([0.1, -0.6, 0, 0, 0, 1.3]))
+BASE_FROM_CAMERA = inverse(_WORLD_FROM_BASE) @ SCENES["room"].poses(0)[0]
 _namespaces = (f"/robot{number}" for number in itertools.count())
 
 

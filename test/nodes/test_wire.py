@@ -72,7 +72,7 @@ def test_a_view_may_have_no_colour_and_no_surface(mapped):
 
 
 def test_two_loop_memories_stay_alike_through_closures_and_a_restart(clip):
-    config, workers = Config(), Workers(1)
+    config, workers = Config(mapping={"level": False}), Workers(1)
     asker, answerer, handovers, closures = None, Answerer(config, workers), 0, 0
     for mapper, _ in fused(clip):
         asker = asker or Asker(mapper, LoopMemory())
