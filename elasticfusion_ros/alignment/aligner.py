@@ -1,7 +1,7 @@
 """Coarse-to-fine Gauss-Newton (Whelan et al., ElasticFusion, journal version, section 3.3)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +30,11 @@ _PRIOR = _PRIOR_SIGMAS**-2
 _ROTATION_PRIOR = _PRIOR + 1e18 * np.array([1, 1, 1, 0, 0, 0, 1, 0])
 # Neighbouring pixels share their errors, so about this many count as one.
 _CORRELATED_POINTS = 100.0
-_LEAST_STIFFNESS = 0.1
+_PUSH_PX = 1.5
+# What a spring must show, at 80x60 and then at 160x120: a share of the claimed stiffness with
+# some significance, or, where robust weights have saturated, much significance. Noise shows less.
+_SPRINGS = ((0.27, 1.5, 4.0), (0.45, 4.0, 15.0))
+_LEAST_PUSHED_DEPTH_SIGMAS = 0.5  # with less, a push on exact depth would make all outliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,10 @@ class Aligner:
             self._rotate(*levels[-1], estimate)
         for level in reversed(range(len(levels))):
             equations = self._refine(*levels[level], estimate, level)
-        free = self._free_directions(levels[-2:-4:-1] or levels, estimate)
+        # Not at the finest level, whose very noise the estimate has been fitted to.
+        free = self._free_directions(levels[-2:0:-1] or levels[-2:], estimate)
+        if free.size:
+            equations = self._hold(*levels[0], estimate, free)
         return _conclude(source[0], estimate, equations, free, coloured)
 
     def _linearise(
@@ -137,6 +144,20 @@ class Aligner:
                 break
         return equations
 
+    def _hold(
+        self, source: SourceLevel, target: TargetLevel, estimate: _Estimate, free: Array
+    ) -> NormalEquations:
+        """Go back to the guess along the free directions, and settle the others again."""
+        wander = free @ (free.T @ (_PRIOR * estimate.departure)[:6])
+        estimate.target_from_source = from_twist(-wander) @ estimate.target_from_source
+        estimate.departure[:6] -= wander
+        held, clamp = _PRIOR[:6, None] * free, np.zeros((UNKNOWNS + 1,) * 2)
+        clamp[:6, :6] = 1e6 * held @ held.T
+        for _ in range(2):
+            equations = self._linearise(source, target, estimate)
+            estimate.step(equations.joint + clamp, _PRIOR, target)
+        return equations
+
     def _free_directions(
         self, levels: list[tuple[SourceLevel, TargetLevel]], estimate: _Estimate
     ) -> Array:
@@ -145,17 +166,23 @@ class Aligner:
         The Hessian alone cannot tell: noise in normals and slopes makes it stiff along a bare
         wall too. So the estimate is pushed along its softest directions, to see if it springs back.
         """
-        for source, target in levels:
-            hessian, gradient = _without_brightness(self._linearise(source, target, estimate).joint)
+        depth_sigmas = max(estimate.depth_sigmas, _LEAST_PUSHED_DEPTH_SIGMAS)
+        pose, terms = (
+            estimate.target_from_source,
+            replace(estimate, depth_sigmas=depth_sigmas).terms(),
+        )
+        for (source, target), (share, some, much) in zip(levels, _SPRINGS, strict=False):
+            at_rest = linearise(source, target, pose, terms, self._workers)
+            hessian, gradient = _without_brightness(at_rest.joint)
             sigmas = _PRIOR_SIGMAS[:6]
             stiffness, axes = np.linalg.eigh(hessian * np.outer(sigmas, sigmas))
             free = []
-            for claimed, axis in zip(stiffness, axes.T * sigmas, strict=True):
-                push = 0.5 / _motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), target)
-                pushed = from_twist(push * axis) @ estimate.target_from_source
-                equations = linearise(source, target, pushed, estimate.terms(), self._workers)
-                spring = (_without_brightness(equations.joint)[1] - gradient) @ axis / push
-                if spring > _LEAST_STIFFNESS * claimed + 1:
+            for claimed, axis in zip(stiffness.clip(1), axes.T * sigmas, strict=True):
+                push = _PUSH_PX / _motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), target)
+                pushed = from_twist(push * axis) @ pose
+                equations = linearise(source, target, pushed, terms, self._workers)
+                force = (_without_brightness(equations.joint)[1] - gradient) @ axis
+                if force > math.sqrt(claimed) * (some if force > share * claimed * push else much):
                     break
                 free.append(axis)
             if not free:
@@ -202,8 +229,6 @@ def _conclude(
     covariance = np.linalg.inv(information + np.diag(_PRIOR[:6]))
     target_from_source, terms = estimate.target_from_source, estimate.terms()
     if free.size:
-        wander = free @ (free.T @ (_PRIOR * estimate.departure)[:6])
-        target_from_source = from_twist(-wander) @ target_from_source
         covariance = covariance + free @ free.T
     # Something that came in front says little against the pose; seeing through a surface says much.
     judged = equations.seen - 0.5 * equations.hidden

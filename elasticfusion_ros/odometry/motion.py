@@ -21,10 +21,11 @@ class MotionModel:
         travel_s = _COASTING_S * -math.expm1(-abs(elapsed_s) / _COASTING_S)
         return from_twist(self._velocity * math.copysign(travel_s, elapsed_s))
 
-    def observe(self, earlier_from_later: Transform, elapsed_s: float) -> None:
-        """Take in a measured step."""
+    def observe(self, earlier_from_later: Transform, elapsed_s: float, lag_s: float = 0.0) -> None:
+        """Take in a measured step, whose colour image was moved by `lag_s` of this velocity."""
         if elapsed_s > 0:
-            share = -math.expm1(-elapsed_s / _SMOOTHING_S)
+            # That is a feedback loop, which would ring unless it is slower than the lag.
+            share = -math.expm1(-elapsed_s / (_SMOOTHING_S + 1.2 * abs(lag_s)))
             self._velocity += share * (to_twist(earlier_from_later) / elapsed_s - self._velocity)
 
     def stop(self) -> None:

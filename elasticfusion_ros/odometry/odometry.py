@@ -80,7 +80,8 @@ class Odometry:
         A given `odom_from_camera` is taken as it is, in place of tracking.
         """
         self._tick(frame.time_s)
-        view = prepare(frame, self._config.input, self._depth_from_colour(frame))
+        lag_s = _colour_lag_s(frame)
+        view = prepare(frame, self._config.input, self._motion.expected(lag_s) if lag_s else None)
         if odom_from_camera is None:
             pose = self._estimate(frame, view)
         else:
@@ -90,7 +91,7 @@ class Odometry:
 
         if self._last_good:
             step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
-            self._motion.observe(step, frame.time_s - self._last_good_time_s)
+            self._motion.observe(step, frame.time_s - self._last_good_time_s, lag_s)
         self._last_good, self._last_good_time_s = _Reference(pose, view), frame.time_s
         # Until a map answers, every frame may be the one that finds the camera in it.
         eager = self._prediction is None and odom_from_camera is None
@@ -108,13 +109,6 @@ class Odometry:
             tick_s = elapsed_s if elapsed_s > 0 else _LONGEST_TICK_S
             self._clock_s += min(max(tick_s, _SHORTEST_TICK_S), _LONGEST_TICK_S)
         self._time_s = time_s
-
-    def _depth_from_colour(self, frame: Frame) -> Transform | None:
-        if frame.colour_stamp is None:
-            return None
-        lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
-        worth_mending = _SHORTEST_TICK_S < abs(lag_s) < _LONGEST_COLOUR_LAG_S
-        return self._motion.expected(lag_s) if worth_mending else None
 
     def _estimate(self, frame: Frame, view: View) -> OdometryPose:
         if self._last_good:
@@ -187,6 +181,14 @@ class Odometry:
         return OdometryPose(
             frame.stamp, self._clock_s, self._segment, state, odom_from_camera, covariance
         )
+
+
+def _colour_lag_s(frame: Frame) -> float:
+    """How long after the depth image the colour was taken; 0 if that is not worth mending."""
+    if frame.colour_stamp is None:
+        return 0.0
+    lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
+    return lag_s if _SHORTEST_TICK_S < abs(lag_s) < _LONGEST_COLOUR_LAG_S else 0.0
 
 
 def _is_convincing(found: Alignment, view: View) -> bool:

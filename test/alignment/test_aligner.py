@@ -144,3 +144,17 @@ def test_any_size_and_any_guess_give_a_finite_answer(corner, sizes, grey, far_m)
     assert np.linalg.eigvalsh(found.covariance).min() > 0
     assert 0 <= found.overlap <= 1 and 0 <= found.inlier_share <= 1
     assert abs(found.correlation) <= 1.001
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("scene", "free"), [("wall", [0, 1, 5]), ("crease", [1])])
+def test_noise_on_bare_walls_is_not_taken_for_a_pattern(request, scene, free, seed):
+    planes, guess = request.getfixturevalue(scene), np.zeros(6)
+    guess[free] = 0.02
+    truth = np.array([0, 0, 0.02, 0.01, -0.01, 0])
+    source = planes.view(from_twist(truth), **noisy(seed, bare=True))
+    found = align(source, planes.view(**noisy(seed + 10, bare=True)), from_twist(guess))
+    assert found.free_directions == len(free)
+    assert_allclose(to_twist(found.target_from_source), guess + truth, atol=0.002)
+    sigmas = np.sqrt(np.diag(found.covariance))
+    assert sigmas[free].min() > 5 * np.delete(sigmas, free).max()

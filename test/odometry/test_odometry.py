@@ -229,3 +229,22 @@ def test_any_frames_give_rigid_poses_and_fuse_nothing_lost(descriptions):
         )
         assert np.isfinite(pose.covariance).all()
         assert (sent is None) == (pose.state is LOST)
+
+
+def test_a_noisy_bare_wall_is_degenerate_and_invents_no_motion():
+    wall = simulate("wall", width=160)
+    poses, _ = run(map(wall.frame, range(10)), np.eye(4), lag=1)
+    assert {pose.state for pose in poses[1:]} == {DEGENERATE}
+    assert_follows(poses, [np.eye(4)] * 10, 0.005, 0.3)  # the tilt's own deviation
+    variances = np.diag(poses[-1].covariance)
+    assert variances[:2].min() > 25 * variances[2]
+
+
+def test_late_colour_is_brought_back_to_its_depth_image(frames, truth):
+    late = [replace(a, colour=b.colour) for a, b in pairwise(frames)]
+    stamped = [replace(frame, colour_stamp=frame.stamp + 1 / 30) for frame in late]
+    _, sent = run(stamped, truth[0], lag=1)
+    right = prepare(late[10], EVERY_FRAME.input, inverse(truth[10]) @ truth[11])
+    unmoved = prepare(late[10], EVERY_FRAME.input)
+    errors = [np.abs(view.grey - right.grey).mean() for view in (sent[10].view, unmoved)]
+    assert errors[0] < 0.3 * errors[1]
