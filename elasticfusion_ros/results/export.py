@@ -1,6 +1,7 @@
 """The files in an output folder, written so that a failure leaves the earlier ones whole."""
 
 import contextlib
+import glob
 import json
 import os
 import tempfile
@@ -64,6 +65,7 @@ def replace_together(folder: Path, writers: Writers) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, write in writers.items():
+            _remove_abandoned_drafts(folder, name)
             with drafts[name].open("wb") as file:
                 write(file)
                 file.flush()
@@ -76,6 +78,14 @@ def replace_together(folder: Path, writers: Writers) -> None:
         for draft in drafts.values():
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def _remove_abandoned_drafts(folder: Path, name: str) -> None:
+    """A killed writer leaves its draft behind, and that of a map is large."""
+    for draft in folder.glob(f".{glob.escape(name)}.*.part"):
+        writer = draft.suffixes[-2][1:]
+        if Path("/proc/self").exists() and not Path("/proc", writer).exists():
+            draft.unlink(missing_ok=True)
 
 
 def _unwritable(folder: Path, cause: str | None) -> OutputError:
