@@ -66,5 +66,8 @@ grid:
   range_m: 3.5  # m
 
 compute:
+  # cpu; opengl, which predicts on a GPU; or auto, which takes a GPU only if it passes a check and
+  # is faster.
+  backend: auto  # name
   # 0 takes one per core, up to four. The result is the same for any number.
   threads: 0  # threads

@@ -1,7 +1,7 @@
 """Every setting, with its default, unit and meaning."""
 
 import difflib
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from typing_extensions import Self
@@ -150,6 +150,12 @@ class GridConfig(_Group):
 class ComputeConfig(_Group):
     """Where the work runs."""
 
+    backend: Literal["auto", "cpu", "opengl"] = _setting(
+        "auto",
+        "name",
+        "cpu; opengl, which predicts on a GPU; or auto, which takes a GPU only if it passes a "
+        "check and is faster.",
+    )
     threads: int = _setting(
         0,
         "threads",

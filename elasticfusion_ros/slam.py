@@ -1,5 +1,6 @@
 """The stages, called in order in one process."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
@@ -20,6 +21,7 @@ from elasticfusion_ros.exchange.grid import OccupancyGrid
 from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform
+from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.odometry.odometry import Odometry
@@ -30,6 +32,8 @@ from elasticfusion_ros.statistics import Statistics, loop_summary
 
 if TYPE_CHECKING:
     from elasticfusion_ros.navigation.occupancy import Occupancy
+
+_log = logging.getLogger(__name__)
 
 
 class Slam:
@@ -56,12 +60,15 @@ class Slam:
         self.config = config or Config()
         load_kernels()
         self._workers = Workers(self.config.compute.threads)
+        self._backend = Backend(self.config, self._workers)
         self._odometry = Odometry(self.config, self._workers)
         if saved:
             self._mapper, memory = restore(saved, self.config, self._workers)
         else:
             self._mapper, memory = new_mapper(self.config, self._workers), LoopMemory()
         self._mapper.localising = localize
+        self._backend.serve(self._mapper.model)
+        _log.info("%s", self._backend.describe())
         self._closer = LoopCloser(self.config, self._workers, memory)
         self._statistics = Statistics()
 
@@ -124,7 +131,7 @@ class Slam:
             "surfels": self.surfel_count,
             "joined": self._mapper.joined,
             "level": self._mapper.level.summary(),
-            "backend": "cpu",
+            **self._backend.report(),
             "threads": self._workers.threads,
             "working_size": camera and [camera.width, camera.height],
             "settings": self.config.model_dump(),

@@ -42,6 +42,7 @@ def demo(
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
     no_loops: options.NoLoops = False,
+    backend: options.Backend = None,
     threads: options.Threads = None,
 ) -> None:
     """Map a built-in simulated scene."""
@@ -49,7 +50,7 @@ def demo(
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads, no_loops)
+    config = _config(preset, config_file, assignments, threads, no_loops, backend)
     check_writable(output)
     simulated = simulation.simulate(scene)
     terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
@@ -80,6 +81,7 @@ def run(
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
     no_loops: options.NoLoops = False,
+    backend: options.Backend = None,
     threads: options.Threads = None,
 ) -> None:
     """Map a recording; write trajectory.txt, map.ply, map.efmap and report.json."""
@@ -88,7 +90,7 @@ def run(
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads, no_loops)
+    config = _config(preset, config_file, assignments, threads, no_loops, backend)
     checks.check_map_options(load, localize, poses)
     check_writable(output)
     recording = open_recording(
@@ -184,9 +186,11 @@ def _config(
     assignments: list[str] | None,
     threads: int | None = None,
     no_loops: bool = False,
+    backend: str | None = None,
 ) -> "Config":
     from elasticfusion_ros.settings import load_config
 
     last = [] if threads is None else [f"compute.threads={threads}"]
     last += ["loops.enabled=false"] if no_loops else []
+    last += [] if backend is None else [f"compute.backend={backend}"]
     return load_config(file, preset=preset, assignments=[*(assignments or []), *last])

@@ -112,6 +112,14 @@ NoLoops = Annotated[
     bool,
     Option("--no-loops", help="Short for --set loops.enabled=false.", rich_help_panel=_SETTINGS),
 ]
+Backend = Annotated[
+    str | None,
+    Option(
+        metavar="auto|cpu|opengl",
+        help="Short for --set compute.backend=NAME.",
+        rich_help_panel=_SETTINGS,
+    ),
+]
 Threads = Annotated[
     int | None,
     Option(metavar="N", help="Short for --set compute.threads=N.", rich_help_panel=_SETTINGS),

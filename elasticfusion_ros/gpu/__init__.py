@@ -1,0 +1,1 @@
+"""Tracking and prediction on a GPU, and the choice between that and the CPU."""

@@ -1,0 +1,1 @@
+"""Prediction with OpenGL 3.3, with no window."""
