@@ -1,13 +1,14 @@
 """Coarse-to-fine Gauss-Newton (Whelan et al., ElasticFusion, journal version, section 3.3)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from elasticfusion_ros.alignment.gauss_newton import UNKNOWNS, take_step
-from elasticfusion_ros.alignment.levels import SourceLevel, TargetLevel
-from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms, linearise
+from elasticfusion_ros.alignment.lineariser import CpuLineariser, Level, Lineariser, Source
+from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms
 from elasticfusion_ros.compute.kernels import narrowed
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist
@@ -65,7 +66,7 @@ class _Estimate:
         gain, offset = self.departure[6:].tolist()
         return Terms(*narrowed((self.gate_m, self.depth_sigmas, self.grey_sigma, 1 + gain, offset)))
 
-    def step(self, system: Array, prior_information: Array, target: TargetLevel) -> float:
+    def step(self, system: Array, prior_information: Array, target: Level) -> float:
         """Improve the estimate, and say by how many pixels."""
         step = take_step(system, prior_information, self.departure, self.target_from_source)
         return _motion_px(*step, target)
@@ -87,14 +88,16 @@ class _Estimate:
 class Aligner:
     """Finds the rigid motion between two views from their geometry and their colour."""
 
-    def __init__(self, workers: Workers, colour_weight: float) -> None:
-        self._workers = workers
+    def __init__(
+        self, workers: Workers, colour_weight: float, lineariser: Lineariser | None = None
+    ) -> None:
+        self._lineariser: Lineariser = lineariser or CpuLineariser(workers)
         self._colour_weight = colour_weight
 
     def align(
         self,
-        source: list[SourceLevel],
-        target: list[TargetLevel],
+        source: Sequence[Source],
+        target: Sequence[Level],
         guess: Transform,
         *,
         rotation_first: bool = False,
@@ -117,13 +120,11 @@ class Aligner:
             equations = self._hold(*levels[0], estimate, free)
         return _conclude(source[0], estimate, equations, free, coloured)
 
-    def _linearise(
-        self, source: SourceLevel, target: TargetLevel, estimate: _Estimate
-    ) -> NormalEquations:
+    def _linearise(self, source: Source, target: Level, estimate: _Estimate) -> NormalEquations:
         pose, terms = estimate.target_from_source, estimate.terms()
-        return linearise(source, target, pose, terms, self._workers)
+        return self._lineariser.linearise(source, target, pose, terms)
 
-    def _rotate(self, source: SourceLevel, target: TargetLevel, estimate: _Estimate) -> None:
+    def _rotate(self, source: Source, target: Level, estimate: _Estimate) -> None:
         """Rotation alone, from colour alone: it converges from farther than the joint cost."""
         estimate.gate_m, estimate.grey_sigma = 1e3, 4 * estimate.grey_sigma
         for _ in range(_ITERATIONS[-1]):
@@ -133,7 +134,7 @@ class Aligner:
         estimate.grey_sigma /= 4
 
     def _refine(
-        self, source: SourceLevel, target: TargetLevel, estimate: _Estimate, level: int
+        self, source: Source, target: Level, estimate: _Estimate, level: int
     ) -> NormalEquations:
         estimate.gate_m = _GATE_M * (level + 1)
         for _ in range(_ITERATIONS[min(level, len(_ITERATIONS) - 1)]):
@@ -145,7 +146,7 @@ class Aligner:
         return equations
 
     def _hold(
-        self, source: SourceLevel, target: TargetLevel, estimate: _Estimate, free: Array
+        self, source: Source, target: Level, estimate: _Estimate, free: Array
     ) -> NormalEquations:
         """Go back to the guess along the free directions, and settle the others again."""
         wander = free @ (free.T @ (_PRIOR * estimate.departure)[:6])
@@ -158,9 +159,7 @@ class Aligner:
             estimate.step(equations.joint + clamp, _PRIOR, target)
         return equations
 
-    def _free_directions(
-        self, levels: list[tuple[SourceLevel, TargetLevel]], estimate: _Estimate
-    ) -> Array:
+    def _free_directions(self, levels: list[tuple[Source, Level]], estimate: _Estimate) -> Array:
         """The twists, as columns, along which nothing holds the estimate.
 
         The Hessian alone cannot tell: noise in normals and slopes makes it stiff along a bare
@@ -172,7 +171,7 @@ class Aligner:
             replace(estimate, depth_sigmas=depth_sigmas).terms(),
         )
         for (source, target), (share, some, much) in zip(levels, _SPRINGS, strict=False):
-            at_rest = linearise(source, target, pose, terms, self._workers)
+            at_rest = self._lineariser.linearise(source, target, pose, terms)
             hessian, gradient = _without_brightness(at_rest.joint)
             sigmas = _PRIOR_SIGMAS[:6]
             stiffness, axes = np.linalg.eigh(hessian * np.outer(sigmas, sigmas))
@@ -180,7 +179,7 @@ class Aligner:
             for claimed, axis in zip(stiffness.clip(1), axes.T * sigmas, strict=True):
                 push = _PUSH_PX / _motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), target)
                 pushed = from_twist(push * axis) @ pose
-                equations = linearise(source, target, pushed, terms, self._workers)
+                equations = self._lineariser.linearise(source, target, pushed, terms)
                 force = (_without_brightness(equations.joint)[1] - gradient) @ axis
                 if force > math.sqrt(claimed) * (some if force > share * claimed * push else much):
                     break
@@ -202,7 +201,7 @@ def _without_brightness(system: Array) -> tuple[Array, Array]:
     return system[:6, :6], system[:6, UNKNOWNS]
 
 
-def _motion_px(length_m: float, angle_rad: float, target: TargetLevel) -> float:
+def _motion_px(length_m: float, angle_rad: float, target: Level) -> float:
     """About how far a motion shifts the image of a point 1.5 m away."""
     return (length_m / 1.5 + angle_rad) * target.view.camera.fx
 
@@ -219,7 +218,7 @@ def _correlation(photometric: Array, gain: float) -> float:
 
 
 def _conclude(
-    source: SourceLevel,
+    source: Source,
     estimate: _Estimate,
     equations: NormalEquations,
     free: Array,
@@ -232,11 +231,12 @@ def _conclude(
         covariance = covariance + free @ free.T
     # Something that came in front says little against the pose; seeing through a surface says much.
     judged = equations.seen - 0.5 * equations.hidden
+    camera = source.view.camera
     return Alignment(
         target_from_source=target_from_source,
         covariance=(covariance + covariance.T) / 2,
         free_directions=free.shape[1],
-        overlap=equations.inliers * source.pixels_per_point / source.view.depth.size,
+        overlap=equations.inliers * source.pixels_per_point / (camera.width * camera.height),
         inlier_share=equations.inliers / max(judged, 1),
         residual_m=math.sqrt(equations.inlier_squares_m2 / max(equations.inliers, 1)),
         correlation=_correlation(equations.photometric, terms.gain) if coloured else None,

@@ -80,7 +80,7 @@ def equation_error(found: NormalEquations, expected: NormalEquations) -> float:
         lengths = np.sqrt(np.diag(reference)) + 1e-6
         errors.append(np.max(np.abs(matrix - reference) / np.outer(lengths, lengths)))
     # A count is judged against all that was seen: some are of a handful of points.
-    scales = np.full(len(expected) - 2, max(expected.seen, 1))
+    scales = np.full(len(expected) - 2, max(expected.seen, 1.0))
     scales[expected._fields.index("inlier_squares_m2") - 2] = expected.inlier_squares_m2 + 1e-12
     return float(np.max([*errors, *np.abs(np.subtract(found[2:], expected[2:])) / scales]))
 

@@ -6,6 +6,7 @@ from typing import cast
 import cv2
 import numpy as np
 
+from elasticfusion_ros.alignment.lineariser import Lineariser
 from elasticfusion_ros.compute.arrays import Bytes3, Counts2, Floats2
 from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.exchange.frame import Frame
@@ -26,14 +27,20 @@ def shrink_factor(camera: Camera, config: InputConfig) -> int:
     return max(1, min(factor, camera.width, camera.height))
 
 
-def prepare(frame: Frame, config: InputConfig, depth_from_colour: Transform | None = None) -> View:
+def prepare(
+    frame: Frame,
+    config: InputConfig,
+    depth_from_colour: Transform | None = None,
+    lineariser: Lineariser | None = None,
+) -> View:
     """The frame's view. `depth_from_colour` is how the camera moved between its two images."""
     factor = shrink_factor(frame.camera, config)
     camera = frame.camera.shrunk(factor)
     colour = None if frame.colour is None else shrink_colour(frame.colour, factor)
     if colour is not None and depth_from_colour is not None:
         colour = _moved_colour(colour, camera, depth_from_colour)
-    return View.from_depth(camera, _working_depth(frame, config, camera, factor), colour)
+    measure = lineariser.measure if lineariser else View.from_depth
+    return measure(camera, _working_depth(frame, config, camera, factor), colour)
 
 
 def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: int) -> Floats2:

@@ -1,0 +1,117 @@
+"""Every back end that this machine has, beside the CPU: python -m benchmarks.backends"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from benchmarks.harness import Row, ate_cm, frame_ms, recording, show
+from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.errors import BackendError
+from elasticfusion_ros.exchange.loops import TimedView
+from elasticfusion_ros.geometry.transforms import from_twist
+from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter, Drawing, Splatter
+from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.odometry.preparation import prepare
+
+_COMPARED_EVERY = 10  # predictions
+_PLACES = 40
+
+
+def figures() -> Iterator[Row]:
+    available = []
+    for name in ("opengl", "cuda"):
+        try:
+            jobs = _slam(name).report()["backend_jobs"].values()
+        except BackendError as error:
+            yield Row(f"`{name}`", f"not measured. {error}")
+        else:
+            available.append(name)
+            yield Row(f"`{name}` runs on", ", ".join(j["device"] for j in jobs if j["device"]))
+    for sequence in ("fr1/rpy", "kt2") if available else ():
+        yield from _beside_the_cpu(sequence, available)
+    if "opengl" in available:
+        yield _uploads()
+
+
+def _slam(backend: str) -> Slam:
+    return Slam(Config(compute={"backend": backend}))
+
+
+def _beside_the_cpu(sequence: str, backends: list[str]) -> Iterator[Row]:
+    frames, cpu = recording(sequence), _slam("cpu")
+    slams = {name: _slam(name) for name in backends}
+    watched = _slam("cpu")
+    comparison = _Comparison(watched) if "opengl" in backends else None
+    remaining = iter(frames)
+    while batch := list(islice(remaining, 30)):  # in turns, to share the machine's mood
+        for slam in (cpu, *slams.values(), *([watched] if comparison else [])):
+            for frame in batch:
+                slam.process(frame)
+    for name, slam in slams.items():
+        if (used := slam.report()["backend"]) != name:
+            yield Row(f"`{name}` on {sequence}", f"failed, and `{used}` took over")
+            continue
+        errors_cm = (ate_cm(each, frames.ground_truth) for each in (slam, cpu))
+        ate = "{:.2f} cm; the CPU's {:.2f} cm".format(*errors_cm)
+        yield Row(f"`{name}` on {sequence}: ATE", ate, "within 0.2 cm")
+        ratio = frame_ms(slam) / frame_ms(cpu)
+        yield Row(f"`{name}` on {sequence}: frame time", f"{ratio:.2f} times the CPU's")
+    if comparison:
+        alike, shared = np.array(comparison.counts).T
+        worst = (alike / np.maximum(shared, 1))[shared > 0.1 * shared.max()].min()
+        yield Row(
+            f"`opengl` on {sequence}: predicted depth within 5 mm of the CPU's",
+            f"{alike.sum() / shared.sum():.1%} of pixels; {worst:.1%} in the worst view",
+            "98% or more",
+        )
+
+
+class _Comparison:
+    """Predicts on the CPU, and now and then has OpenGL draw the same, with nothing behind it."""
+
+    def __init__(self, slam: Slam) -> None:
+        from elasticfusion_ros.gpu.opengl.splatter import OpenGlSplatter
+
+        model = slam._mapper.model
+        assert isinstance(model, SurfelMap)
+        model.splatter = self
+        self._cpu, self._opengl = CpuSplatter(Workers()), OpenGlSplatter(allow_software=True)
+        self._drawn = 0
+        self.counts: list[tuple[int, int]] = []  # pixels alike, and pixels that both cover
+
+    def splat(self, drawing: Drawing) -> TimedView:
+        self._drawn += 1
+        if self._drawn % _COMPARED_EVERY == 0:
+            nothing = np.zeros_like(drawing.background.vertices)
+            bare = drawing._replace(background=replace(drawing.background, vertices=nothing))
+            both: tuple[Splatter, ...] = self._cpu, self._opengl
+            cpu, opengl = (splatter.splat(bare).view.depth for splatter in both)
+            gaps_m = np.abs(cpu - opengl)[(cpu > 0) & (opengl > 0)]
+            self.counts.append((int(np.sum(gaps_m < 0.005)), len(gaps_m)))
+        return self._cpu.splat(drawing)
+
+
+def _uploads() -> Row:
+    """The same frame is mapped in one place after another, so only the map's size changes."""
+    from elasticfusion_ros.gpu.opengl.splatter import OpenGlSplatter
+
+    config, opengl = Config(), OpenGlSplatter(allow_software=True)
+    views = [prepare(frame, config.input) for frame in recording("kt2", max_frames=1)] * 4
+    model, sizes, sent_mb = SurfelMap(config, Workers()), [], []
+    model.splatter = opengl
+    for place in range(_PLACES):
+        pose, before = from_twist(np.array([20.0 * place, 0, 0, 0, 0, 0])), opengl.uploaded_bytes
+        for index, view in enumerate(views):
+            model.fuse(view, pose, (place * len(views) + index) / 15)
+            model.predict(view, pose)
+        sizes.append(len(model.store) / 1e6)
+        sent_mb.append((opengl.uploaded_bytes - before) / len(views) / 1e6)
+    ends = (f"{sent_mb[i]:.2f} MB with {sizes[i]:.2f} million surfels" for i in (0, -1))
+    return Row("`opengl`: uploaded per prediction", "; ".join(ends), "no growth")
+
+
+if __name__ == "__main__":
+    show(figures)
