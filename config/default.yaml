@@ -65,6 +65,18 @@ grid:
   # Farther readings are not drawn.
   range_m: 3.5  # m
 
+lights:
+  # Find light sources, and keep highlights out of the map and of tracking.
+  enabled: false  # switch
+  # How far a light may be from its reflection.
+  reach_m: 4.0  # m
+  # How many reflected rays must meet in one voxel of a light.
+  min_votes: 8.0  # rays
+  # How bright a light's body must look, of 255.
+  min_brightness: 220.0  # grey
+  # Colour is not tracked where a mirror would show something this near to a light. 0 masks nothing.
+  mask_angle_deg: 35.0  # deg
+
 compute:
   # cpu; opengl, which predicts on a GPU; or auto, which takes a GPU only if it passes a check and
   # is faster.

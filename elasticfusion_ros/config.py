@@ -147,6 +147,31 @@ class GridConfig(_Group):
         return self
 
 
+class LightsConfig(_Group):
+    """How light sources are found and used."""
+
+    enabled: bool = _setting(
+        False, "switch", "Find light sources, and keep highlights out of the map and of tracking."
+    )
+    reach_m: float = _setting(
+        4.0, "m", "How far a light may be from its reflection.", ge=0.5, le=20
+    )
+    min_votes: float = _setting(
+        8.0, "rays", "How many reflected rays must meet in one voxel of a light.", gt=0
+    )
+    min_brightness: float = _setting(
+        220.0, "grey", "How bright a light's body must look, of 255.", ge=0, le=255
+    )
+    mask_angle_deg: float = _setting(
+        35.0,
+        "deg",
+        "Colour is not tracked where a mirror would show something this near to a light. "
+        "0 masks nothing.",
+        ge=0,
+        le=90,
+    )
+
+
 class ComputeConfig(_Group):
     """Where the work runs."""
 
@@ -177,6 +202,7 @@ class Config(_Group):
     mapping: MappingConfig = MappingConfig()
     loops: LoopsConfig = LoopsConfig()
     grid: GridConfig = GridConfig()
+    lights: LightsConfig = LightsConfig()
     compute: ComputeConfig = ComputeConfig()
 
     def __init__(self, /, **groups: Any) -> None:

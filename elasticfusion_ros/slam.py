@@ -18,6 +18,7 @@ from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.exchange.grid import OccupancyGrid
+from elasticfusion_ros.exchange.lights import Light
 from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform
@@ -27,10 +28,12 @@ from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
 from elasticfusion_ros.results.grid_files import grid_writers
+from elasticfusion_ros.results.light_files import light_writers
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
 if TYPE_CHECKING:
+    from elasticfusion_ros.lights.estimator import LightEstimator
     from elasticfusion_ros.navigation.occupancy import Occupancy
 
 _log = logging.getLogger(__name__)
@@ -70,6 +73,7 @@ class Slam:
         self._backend.serve(self._mapper.model)
         _log.info("%s", self._backend.describe())
         self._closer = LoopCloser(self.config, self._workers, memory)
+        self._estimator = _light_estimator(self.config)
         self._statistics = Statistics()
 
     def process(self, frame: Frame, pose: ArrayLike | None = None) -> Tracking:
@@ -94,6 +98,10 @@ class Slam:
                     prediction = mapper.predict()
             if prediction:
                 odometry.accept(prediction)
+        if tracked and self._estimator:
+            with stage("lights"):
+                if (seen := mapper.reflections()) and (lights := self._estimator.estimate(seen)):
+                    mapper.accept(lights)
         with stage("tracking"):
             tracking = mapper.locate(odometry_pose)
         self._statistics.end_frame(tracking.state)
@@ -117,6 +125,10 @@ class Slam:
 
         return Occupancy(self._mapper.glimpses, self.config.grid)
 
+    def lights(self) -> list[Light]:
+        """The light sources found with `lights.enabled`, and those of a loaded map."""
+        return self._mapper.lighting.lights
+
     @property
     def surfel_count(self) -> int:
         """How many surfels `cloud` would give. It reads the whole map."""
@@ -132,6 +144,7 @@ class Slam:
             "joined": self._mapper.joined,
             "level": self._mapper.level.summary(),
             **self._backend.report(),
+            "lights": self._mapper.lighting.summary(),
             "threads": self._workers.threads,
             "working_size": camera and [camera.width, camera.height],
             "settings": self.config.model_dump(),
@@ -154,11 +167,21 @@ class Slam:
             {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
         )
         more |= grid_writers(self.grid()) if grid else {}
+        more |= light_writers(self.lights()) if self._estimator or self.lights() else {}
         write_results(Path(folder), self.trajectory(), self.cloud(), report, more)
         return [*RESULT_FILES, *more]
 
     def _capture(self) -> SavedMap:
         return capture(self._mapper, self._closer.memory, self.config)
+
+
+def _light_estimator(config: Config) -> "LightEstimator | None":
+    if not config.lights.enabled:
+        return None
+    from elasticfusion_ros.lights.estimator import LightEstimator  # it brings kernels
+
+    load_kernels()
+    return LightEstimator(config.lights)
 
 
 def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from elasticfusion_ros.cli import options, terminal
+from elasticfusion_ros.cli.augment import augment
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.errors import InputError
@@ -42,6 +43,7 @@ def demo(
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
     no_loops: options.NoLoops = False,
+    lights: options.Lights = False,
     backend: options.Backend = None,
     threads: options.Threads = None,
 ) -> None:
@@ -50,7 +52,7 @@ def demo(
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads, no_loops, backend)
+    config = _config(preset, config_file, assignments, threads, no_loops, backend, lights)
     check_writable(output)
     simulated = simulation.simulate(scene)
     terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
@@ -81,6 +83,7 @@ def run(
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
     no_loops: options.NoLoops = False,
+    lights: options.Lights = False,
     backend: options.Backend = None,
     threads: options.Threads = None,
 ) -> None:
@@ -90,7 +93,7 @@ def run(
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads, no_loops, backend)
+    config = _config(preset, config_file, assignments, threads, no_loops, backend, lights)
     checks.check_map_options(load, localize, poses)
     check_writable(output)
     recording = open_recording(
@@ -165,6 +168,7 @@ def simulate(
     terminal.show(f"Wrote {count} frames to {output}")
 
 
+app.command()(augment)
 app.command()(launch)
 
 
@@ -187,10 +191,12 @@ def _config(
     threads: int | None = None,
     no_loops: bool = False,
     backend: str | None = None,
+    lights: bool = False,
 ) -> "Config":
     from elasticfusion_ros.settings import load_config
 
     last = [] if threads is None else [f"compute.threads={threads}"]
     last += ["loops.enabled=false"] if no_loops else []
     last += [] if backend is None else [f"compute.backend={backend}"]
+    last += ["lights.enabled=true"] if lights else []
     return load_config(file, preset=preset, assignments=[*(assignments or []), *last])

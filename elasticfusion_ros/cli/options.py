@@ -112,6 +112,10 @@ NoLoops = Annotated[
     bool,
     Option("--no-loops", help="Short for --set loops.enabled=false.", rich_help_panel=_SETTINGS),
 ]
+Lights = Annotated[
+    bool,
+    Option("--lights", help="Find light sources; write lights.json.", rich_help_panel=_SETTINGS),
+]
 Backend = Annotated[
     str | None,
     Option(

@@ -36,7 +36,7 @@ class Run:
     ) -> None:
         from elasticfusion_ros.slam import Slam  # bad input is refused before Numba loads
 
-        self._slam = Slam(config, load=load, localize=localize)
+        self.slam = Slam(config, load=load, localize=localize)
         self._localize = localize
         self._losses = Losses(config.input, doubts, has_loaded_map=load is not None)
         self._interruption = interruption
@@ -54,9 +54,9 @@ class Run:
                 if self._interruption.requested:
                     break
                 if self._poses is None:
-                    self._losses.add(frame, is_lost=self._slam.process(frame).pose is None)
+                    self._losses.add(frame, is_lost=self.slam.process(frame).pose is None)
                 elif (world_from_camera := self._poses.at(frame.stamp)) is not None:
-                    self._slam.process(frame, pose=world_from_camera)
+                    self.slam.process(frame, pose=world_from_camera)
                 else:
                     self._without_pose += 1
         self._elapsed_s += time.perf_counter() - started
@@ -66,13 +66,13 @@ class Run:
     ) -> None:
         """Save and sum up. An empty run never takes the place of earlier results."""
         interrupted = self._interruption.requested
-        report = self._slam.report()
+        report = self.slam.report()
         if not report["surfels"] or not report["tracked"]:
             if interrupted:
                 terminal.note("Interrupted before anything was mapped; nothing was written.")
                 raise Exit(INTERRUPTED)
             raise InputError(summary.explain_empty_run(report, self._localize))
-        trajectory = self._slam.trajectory()
+        trajectory = self.slam.trajectory()
         evaluation = None if truth is None else _evaluate(trajectory, truth)
         extra = {
             "input": source,
@@ -81,10 +81,12 @@ class Run:
             "interrupted": interrupted,
             "evaluation": evaluation.figures() if evaluation else None,
         }
-        written = self._slam.export(output, extra_report=extra)
+        written = self.slam.export(output, extra_report=extra)
 
         report |= extra
         terminal.show(summary.describe_run(report, self._elapsed_s))
+        if report["lights"]:
+            terminal.show(summary.describe_lights(report["lights"]))
         if evaluation:
             terminal.show(summary.describe_errors(evaluation, len(trajectory)))
         terminal.show(f"Wrote {', '.join(written)} to {output}")

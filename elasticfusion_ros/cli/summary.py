@@ -7,6 +7,8 @@ from typing import Any
 from elasticfusion_ros.recordings import Recording
 from elasticfusion_ros.results.evaluation import Evaluation
 
+_FEW_RAYS = 100
+
 
 def describe_recording(recording: Recording) -> str:
     """What was found, and where each figure came from."""
@@ -39,6 +41,21 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
         f"({report['frame_ms']['mean']:.1f} ms per frame, without reading)\n"
         f"Mapped {report['surfels']:,} surfels; closed {report['local_loops']} local and "
         f"{report['global_loops']} global loops; relocalised {report['relocalisations']} times"
+    )
+
+
+def describe_lights(lights: Mapping[str, int]) -> str:
+    """How many were found, or why there may be none."""
+    if count := lights["found"]:
+        return f"Found {count} light{'s' * (count > 1)}; saw {lights['rays']:,} reflected rays"
+    if lights["rays"] < _FEW_RAYS:
+        return (
+            "Found no light, and hardly any highlight. Highlights show in colour images of a "
+            "glossy surface, while the camera moves sideways."
+        )
+    return (
+        f"Found no light: too few of the {lights['rays']:,} reflected rays met anything bright. "
+        "The camera must see the lamp itself, with depth, as well as its highlights."
     )
 
 

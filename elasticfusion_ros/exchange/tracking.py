@@ -57,6 +57,7 @@ class TrackedFrame:
 
     pose: OdometryPose
     view: View
+    exposure: float | None = None  # how many times brighter than the map it is, if it was tracked
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
 from elasticfusion_ros.exchange.level import Level
+from elasticfusion_ros.exchange.lights import Lights, Reflections
 from elasticfusion_ros.exchange.loops import Closure, ClosureKind, ModelViews, TimedView
 from elasticfusion_ros.exchange.runs import Runs
 from elasticfusion_ros.exchange.state import State, checked, nested, part, require
@@ -19,6 +20,7 @@ from elasticfusion_ros.exchange.tracking import (
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.deformation import TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, from_twist, inverse, separation
+from elasticfusion_ros.mapping.lighting import Lighting
 from elasticfusion_ros.mapping.model import MapModel
 from elasticfusion_ros.mapping.path import Path
 from elasticfusion_ros.mapping.placement import Placement
@@ -50,6 +52,7 @@ class Mapper:
         self.path = Path()
         self.glimpses = Glimpses()
         self.level = Level()
+        self.lighting = Lighting()
         self.runs = Runs()
         self.localising = False  # if set, the map is tracked against and left as it is
         self.revision = 0  # counts the changes that put a snapshot out of date
@@ -100,9 +103,10 @@ class Mapper:
         if self.localising:
             self._dormant = True
         elif (map_from_camera := self._in_map(pose)) is not None:
+            self._latest = replace(self._latest, view=self.lighting.diffuse(self._latest))
             if self._dormant:
                 self.model.reactivate(frame.view, map_from_camera, pose.clock_s)
-            self.model.fuse(frame.view, map_from_camera, pose.clock_s)
+            self.model.fuse(self._latest.view, map_from_camera, pose.clock_s)
             self.glimpses.offer(frame.view, map_from_camera, pose.clock_s, self._anchors)
             self._dormant, self._anchors = False, None
 
@@ -114,7 +118,19 @@ class Mapper:
         self._predicted = self.model.predict(view, map_from_camera, whole=self.localising)
         self._anchors = self._predicted.anchors(map_from_camera)
         self.path.anchor(self._anchors)
-        return Prediction(self._latest.pose, self._predicted.view)
+        pose = self._latest.pose
+        return Prediction(pose, self.lighting.masked(pose, self._predicted, map_from_camera))
+
+    def reflections(self) -> Reflections | None:
+        """What the latest frame says about lights, if they are looked for."""
+        if not self.lighting.highlights or not (self._predicted or self.predict()):
+            return None
+        return self.lighting.highlights.reflections(self.revision)
+
+    def accept(self, lights: Lights) -> None:
+        """Take the estimator's lights, unless the map has changed since it saw it."""
+        if lights.revision == self.revision:
+            self.lighting.found = lights.lights
 
     def snapshot(self) -> ModelViews | None:
         """Views for the loop closer, when it is time for them; of every frame while lost."""
@@ -148,6 +164,7 @@ class Mapper:
         if closure.deformation:
             self.model.deform(closure.deformation)
             self.path.deform(closure.deformation)
+            self.lighting.deform(closure.deformation)
             self.glimpses.deform(closure.deformation)
         island = int(self.runs.island_at(closure.partner_clock_s))
         if closure.kind is ClosureKind.JOIN:
@@ -189,6 +206,7 @@ class Mapper:
         return {
             **nested(model=self.model.state(), path=self.path.state()),
             **nested(glimpses=self.glimpses.state()),
+            **nested(lights=self.lighting.state()),
             "clock_s": np.array(self._placement.clock_s),
             "travelled_m": np.array(self._travelled_m),
             "run_starts_s": np.array(self.runs.starts_s, np.float64),
@@ -204,6 +222,7 @@ class Mapper:
         require(((islands >= 0) & (islands <= np.arange(len(islands)))).all(), "run_islands")
         self.model.restore(part(state, "model"), saved_s + pause_s)
         self.path.restore(part(state, "path"))
+        self.lighting.restore(part(state, "lights"))
         self.glimpses.restore(part(state, "glimpses"))
         self.level = Level("loaded", settled=True)
         self._travelled_m = float(checked(state, "travelled_m", np.float64))

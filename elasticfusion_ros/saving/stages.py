@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 
+from elasticfusion_ros.compute.kernels import load_kernels
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
@@ -16,7 +17,13 @@ _MODEL = "surfels"
 
 def new_mapper(config: Config, workers: Workers) -> Mapper:
     """A mapper with an empty map."""
-    return Mapper(SurfelMap(config, workers), config.loops)
+    mapper = Mapper(SurfelMap(config, workers), config.loops)
+    if config.lights.enabled:
+        from elasticfusion_ros.lights.highlights import HighlightFilter  # it brings kernels
+
+        load_kernels()
+        mapper.lighting.highlights = HighlightFilter(config.lights)
+    return mapper
 
 
 def capture(mapper: Mapper, memory: LoopMemory, config: Config) -> SavedMap:

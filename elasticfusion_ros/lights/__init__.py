@@ -1,0 +1,1 @@
+"""Light sources from their reflections, and what they serve (journal paper, sections 7 and 9)."""
