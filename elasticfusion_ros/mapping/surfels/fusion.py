@@ -6,10 +6,11 @@ those pixels. No index map is rendered. Pixels that stay unclaimed become new su
 
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes1, Bytes3, Floats2, Floats3, Ints1
-from elasticfusion_ros.compute.kernels import f32, i32, inlined, kernel, narrowed
+from elasticfusion_ros.compute.arrays import Bytes1, Bytes3, Floats1, Floats2, Floats3, Ints1
+from elasticfusion_ros.compute.kernels import f32, i32, inlined, kernel, narrowed, u32
 from elasticfusion_ros.compute.lanes import CHANNELS, blend, put
 from elasticfusion_ros.compute.workers import Tickets, Workers, take_ticket
 from elasticfusion_ros.geometry.projection import (
@@ -49,8 +50,10 @@ REMEMBERED_VIEWS = 30.0  # the mean forgets beyond this, so that the map follows
 _NORMALS_AGREE = 0.5  # cosine
 _TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
 _PLAIN_GREY = 160
+_SURROUNDINGS = np.ones((7, 7), np.uint8)
+_CLEAR_M, _NO_READING_M = 0.2, 1e6
 
-_FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share")
+_FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share", "clearance")
 _SCRATCH = np.dtype(
     [("pixel", "i4", CHUNK), *((name, "f4", CHUNK) for name in ("right", "down", *_FOUND))]
 )
@@ -84,9 +87,18 @@ def fuse(store: SurfelStore, slots: Ints1, view: View, at: Sighting, workers: Wo
     image = np.empty((*view.depth.shape, CHANNELS), np.float32)
     _interleave(view.depth, view.normals, rgb, image)
     unclaimed = (view.depth > 0).view(np.uint8).ravel()
-    workers.share(_update, store.chunks, store.summaries, slots, image, at, unclaimed)
+    measured = image, _clearance_m(view.depth)
+    workers.share(_update, store.chunks, store.summaries, slots, *measured, at, unclaimed)
     fresh = store.reserve(int(np.count_nonzero(unclaimed)))
     _add(store.chunks, store.summaries, fresh, view.vertices, image, at, unclaimed)
+
+
+def _clearance_m(depth_m: Floats2) -> Floats1:
+    """For each pixel, the least depth that was measured round it; 0 if none was."""
+    least_m = cv2.erode(np.where(depth_m > 0, depth_m, np.float32(_NO_READING_M)), _SURROUNDINGS)
+    return np.asarray(
+        cv2.threshold(least_m, _NO_READING_M / 2, 0, cv2.THRESH_TOZERO_INV)[1].ravel()
+    )
 
 
 @inlined
@@ -131,7 +143,9 @@ def _interleave(depth: Floats2, normals: Floats3, rgb: Bytes3, out: Floats3) -> 
 
 
 @inlined
-def _find_measurements(chunk: Any, image: Floats3, at: Sighting, s: Any) -> int:
+def _find_measurements(
+    chunk: Any, image: Floats3, clearance_m: Floats1, at: Sighting, s: Any
+) -> int:
     """Fills the scratch rows, and counts the active surfels that fall on the image."""
     count = i32(0)
     for i in range(CHUNK):
@@ -139,13 +153,14 @@ def _find_measurements(chunk: Any, image: Floats3, at: Sighting, s: Any) -> int:
             at.camera, move(at.camera_from_map, position(chunk, i))
         )
         active = (chunk.confidence[i] > f32(0)) & (chunk.seen_s[i] >= at.active_from_s)
-        s.pixel[i], s.share[i] = pixel if active else i32(-1), f32(0)
+        s.pixel[i], s.share[i], s.clearance[i] = pixel if active else i32(-1), f32(0), f32(0)
         count = i32(count + (active & (pixel >= 0)))
     for i in range(CHUNK if count else 0):
         if s.pixel[i] >= 0:
             found = blend(image, s.pixel[i], s.right[i], s.down[i])
             s.depth[i], s.nx[i], s.ny[i], s.nz[i] = found[:4]
             s.red[i], s.green[i], s.blue[i], s.share[i] = found[4:]
+            s.clearance[i] = clearance_m[u32(s.pixel[i])]
     return count
 
 
@@ -182,7 +197,9 @@ def _average_in(chunk: Any, at: Sighting, s: Any) -> None:
         chunk.weight[i] = min(old + new, max(old, f32(REMEMBERED_VIEWS) * new))
         chunk.seen_s[i] = at.now_s if matched else chunk.seen_s[i]
         raised = min(chunk.confidence[i] + confidence, f32(MOST_CONFIDENCE))
-        chunk.confidence[i] = max(f32(0.6) * raised - f32(1), f32(0)) if seen_through else raised
+        # Depth drops out along outlines, and what passed before one would stay there for ever.
+        raised -= f32(0.5) if s.clearance[i] > point[2] + f32(_CLEAR_M) + thickness_m else f32(0)
+        chunk.confidence[i] = max(f32(0.6) * raised - f32(1) if seen_through else raised, f32(0))
         s.pixel[i], s.share[i] = s.pixel[i] if matched else i32(-1), share
     # A loop of its own: with fields of two widths, the compiler cannot rule out overlap.
     for i in range(CHUNK):
@@ -197,6 +214,7 @@ def _update(
     summaries: Summaries,
     slots: Ints1,
     image: Floats3,
+    clearance_m: Floats1,
     at: Sighting,
     unclaimed: Bytes1,
 ) -> None:
@@ -206,7 +224,7 @@ def _update(
         if ticket >= len(slots):
             break
         chunk, s = chunks[slots[ticket]], scratch[0]
-        if _find_measurements(chunk, image, at, s) == 0:
+        if _find_measurements(chunk, image, clearance_m, at, s) == 0:
             continue
         _average_in(chunk, at, s)
         # Threads only ever write zeros here, so their order does not matter.
