@@ -22,8 +22,6 @@ from elasticfusion_ros.recordings.tum_writer import write_tum
 
 _NOISY_VIEWS = 10
 _ELASTICFUSION = sys.executable, "-m", "elasticfusion_ros"
-# On Linux a child's peak memory starts at its parent's, so a small process stands between.
-_APART = sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"
 
 
 def write_klg(path: Path, frames: Iterator[Frame]) -> None:
@@ -47,7 +45,7 @@ def peak_memory_mb(recording: Path, first: Frame) -> float:
     camera, output = first.camera, recording.with_name("out")
     intrinsics = map(str, (camera.fx, camera.fy, camera.cx, camera.cy))
     command = ["run", str(recording), "-o", str(output), "--intrinsics", *intrinsics]
-    subprocess.run([*_APART, *_ELASTICFUSION, *command], check=True, capture_output=True)
+    subprocess.run([*_ELASTICFUSION, *command], check=True, capture_output=True)
     return float(json.loads((output / "report.json").read_text())["peak_memory_mb"])
 
 

@@ -6,6 +6,7 @@ from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,10 @@ def peak_memory_mb() -> float | None:
     """The most memory that this process has held, where the system tells."""
     if sys.platform == "win32":
         return None
+    if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss includes the parent's
+        for line in status.read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return round(int(line.split()[1]) * 1024 / 1e6, 1)
     import resource
 
     unit_bytes = 1 if sys.platform == "darwin" else 1024
