@@ -1,8 +1,8 @@
 """What the benchmarks share: their rows, their recordings and their measures of error."""
 
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform, from_twist, transform_points
 from elasticfusion_ros.recordings import Recording
 from elasticfusion_ros.results.evaluation import evaluate
-from elasticfusion_ros.simulation import Scene
+from elasticfusion_ros.simulation import Scene, simulate
 
 RECORDINGS = {
     "fr1/rpy": "rgbd_dataset_freiburg1_rpy",
@@ -67,12 +67,33 @@ def mapped(frames: Iterable[Frame], config: Config | None = None, **options: Any
 def side_by_side(frames: Iterable[Frame], *configs: Config) -> list[Slam]:
     """One `Slam` for each setting, fed in turns, so that their times share the machine's mood."""
     slams = [Slam(config) for config in configs]
+    for _ in in_turns(frames, slams):
+        pass
+    return slams
+
+
+def in_turns(frames: Iterable[Frame], slams: list[Slam]) -> Iterator[Frame]:
+    """The frames, each second of which the `slams` have had first."""
     remaining = iter(frames)
     while batch := list(islice(remaining, 30)):
         for slam in slams:
             for frame in batch:
                 slam.process(frame)
-    return slams
+        yield from batch
+
+
+def tiled_map(surfels: int) -> Slam:
+    """A map of at least this size: one view of a room, fused at every step along a wide spiral."""
+    slam, room, step = Slam(), simulate("room", width=320), 0
+    view = room.frame(0)
+    while slam.surfel_count < surfels:
+        reach_m, angle = 6 * (step + 1) ** 0.5, 2 * (step + 1) ** 0.5
+        pose = room.ground_truth.poses[0].copy()
+        pose[:2, 3] = reach_m * np.cos(angle), reach_m * np.sin(angle)
+        for visit in range(6):
+            slam.process(replace(view, stamp=step + visit / 10), pose=pose)
+        step += 1
+    return slam
 
 
 def ate_cm(slam: Slam, truth: Trajectory | None) -> float:

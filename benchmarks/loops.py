@@ -1,0 +1,132 @@
+"""Loop closure and relocalisation: what they mend, what they cost, and whether they err."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from benchmarks.harness import (
+    Row,
+    ate_cm,
+    frame_ms,
+    mapped,
+    recording,
+    show,
+    side_by_side,
+    spread,
+    surface_error_mm,
+    tiled_map,
+)
+from elasticfusion_ros import Config, Frame, Slam
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.loops.constraints import Ties, bend
+from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.simulation import SCENES, Simulation, simulate
+
+_BOTH = Config(), Config(loops={"enabled": False})
+_FRAME_PERIOD_S = 1 / 30
+
+
+def figures() -> Iterator[Row]:
+    """Simulations are 640 pixels wide."""
+    ates_cm, ratios, surfaces_cm, drifts_cm, costs = np.transpose(
+        [_closed(simulate("corridor", seed=seed)) for seed in range(5)]
+    )
+    yield Row("Corridor, 5 seeds: drift with no loops", f"{spread(drifts_cm, 0)} cm", "≥ 15 cm")
+    yield Row("Its ATE with loops", f"{spread(ates_cm)} cm", "≤ 4 cm")
+    yield Row("As a share of that with none", spread(ratios), "≤ 0.33")
+    yield Row("Its mean surface error", f"{spread(surfaces_cm)} cm", "≤ 3 cm")
+    yield Row("Its frame time, against no loops", f"{spread(costs)}x", "≤ 1.25x")
+    tilted = replace(SCENES["corridor"].sensor, depth_bowl_per_m=0, depth_tilt_per_m=0.01)
+    for name, simulation in {
+        "Corridor, with a depth image that is only tilted": simulate("corridor", sensor=tilted),
+        "Figure of eight": simulate("eight"),
+        "Room, back and forth": simulate("back-and-forth"),
+    }.items():
+        ate, ratio, _, _, cost = _closed(simulation)
+        yield Row(name, f"ATE {ate:.2f} cm, {ratio:.2f} of that with no loops; time {cost:.2f}x")
+    for name in ("fr1/rpy", "kt2"):
+        frames = recording(name)
+        slams = side_by_side(frames, *_BOTH)
+        closed, adrift = (ate_cm(slam, frames.ground_truth) for slam in slams)
+        measured = f"{closed / adrift:.2f}x; {frame_ms(slams[0]) / frame_ms(slams[1]):.2f}x"
+        yield Row(f"{name}: ATE; frame time, against no loops", measured, "≤ 1.05x; ≤ 1.25x")
+
+    yield _found_again("fr1/rpy", list(recording("fr1/rpy", max_frames=400)))
+    yield _found_again("simulated room", list(islice(simulate("room"), 270)))
+    twins, cabinet = simulate("twins"), recording("fr3/cabinet")
+    yield _true_errors("Look-alike rooms", mapped(twins), twins.ground_truth)
+    yield _true_errors("fr3/cabinet", mapped(cabinet), cabinet.ground_truth)
+    eager = Config(mapping={"active_window_s": 1}, loops={"interval_s": 0})
+    name = "fr3/cabinet, searching every frame with an active window of 1 s"
+    yield _true_errors(name, mapped(cabinet, eager), cabinet.ground_truth)
+    yield _large_closure()
+
+
+def _closed(simulation: Simulation) -> list[float]:
+    closed, adrift = side_by_side(simulation, *_BOTH)
+    truth, path = simulation.ground_truth, adrift.trajectory()
+    found = evaluate(closed.trajectory(), truth)
+    return [
+        100 * found.ate_rmse_m,
+        100 * found.ate_rmse_m / ate_cm(adrift, truth),
+        surface_error_mm(closed.cloud().positions, simulation.scene, found.world_from_map) / 10,
+        _step_error_cm(path, truth, path.stamps[0], path.stamps[-1]),
+        frame_ms(closed) / frame_ms(adrift),
+    ]
+
+
+def _step_error_cm(ours: Trajectory, truth: Trajectory, then: float, now: float) -> float:
+    def step(path: Trajectory) -> Transform:
+        first, second = (path.poses[np.abs(path.stamps - stamp).argmin()] for stamp in (then, now))
+        return np.asarray(inverse(first) @ second)
+
+    return 100 * separation(step(ours), step(truth))[0]
+
+
+def _true_errors(name: str, slam: Slam, truth: Trajectory | None) -> Row:
+    assert truth is not None
+    report, path = slam.report(), slam.trajectory()
+    accepted = [
+        f"{each['kind']} {_step_error_cm(path, truth, each['partner_stamp'], each['stamp']):.1f} cm"
+        for each in report["closures"]
+    ]
+    attempts = sum(counts["attempts"] for counts in report["loops"].values())
+    measured = f"{', '.join(accepted) or 'none accepted'}, of {attempts} attempts"
+    return Row(f"{name}: each closure's true error", measured, "none false")
+
+
+def _found_again(name: str, frames: list[Frame]) -> Row:
+    """After a second of darkness, a stretch from earlier is played again; five times over."""
+    slam, stamp, waits, errors_cm = mapped(frames), frames[-1].stamp, [], []
+    dark = replace(frames[0], depth=0 * frames[0].depth, colour=None)
+    for start in (len(frames) * np.array([0.5, 0.1, 0.7, 0.3, 0.85])).astype(int):
+        poses = []
+        for frame in [dark] * 30 + frames[start : start + 20]:
+            stamp += _FRAME_PERIOD_S
+            poses.append(slam.process(replace(frame, stamp=stamp, colour_stamp=None)).pose)
+        first = slam.trajectory().poses[start:]
+        found = [(new, old) for new, old in zip(poses[30:], first, strict=False) if new is not None]
+        waits.append(21 - len(found))
+        errors_cm += [100 * separation(new, old)[0] for new, old in found]
+    measured = f"found at frames {', '.join(map(str, waits))}; to {max(errors_cm):.1f} cm"
+    return Row(f"Lens covered for 1 s, 5 times, {name}", measured, "≤ 15 frames; ≤ 5 cm")
+
+
+def _large_closure() -> Row:
+    model = tiled_map(1_000_000)._mapper.model
+    start = time.perf_counter()
+    nodes = model.sample_nodes()
+    sources = nodes[-12:]
+    destinations = replace(sources, positions=sources.positions + 0.1, times_s=nodes.times_s[:12])
+    model.deform(bend(nodes, sources, destinations, Ties(), Config().loops))
+    periods = (time.perf_counter() - start) / _FRAME_PERIOD_S
+    what = f"Solving and deforming, {len(model) / 1e6:.1f} M surfels"
+    return Row(what, f"{periods:.1f} frame periods", "≤ 5")
+
+
+if __name__ == "__main__":
+    show(figures)
