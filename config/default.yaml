@@ -18,6 +18,8 @@ tracking:
   patience_s: 0.3  # s
 
 mapping:
+  # The kind of a new map: surfels, tsdf or submaps.
+  model: surfels  # name
   # Least time between fused frames. 0 fuses every frame.
   fuse_interval_s: 0.055  # s
   # Confidence from which a surfel is predicted and exported. A view adds 1 at the image's centre
@@ -29,6 +31,20 @@ mapping:
   active_window_s: 10.0  # s
   # Turn a new map so that z is up, and put its floor at z = 0.
   level: true  # switch
+
+volume:
+  # The side of a voxel. Half of it takes four times the memory.
+  voxel_m: 0.01  # m
+  # A voxel remembers this many views from 1 m, or four times as many from 2 m. With less, the map
+  # follows a change sooner and is noisier.
+  max_weight: 32.0  # views
+  # The most that voxels may take: then tsdf stops growing, and submaps swaps. 0 is a quarter of the
+  # machine's memory.
+  memory_mb: 0.0  # MB
+  # Where submaps are swapped to; /var/tmp if empty.
+  swap_folder: ''  # path
+  # A new submap starts when less of the view falls on the core of the current one.
+  core_share: 0.6  # share
 
 loops:
   # Close loops. Relocalisation works either way.

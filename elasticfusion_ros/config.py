@@ -64,8 +64,11 @@ class TrackingConfig(_Group):
 
 
 class MappingConfig(_Group):
-    """How frames become surfels."""
+    """How frames become a map."""
 
+    model: Literal["surfels", "tsdf", "submaps"] = _setting(
+        "surfels", "name", "The kind of a new map: surfels, tsdf or submaps."
+    )
     fuse_interval_s: float = _setting(
         0.055, "s", "Least time between fused frames. 0 fuses every frame.", ge=0
     )
@@ -85,6 +88,37 @@ class MappingConfig(_Group):
     )
     level: bool = _setting(
         True, "switch", "Turn a new map so that z is up, and put its floor at z = 0."
+    )
+
+
+class VolumeConfig(_Group):
+    """The models `tsdf` and `submaps`, and every model's mesh."""
+
+    voxel_m: float = _setting(
+        0.01, "m", "The side of a voxel. Half of it takes four times the memory.", ge=0.001, le=0.2
+    )
+    max_weight: float = _setting(
+        32.0,
+        "views",
+        "A voxel remembers this many views from 1 m, or four times as many from 2 m. With less, "
+        "the map follows a change sooner and is noisier.",
+        ge=1,
+        le=250,
+    )
+    memory_mb: float = _setting(
+        0.0,
+        "MB",
+        "The most that voxels may take: then tsdf stops growing, and submaps swaps. 0 is a "
+        "quarter of the machine's memory.",
+        ge=0,
+    )
+    swap_folder: str = _setting("", "path", "Where submaps are swapped to; /var/tmp if empty.")
+    core_share: float = _setting(
+        0.6,
+        "share",
+        "A new submap starts when less of the view falls on the core of the current one.",
+        gt=0,
+        le=0.8,
     )
 
 
@@ -200,6 +234,7 @@ class Config(_Group):
     input: InputConfig = InputConfig()
     tracking: TrackingConfig = TrackingConfig()
     mapping: MappingConfig = MappingConfig()
+    volume: VolumeConfig = VolumeConfig()
     loops: LoopsConfig = LoopsConfig()
     grid: GridConfig = GridConfig()
     lights: LightsConfig = LightsConfig()

@@ -19,16 +19,19 @@ from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.exchange.grid import OccupancyGrid
 from elasticfusion_ros.exchange.lights import Light
+from elasticfusion_ros.exchange.mesh import Mesh
 from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform
 from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.loops.memory import LoopMemory
+from elasticfusion_ros.mapping.models import mesh_of, model_report
 from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
 from elasticfusion_ros.results.grid_files import grid_writers
 from elasticfusion_ros.results.light_files import light_writers
+from elasticfusion_ros.results.mesh_file import mesh_writers
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
@@ -112,8 +115,12 @@ class Slam:
         return self._mapper.path.trajectory()
 
     def cloud(self) -> Cloud:
-        """A copy of the stable surfels."""
+        """A copy of the stable surfels, or of points on a volume's surface."""
         return self._mapper.model.cloud()
+
+    def mesh(self) -> Mesh:
+        """The map's surface as coloured triangles. It takes seconds."""
+        return mesh_of(self._mapper.model, self.config)
 
     def grid(self) -> OccupancyGrid:
         """A copy of the occupancy grid. Each call draws only what is new since the last."""
@@ -140,6 +147,7 @@ class Slam:
         return {
             **self._statistics.summary(),
             **loop_summary(self._closer.counts(), map(asdict, self._mapper.closures)),
+            **model_report(self._mapper.model),
             "surfels": self.surfel_count,
             "joined": self._mapper.joined,
             "level": self._mapper.level.summary(),
@@ -160,6 +168,7 @@ class Slam:
         extra_report: Mapping[str, Any] | None = None,
         *,
         grid: bool = False,
+        mesh: bool = False,
     ) -> list[str]:
         """Write the results and give the files' names. A failure leaves old files whole."""
         report = {**self.report(), **(extra_report or {})}
@@ -168,6 +177,7 @@ class Slam:
         )
         more |= grid_writers(self.grid()) if grid else {}
         more |= light_writers(self.lights()) if self._estimator or self.lights() else {}
+        more |= mesh_writers(self.mesh()) if mesh else {}
         write_results(Path(folder), self.trajectory(), self.cloud(), report, more)
         return [*RESULT_FILES, *more]
 

@@ -39,6 +39,8 @@ def demo(
     output: options.Output = Path("out"),
     scene: Annotated[str, Option(metavar="NAME", help=_SCENE_HELP)] = "room",
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
+    mesh: options.Mesh = False,
+    model: options.Model = None,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
@@ -52,7 +54,7 @@ def demo(
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads, no_loops, backend, lights)
+    config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     check_writable(output)
     simulated = simulation.simulate(scene)
     terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
@@ -60,7 +62,7 @@ def demo(
     with Interruption() as interruption:
         mapping = Run(config, interruption)
         mapping.process(islice(simulated, count), count)
-        mapping.finish(output, simulated.ground_truth, {"scene": scene})
+        mapping.finish(output, simulated.ground_truth, {"scene": scene}, mesh=mesh)
 
 
 @app.command()
@@ -79,6 +81,8 @@ def run(
     poses: options.Poses = None,
     load: options.Load = None,
     localize: options.Localize = False,
+    mesh: options.Mesh = False,
+    model: options.Model = None,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
@@ -93,7 +97,7 @@ def run(
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.results.export import check_writable
 
-    config = _config(preset, config_file, assignments, threads, no_loops, backend, lights)
+    config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     checks.check_map_options(load, localize, poses)
     check_writable(output)
     recording = open_recording(
@@ -117,7 +121,9 @@ def run(
         )
         mapping.process(recording, len(recording))
         found = {"path": str(path), **summary.recording_facts(recording)}
-        mapping.finish(output, checks.usable_ground_truth(recording), found, recording.skipped)
+        mapping.finish(
+            output, checks.usable_ground_truth(recording), found, recording.skipped, mesh=mesh
+        )
 
 
 @app.command()
@@ -192,6 +198,7 @@ def _config(
     no_loops: bool = False,
     backend: str | None = None,
     lights: bool = False,
+    model: str | None = None,
 ) -> "Config":
     from elasticfusion_ros.settings import load_config
 
@@ -199,4 +206,5 @@ def _config(
     last += ["loops.enabled=false"] if no_loops else []
     last += [] if backend is None else [f"compute.backend={backend}"]
     last += ["lights.enabled=true"] if lights else []
+    last += [] if model is None else [f"mapping.model={model}"]
     return load_config(file, preset=preset, assignments=[*(assignments or []), *last])

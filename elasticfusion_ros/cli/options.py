@@ -108,6 +108,15 @@ Assignments = Annotated[
         rich_help_panel=_SETTINGS,
     ),
 ]
+Model = Annotated[
+    str | None,
+    Option(
+        metavar="surfels|tsdf|submaps",
+        help="The kind of map; short for --set mapping.model=NAME.",
+        rich_help_panel=_SETTINGS,
+    ),
+]
+Mesh = Annotated[bool, Option("--mesh", help="Also write mesh.ply, of coloured triangles.")]
 NoLoops = Annotated[
     bool,
     Option("--no-loops", help="Short for --set loops.enabled=false.", rich_help_panel=_SETTINGS),

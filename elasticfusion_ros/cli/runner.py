@@ -62,7 +62,13 @@ class Run:
         self._elapsed_s += time.perf_counter() - started
 
     def finish(
-        self, output: Path, truth: Trajectory | None, source: dict[str, Any], skipped: int = 0
+        self,
+        output: Path,
+        truth: Trajectory | None,
+        source: dict[str, Any],
+        skipped: int = 0,
+        *,
+        mesh: bool = False,
     ) -> None:
         """Save and sum up. An empty run never takes the place of earlier results."""
         interrupted = self._interruption.requested
@@ -81,7 +87,7 @@ class Run:
             "interrupted": interrupted,
             "evaluation": evaluation.figures() if evaluation else None,
         }
-        written = self.slam.export(output, extra_report=extra)
+        written = self.slam.export(output, extra_report=extra, mesh=mesh)
 
         report |= extra
         terminal.show(summary.describe_run(report, self._elapsed_s))

@@ -39,9 +39,17 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
     return (
         f"Tracked {report['tracked']} of {report['frames']} frames in {elapsed_s:.1f} s "
         f"({report['frame_ms']['mean']:.1f} ms per frame, without reading)\n"
-        f"Mapped {report['surfels']:,} surfels; closed {report['local_loops']} local and "
+        f"Mapped {report['surfels']:,} {_describe_points(report)}; closed "
+        f"{report['local_loops']} local and "
         f"{report['global_loops']} global loops; relocalised {report['relocalisations']} times"
     )
+
+
+def _describe_points(report: Mapping[str, Any]) -> str:
+    if not (volume := report["volume"]):
+        return "surfels"
+    parts = f"{volume['volumes']} submaps" if report["model"] == "submaps" else "a volume"
+    return f"points in {parts} of {volume['blocks']:,} blocks"
 
 
 def describe_lights(lights: Mapping[str, int]) -> str:
@@ -105,6 +113,8 @@ def list_warnings(report: Mapping[str, Any], cause_of_loss: str) -> Iterator[str
             "This run never recognised the loaded map, so its part stands beside the old one: "
             "load the result, and go on through a place that both parts have seen."
         )
+    if report["volume"] and report["volume"]["halt"]:
+        yield report["volume"]["halt"]
     if report["skipped"]:
         yield f"Frames skipped as unreadable: {report['skipped']}."
     if report["without_pose"]:

@@ -9,6 +9,7 @@ from elasticfusion_ros.compute.arrays import Floats2
 from elasticfusion_ros.exchange.level import Level
 from elasticfusion_ros.exchange.places import Keyframe
 from elasticfusion_ros.exchange.runs import Runs
+from elasticfusion_ros.exchange.submaps import PoseGraph
 from elasticfusion_ros.exchange.tracking import OdometryPose
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, transform_points
@@ -67,6 +68,7 @@ class ModelViews:
     active: TimedView
     inactive: TimedView | None = None  # None when too little of the inactive map is in view
     nodes: TimedPoints | None = None  # sampled from the map in birth order, for a graph
+    graph: PoseGraph | None = None  # of a map of rigid parts
     travelled_m: float = 0.0
     runs: Runs = field(default_factory=Runs)
     hint: Transform | None = None  # a guess at `map_from_camera`, to search near
@@ -96,6 +98,7 @@ class Closure:
     # Pairs of points, as (sources, destinations), that later deformations must keep together.
     ties: tuple[TimedPoints, TimedPoints] | None = None
     level: Level | None = None  # what a levelling has achieved
+    tentative: bool = False  # nothing moves until the model has proved it, by tracking
 
 
 @dataclass(frozen=True, eq=False)

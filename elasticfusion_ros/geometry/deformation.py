@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from elasticfusion_ros.compute.arrays import Floats1, Floats2, Ints1
 from elasticfusion_ros.compute.kernels import kernel
@@ -67,6 +68,18 @@ class Deformation:
     def at_rest(cls, nodes: TimedPoints) -> "Deformation":
         """The deformation that moves nothing."""
         return cls(nodes, np.zeros((len(nodes), 3, 4)))
+
+    @classmethod
+    def piecewise(cls, starts_s: ArrayLike, new_from_old: Array) -> "Deformation":
+        """Rigid moves, each of all that was born from its start on; the first, of all before too.
+
+        Each gets nodes of its own: half of a point's candidates at its start and half at its end.
+        """
+        edges_s = np.nextafter(np.asarray(starts_s, np.float32), np.float32(-np.inf))
+        edges_s = np.array([edges_s[0] - 1, *edges_s[1:], np.finfo(np.float32).max], np.float64)
+        times_s = np.repeat(np.column_stack([edges_s[:-1], edges_s[1:]]), CANDIDATES // 2)
+        changes = np.repeat((new_from_old - np.eye(4))[:, :3], CANDIDATES, axis=0)
+        return cls(TimedPoints(np.zeros((len(times_s), 3)), times_s), changes)
 
     @property
     def matrices(self) -> Array:

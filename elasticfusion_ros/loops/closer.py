@@ -18,6 +18,7 @@ from elasticfusion_ros.loops.constraints import Ties, bend, shift_m
 from elasticfusion_ros.loops.joining import join
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.loops.places import Query
+from elasticfusion_ros.loops.pose_graph import settle
 from elasticfusion_ros.loops.recognition import Recogniser, RefusedError
 from elasticfusion_ros.loops.relocaliser import Relocaliser
 from elasticfusion_ros.navigation.levelling import Leveller
@@ -55,7 +56,11 @@ class LoopCloser:
         here = views.runs.island_at(places.clocks_s) == views.runs.islands[-1]
         if not here.all():
             closure = self._attempt(ClosureKind.JOIN, self._join, views, query, ~here)
-        if self._config.enabled and not closure:
+        if views.graph and views.graph.partner is not None and not closure:
+            closure = settle(views)
+            self._attempts[closure.kind] += closure.kind is ClosureKind.LOCAL  # ferns count theirs
+        is_rigid = views.nodes is not None and not len(views.nodes)
+        if self._config.enabled and not closure and not is_rigid:
             # Local first: where it succeeds, the search for a global loop has nothing to add.
             if views.inactive:
                 closure = self._attempt(ClosureKind.LOCAL, self._local_loop, views)
@@ -152,6 +157,8 @@ class LoopCloser:
         self._check_drift(views, corrected, keyframe.clock_s)
         kind = ClosureKind.GLOBAL
         closure = Closure(kind, views.revision, views.pose, corrected, keyframe.clock_s)
+        if views.graph:
+            return replace(closure, partner_clock_s=float(destinations.times_s[0]), tentative=True)
         # No ties: the local closure that follows is more precise, and makes them.
         return replace(self._with_deformation(closure, views, sources, destinations), ties=None)
 

@@ -4,9 +4,8 @@ import numpy as np
 
 from elasticfusion_ros.exchange.loops import Closure, ClosureKind, ModelViews
 from elasticfusion_ros.exchange.runs import Runs
-from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.geometry.deformation import Deformation
 from elasticfusion_ros.geometry.transforms import Transform, inverse
-from elasticfusion_ros.geometry.warp import CANDIDATES
 from elasticfusion_ros.loops.recognition import Recognition
 
 
@@ -22,12 +21,6 @@ def join(views: ModelViews, found: Recognition) -> Closure:
 
 
 def _moving(runs: Runs, island: int, new_from_old: Transform) -> Deformation:
-    """A rigid move of one island, as a deformation, so that all that is anchored there follows.
-
-    Each run gets nodes of its own: half of a point's candidates at its start and half at its end.
-    """
-    edges_s = np.array([runs.starts_s[0] - 1, *runs.starts_s[1:], np.finfo(np.float32).max])
-    times_s = np.repeat(np.column_stack([edges_s[:-1], edges_s[1:]]), CANDIDATES // 2)
-    moves = np.repeat(np.equal(runs.islands, island), CANDIDATES)
-    changes = moves[:, None, None] * (new_from_old - np.eye(4))[:3]
-    return Deformation(TimedPoints(np.zeros((len(times_s), 3)), times_s), changes)
+    """A rigid move of one island, as a deformation, so that all that is anchored there follows."""
+    moves = [new_from_old if each == island else np.eye(4) for each in runs.islands]
+    return Deformation.piecewise(runs.starts_s, np.array(moves))

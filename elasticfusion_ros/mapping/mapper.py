@@ -21,7 +21,7 @@ from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.deformation import TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, from_twist, inverse, separation
 from elasticfusion_ros.mapping.lighting import Lighting
-from elasticfusion_ros.mapping.model import MapModel
+from elasticfusion_ros.mapping.model import JointedModel, MapModel
 from elasticfusion_ros.mapping.path import Path
 from elasticfusion_ros.mapping.placement import Placement
 from elasticfusion_ros.navigation.glimpses import Glimpses
@@ -49,6 +49,7 @@ class Mapper:
 
     def __init__(self, model: MapModel, config: LoopsConfig) -> None:
         self.model = model
+        self._jointed = model if isinstance(model, JointedModel) else None
         self.path = Path()
         self.glimpses = Glimpses()
         self.level = Level()
@@ -106,7 +107,11 @@ class Mapper:
             self._latest = replace(self._latest, view=self.lighting.diffuse(self._latest))
             if self._dormant:
                 self.model.reactivate(frame.view, map_from_camera, pose.clock_s)
-            self.model.fuse(self._latest.view, map_from_camera, pose.clock_s)
+            corrected = self.model.fuse(self._latest.view, map_from_camera, pose.clock_s)
+            if corrected is not None:
+                self._place(pose.segment, corrected @ inverse(pose.odom_from_camera))
+                map_from_camera, self._anchors = corrected, None
+                self.revision += 1
             self.glimpses.offer(frame.view, map_from_camera, pose.clock_s, self._anchors)
             self._dormant, self._anchors = False, None
 
@@ -153,7 +158,8 @@ class Mapper:
         if not self._config.enabled:
             return views
         inactive = self.model.predict_inactive(self._predicted.view, map_from_camera)
-        return replace(views, inactive=inactive, nodes=self.model.sample_nodes())
+        graph = self._jointed.pose_graph() if self._jointed else None
+        return replace(views, inactive=inactive, nodes=self.model.sample_nodes(), graph=graph)
 
     def apply(self, closure: Closure) -> bool:
         """Change the map and `map_from_odom` at once, or refuse and change nothing."""
@@ -161,6 +167,10 @@ class Mapper:
             return False
         odom_from_camera = closure.pose.odom_from_camera
         before = self.map_from_odom @ odom_from_camera
+        if closure.tentative and self._jointed:
+            corrected_from_map = closure.map_from_camera @ inverse(before)
+            self._jointed.attempt(closure.partner_clock_s, corrected_from_map)
+            return False
         if closure.deformation:
             self.model.deform(closure.deformation)
             self.path.deform(closure.deformation)
@@ -180,7 +190,9 @@ class Mapper:
             return True
 
         pose, view = self._latest.pose, self._latest.view
-        if closure.kind in (ClosureKind.GLOBAL, ClosureKind.JOIN):
+        if self._jointed and closure.kind in (ClosureKind.LOCAL, ClosureKind.GLOBAL):
+            self._jointed.settle()
+        elif closure.kind in (ClosureKind.GLOBAL, ClosureKind.JOIN):
             self._snapshot_clock_s = -np.inf  # a local closure is to follow at once
         elif not self.localising and (map_from_camera := self._in_map(pose)) is not None:
             self.model.reactivate(view, map_from_camera, pose.clock_s)

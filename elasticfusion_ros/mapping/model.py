@@ -1,10 +1,11 @@
 """What the mapper needs from a kind of map."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.loops import TimedView
 from elasticfusion_ros.exchange.state import State
+from elasticfusion_ros.exchange.submaps import PoseGraph
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.geometry.view import View
@@ -13,8 +14,8 @@ from elasticfusion_ros.geometry.view import View
 class MapModel(Protocol):
     """A dense map. Times are seconds on the mapper's clock, which never runs backwards."""
 
-    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Take in a measured view."""
+    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:
+        """Take in a measured view. If the map has a better pose for it, it gives that."""
 
     def predict(
         self, background: View, map_from_camera: Transform, whole: bool = False
@@ -25,7 +26,7 @@ class MapModel(Protocol):
         """The inactive map from the same camera; None when hardly any of it is in view."""
 
     def sample_nodes(self) -> TimedPoints:
-        """Points for a deformation graph, spread evenly over the order of mapping."""
+        """Points for a deformation graph, evenly over the order of mapping; none if it is rigid."""
 
     def deform(self, deformation: Deformation) -> None:
         """Move the whole map."""
@@ -47,3 +48,17 @@ class MapModel(Protocol):
 
     def __len__(self) -> int:
         """The number of points that `cloud` gives."""
+
+
+@runtime_checkable
+class JointedModel(Protocol):
+    """What a map of rigid parts has besides. It proves its loops itself, by tracking."""
+
+    def pose_graph(self) -> PoseGraph:
+        """The parts and their links."""
+
+    def attempt(self, born_s: float, corrected_from_map: Transform) -> None:
+        """Try a loop with the part of that birth, in which the camera's pose is thus corrected."""
+
+    def settle(self) -> None:
+        """The poses now heed the link that `pose_graph` told of."""

@@ -4,20 +4,18 @@ from dataclasses import asdict
 
 from elasticfusion_ros.compute.kernels import load_kernels
 from elasticfusion_ros.compute.workers import Workers
-from elasticfusion_ros.config import Config
+from elasticfusion_ros.config import Config, MappingConfig
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.state import nested, part
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.mapping.models import MODELS, name_of, new_model
 from elasticfusion_ros.saving.saved_map import SavedMap, unusable
 
-_MODEL = "surfels"
 
-
-def new_mapper(config: Config, workers: Workers) -> Mapper:
-    """A mapper with an empty map."""
-    mapper = Mapper(SurfelMap(config, workers), config.loops)
+def new_mapper(config: Config, workers: Workers, model: str | None = None) -> Mapper:
+    """A mapper with an empty map, by default of the kind in the settings."""
+    mapper = Mapper(new_model(model or config.mapping.model, config, workers), config.loops)
     if config.lights.enabled:
         from elasticfusion_ros.lights.highlights import HighlightFilter  # it brings kernels
 
@@ -29,16 +27,26 @@ def new_mapper(config: Config, workers: Workers) -> Mapper:
 def capture(mapper: Mapper, memory: LoopMemory, config: Config) -> SavedMap:
     """A copy, which another thread may write while mapping goes on."""
     camera = asdict(mapper.camera) if mapper.camera else None
-    description = {"model": _MODEL, "camera": camera, "settings": config.model_dump()}
+    description = {
+        "model": name_of(mapper.model),
+        "camera": camera,
+        "settings": config.model_dump(),
+    }
     return SavedMap(description, nested(mapper=mapper.state(), loops=memory.state()))
 
 
 def restore(saved: SavedMap, config: Config, workers: Workers) -> tuple[Mapper, LoopMemory]:
     """New stages that go on from the map. They take over its arrays, so use it only once."""
-    mapper, memory = new_mapper(config, workers), LoopMemory()
+    model, wanted = str(saved.description.get("model")), config.mapping.model
+    if model not in MODELS:
+        raise unusable(saved.origin, f"it holds a map of the kind '{model}'")
+    if wanted not in (model, MappingConfig().model):
+        raise InputError(
+            f"The model is '{wanted}', but {saved.origin} is of the kind '{model}': leave the "
+            "model out, since a loaded map keeps its own."
+        )
+    mapper, memory = new_mapper(config, workers, model), LoopMemory()
     try:
-        if (model := saved.description.get("model")) != _MODEL:
-            raise InputError(f"it holds a map of the kind '{model}'")
         # After this pause the whole of the old map is inactive, so loops close against it.
         mapper.restore(part(saved.arrays, "mapper"), config.mapping.active_window_s + 1)
         memory.restore(part(saved.arrays, "loops"))

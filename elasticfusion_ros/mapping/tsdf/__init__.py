@@ -1,0 +1,1 @@
+"""Truncated signed distance volumes (Newcombe et al., KinectFusion), in hashed blocks."""

@@ -1,0 +1,39 @@
+"""What moved: the tracker's outliers (Newcombe et al., KinectFusion, equation 17 and figure 7)."""
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.geometry.projection import NEAREST_M, surface_thickness_m
+from elasticfusion_ros.geometry.transforms import Transform, transform_points
+from elasticfusion_ros.geometry.view import View
+
+_LEAST_GAP_M = 0.05  # as the aligner's finest gate
+_EDGE = np.ones((5, 5), np.uint8)  # a depth edge may be misplaced within this
+_SPECK = np.ones((3, 3), np.uint8)
+_NO_SURFACE_M = 1e3
+
+
+def moving_mask(view: View, reference: View, reference_from_view: Transform) -> NDArray[np.bool_]:
+    """The pixels whose points lie well before the surface that the frame was tracked against.
+
+    Points behind it are outliers too, but they show what has been uncovered, not what has moved.
+    """
+    points = transform_points(reference_from_view, np.moveaxis(view.vertices, 0, -1).astype(float))
+    z = np.maximum(points[..., 2], NEAREST_M)
+    pixels = (points @ reference.camera.matrix[:2].T / z[..., None]).astype(np.float32)
+    nearest_m = cv2.erode(np.where(reference.depth > 0, reference.depth, _NO_SURFACE_M), _EDGE)
+    nearest_m[reference.depth == 0] = 0
+    expected_m = cv2.remap(nearest_m, pixels[..., 0], pixels[..., 1], cv2.INTER_NEAREST)
+    gap_m = _LEAST_GAP_M + surface_thickness_m(expected_m)  # type: ignore[arg-type]
+    before = ((view.depth > 0) & (z < expected_m - gap_m)).astype(np.uint8)
+    return np.asarray(cv2.morphologyEx(before, cv2.MORPH_OPEN, _SPECK) > 0)
+
+
+def enlarged(mask: NDArray[np.bool_], camera: Camera, factor: int) -> NDArray[np.bool_]:
+    """A mask at working resolution, at that of the camera."""
+    whole = np.zeros((camera.height, camera.width), bool)
+    blocks = mask.repeat(factor, axis=0).repeat(factor, axis=1)
+    whole[: blocks.shape[0], : blocks.shape[1]] = blocks
+    return whole
