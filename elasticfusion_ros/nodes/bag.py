@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.nodes.suite import without_options
 from elasticfusion_ros.recordings.bags import find_camera, open_bag
 
 
@@ -12,8 +13,7 @@ def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
     try:
         camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
     except InputError as error:
-        text = str(error).replace("--rgb-topic", "rgb_topic:=")
-        raise InputError(text.replace("--depth-topic", "depth_topic:=")) from None
+        raise InputError(without_options(error)) from None
     found = {
         "rgb_topic": camera.rgb,
         "depth_topic": camera.depth,

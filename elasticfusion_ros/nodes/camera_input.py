@@ -134,6 +134,12 @@ class CameraInput:
             source.follow_publishers()
         if silent := self._silent_topics():
             self._node.complain(self._explain_silence(silent), about=f"silence of {silent}")
+        elif self.pairing.is_frozen:
+            self._node.complain(
+                "The images keep one stamp, so they are skipped: have the driver stamp each, and "
+                "if it uses simulated time, publish /clock.",
+                error=True,
+            )
         elif (lead_s := self.pairing.mismatch_s) is not None and self._are_streaming():
             self._node.complain(
                 f"The stamps of {self._colour.name} and {self._depth.name} are {abs(lead_s):.3f} s "

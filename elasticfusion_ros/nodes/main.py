@@ -12,7 +12,14 @@ from types import FrameType
 from typing import Any
 
 from elasticfusion_ros.errors import ElasticFusionError
-from elasticfusion_ros.nodes.suite import BAD_INPUT, NODES, PLAYER, SINGLE_PROCESS, shared_file
+from elasticfusion_ros.nodes.suite import (
+    BAD_INPUT,
+    NODES,
+    PLAYER,
+    SINGLE_PROCESS,
+    shared_file,
+    without_options,
+)
 
 # Libraries read these as they load. Their pools would only spin beside the kernels' threads.
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
@@ -30,17 +37,20 @@ def main(executable: str) -> None:
     except KeyboardInterrupt:
         pass
     except ElasticFusionError as error:
-        sys.stderr.write(f"Error: {error}\n")
+        sys.stderr.write(f"Error: {without_options(error)}\n")
         sys.exit(BAD_INPUT)
 
 
 class _Stop:
-    """SIGINT and SIGTERM abort the start. Later they only ask, so that results get written."""
+    """A signal aborts the start. Later it only asks, so that results get written."""
 
     def __init__(self) -> None:
         self.requested = self.started = False
         signal.signal(signal.SIGINT, self._on_signal)
         signal.signal(signal.SIGTERM, self._on_signal)
+        # A dropped ssh connection must not cost the map; under nohup it changes nothing.
+        if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signal.signal(signal.SIGHUP, self._on_signal)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         repeated, self.requested = self.requested, True

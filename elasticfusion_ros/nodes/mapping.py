@@ -24,6 +24,7 @@ from elasticfusion_ros.nodes.displays import Display
 from elasticfusion_ros.nodes.loop_link import Answer
 from elasticfusion_ros.nodes.map_in_use import MapInUse
 from elasticfusion_ros.nodes.storage import Storage
+from elasticfusion_ros.nodes.suite import without_options
 from elasticfusion_ros.saving import write_map
 from elasticfusion_ros.srv import LoadMap, SaveMap
 
@@ -31,6 +32,8 @@ _POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
 _INITIAL_POSE = topics.Topic("initialpose", PoseWithCovarianceStamped, 1, reliable=False)
 _TF_LEAD_S = 0.1  # map -> odom is stamped ahead, so that it covers the newest odometry
 _LONG_UNPLACED_FRAMES = 60
+# No request may cost the map in memory. pathlib raises RuntimeError for an unknown ~user.
+_FILE_FAULTS = ElasticFusionError, OSError, RuntimeError, MemoryError
 
 
 class MappingNode(StageNode):
@@ -221,8 +224,8 @@ class MappingNode(StageNode):
             else:
                 raise OutputError("There is nowhere to save: give a path, or start with output:=.")
             reply.success = True
-        except ElasticFusionError as error:
-            reply.message = str(error)
+        except _FILE_FAULTS as error:
+            reply.message = _explain(error, request.path)
         self.get_logger().info(reply.message)
         return reply
 
@@ -236,8 +239,8 @@ class MappingNode(StageNode):
             self._use(await self._storage.run(load))
             self._storage.discard_autosave()
             reply.success, reply.message = True, f"Loaded {len(self._map.mapper.model)} surfels."
-        except ElasticFusionError as error:
-            reply.message = str(error)
+        except _FILE_FAULTS as error:
+            reply.message = _explain(error, request.path)
         self.get_logger().info(reply.message)
         return reply
 
@@ -269,3 +272,9 @@ class MappingNode(StageNode):
     def _on_last_poses(self) -> None:
         for message in topics.take_waiting(self._poses):
             self._locate(message)
+
+
+def _explain(error: Exception, path: str) -> str:
+    if isinstance(error, ElasticFusionError):
+        return without_options(error)
+    return f"Cannot use '{path}' ({str(error) or 'out of memory'}): give another path."

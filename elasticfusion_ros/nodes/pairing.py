@@ -13,9 +13,11 @@ class _Stream(Generic[_Image]):
         self.images: deque[tuple[float, _Image]] = deque(maxlen=_KEPT)
         self.latest_s: float | None = None
         self.period_s = _USUAL_PERIOD_S
+        self.repeats = 0  # of the latest stamp
 
     def add(self, stamp_s: float, image: _Image) -> bool:
-        if stamp_s == self.latest_s:
+        self.repeats = self.repeats + 1 if stamp_s == self.latest_s else 0
+        if self.repeats:
             return False
         if self.latest_s is not None and stamp_s < self.latest_s:  # a bag starts again
             self.images.clear()
@@ -51,6 +53,11 @@ class Pairing(Generic[_Image]):
     def dropped(self) -> int:
         """How many depth images were passed over."""
         return self.received - self.paired - len(self._depth.images)
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether images keep coming under one stamp."""
+        return max(self._depth.repeats, self._colour.repeats) >= _KEPT
 
     @property
     def mismatch_s(self) -> float | None:

@@ -135,14 +135,17 @@ class TestWhileFramesStream:
         file, cut = rig.folder / "a: 'map'.efmap", rig.folder / "cut.efmap"
         assert rig.call("mapping/save_map", SaveMap, streaming=True, path=str(file)).success
         assert "output:=" in rig.call("mapping/save_map", SaveMap).message
-        assert not rig.call("mapping/save_map", SaveMap, path=f"{file}/below").success
+        for path in (f"{file}/below", "~no-such-user/map", 5000 * "x"):
+            assert not rig.call("mapping/save_map", SaveMap, path=path).success
+            assert not rig.call("mapping/load_map", LoadMap, path=path).success
         cut.write_bytes(file.read_bytes()[:100_000])
         reply = rig.call("mapping/load_map", LoadMap, streaming=True, path=str(cut))
         assert not reply.success and "cut short" in reply.message
         rig.assert_true(rig.drive("pose", 5))
 
+        assert surfels(rig) > 50_000
         rig.call("mapping/reset")
-        assert surfels(rig) < 80_000  # at most the one frame that was on its way
+        assert surfels(rig) == 0
         rig.drive("pose", 5)
         assert rig.status("mapping")["closures"] == "0"
         self.relocalise(rig, lambda: rig.call("mapping/load_map", LoadMap, path=str(file)))
@@ -178,7 +181,8 @@ def test_each_node_can_crash_and_come_back(rig):
     assert_found_again(rig, nodes["mapping"])
 
     segments = set().union(*(node.segments() for node in nodes.values()))
-    assert [node.stop(signal.SIGTERM) for node in nodes.values()] == [0, 0, 0]
+    signals = {"odometry": signal.SIGINT, "loop_closure": signal.SIGTERM, "mapping": signal.SIGHUP}
+    assert [nodes[name].stop(number) for name, number in signals.items()] == [0, 0, 0]
     assert segments and not any(segment.exists() for segment in segments)
     written = sorted(file.name for file in output.glob("[!.]*"))
     assert written == ["map.efmap", "map.ply", "report.json", "trajectory.txt"]

@@ -141,7 +141,7 @@ class TestOnARobot:
         rig.drive("odom", 2)
         assert [stamp_s(odom) for odom in rig.heard["odom"]].count(repeated) == 1
 
-    def test_frames_that_pile_up_are_dropped_for_the_newest(self, rig):
+    def test_after_a_stall_the_newest_frame_is_tracked_and_each_is_accounted_for(self, rig):
         first, node = self.origin(rig), rig.programs[0]
         rig.drive("odom")
         dropped, count = int(rig.status("odometry")["dropped"]), len(rig.heard["odom"])

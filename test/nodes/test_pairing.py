@@ -49,3 +49,11 @@ def test_stamps_from_two_clocks_are_noticed():
     pairing, pairs = play(stream(True, 30) + stream(False, 30, 7.0, -7.0))
     assert not pairs and round(pairing.mismatch_s, 1) == 7.0
     assert play(stream(True, 30) + stream(False, 30))[0].mismatch_s is None
+
+
+def test_a_driver_that_does_not_stamp_is_noticed():
+    unstamped = [(arrival, is_depth, 0.0) for arrival, is_depth, _ in stream(True, 12)]
+    pairing, pairs = play(unstamped + stream(False, 12))
+    assert len(pairs) == 1 and pairing.is_frozen
+    pairing.add_depth(1.0, 1.0)
+    assert not pairing.is_frozen
