@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.navigation.occupancy import Occupancy
 
 _log = logging.getLogger(__name__)
+_FARTHEST_M = 3e4  # float32 has steps of 2 mm here
 
 
 class Slam:
@@ -197,8 +198,16 @@ def _light_estimator(config: Config) -> "LightEstimator | None":
 def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:
     if pose is None:
         return None
-    matrix = np.array(pose, np.float64)
+    try:
+        matrix = np.array(pose, np.float64)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
     if matrix.shape == (4, 4) and np.isfinite(matrix).all():
+        if (distance_m := np.abs(matrix[:3, 3]).max()) > _FARTHEST_M:
+            raise InputError(
+                f"A pose lies {distance_m:.3g} m from the origin, where the map's 32-bit numbers "
+                "are too coarse: give poses in metres, less the position of the first."
+            )
         rotation = matrix[:3, :3]
         orthonormal = np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-3)
         if orthonormal and np.linalg.det(rotation) > 0 and np.allclose(matrix[3], (0, 0, 0, 1)):
