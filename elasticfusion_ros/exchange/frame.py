@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exchange.robot import RobotReadings
 from elasticfusion_ros.geometry.camera import Camera
 
 
@@ -26,6 +27,7 @@ class Frame:
             and floating point as metres.
         colour_stamp: When the colour image was taken, if not at `stamp`.
         stamp_unit_s: Seconds per unit of the stamps: 1/30 where they count frames.
+        robot: The mount, wheel odometry and IMU, where there are any.
     """
 
     stamp: float
@@ -35,6 +37,7 @@ class Frame:
     depth_scale: float | None = None
     colour_stamp: float | None = None
     stamp_unit_s: float = 1.0
+    robot: RobotReadings | None = None
 
     def __post_init__(self) -> None:
         size = (self.camera.height, self.camera.width)

@@ -4,6 +4,7 @@ A column is cut into layers, and each layer remembers one point of an obstacle. 
 only when a later image sees through it, so a look beneath a table does not clear its top.
 """
 
+import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -17,8 +18,12 @@ from elasticfusion_ros.geometry.projection import (
     Rigid,
     Vector,
     back_project,
+    dot,
+    minus,
     move,
+    plus,
     project,
+    scaled,
 )
 
 LAYERS = 8
@@ -27,7 +32,9 @@ Marks = Annotated[NDArray[np.uint8], types.uint8[:, :, :, ::1]]  # rows, columns
 
 _RANGE_STEP_M = 0.05  # a range of 0 means no point
 _NEAREST_M = 0.1
-_FLOOR_NOISE = 0.012  # per metre of range: how far a reading of the floor may rise
+# A reading of the floor may rise by this much, and by this much more per metre of range.
+_FLOOR_ROUGHNESS_M, _FLOOR_NOISE = 0.05, 0.012
+_WIDEST_GAP_M, _FLAT_M = 0.25, 0.025
 _CLEARS_ANYTHING_M, _CLEARS_FROM_FARTHER_M = 2.5, 0.5  # a far image misses thin things
 _PROBES, _PROBE_STEP_M = 4, 0.12
 
@@ -120,27 +127,41 @@ def clear(
                     grid.marked[row, column] &= ~(1 << layer)
 
 
+@inlined
+def _put(grid: Columns, point: Vector, range_m: float) -> None:
+    """Into its layer, unless a point that was seen from nearer is there."""
+    rows, columns = grid.seen.shape
+    x, y = point[0] / grid.resolution_m, point[1] / grid.resolution_m
+    z = (point[2] - grid.lowest_m) / grid.layer_m
+    if f32(0) <= x < f32(columns) and f32(0) <= y < f32(rows) and f32(0) <= z < f32(LAYERS):
+        row, column, layer = i32(y), i32(x), i32(z)
+        steps = min(i32(range_m / f32(_RANGE_STEP_M)) + 1, 255)
+        if not 0 < grid.marks[row, column, layer, RANGE] < steps:
+            grid.marks[row, column, layer, X] = i32((x - f32(column)) * f32(256))
+            grid.marks[row, column, layer, Y] = i32((y - f32(row)) * f32(256))
+            grid.marks[row, column, layer, Z] = i32((z - f32(layer)) * f32(256))
+            grid.marks[row, column, layer, RANGE] = steps
+            grid.marked[row, column] |= 1 << layer
+
+
 @kernel
 def mark(grid: Columns, depth: Floats2, camera: Pinhole, grid_from_camera: Rigid) -> None:
-    """Put each reading within the band of heights into its layer, unless a nearer one is there."""
-    rows, columns = grid.seen.shape
-    for v in range(depth.shape[0]):
-        for u in range(depth.shape[1]):
+    """Note each reading above the floor. On a table's top the image's rows lie far apart, so
+    the gaps between them are filled.
+    """
+    for u in range(depth.shape[1]):
+        above, above_counts = (f32(0), f32(0), f32(0)), False
+        for v in range(depth.shape[0]):
             range_m = depth[v, u]
-            if not f32(0) < range_m <= grid.range_m:
-                continue
-            x, y, z = move(grid_from_camera, back_project(camera, f32(u), f32(v), range_m))
-            if z < max(grid.lowest_m, f32(0.05) + f32(_FLOOR_NOISE) * range_m):
-                continue
-            x, y = x / grid.resolution_m, y / grid.resolution_m
-            z = (z - grid.lowest_m) / grid.layer_m
-            if not (f32(0) <= x < f32(columns) and f32(0) <= y < f32(rows) and z < f32(LAYERS)):
-                continue
-            row, column, layer = i32(y), i32(x), i32(z)
-            steps = min(i32(range_m / f32(_RANGE_STEP_M)) + 1, 255)
-            if not 0 < grid.marks[row, column, layer, RANGE] < steps:
-                grid.marks[row, column, layer, X] = i32((x - f32(column)) * f32(256))
-                grid.marks[row, column, layer, Y] = i32((y - f32(row)) * f32(256))
-                grid.marks[row, column, layer, Z] = i32((z - f32(layer)) * f32(256))
-                grid.marks[row, column, layer, RANGE] = steps
-                grid.marked[row, column] |= 1 << layer
+            point = move(grid_from_camera, back_project(camera, f32(u), f32(v), range_m))
+            counts = f32(0) < range_m <= grid.range_m
+            counts &= point[2] > f32(_FLOOR_ROUGHNESS_M) + f32(_FLOOR_NOISE) * range_m
+            if counts:
+                _put(grid, point, range_m)
+                gap = minus(above, point)
+                gap_m = math.sqrt(dot(gap, gap))
+                if above_counts and gap_m < f32(_WIDEST_GAP_M) and abs(gap[2]) < f32(_FLAT_M):
+                    pieces = i32(f32(1.5) * gap_m / grid.resolution_m) + 1
+                    for piece in range(1, pieces):
+                        _put(grid, plus(point, scaled(gap, f32(piece) / f32(pieces))), range_m)
+            above, above_counts = point, counts

@@ -18,7 +18,8 @@ from elasticfusion_ros.navigation.floor import Floor, find_floor
 
 _log = logging.getLogger(__name__)
 _PATIENCE_S = 3.0
-_UNKNOWN_TILT_DEG, _KNOWN_TILT_DEG = 50.0, 10.0  # how far from the map's z a floor is sought
+# How far from the supposed vertical a floor's normal is sought.
+_UNKNOWN_TILT_DEG, _MOUNTED_TILT_DEG, _KNOWN_TILT_DEG = 50.0, 40.0, 12.0
 # A mount that was measured worse than this, or an accelerating IMU, gives way to the floor.
 _SENSOR_TILT_DEG = 2.0
 _LARGER_THAN_A_TABLE_M2 = 2.5
@@ -51,7 +52,7 @@ def _levelling(views: ModelViews) -> Closure | None:
     up, source = map_from_camera[2, :3], old.source
     if upright and source is None:
         up, source = upright.up, upright.source
-    floor = _new_floor(views, up, is_known=source is not None)
+    floor = _new_floor(views, up, source)
     if floor is None and source == old.source:
         return None
     if floor:
@@ -71,13 +72,15 @@ def _levelling(views: ModelViews) -> Closure | None:
     return Closure(ClosureKind.LEVEL, *where, deformation, level=new)
 
 
-def _new_floor(views: ModelViews, up: Array, is_known: bool) -> Floor | None:
+def _new_floor(views: ModelViews, up: Array, source: str | None) -> Floor | None:
     """The floor in view, if it tells more than the one that the map stands on."""
     view = views.active.view
-    if not is_known:
+    if source is None:
         image_up = np.array([0, -math.copysign(1, view.camera.fy), 0])
         return find_floor(view, np.array([image_up, up]), _UNKNOWN_TILT_DEG)
-    floor = find_floor(view, up[None], _KNOWN_TILT_DEG)
+    # TF knows how the camera is mounted, but not whether someone holds the whole in a hand.
+    doubtful = source == "tf" and not views.level.has_floor
+    floor = find_floor(view, up[None], _MOUNTED_TILT_DEG if doubtful else _KNOWN_TILT_DEG)
     if floor is None or not views.level.has_floor:
         return floor
     assert views.map_from_camera is not None

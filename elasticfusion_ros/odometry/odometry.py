@@ -22,13 +22,15 @@ from elasticfusion_ros.geometry.transforms import Transform, inverse, nearest_ro
 from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.odometry.motion import MotionModel
 from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.odometry.priors import Priors, upright
+from elasticfusion_ros.odometry.reckoning import RECKONED_COVARIANCE, DeadReckoning
 
 # A long pause must not age the map: between two frames the clock moves by no more than this.
 _LONGEST_TICK_S = 0.1
 _SHORTEST_TICK_S = 0.001
 _LONGEST_COLOUR_LAG_S = 0.1
 _EAGER_S = 0.5
-_UNKNOWN_COVARIANCE = 9999 * np.eye(6)
+_CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Odometry:
         self._config = config
         self._aligner = Aligner(workers, config.tracking.colour_weight)
         self._motion = MotionModel()
+        self._priors, self._reckoning = Priors(), DeadReckoning()
         self._first_pose = first_pose
         self._segment = segment
         self._prediction: _Reference | None = None
@@ -85,14 +88,15 @@ class Odometry:
         if odom_from_camera is None:
             pose = self._estimate(frame, view)
         else:
-            pose = self._pose(frame, TrackingState.TRACKING, odom_from_camera, np.zeros((6, 6)))
-        if pose.state is TrackingState.LOST:
+            pose = self._pose(frame, TrackingState.TRACKING, odom_from_camera, _CERTAIN)
+        if pose.state is TrackingState.LOST or (odom_from_camera is None and self._is_blind(view)):
             return pose, None
 
         if self._last_good:
             step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
             self._motion.observe(step, frame.time_s - self._last_good_time_s, lag_s)
         self._last_good, self._last_good_time_s = _Reference(pose, view), frame.time_s
+        self._priors.rebase(frame.robot)
         # Until a map answers, every frame may be the one that finds the camera in it.
         eager = self._prediction is None and odom_from_camera is None
         eager &= self._clock_s - self._segment_clock_s < _EAGER_S
@@ -111,28 +115,43 @@ class Odometry:
         self._time_s = time_s
 
     def _estimate(self, frame: Frame, view: View) -> OdometryPose:
-        if self._last_good:
-            last = self._last_good.pose.odom_from_camera
-        else:
-            last = _upright(view.camera) if self._first_pose is None else self._first_pose
+        last = self._last_good.pose.odom_from_camera if self._last_good else self._start_pose(frame)
         lost = self._pose(frame, TrackingState.LOST, last, _UNKNOWN_COVARIANCE)
-        if view.coverage < 2 * self._config.tracking.min_overlap:
-            return lost
+        blind = self._is_blind(view)
         if self._last_good is None:
-            return self._pose(frame, TrackingState.TRACKING, last, np.zeros((6, 6)))
+            return lost if blind else self._pose(frame, TrackingState.TRACKING, last, _CERTAIN)
 
-        recent = 0 <= frame.time_s - self._last_good_time_s <= self._config.tracking.patience_s
-        if found := self._best_alignment(frame, view, self._last_good, recent):
+        elapsed_s = frame.time_s - self._last_good_time_s
+        coasted = self._motion.expected(elapsed_s)
+        sensed = self._priors.guess(frame.robot, coasted, elapsed_s, self._clock_s)
+        rolled = sensed if self._priors.is_whole else None
+        recent = 0 <= elapsed_s <= self._config.tracking.patience_s
+        guesses = [last @ step for step in (sensed, coasted) if step is not None]
+        if not blind and (found := self._best_alignment(view, self._last_good, guesses, recent)):
             reference, alignment = found
             pose = reference.pose.odom_from_camera @ inverse(alignment.target_from_source)
             pose[:3, :3] = nearest_rotation(pose[:3, :3])  # rounding errors would compound
+            self._reckoning.confirm()
+            if held := self._priors.combine(inverse(last) @ pose, alignment.covariance):
+                return self._pose(frame, TrackingState.DEGENERATE, last @ held[0], held[1])
             state = (
                 TrackingState.DEGENERATE if alignment.free_directions else TrackingState.TRACKING
             )
             return self._pose(frame, state, pose, alignment.covariance)
-        if not recent:
+        if rolled is not None and self._reckoning.allows(rolled, self._last_good.view, view, blind):
+            return self._pose(frame, TrackingState.DEGENERATE, last @ rolled, RECKONED_COVARIANCE)
+        if not recent and not blind:
             self._start_segment(lost, view, frame.time_s)
+            self._priors.rebase(frame.robot)
         return lost
+
+    def _is_blind(self, view: View) -> bool:
+        return view.coverage < 2 * self._config.tracking.min_overlap
+
+    def _start_pose(self, frame: Frame) -> Transform:
+        mount = frame.robot.base_from_camera if frame.robot else None
+        choices = self._first_pose, mount, _upright(frame.camera)
+        return next(pose for pose in choices if pose is not None)
 
     def _start_segment(self, lost: OdometryPose, view: View, time_s: float) -> None:
         """Go on from the last pose, with this frame as the view to track against."""
@@ -143,12 +162,12 @@ class Odometry:
         self._motion.stop()
 
     def _best_alignment(
-        self, frame: Frame, view: View, last_good: _Reference, recent: bool
+        self, view: View, last_good: _Reference, guesses: list[Transform], recent: bool
     ) -> tuple[_Reference, Alignment] | None:
         """After a gap the camera may be anywhere, so only a certain alignment will do."""
         target, settings = target_pyramid(view), self._config.tracking
         best: tuple[_Reference, Alignment] | None = None
-        for reference, odom_from_guess, rotation_first in self._attempts(frame, last_good):
+        for reference, odom_from_guess, rotation_first in self._attempts(last_good, guesses):
             guess = inverse(odom_from_guess) @ reference.pose.odom_from_camera
             found = self._aligner.align(
                 reference.pyramid, target, guess, rotation_first=rotation_first
@@ -164,23 +183,22 @@ class Odometry:
         return best
 
     def _attempts(
-        self, frame: Frame, last_good: _Reference
+        self, last_good: _Reference, guesses: list[Transform]
     ) -> Iterator[tuple[_Reference, Transform, bool]]:
         """What to track against and where to start, likeliest first."""
         last = last_good.pose.odom_from_camera
-        expected = last @ self._motion.expected(frame.time_s - self._last_good_time_s)
         reference = self._prediction or last_good
-        yield reference, expected, True
+        for guess in guesses:
+            yield reference, guess, True
         yield reference, last, False
         if reference is not last_good:
-            yield last_good, expected, True
+            yield last_good, guesses[0], True
 
     def _pose(
         self, frame: Frame, state: TrackingState, odom_from_camera: Transform, covariance: Transform
     ) -> OdometryPose:
-        return OdometryPose(
-            frame.stamp, self._clock_s, self._segment, state, odom_from_camera, covariance
-        )
+        when = frame.stamp, self._clock_s, self._segment
+        return OdometryPose(*when, state, odom_from_camera, covariance, upright(frame.robot))
 
 
 def _colour_lag_s(frame: Frame) -> float:

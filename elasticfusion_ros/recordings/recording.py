@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
-from itertools import islice
+from itertools import islice, repeat
 from pathlib import Path
 
 import numpy as np
 
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.exchange.robot import RobotReadings
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.messages.lens import resize_colour, same_shape
 from elasticfusion_ros.recordings import klg
@@ -102,8 +103,12 @@ class Recording:
         """Decode a few frames ahead on another thread; skip and count the unreadable."""
         self.skipped = 0
         decoder = ThreadPoolExecutor(1, "elasticfusion-decode")
+        read_robot = self._source.read_robot
+        shots = zip(
+            self._shots, read_robot(self.stamps) if read_robot else repeat(None), strict=False
+        )
         try:
-            jobs = (decoder.submit(self._frame, shot) for shot in self._shots)
+            jobs = (decoder.submit(self._frame, shot, robot) for shot, robot in shots)
             ahead = deque(islice(jobs, _FRAMES_AHEAD))
             while ahead:
                 ahead.extend(islice(jobs, 1))
@@ -127,7 +132,7 @@ class Recording:
             except InputError:
                 continue
 
-    def _frame(self, shot: Shot) -> Frame:
+    def _frame(self, shot: Shot, robot: RobotReadings | None = None) -> Frame:
         depth, colour = _checked(shot)
         width, height = self.camera.width, self.camera.height
         if depth.shape != (height, width):
@@ -146,6 +151,7 @@ class Recording:
             depth_scale=self.depth_scale,
             colour_stamp=shot.colour_stamp,
             stamp_unit_s=self._source.stamp_unit_s,
+            robot=robot,
         )
 
 

@@ -1,8 +1,9 @@
 """What the reader of a format gets and hands over. The rest is the same for every format."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from elasticfusion_ros.exchange.robot import RobotReadings
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings.calibration import Intrinsics
 from elasticfusion_ros.recordings.images import Images
@@ -37,6 +38,7 @@ class Source:
         depth_scale: Of integer depth, unless the calibration states another.
         applies_calibration: The reader has used the user's calibration itself, so
             `read_intrinsics` holds whatever the user gave. It is called after a frame is decoded.
+        read_robot: The robot's readings at each of some stamps, where there may be any.
         details: Whatever else the reader chose, for the user to check.
     """
 
@@ -48,4 +50,5 @@ class Source:
     read_intrinsics: Callable[[], Intrinsics | None]
     applies_calibration: bool = False
     read_ground_truth: Callable[[], Trajectory | None]
+    read_robot: Callable[[list[float]], Iterator[RobotReadings | None]] | None = None
     details: Mapping[str, str] = field(default_factory=dict)

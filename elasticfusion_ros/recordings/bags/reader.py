@@ -1,6 +1,7 @@
 """A bag's camera as a recording."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import astuple
 from functools import cached_property, partial
 from pathlib import Path
@@ -9,15 +10,18 @@ import numpy as np
 
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
+from elasticfusion_ros.exchange.robot import RobotReadings
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.messages import FrameDecoder, frame_id, is_rectified
 from elasticfusion_ros.messages.fields import Message, calibration_field
 from elasticfusion_ros.messages.images import colour_array, depth_array
 from elasticfusion_ros.messages.lens import Lens
+from elasticfusion_ros.messages.tf_tree import to_matrix
 from elasticfusion_ros.recordings import stamps
 from elasticfusion_ros.recordings.bags.bag import Bag, Topic, open_bag
-from elasticfusion_ros.recordings.bags.tf import fixed_transform, pose_of
+from elasticfusion_ros.recordings.bags.robot import read_robot
+from elasticfusion_ros.recordings.bags.tf import fixed_transform
 from elasticfusion_ros.recordings.bags.topics import find_camera, first_message
 from elasticfusion_ros.recordings.calibration import GIVE_INTRINSICS, Intrinsics
 from elasticfusion_ros.recordings.files import child
@@ -59,6 +63,7 @@ def read_bag(path: Path, choices: Choices) -> Source:
         read_intrinsics=camera.intrinsics,
         applies_calibration=True,
         read_ground_truth=partial(read_ground_truth, bag),
+        read_robot=camera.read_robot,
         details=camera.describe(),
     )
 
@@ -70,7 +75,7 @@ def read_ground_truth(bag: Bag) -> Trajectory | None:
     topic = bag.topics.get(GROUND_TRUTH_TOPIC)
     if topic is None or topic.type != POSE:
         return None
-    poses = np.array([pose_of(each.pose.position, each.pose.orientation) for each in topic])
+    poses = np.array([to_matrix(each.pose.position, each.pose.orientation) for each in topic])
     stamps_s, first = np.unique(topic.stamps_s, return_index=True)
     return Trajectory(stamps_s, poses[first])
 
@@ -118,6 +123,11 @@ class _BagCamera:
             colour_from_depth=self._colour_from_depth,
         )
         return frame.depth, frame.colour
+
+    def read_robot(self, stamps_s: list[float]) -> Iterator[RobotReadings | None]:
+        """What TF and the IMU say at each stamp."""
+        camera = frame_id(first_message(self.colour or self.depth))
+        return read_robot(self._bag, camera, stamps_s)
 
     def intrinsics(self) -> Intrinsics:
         """Those of the frames that `images` has given."""

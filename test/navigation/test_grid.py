@@ -1,0 +1,148 @@
+"""The occupancy grid against scenes of a few boxes."""
+
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pytest
+import yaml
+
+from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.errors import ConfigError, InputError
+from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN
+from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.geometry.transforms import from_twist, transform_points
+from elasticfusion_ros.navigation.glimpses import Glimpses
+from elasticfusion_ros.navigation.occupancy import Occupancy
+from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.saving import SavedMap, read_map, write_map
+from elasticfusion_ros.simulation import Scene, Simulation, box, camera_pose
+from elasticfusion_ros.simulation.paints import BARE
+
+ROOM = [box((-9, 9), (-3, 3), (-1, 0), BARE), box((3, 4), (-3, 3), (0, 2.5), BARE)]
+TABLE_TOP = box((1.5, 2.1), (-0.4, 0.4), (0.7, 0.74), BARE)
+CRATE = box((1.8, 2.2), (-0.3, 0.3), (0, 0.55), BARE)
+HIGH, LOW = camera_pose(0, 0, 1.3, 0, -25), camera_pose(0, 0, 0.35, 0, -15)
+
+
+def view(shapes, pose):
+    frame = Simulation(Scene(ROOM + shapes), pose[None], width=320).frame(0)
+    return prepare(frame, Config().input)
+
+
+def drawn(*sights, **settings):
+    """From pairs of shapes and a pose, or triples with the pose that is believed."""
+    glimpses = Glimpses()
+    occupancy = Occupancy(glimpses, Config(grid=settings).grid)
+    for second, (shapes, pose, *believed) in enumerate(sights):
+        glimpses.offer(view(shapes, pose), believed[0] if believed else pose, second, None)
+        occupancy.update()
+    return occupancy.grid()
+
+
+def patch(grid, x, y):
+    """The values that occur in a rectangle."""
+    positions = np.dstack(np.meshgrid(np.arange(*x, 0.02), np.arange(*y, 0.02))).reshape(-1, 2)
+    return set(grid.values_at(positions).tolist())
+
+
+def test_free_is_what_was_seen():
+    grid = drawn(([CRATE], HIGH))
+    assert patch(grid, (1.2, 1.7), (-0.4, 0.4)) == patch(grid, (2, 2.8), (0.7, 1)) == {FREE}
+    assert patch(grid, (1.81, 2.09), (-0.2, 0.2)) == {OCCUPIED}
+    assert patch(grid, (2.35, 2.85), (-0.2, 0.2)) == {UNKNOWN}  # behind the crate
+    assert patch(grid, (-1, 0.9), (-1, 1)) == patch(grid, (3.15, 4), (-1, 1)) == {UNKNOWN}
+    assert OCCUPIED in patch(grid, (2.93, 3.05), (0.9, 0.95))
+
+
+def test_a_table_top_blocks_even_after_a_look_beneath_it():
+    under = (1.56, 1.99), (-0.3, 0.3)
+    assert patch(drawn(([TABLE_TOP], LOW)), *under) == {FREE}  # it is above this camera's view
+    assert patch(drawn(([TABLE_TOP], HIGH), ([TABLE_TOP], LOW)), *under) == {OCCUPIED}
+
+
+def test_the_band_of_heights_is_a_setting():
+    sights = ([TABLE_TOP], HIGH), ([TABLE_TOP], LOW)
+    assert patch(drawn(*sights, max_height_m=0.6), (1.5, 2.1), (-0.4, 0.4)) == {FREE}
+    step = [box((1.5, 2), (-0.3, 0.3), (0, 0.14), BARE)]
+    assert patch(drawn((step, HIGH)), (1.56, 1.94), (-0.2, 0.2)) == {OCCUPIED}
+    assert patch(drawn((step, HIGH), min_height_m=0.25), (1.4, 2.1), (-0.2, 0.2)) == {FREE}
+    with pytest.raises(ConfigError, match="min_height_m must be less"):
+        Config(grid={"min_height_m": 2})
+
+
+def test_what_has_moved_away_clears():
+    grid = drawn(([CRATE], HIGH), ([], camera_pose(0.1, 0.2, 1.3, -5, -25)))
+    assert patch(grid, (1.6, 2.8), (-0.4, 0.4)) == {FREE}
+
+
+def test_a_floor_that_drifts_upwards_stays_floor():
+    poses = [camera_pose(-7 + 0.25 * step, 0, 1.3, 0, -25) for step in range(18)]
+    lifted = [from_twist(np.array([0, 0, 0.015 * n, 0, 0, 0])) @ p for n, p in enumerate(poses)]
+    grid = drawn(*(([], pose, wrong) for pose, wrong in zip(poses, lifted, strict=True)))
+    assert patch(grid, (-5.5, -0.5), (-0.4, 0.4)) == {FREE}
+
+
+def test_each_part_follows_a_deformation_by_its_time():
+    glimpses, poses = Glimpses(), [HIGH, camera_pose(0, 0, 1.3, 180, -25)]
+    occupancy = Occupancy(glimpses, Config().grid)
+    behind = box((-2.2, -1.8), (-0.3, 0.3), (0, 0.55), BARE)
+    for time_s, pose in zip((0, 100), poses, strict=True):
+        glimpses.offer(view([CRATE, behind], pose), pose, time_s, None)
+    assert patch(occupancy.grid(), (-2.09, -1.85), (-0.2, 0.2)) == {OCCUPIED}
+
+    move = from_twist(np.array([0, 1.5, 0, 0, 0, 0.1]))
+    changes = np.repeat([np.zeros((3, 4)), (move - np.eye(4))[:3]], 20, axis=0)
+    times_s = np.append(np.linspace(-1, 1, 20), np.linspace(99, 101, 20))
+    glimpses.deform(Deformation(TimedPoints(np.zeros((40, 3)), times_s), changes))
+    assert not occupancy.update(most=1)
+    grid = occupancy.grid()
+    assert patch(grid, (1.85, 2.1), (-0.2, 0.2)) == {OCCUPIED}
+    assert OCCUPIED not in patch(grid, (-2.3, -1.7), (-0.4, 0.4))
+    assert grid.values_at(transform_points(move, np.array([[-2.0, 0, 0]]))[:, :2]) == OCCUPIED
+
+
+def test_waiting_costs_no_memory():
+    glimpses, still = Glimpses(), view([], HIGH)
+    for second in range(50):
+        glimpses.offer(still, HIGH, second, None)
+    assert [glimpse.number for glimpse in glimpses.kept] == [49]
+
+
+@pytest.fixture
+def slam(mapped):
+    poses = np.array([camera_pose(0, 0, 1.3, yaw, -25) for yaw in range(0, 40, 4)])
+    return mapped(Simulation(Scene([*ROOM, CRATE]), poses, width=160), poses)
+
+
+def test_the_files_load_as_nav2_loads_them(slam, tmp_path):
+    assert {"grid.yaml", "grid.pgm"} <= set(slam.export(tmp_path, grid=True))
+    described, grid = yaml.safe_load((tmp_path / "grid.yaml").read_text()), slam.grid()
+    occupancy = 1 - cv2.imread(str(tmp_path / described["image"]), cv2.IMREAD_UNCHANGED) / 255
+    kinds = [occupancy > described["occupied_thresh"], occupancy < described["free_thresh"]]
+    assert np.array_equal(np.select(kinds, [OCCUPIED, FREE], UNKNOWN)[::-1], grid.cells)
+    assert set(np.unique(grid.cells)) == {UNKNOWN, FREE, OCCUPIED}
+    assert described["origin"] == pytest.approx([*grid.origin_m, 0])
+    assert (described["resolution"], described["negate"]) == (0.05, 0)
+
+
+def test_the_saved_map_keeps_the_grid(slam, tmp_path):
+    slam.save(file := tmp_path / "map.efmap")
+    loaded = Slam(load=file).grid()
+    assert np.array_equal(loaded.cells, slam.grid().cells)
+    assert loaded.origin_m == slam.grid().origin_m
+
+    saved = read_map(file)
+    older = {name: array for name, array in saved.arrays.items() if "glimpses" not in name}
+    write_map(file, SavedMap(saved.description, older))
+    assert (Slam(load=file).grid().cells == UNKNOWN).all()
+    cut = {"mapper/glimpses/depths_m": saved.arrays["mapper/glimpses/depths_m"][1:]}
+    write_map(file, SavedMap(saved.description, saved.arrays | cut))
+    with pytest.raises(InputError, match="depths_m"):
+        Slam(load=file)
+
+
+def test_a_run_without_a_grid_does_not_load_its_kernels():
+    code = "import sys, elasticfusion_ros.slam; sys.exit('elasticfusion_ros.navigation.columns' in sys.modules)"  # noqa: E501
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
