@@ -40,6 +40,7 @@ def demo(
     scene: Annotated[str, Option(metavar="NAME", help=_SCENE_HELP)] = "room",
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
     mesh: options.Mesh = False,
+    grid: options.Grid = False,
     model: options.Model = None,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
@@ -62,7 +63,7 @@ def demo(
     with Interruption() as interruption:
         mapping = Run(config, interruption)
         mapping.process(islice(simulated, count), count)
-        mapping.finish(output, simulated.ground_truth, {"scene": scene}, mesh=mesh)
+        mapping.finish(output, simulated.ground_truth, {"scene": scene}, mesh=mesh, grid=grid)
 
 
 @app.command()
@@ -82,6 +83,7 @@ def run(
     load: options.Load = None,
     localize: options.Localize = False,
     mesh: options.Mesh = False,
+    grid: options.Grid = False,
     model: options.Model = None,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
@@ -122,7 +124,12 @@ def run(
         mapping.process(recording, len(recording))
         found = {"path": str(path), **summary.recording_facts(recording)}
         mapping.finish(
-            output, checks.usable_ground_truth(recording), found, recording.skipped, mesh=mesh
+            output,
+            checks.usable_ground_truth(recording),
+            found,
+            recording.skipped,
+            mesh=mesh,
+            grid=grid,
         )
 
 

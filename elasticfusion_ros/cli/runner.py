@@ -69,6 +69,7 @@ class Run:
         skipped: int = 0,
         *,
         mesh: bool = False,
+        grid: bool = False,
     ) -> None:
         """Save and sum up. An empty run never takes the place of earlier results."""
         interrupted = self._interruption.requested
@@ -87,10 +88,12 @@ class Run:
             "interrupted": interrupted,
             "evaluation": evaluation.figures() if evaluation else None,
         }
-        written = self.slam.export(output, extra_report=extra, mesh=mesh)
+        written = self.slam.export(output, extra_report=extra, mesh=mesh, grid=grid)
 
         report |= extra
         terminal.show(summary.describe_run(report, self._elapsed_s))
+        if self._poses is None and self.slam.config.mapping.level:
+            terminal.show(summary.describe_level(report["level"]))
         if report["lights"]:
             terminal.show(summary.describe_lights(report["lights"]))
         if evaluation:

@@ -52,6 +52,16 @@ def _describe_points(report: Mapping[str, Any]) -> str:
     return f"points in {parts} of {volume['blocks']:,} blocks"
 
 
+def describe_level(level: Mapping[str, Any]) -> str:
+    """How the map's frame came about."""
+    source = {"tf": "TF", "floor": "the floor"}.get(level["source"], level["source"])
+    if source == "loaded":
+        return "The map keeps the frame that it was saved in"
+    if source is None:
+        return "No floor was in sight, so the map keeps the first camera's frame"
+    return f"Levelled by {source}" + ("" if level["floor"] else "; no floor was in sight for z = 0")
+
+
 def describe_lights(lights: Mapping[str, int]) -> str:
     """How many were found, or why there may be none."""
     if count := lights["found"]:

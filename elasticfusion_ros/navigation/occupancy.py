@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import logging
 
 import cv2
 import numpy as np
@@ -17,6 +18,7 @@ from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist, 
 from elasticfusion_ros.navigation.columns import LAYERS, Columns, Window, clear, mark
 from elasticfusion_ros.navigation.glimpses import Glimpse, Glimpses
 
+_log = logging.getLogger(__name__)
 _SPARE_CELLS = 64  # the arrays grow by this much more than they must
 _MOST_CELLS = 30_000_000  # a gigabyte
 _BORDER_CELLS = 2  # of unknown round what is known, so that the edge shows as a frontier
@@ -32,7 +34,7 @@ class Occupancy:
 
     def __init__(self, glimpses: Glimpses, config: GridConfig) -> None:
         self._glimpses, self._config = glimpses, config
-        self._moves = glimpses.moves
+        self._moves, self._warned = glimpses.moves, False
         self._start()
 
     def _start(self) -> None:
@@ -56,6 +58,12 @@ class Occupancy:
     def grid(self) -> OccupancyGrid:
         """A copy of the grid, up to date."""
         self.update()
+        if not self._drawing.has_floor and not self._warned:
+            self._warned = True
+            _log.warning(
+                "The map shows no floor at z = 0, so its grid is empty or wrong: show the camera "
+                "the floor. Given poses must have z up from the floor."
+            )
         return self._drawing.grid()
 
     def _has_moved(self) -> bool:
@@ -74,6 +82,7 @@ class _Drawing:
     """The columns, on arrays that grow with the map."""
 
     def __init__(self, config: GridConfig) -> None:
+        self.has_floor = False
         self._config = config
         self._corner = np.zeros(2, int)  # the row and column of the first cell, from the origin
         self._marks = np.zeros((0, 0, LAYERS, 4), np.uint8)
@@ -126,7 +135,7 @@ class _Drawing:
         if len(points) >= _FEWEST_FLOOR_POINTS and _is_spread(points[:, :2]):
             stiffness = points.T @ points + np.diag([_SLOPE_INERTIA_M2, _SLOPE_INERTIA_M2, 0])
             change = np.linalg.solve(stiffness, points.T @ (heights_m - points @ guesses[best]))
-            self._floor = guesses[best] + change
+            self._floor, self.has_floor = guesses[best] + change, True
             self._floor[:2] = self._floor[:2].clip(-_STEEPEST_FLOOR, _STEEPEST_FLOOR)
         along_x, along_y, z = self._floor
         pose = from_twist(np.array([0, 0, 0, -along_y, along_x, 0])) @ map_from_camera

@@ -103,6 +103,13 @@ def test_each_part_follows_a_deformation_by_its_time():
     assert grid.values_at(transform_points(move, np.array([[-2.0, 0, 0]]))[:, :2]) == OCCUPIED
 
 
+def test_a_grid_with_no_floor_at_zero_comes_with_a_warning(caplog):
+    drawn(([], HIGH))
+    assert not caplog.text
+    drawn(([], HIGH, camera_pose(0, 0, 0, 0, -25)))
+    assert "no floor at z = 0" in caplog.text
+
+
 def test_waiting_costs_no_memory():
     glimpses, still = Glimpses(), view([], HIGH)
     for second in range(50):

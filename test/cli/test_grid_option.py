@@ -1,0 +1,10 @@
+import cv2
+import numpy as np
+
+
+def test_a_run_says_how_it_was_levelled_and_writes_a_grid(elasticfusion, recording, out):
+    ran = elasticfusion("run", recording, "-o", out, "--grid", "--set", "grid.resolution_m=0.1")
+    assert "Levelled by the floor" in ran.out
+    assert "resolution: 0.1" in (out / "grid.yaml").read_text()
+    greys = cv2.imread(str(out / "grid.pgm"), cv2.IMREAD_UNCHANGED)
+    assert set(np.unique(greys)) == {0, 205, 254}
