@@ -94,8 +94,8 @@ lights:
   mask_angle_deg: 35.0  # deg
 
 compute:
-  # cpu; opengl, which predicts on a GPU; or auto, which takes a GPU only if it passes a check and
-  # is faster.
+  # cpu; opengl, which predicts on a GPU; cuda, which also tracks there; or auto, which takes a GPU
+  # only if it passes a check and is faster.
   backend: auto  # name
   # 0 takes one per core, up to four. The result is the same for any number.
   threads: 0  # threads

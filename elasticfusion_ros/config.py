@@ -209,11 +209,11 @@ class LightsConfig(_Group):
 class ComputeConfig(_Group):
     """Where the work runs."""
 
-    backend: Literal["auto", "cpu", "opengl"] = _setting(
+    backend: Literal["auto", "cpu", "opengl", "cuda"] = _setting(
         "auto",
         "name",
-        "cpu; opengl, which predicts on a GPU; or auto, which takes a GPU only if it passes a "
-        "check and is faster.",
+        "cpu; opengl, which predicts on a GPU; cuda, which also tracks there; or auto, which takes "
+        "a GPU only if it passes a check and is faster.",
     )
     threads: int = _setting(
         0,

@@ -44,7 +44,7 @@ _FARTHEST_M = 3e4  # float32 has steps of 2 mm here
 
 
 class Slam:
-    """Dense RGB-D SLAM. The same frames give the same result, at any number of threads.
+    """Dense RGB-D SLAM. On the CPU, the same frames give the same result at any thread count.
 
     Call it from one thread at a time. The first one made on a machine compiles the kernels.
 
@@ -68,7 +68,7 @@ class Slam:
         load_kernels()
         self._workers = Workers(self.config.compute.threads)
         self._backend = Backend(self.config, self._workers)
-        self._odometry = Odometry(self.config, self._workers)
+        self._odometry = Odometry(self.config, self._workers, lineariser=self._backend.lineariser)
         if saved:
             self._mapper, memory = restore(saved, self.config, self._workers)
         else:

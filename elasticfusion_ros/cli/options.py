@@ -129,7 +129,7 @@ Lights = Annotated[
 Backend = Annotated[
     str | None,
     Option(
-        metavar="auto|cpu|opengl",
+        metavar="auto|cpu|opengl|cuda",
         help="Short for --set compute.backend=NAME.",
         rich_help_panel=_SETTINGS,
     ),

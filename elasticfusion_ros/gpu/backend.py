@@ -6,17 +6,14 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.gpu import self_check
 from elasticfusion_ros.gpu.fallback import GuardedLineariser, GuardedSplatter, Job, cause_of
 from elasticfusion_ros.mapping.model import MapModel
-from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter, Splatter
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
 
 _log = logging.getLogger(__name__)
 
@@ -38,20 +35,29 @@ class _Candidate:
     module: str
     install: str
     needs: str
-    start: Callable[[bool], Any]  # told whether it was asked for by name
-    check: Callable[[Any, Any, int], Callable[[], self_check.Times]]
+    # Told whether it was asked for by name; gives what does the job, and its self-check.
+    start: Callable[[bool], tuple[Any, Callable[..., Any]]]
 
 
-def _start_cuda(_by_name: bool) -> Lineariser:
+@runtime_checkable
+class _OfSurfels(Protocol):
+    """Known by this field, since importing the class would bring its kernels into every run."""
+
+    splatter: Any
+
+
+def _start_cuda(_by_name: bool) -> tuple[Any, Callable[..., Any]]:
     from elasticfusion_ros.gpu.cuda.lineariser import CudaLineariser
+    from elasticfusion_ros.gpu.self_check import check_tracking
 
-    return CudaLineariser()
+    return CudaLineariser(), check_tracking
 
 
-def _start_opengl(by_name: bool) -> Splatter:
+def _start_opengl(by_name: bool) -> tuple[Any, Callable[..., Any]]:
     from elasticfusion_ros.gpu.opengl.splatter import OpenGlSplatter
+    from elasticfusion_ros.gpu.self_check import check_prediction
 
-    return OpenGlSplatter(allow_software=by_name)
+    return OpenGlSplatter(allow_software=by_name), check_prediction
 
 
 _CUDA = _Candidate(
@@ -60,7 +66,6 @@ _CUDA = _Candidate(
     "pip install cupy-cuda12x nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12",
     "an NVIDIA GPU with a driver for CUDA 12",
     _start_cuda,
-    self_check.check_tracking,
 )
 _OPENGL = _Candidate(
     "opengl",
@@ -68,7 +73,6 @@ _OPENGL = _Candidate(
     "pip install PyOpenGL",
     "a driver with EGL (`apt install libegl1 libopengl0 libgl1-mesa-dri` brings Mesa's)",
     _start_opengl,
-    self_check.check_prediction,
 )
 
 
@@ -95,19 +99,21 @@ class Backend:
 
     def serve(self, model: MapModel) -> None:
         """Predict for this map from now on, and no longer for an earlier one."""
-        if isinstance(model, SurfelMap):
-            model.splatter = self._splatter
-        elif self._wanted == "opengl":
-            self._job("prediction", None).reason = "OpenGL draws only surfels"
+        if isinstance(model, _OfSurfels):
+            job = self._jobs["prediction"] = self._surfel_prediction
+            model.splatter = job.cpu if job.gpu is None else GuardedSplatter(job)
+            return
+        self._jobs["prediction"] = Job("prediction", None, "OpenGL draws only surfels")
+        if self._wanted == "opengl":
             _log.warning("The back end 'opengl' draws only surfels: this map stays on the CPU.")
 
     def describe(self) -> str:
         """What was chosen and why, for the log."""
         jobs = self._jobs.values()
-        if len(reasons := {job.reason for job in jobs}) == 1 and self._name == "cpu":
+        if len(reasons := {job.reason for job in jobs}) == 1 and self.name == "cpu":
             return f"Back end cpu: {reasons.pop()}"
         parts = (f"{job.name} on {job.device or 'the CPU'} ({job.reason})" for job in jobs)
-        return f"Back end {self._name}: {'; '.join(parts)}".removesuffix(": ")
+        return f"Back end {self.name}: {'; '.join(parts)}"
 
     def report(self) -> dict[str, Any]:
         """The same for `report.json`."""
@@ -115,19 +121,22 @@ class Backend:
             name: {"backend": job.backend, "device": job.device, "reason": job.reason}
             for name, job in self._jobs.items()
         }
-        return {"backend": self._name, "backend_jobs": jobs}
+        return {"backend": self.name, "backend_jobs": jobs}
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
+        """The back end in use now."""
         in_use = {job.backend for job in self._jobs.values()}
         return next((name for name in ("cuda", "opengl") if name in in_use), "cpu")
 
     @cached_property
-    def _splatter(self) -> Splatter:
+    def _surfel_prediction(self) -> Job[Any]:
+        from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter
+
         job = self._job("prediction", CpuSplatter(self._workers))
         if self._wanted != "cpu":
             self._try(_OPENGL, job, NVIDIA_FILES + OTHER_GPU_FILES)
-        return job.cpu if job.gpu is None else GuardedSplatter(job)
+        return job
 
     def _job(self, name: str, cpu: Any) -> Job[Any]:
         self._jobs[name] = Job(name, cpu, f"'{self._wanted}' was asked for")
@@ -144,8 +153,8 @@ class Backend:
             if importlib.util.find_spec(candidate.module) is None:
                 remedy = f"Run `{candidate.install}`"
                 raise BackendError(f"{candidate.install.split()[2]} is not installed")
-            gpu = candidate.start(by_name)
-            race = candidate.check(gpu, job.cpu, self._width_px)
+            gpu, check = candidate.start(by_name)
+            race = check(gpu, job.cpu, self._width_px)
             if self._wanted == "auto":
                 gpu_ms, cpu_ms = race()
                 job.reason = f"{gpu.device} took {gpu_ms:.1f} ms and the CPU {cpu_ms:.1f} ms"

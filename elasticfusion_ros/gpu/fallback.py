@@ -1,9 +1,11 @@
 """Jobs that go over to the CPU when their GPU fails. Nothing lives on a GPU alone."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from elasticfusion_ros.alignment.levels import Images
 from elasticfusion_ros.alignment.lineariser import Level, Lineariser
@@ -14,7 +16,9 @@ from elasticfusion_ros.exchange.loops import TimedView
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.transforms import Transform
 from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.mapping.surfels.splatter import Drawing, Splatter
+
+if TYPE_CHECKING:
+    from elasticfusion_ros.mapping.surfels.splatter import Drawing, Splatter
 
 _log = logging.getLogger(__name__)
 _Doer = TypeVar("_Doer")

@@ -1,13 +1,13 @@
 """Frame-to-model tracking (Whelan et al., ElasticFusion, journal version, section 3)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from elasticfusion_ros.alignment.aligner import Aligner, Alignment
-from elasticfusion_ros.alignment.levels import SourceLevel, source_pyramid, target_pyramid
+from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser, Source
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.exchange.frame import Frame
@@ -39,10 +39,11 @@ class _Reference:
 
     pose: OdometryPose
     view: View
+    lineariser: Lineariser
 
     @cached_property
-    def pyramid(self) -> list[SourceLevel]:
-        return source_pyramid(self.view)
+    def pyramid(self) -> Sequence[Source]:
+        return self.lineariser.source_pyramid(self.view)
 
 
 class Odometry:
@@ -54,10 +55,12 @@ class Odometry:
         workers: Workers,
         first_pose: Transform | None = None,
         segment: int = 0,
+        lineariser: Lineariser | None = None,
     ) -> None:
         """`first_pose` is the first `odom_from_camera`; by default, upright at the origin."""
         self._config = config
-        self._aligner = Aligner(workers, config.tracking.colour_weight)
+        self._lineariser: Lineariser = lineariser or CpuLineariser(workers)
+        self._aligner = Aligner(workers, config.tracking.colour_weight, self._lineariser)
         self._motion = MotionModel()
         self._priors, self._reckoning = Priors(), DeadReckoning()
         self._first_pose = first_pose
@@ -73,7 +76,7 @@ class Odometry:
     def accept(self, prediction: Prediction) -> None:
         """Track against this from now on, unless it is from before a loss."""
         if prediction.pose.segment == self._segment:
-            self._prediction = _Reference(prediction.pose, prediction.view)
+            self._prediction = _Reference(prediction.pose, prediction.view, self._lineariser)
 
     def track(
         self, frame: Frame, odom_from_camera: Transform | None = None
@@ -84,7 +87,8 @@ class Odometry:
         """
         self._tick(frame.time_s)
         lag_s = _colour_lag_s(frame)
-        view = prepare(frame, self._config.input, self._motion.expected(lag_s) if lag_s else None)
+        depth_from_colour = self._motion.expected(lag_s) if lag_s else None
+        view = prepare(frame, self._config.input, depth_from_colour, self._lineariser)
         if odom_from_camera is None:
             pose = self._estimate(frame, view)
         else:
@@ -95,7 +99,8 @@ class Odometry:
         if self._last_good:
             step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
             self._motion.observe(step, frame.time_s - self._last_good_time_s, lag_s)
-        self._last_good, self._last_good_time_s = _Reference(pose, view), frame.time_s
+        self._last_good = _Reference(pose, view, self._lineariser)
+        self._last_good_time_s = frame.time_s
         self._priors.rebase(frame.robot)
         # Until a map answers, every frame may be the one that finds the camera in it.
         eager = self._prediction is None and odom_from_camera is None
@@ -156,7 +161,7 @@ class Odometry:
     def _start_segment(self, lost: OdometryPose, view: View, time_s: float) -> None:
         """Go on from the last pose, with this frame as the view to track against."""
         self._segment, self._segment_clock_s = self._segment + 1, self._clock_s
-        self._last_good = _Reference(replace(lost, segment=self._segment), view)
+        self._last_good = _Reference(replace(lost, segment=self._segment), view, self._lineariser)
         self._last_good_time_s = time_s
         self._prediction = None
         self._motion.stop()
@@ -165,7 +170,7 @@ class Odometry:
         self, view: View, last_good: _Reference, guesses: list[Transform], recent: bool
     ) -> tuple[_Reference, Alignment] | None:
         """After a gap the camera may be anywhere, so only a certain alignment will do."""
-        target, settings = target_pyramid(view), self._config.tracking
+        target, settings = self._lineariser.target_pyramid(view), self._config.tracking
         best: tuple[_Reference, Alignment] | None = None
         for reference, odom_from_guess, rotation_first in self._attempts(last_good, guesses):
             guess = inverse(odom_from_guess) @ reference.pose.odom_from_camera

@@ -3,18 +3,22 @@
 // A thread is a fibre that runs until it reaches a barrier or ends. So one thread is always far
 // ahead of the next, and a missing barrier gives wrong sums. Odd blocks run their threads backwards.
 
-#include <math.h>
 #include <setjmp.h>
 #include <ucontext.h>
 
-#include <functional>
-#include <string>
+#include <cstdio>
 #include <type_traits>
 #include <utility>
 
 #define __global__
 #define __device__
 #define __shared__ static  // blocks run one after another
+
+// Without <math.h>, which takes longer to compile than the kernels.
+#define fabsf __builtin_fabsf
+#define fmaxf __builtin_fmaxf
+#define fminf __builtin_fminf
+#define sqrtf __builtin_sqrtf
 
 static struct { unsigned x; } blockIdx, threadIdx;
 
@@ -23,7 +27,8 @@ namespace emulation {
 constexpr int MOST_THREADS = 1024, STACK_BYTES = 1 << 15;
 enum Stop { AT_BARRIER = 1, AT_END };
 
-static std::function<void()> body;
+static void (*body)();
+static void** arguments;
 static jmp_buf scheduler, fibres[MOST_THREADS];
 static bool started[MOST_THREADS];
 static Stop stop;
@@ -73,29 +78,29 @@ static bool run(int blocks, int threads) {
 }
 
 template <class... Parameters, size_t... I>
-bool launch(void (*kernel)(Parameters...), std::index_sequence<I...>, void** arguments,
-            int blocks, int threads) {
-    body = [=] { kernel(*static_cast<Parameters*>(arguments[I])...); };
-    return run(blocks, threads);
+void call(void (*kernel)(Parameters...), std::index_sequence<I...>) {
+    kernel(*static_cast<Parameters*>(arguments[I])...);
 }
 
 template <class... Parameters>
-bool launch(void (*kernel)(Parameters...), void** arguments, int blocks, int threads) {
-    return launch(kernel, std::index_sequence_for<Parameters...>(), arguments, blocks, threads);
+void call(void (*kernel)(Parameters...)) {
+    call(kernel, std::index_sequence_for<Parameters...>());
 }
 
 // As NumPy names kinds and sizes, with V for a structure and a star for a pointer.
-template <class T>
-std::string type_name() {
-    if constexpr (std::is_pointer_v<T>) return "*" + type_name<std::remove_pointer_t<T>>();
-    const char* kind = std::is_class_v<T> ? "V" : std::is_floating_point_v<T> ? "f"
-        : std::is_signed_v<T> ? "i" : "u";
-    return kind + std::to_string(sizeof(T));
+template <class Parameter, class T = std::remove_pointer_t<Parameter>>
+int name_type(char* text) {
+    char kind = std::is_class_v<T> ? 'V' : std::is_floating_point_v<T> ? 'f'
+        : std::is_signed_v<T> ? 'i' : 'u';
+    return sprintf(text, "%s%c%zu ", std::is_pointer_v<Parameter> ? "*" : "", kind, sizeof(T));
 }
 
 template <class... Parameters>
-std::string signature(void (*)(Parameters...)) {
-    return ((type_name<Parameters>() + " ") + ... + "");
+const char* signature(void (*)(Parameters...)) {
+    static char text[16 * sizeof...(Parameters)];
+    char* end = text;
+    ((end += name_type<Parameters>(end)), ...);
+    return text;
 }
 
 }  // namespace emulation
@@ -104,9 +109,10 @@ static void __syncthreads() { emulation::yield(emulation::AT_BARRIER); }
 
 #define EXPORT(kernel)                                                             \
     extern "C" bool launch_##kernel(void** arguments, int blocks, int threads) {   \
-        return emulation::launch(kernel, arguments, blocks, threads);              \
+        emulation::arguments = arguments;                                          \
+        emulation::body = [] { emulation::call(kernel); };                         \
+        return emulation::run(blocks, threads);                                    \
     }                                                                              \
     extern "C" const char* signature_##kernel() {                                  \
-        static std::string text = emulation::signature(kernel);                    \
-        return text.c_str();                                                       \
+        return emulation::signature(kernel);                                       \
     }

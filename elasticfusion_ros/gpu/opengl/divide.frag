@@ -8,8 +8,8 @@ layout(location = 2) out float z;
 layout(location = 3) out float nx;
 layout(location = 4) out float ny;
 layout(location = 5) out float nz;
-layout(location = 6) out float born_s;
-layout(location = 7) out vec4 colour;
+layout(location = 6) out vec4 colour;
+layout(location = 7) out float born_s;
 
 void main() {
     ivec2 pixel = ivec2(gl_FragCoord.xy);

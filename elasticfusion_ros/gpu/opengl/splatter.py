@@ -64,7 +64,7 @@ class _Renderer:
         self._sum = Program("splat", {**_CONSTANTS, "FINDING_FRONT": 0})
         self._divide = Program("divide", {})
         self._sums = Target([gl.GL_RGBA32F] * 3 + [gl.GL_R32F])
-        self._images = Target([gl.GL_R32F] * 7 + [gl.GL_RGBA8])
+        self._images = Target([gl.GL_R32F] * 6 + [gl.GL_RGBA8, gl.GL_R32F])
         gl.glBindVertexArray(gl.glGenVertexArrays(1))  # empty: the shaders fetch their own input
         gl.glEnable(gl.GL_PROGRAM_POINT_SIZE)
         gl.glDisable(gl.GL_DITHER)
@@ -113,9 +113,11 @@ class _Renderer:
 
         size = camera.height, camera.width
         vertices, normals = np.empty((2, 3, *size), np.float32)
-        canvas = Canvas(vertices, normals, np.empty((*size, 3), np.uint8), np.empty(size, "f4"))
-        for index, image in enumerate((*vertices, *normals, canvas.born_s, canvas.colour)):
+        rgb, born_s = np.empty((*size, 3), np.uint8), np.full(size, np.nan, np.float32)
+        for index, image in enumerate((*vertices, *normals, rgb, born_s)):
             self._images.read(index, image)
         if error := gl.glGetError():  # PyOpenGL's own checks may be switched off
             raise BackendError(f"OpenGL reports error {error:#x}")
-        return canvas
+        if np.isnan(born_s).any():  # a lost context may ignore every call, and report nothing
+            raise BackendError("the context is lost")
+        return Canvas(vertices, normals, rgb, born_s)
