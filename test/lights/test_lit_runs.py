@@ -1,0 +1,109 @@
+"""Whole runs in simulated showrooms."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exchange.lights import Lights
+from elasticfusion_ros.exchange.loops import Closure, ClosureKind
+from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.saving import read_map, write_map
+from elasticfusion_ros.simulation import Sensor, simulate
+
+
+def run(config, frames, **options):
+    slam = Slam(config, **options)
+    for frame in frames:
+        slam.process(frame)
+    return slam
+
+
+def test_each_lamp_is_found_once(slam, showroom, tmp_path):
+    showroom.assert_lamps(slam.lights(), slam.trajectory().poses[0])
+    assert "lights.json" in slam.export(tmp_path)
+    written = json.loads((tmp_path / "lights.json").read_text())
+    for entry, light in zip(written, slam.lights(), strict=True):
+        assert list(entry) == ["position", "bounds", "direction", "spread", "votes"]
+        np.testing.assert_allclose(entry["position"], light.position, atol=1e-4)
+        assert entry["direction"][2] < 0  # the highlights are all below the lamps
+
+
+def test_given_poses_serve_too(showroom, lit):
+    slam = Slam(lit)
+    for frame, pose in zip(showroom.frames, showroom.poses, strict=True):
+        slam.process(frame, pose)
+    showroom.assert_lamps(slam.lights(), showroom.poses[0])
+
+
+def test_matte_surfaces_under_changing_exposure_give_no_light(lit, tmp_path):
+    matte = simulate("matte", width=160, sensor=Sensor(auto_exposure=1))
+    slam = run(lit, map(matte.frame, range(0, 150, 3)))
+    slam.export(tmp_path)
+    assert json.loads((tmp_path / "lights.json").read_text()) == []
+    assert slam.report()["lights"]["rays"] < 20
+
+
+def test_frames_without_colour_give_no_rays(showroom, lit):
+    frames = [replace(f, colour=None) if i % 4 else f for i, f in enumerate(showroom.frames[:9])]
+    assert run(lit, frames).report()["lights"] == {"found": 0, "rays": 0}
+
+
+def test_masking_keeps_the_camera_from_following_a_highlight():
+    glare = simulate("glare", width=240)
+    frames = list(map(glare.frame, range(0, 240, 3)))
+
+    def error_m(**mask):
+        slam = run(Config(lights={"enabled": True, **mask}, loops={"enabled": False}), frames)
+        return evaluate(slam.trajectory(), glare.ground_truth).ate_rmse_m
+
+    assert error_m() < min(0.6 * error_m(mask_angle_deg=0), 0.03)
+
+
+def test_a_closure_moves_lights_and_votes_together(showroom, lit, shove):
+    slam = run(lit, showroom.frames[:60])
+    mapper, count = slam._mapper, len(slam.lights())
+    pose, stale = mapper._latest.pose, Lights(mapper.revision, ())
+    moved = shove.matrix @ mapper.map_from_odom @ pose.odom_from_camera
+    assert mapper.apply(
+        Closure(ClosureKind.LOCAL, mapper.revision, pose, moved, 0, shove.deformation)
+    )
+    mapper.accept(stale)
+    assert len(slam.lights()) == count > 0
+    for frame in showroom.frames[60:]:  # in which the lamps are out of view
+        slam.process(frame)
+    showroom.assert_lamps(slam.lights(), slam.trajectory().poses[0])
+
+
+def test_lights_stay_in_a_saved_map_and_are_not_doubled(slam, showroom, lit, tmp_path):
+    slam.save(tmp_path / "map.efmap")
+    unlit = Slam(load=tmp_path)
+    assert [x.as_json() for x in unlit.lights()] == [x.as_json() for x in slam.lights()]
+    again = run(lit, showroom.frames[:45], load=tmp_path)
+    assert again._mapper.lighting.found
+    showroom.assert_lamps(again.lights(), slam.trajectory().poses[0])
+
+
+def test_a_map_from_before_lights_opens_and_a_damaged_one_does_not(slam, tmp_path):
+    slam.save(tmp_path)
+    saved = read_map(tmp_path)
+    older = {name: array for name, array in saved.arrays.items() if "/lights/" not in name}
+    write_map(tmp_path, replace(saved, arrays=older))
+    assert Slam(load=tmp_path).lights() == []
+    saved.arrays["mapper/lights/position"][0] = np.nan
+    write_map(tmp_path, saved)
+    with pytest.raises(InputError, match="position"):
+        Slam(load=tmp_path)
+
+
+def test_without_lights_none_of_this_is_imported():
+    code = (
+        "import sys, elasticfusion_ros.slam, elasticfusion_ros.cli.main, elasticfusion_ros.simulation;"
+        "print([name for name in sys.modules if 'ros.lights' in name or name.endswith('.gloss')])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
