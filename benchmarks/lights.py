@@ -1,4 +1,4 @@
-"""Light estimation: `python -m benchmarks.lights`. With `picture`, it draws the manual's picture."""
+"""Light estimation: `python -m benchmarks.lights`. The argument `picture` draws the manual's."""
 
 import math
 import sys
@@ -110,7 +110,7 @@ def picture() -> None:
     slam = mapped(_at_15_hz(simulation), _ON)
     poses, cloud = slam.trajectory().poses, slam.cloud()
     map_from_world = poses[0] @ inverse(simulation.ground_truth.poses[0])
-    on_table = transform_points(map_from_world, np.array([0.35, 0.72, 0.45]))
+    on_table = transform_points(map_from_world, np.array([0.02, 0.66, 0.45]))
     figure = Figure(stand_near(cloud, on_table.tolist(), 0.3), 0.3, slam.lights(), cloud)
     shots = [figure.draw(simulation.frame(2 * index), poses[index]) for index in (20, 80)]
     strip = cv2.resize(np.hstack(shots), None, fx=0.75, fy=0.75, interpolation=cv2.INTER_AREA)

@@ -12,10 +12,11 @@ from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.transforms import Array, Transform, inverse, transform_points
 
-_MOST_POINTS, _CANDIDATES, _VIEWS = 100_000, 1500, 24
+_MOST_POINTS, _CANDIDATES, _VIEWS = 300_000, 1500, 24
 _SNAP_M = 0.3
-_UPWARDS = 0.8  # cosine
+_UPWARDS = _ALIKE = 0.8  # cosines
 _FLAT = 0.1  # of the object's height: how far the surface under it may stray from a plane
+_SIDES = 6
 _DEPTH_MAP_WIDTH = 64
 _NEAREST_M, _BEHIND_M = 0.05, 0.15
 
@@ -35,9 +36,8 @@ class DepthMap:
         _, pixels, depths_m = self.project(points)
         nearest_m = np.full((camera.height, camera.width), np.inf, np.float32)
         np.minimum.at(nearest_m, pixels, depths_m.astype(np.float32))
-        holes = np.isinf(nearest_m)
-        nearest_m[holes] = cv2.erode(nearest_m, np.ones((3, 3), np.uint8))[holes]
-        self._nearest_m = nearest_m
+        # What shows through small gaps between the points is hidden all the same.
+        self._nearest_m = cv2.morphologyEx(nearest_m, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8))
 
     def project(self, points: Array) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], Array]:
         """Which points fall on the image, and for those their rows, columns and depths."""
@@ -66,7 +66,9 @@ def stand_near(cloud: Cloud, point: Sequence[float], height_m: float) -> Stand:
         )
     around = np.linalg.norm(cloud.positions - nearest, axis=1) <= height_m / 4
     normals = cloud.normals[around]
-    normal = normals[normals @ cloud.normals[gaps_m.argmin()] > 0].sum(axis=0, dtype=np.float64)
+    normal = normals[normals @ cloud.normals[gaps_m.argmin()] > _ALIKE].sum(
+        axis=0, dtype=np.float64
+    )
     return Stand(nearest.astype(np.float64), normal / np.linalg.norm(normal))
 
 
@@ -104,6 +106,11 @@ def _has_room(around: Array, normal: Array, height_m: float) -> bool:
     """Whether the points round a place leave space above it, and carry it on all sides."""
     heights_m = around @ normal
     flat = np.abs(heights_m) < _FLAT * height_m
-    beside_m = np.linalg.norm(around - np.outer(heights_m, normal), axis=1)
-    blocked = (heights_m > 0) & ~flat & (beside_m < height_m / 2)
-    return bool(not blocked.any() and np.linalg.norm(around[flat].mean(axis=0)) < height_m / 5)
+    sideways = around - np.outer(heights_m, normal)
+    beside_m = np.linalg.norm(sideways, axis=1)
+    if ((heights_m > 0) & ~flat & (beside_m < height_m / 2)).any():
+        return False
+    rim = sideways[flat & (beside_m > height_m / 4) & (beside_m < height_m / 2)]
+    across = np.cross(normal, np.eye(3)[np.abs(normal).argmin()])
+    bearings = np.arctan2(rim @ np.cross(normal, across), rim @ across)
+    return bool(np.histogram(bearings, _SIDES, (-np.pi, np.pi))[0].all())

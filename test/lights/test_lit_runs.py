@@ -103,7 +103,8 @@ def test_a_map_from_before_lights_opens_and_a_damaged_one_does_not(slam, tmp_pat
 
 def test_without_lights_none_of_this_is_imported():
     code = (
-        "import sys, elasticfusion_ros.slam, elasticfusion_ros.cli.main, elasticfusion_ros.simulation;"
+        "import sys, elasticfusion_ros.slam, elasticfusion_ros.cli.main;"
+        "import elasticfusion_ros.simulation;"
         "print([name for name in sys.modules if 'ros.lights' in name or name.endswith('.gloss')])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
