@@ -1,23 +1,33 @@
 """Every back end that this machine has, beside the CPU: python -m benchmarks.backends"""
 
+import runpy
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.harness import Row, ate_cm, frame_ms, recording, show
-from elasticfusion_ros import Config, Slam
+from elasticfusion_ros import Config, Frame, Slam
+from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser
+from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms
+from elasticfusion_ros.compute.kernels import narrowed
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.errors import BackendError
 from elasticfusion_ros.exchange.loops import TimedView
 from elasticfusion_ros.geometry.transforms import from_twist
+from elasticfusion_ros.gpu.cuda.lineariser import CudaLineariser
+from elasticfusion_ros.gpu.self_check import equation_error
 from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter, Drawing, Splatter
 from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
 from elasticfusion_ros.odometry.preparation import prepare
 
 _COMPARED_EVERY = 10  # predictions
 _PLACES = 40
+_EMULATION = Path(__file__).parents[1] / "test" / "gpu" / "emulated_cupy.py"
 
 
 def figures() -> Iterator[Row]:
@@ -34,6 +44,7 @@ def figures() -> Iterator[Row]:
         yield from _beside_the_cpu(sequence, available)
     if "opengl" in available:
         yield _uploads()
+    yield _normal_equations(emulated="cuda" not in available)
 
 
 def _slam(backend: str) -> Slam:
@@ -111,6 +122,30 @@ def _uploads() -> Row:
         sent_mb.append((opengl.uploaded_bytes - before) / len(views) / 1e6)
     ends = (f"{sent_mb[i]:.2f} MB with {sizes[i]:.2f} million surfels" for i in (0, -1))
     return Row("`opengl`: uploaded per prediction", "; ".join(ends), "no growth")
+
+
+def _normal_equations(*, emulated: bool) -> Row:
+    """At every level of pairs of real frames. With no device, the tests' emulation stands in."""
+    stand_in = {"cupy": runpy.run_path(str(_EMULATION))["EmulatedCupy"]()} if emulated else {}
+    with mock.patch.dict(sys.modules, stand_in):
+        cuda = CudaLineariser()
+    both: tuple[Lineariser, ...] = cuda, CpuLineariser(Workers())
+    motion, terms = from_twist(np.full(6, 0.002)), Terms(*narrowed((0.05, 1, 3, 1.01, 2)))
+
+    def equations(lineariser: Lineariser, pair: list[Frame]) -> list[NormalEquations]:
+        old, new = (prepare(frame, Config().input, None, lineariser) for frame in pair)
+        levels = zip(lineariser.source_pyramid(old), lineariser.target_pyramid(new), strict=True)
+        return [lineariser.linearise(*level, motion, terms) for level in levels]
+
+    errors: list[float] = []
+    for sequence, start in product(("fr1/rpy", "kt2"), range(0, 400, 50)):
+        pair = list(recording(sequence, start=start, max_frames=2))
+        errors += map(equation_error, *(equations(each, pair) for each in both))
+    return Row(
+        f"`cuda`, {cuda.device}: normal equations against the CPU's, relative",
+        f"{np.median(errors):.0e} in the median of {len(errors)}; {np.max(errors):.0e} at most",
+        "1e-3",
+    )
 
 
 if __name__ == "__main__":

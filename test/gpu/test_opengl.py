@@ -135,3 +135,11 @@ def test_any_thread_may_draw_and_the_contexts_own_ends_with_it(model, view, new_
     model.splatter = opengl = None
     own.join(10)
     assert not own.is_alive()
+
+
+def test_a_context_whose_thread_has_ended_fails_and_does_not_hang(model, view, new_opengl):
+    opengl = new_opengl()
+    opengl._context._tasks.put(None)
+    opengl._context._thread.join(10)
+    with pytest.raises(BackendError, match="has ended"):
+        drawn(model, opengl, view, np.eye(4))

@@ -30,13 +30,15 @@ class Context:
 
     def __init__(self, *, allow_software: bool) -> None:
         self._tasks: _Tasks = SimpleQueue()
-        thread = threading.Thread(target=_serve, args=(self._tasks,), name="opengl", daemon=True)
-        thread.start()
-        weakref.finalize(self, _stop, self._tasks, thread)
+        self._thread = threading.Thread(None, _serve, "opengl", (self._tasks,), daemon=True)
+        self._thread.start()
+        weakref.finalize(self, _stop, self._tasks, self._thread)
         self.renderer = self.run(lambda: _open(allow_software))
 
     def run(self, work: Callable[[], _Result]) -> _Result:
         """Do `work` with the context current, and wait for it."""
+        if not self._thread.is_alive():  # after a fork, or while Python exits
+            raise BackendError("the context's thread has ended")
         outcome: Future[_Result] = Future()
         self._tasks.put((work, outcome))
         try:
