@@ -8,6 +8,7 @@ import numpy as np
 
 from elasticfusion_ros.alignment.aligner import Aligner, Alignment
 from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser, Source
+from elasticfusion_ros.alignment.normal_equations import MID_GREY
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.exchange.frame import Frame
@@ -40,10 +41,18 @@ class _Reference:
     pose: OdometryPose
     view: View
     lineariser: Lineariser
+    exposure: float = 1.0  # beside the map's
 
     @cached_property
     def pyramid(self) -> Sequence[Source]:
         return self.lineariser.source_pyramid(self.view)
+
+    def exposure_of(self, found: Alignment) -> float:
+        """The aligned frame's. Gain and offset trade off; at the mean grey their sum is sure."""
+        colour = self.view.colour
+        grey = MID_GREY if colour is None else max(float(colour[4::8, 4::8].mean()), 1.0)
+        ratio = (MID_GREY + found.gain * (grey - MID_GREY) + found.offset) / grey
+        return min(max(self.exposure * ratio, 0.1), 10.0)
 
 
 class Odometry:
@@ -68,6 +77,7 @@ class Odometry:
         self._prediction: _Reference | None = None
         self._last_good: _Reference | None = None
         self._last_good_time_s = 0.0
+        self._exposure: float | None = None  # of the latest frame, if its colour was aligned
         self._time_s: float | None = None
         self._clock_s = 0.0
         self._sent_clock_s = -np.inf
@@ -86,6 +96,7 @@ class Odometry:
         A given `odom_from_camera` is taken as it is, in place of tracking.
         """
         self._tick(frame.time_s)
+        self._exposure = None
         lag_s = _colour_lag_s(frame)
         depth_from_colour = self._motion.expected(lag_s) if lag_s else None
         view = prepare(frame, self._config.input, depth_from_colour, self._lineariser)
@@ -99,7 +110,7 @@ class Odometry:
         if self._last_good:
             step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
             self._motion.observe(step, frame.time_s - self._last_good_time_s, lag_s)
-        self._last_good = _Reference(pose, view, self._lineariser)
+        self._last_good = _Reference(pose, view, self._lineariser, self._exposure or 1.0)
         self._last_good_time_s = frame.time_s
         self._priors.rebase(frame.robot)
         # Until a map answers, every frame may be the one that finds the camera in it.
@@ -108,7 +119,7 @@ class Odometry:
         if not eager and self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s:
             return pose, None
         self._sent_clock_s = self._clock_s
-        return pose, TrackedFrame(pose, view)
+        return pose, TrackedFrame(pose, view, self._exposure)
 
     def _tick(self, time_s: float) -> None:
         if self._time_s is not None:
@@ -134,6 +145,8 @@ class Odometry:
         guesses = [last @ step for step in (sensed, coasted) if step is not None]
         if not blind and (found := self._best_alignment(view, self._last_good, guesses, recent)):
             reference, alignment = found
+            if alignment.correlation is not None:
+                self._exposure = reference.exposure_of(alignment)
             pose = reference.pose.odom_from_camera @ inverse(alignment.target_from_source)
             pose[:3, :3] = nearest_rotation(pose[:3, :3])  # rounding errors would compound
             self._reckoning.confirm()

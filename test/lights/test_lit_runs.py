@@ -5,13 +5,16 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 
 from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.lights import Lights
 from elasticfusion_ros.exchange.loops import Closure, ClosureKind
+from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.results.evaluation import evaluate
 from elasticfusion_ros.saving import read_map, write_map
 from elasticfusion_ros.simulation import Sensor, simulate
@@ -47,6 +50,15 @@ def test_matte_surfaces_under_changing_exposure_give_no_light(lit, tmp_path):
     slam.export(tmp_path)
     assert json.loads((tmp_path / "lights.json").read_text()) == []
     assert slam.report()["lights"]["rays"] < 20
+
+
+def test_the_tracker_tells_the_exposure(showroom):
+    odometry, frame = Odometry(Config(), Workers(1)), showroom.frames[0]
+    odometry.track(frame)
+    for index, gain in enumerate((0.8, 0.9, 1.2), start=1):
+        colour = cv2.convertScaleAbs(frame.colour, alpha=gain)
+        tracked = odometry.track(replace(frame, stamp=index / 10, colour=colour))[1]
+        assert tracked.exposure == pytest.approx(gain, abs=0.02)
 
 
 def test_frames_without_colour_give_no_rays(showroom, lit):
