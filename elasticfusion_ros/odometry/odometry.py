@@ -31,7 +31,13 @@ _LONGEST_TICK_S = 0.1
 _SHORTEST_TICK_S = 0.001
 _LONGEST_COLOUR_LAG_S = 0.1
 _EAGER_S = 0.5
+<<<<<<< Updated upstream
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
+=======
+_MOSTLY = 0.75  # an inlier share
+_BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
+_UNKNOWN_COVARIANCE = 9999 * np.eye(6)
+>>>>>>> Stashed changes
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +197,7 @@ class Odometry:
                 reference.pyramid, target, guess, rotation_first=rotation_first
             )
             usable = found.overlap >= settings.min_overlap and found.free_directions <= 3
-            usable &= found.inlier_share >= settings.min_inlier_share
+            usable &= found.inlier_share >= settings.min_inlier_share and _is_plausible(found, view)
             if not usable or not (recent or _is_certain(found, view)):
                 continue
             if best is None or found.overlap > 1.2 * best[1].overlap:
@@ -227,9 +233,18 @@ def _colour_lag_s(frame: Frame) -> float:
     return lag_s if _SHORTEST_TICK_S < abs(lag_s) < _LONGEST_COLOUR_LAG_S else 0.0
 
 
+def _is_plausible(found: Alignment, view: View) -> bool:
+    """Any floor and wall fit half of another: where much disagrees, the rest must look right."""
+    if found.inlier_share >= _MOSTLY:
+        return True
+    if found.correlation is None or view.grey.std() < _BLANK_GREY_SPREAD:
+        return not found.free_directions
+    return found.correlation >= 0.4
+
+
 def _is_convincing(found: Alignment, view: View) -> bool:
     """Whether other starting points are not worth trying."""
-    return found.inlier_share >= 0.75 and found.overlap > 0.3 * view.coverage
+    return found.inlier_share >= _MOSTLY and found.overlap > 0.3 * view.coverage
 
 
 def _is_certain(found: Alignment, view: View) -> bool:

@@ -1,0 +1,126 @@
+"""Loop closure and relocalisation, through the whole system."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from elasticfusion_ros import Slam, TrackingState, open_recording
+from elasticfusion_ros.geometry.transforms import inverse, separation
+from elasticfusion_ros.loops.closer import LoopCloser
+from elasticfusion_ros.mapping.mapper import Mapper
+from elasticfusion_ros.odometry.odometry import Odometry
+
+
+def recording_calls(monkeypatch, owner, name):
+    results, original = [], getattr(owner, name)
+
+    def recorded(*arguments):
+        results.append(original(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(owner, name, recorded)
+    return results
+
+
+def test_the_corridor_closes_and_odom_does_not_jump(runs, monkeypatch):
+    corridor = runs.recorded("corridor", width=320)
+    adrift = runs.mapped(corridor.frames, loops={"enabled": False})
+    tracked = recording_calls(monkeypatch, Odometry, "track")
+    closed = runs.mapped(corridor.frames)
+
+    assert not adrift.report()["closures"]
+    assert runs.ate_m(closed, corridor.truth) < min(0.04, runs.ate_m(adrift, corridor.truth) / 3)
+    assert runs.surface_errors_m(closed, corridor).mean() < 0.03
+    assert closed.surfel_count < 0.9 * adrift.surfel_count  # nothing stands twice
+    assert runs.closure_errors_m(closed, corridor.truth).max() < 0.06
+
+    def longest_step_m(poses):
+        return np.linalg.norm(np.diff(np.array(poses)[:, :3, 3], axis=0), axis=1).max()
+
+    assert longest_step_m([tracking.pose for tracking in closed.trackings]) > 0.15
+    assert longest_step_m([pose.odom_from_camera for pose, _ in tracked]) < 0.07
+    assert longest_step_m(closed.trajectory().poses) < 0.08
+
+
+def test_a_drift_too_large_for_a_local_loop_closes_globally(runs):
+    corridor = runs.recorded("corridor", width=320, depth_bowl_per_m=0.04)
+    slam = runs.mapped(corridor.frames)
+    first = slam.report()["closures"][0]
+    assert first["kind"] == "global" and first["correction_m"] > 0.4
+    assert runs.closure_errors_m(slam, corridor.truth).max() < 0.06
+
+
+def test_a_room_that_looks_alike_is_not_taken_for_its_twin(runs):
+    twins = runs.recorded("twins")
+    slam = runs.mapped(twins.frames)
+    assert slam.report()["loops"]["global"]["refused"]["drift"] > 0
+    assert (runs.closure_errors_m(slam, twins.truth) < 0.05).all()
+    assert runs.ate_m(slam, twins.truth) < 0.05
+
+
+def test_the_sides_of_a_real_cabinet_are_not_taken_for_one_another(runs, data_folder):
+    recording = open_recording(data_folder / "rgbd_dataset_freiburg3_cabinet_keyframes")
+    slam = runs.mapped(recording, mapping={"active_window_s": 1}, loops={"interval_s": 0})
+    assert sum(count["attempts"] for count in slam.report()["loops"].values()) > 5
+    assert (runs.closure_errors_m(slam, recording.ground_truth) < 0.15).all()
+
+
+def covered(frames):
+    return [replace(f, depth=0 * f.depth, colour=0 * f.colour) for f in frames]
+
+
+def after(frames, earlier):
+    shift = earlier[-1].stamp - frames[0].stamp + 1 / 30
+    return [replace(f, stamp=f.stamp + shift, colour_stamp=None) for f in frames]
+
+
+@pytest.mark.parametrize("source", ["simulated", "real"])
+def test_a_covered_camera_is_found_again_elsewhere(runs, source, request):
+    if source == "real":
+        frames = list(request.getfixturevalue("rpy")(max_frames=360, every=2))[:180]
+    else:
+        frames = runs.recorded("room").frames[:120]
+    seen, dark = frames[:-15], covered(frames[-15:])
+    slam = runs.mapped([*seen, *dark, *after(seen[40:60], dark)], loops={"enabled": False})
+
+    assert all(t.state is TrackingState.LOST for t in slam.trackings[len(seen) : len(frames)])
+    again = zip(slam.trackings[-20:], slam.trackings[40:60], strict=True)
+    errors_m = [separation(new.pose, old.pose)[0] for new, old in again if new.pose is not None]
+    assert len(errors_m) >= 13 and max(errors_m) < 0.05
+    assert slam.report()["relocalisations"] == 1
+
+
+def test_in_an_unknown_place_the_camera_stays_lost(runs):
+    known, unknown = runs.recorded("room").frames[:60], runs.recorded("twins").frames[:40]
+    slam = runs.mapped([*known, *after(unknown, known)])
+    assert all(tracking.pose is None for tracking in slam.trackings[60:])
+    assert_array_equal(slam.cloud().positions, runs.mapped(known).cloud().positions)
+    assert slam.report()["loops"]["relocalisation"]["attempts"] > 20
+
+
+def test_a_closure_that_is_stale_or_unsound_changes_nothing(runs, monkeypatch):
+    frames, slam = runs.recorded("corridor").frames, Slam()
+    findings, apply = recording_calls(monkeypatch, LoopCloser, "close"), Mapper.apply
+    monkeypatch.setattr(Mapper, "apply", lambda *_: False)
+    for frame in frames:
+        slam.process(frame)
+        if findings and (good := findings[-1].closure) and good.deformation:
+            break
+    mapper, changes = slam._mapper, good.deformation.changes
+    before, map_from_odom = mapper.state(), mapper.map_from_odom.copy()
+    for bad in (
+        replace(good, revision=good.revision - 1),
+        replace(good, map_from_camera=np.full((4, 4), np.nan)),
+        replace(good, deformation=replace(good.deformation, changes=changes * np.nan)),
+        replace(good, deformation=replace(good.deformation, changes=changes - np.eye(3, 4))),
+    ):
+        assert not apply(mapper, bad)
+    assert all(mapper.state()[name].tobytes() == old.tobytes() for name, old in before.items())
+    assert_array_equal(mapper.map_from_odom, map_from_odom)
+
+    assert apply(mapper, good) and not apply(mapper, good)
+    assert_allclose(
+        mapper.map_from_odom, good.map_from_camera @ inverse(good.pose.odom_from_camera)
+    )
