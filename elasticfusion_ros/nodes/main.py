@@ -69,9 +69,6 @@ def _run(executable: str, stop: _Stop) -> None:
     _forward_logs(rclpy.logging.get_logger(executable))
     if executable != PLAYER:
         load_kernels()  # before any node exists, so that one that is seen is ready
-    if stop.requested:  # the compiler can swallow the interruption
-        return
-    stop.started = True
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     with ExitStack() as stack:
         stack.callback(rclpy.try_shutdown)
@@ -80,6 +77,7 @@ def _run(executable: str, stop: _Stop) -> None:
             nodes.append(kind())
             stack.callback(nodes[-1].destroy_node)
             stack.callback(nodes[-1].close)
+        stop.started = True
         _spin(nodes, stop)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.loops.memory import LoopMemory
+from elasticfusion_ros.mapping.models import model_report
 from elasticfusion_ros.nodes.loop_link import Asker
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore
@@ -37,6 +38,7 @@ class MapInUse:
         report = {
             **self.statistics.summary(),
             **loop_summary(self.loops.counts, map(asdict, mapper.closures)),
+            **model_report(mapper.model),
             "surfels": len(cloud),
             "joined": mapper.joined,
             "level": mapper.level.summary(),

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from elasticfusion_ros.compute.kernels import load_kernels
+from elasticfusion_ros import Slam
 from elasticfusion_ros.nodes.suite import NODES, shared_file
 from elasticfusion_ros.simulation import simulate
 
@@ -33,7 +33,7 @@ def ros(checkout, tmp_path_factory):
         patch.setenv("PYTHONPATH", str(checkout), prepend=os.pathsep)
         for node in NODES:
             importlib.import_module(f"elasticfusion_ros.nodes.{node}")
-        load_kernels()  # into the cache, so that no node keeps a test waiting
+        Slam()  # compiles the kernels into the cache, so that no node keeps a test waiting
         rclpy.init(signal_handler_options=rclpy.SignalHandlerOptions.NO)
         yield
         rclpy.shutdown()
