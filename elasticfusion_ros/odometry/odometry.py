@@ -31,13 +31,9 @@ _LONGEST_TICK_S = 0.1
 _SHORTEST_TICK_S = 0.001
 _LONGEST_COLOUR_LAG_S = 0.1
 _EAGER_S = 0.5
-<<<<<<< Updated upstream
-_CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
-=======
 _MOSTLY = 0.75  # an inlier share
 _BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
-_UNKNOWN_COVARIANCE = 9999 * np.eye(6)
->>>>>>> Stashed changes
+_CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 
 
 @dataclass(frozen=True, eq=False)
