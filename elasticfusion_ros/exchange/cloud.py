@@ -15,6 +15,9 @@ class Cloud:
     colours: NDArray[np.uint8]  # (n, 3) RGB
     radii: NDArray[np.float32]  # (n,) metres
     confidences: NDArray[np.float32]  # (n,)
+    # Of the model `directional` alone:
+    segments: NDArray[np.int32] | None = None  # (n,) from 0, the largest segment first
+    sigmas: NDArray[np.float32] | None = None  # (n,) metres: standard deviation along the normal
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -14,25 +14,26 @@ _PROPERTIES = {
     "colours": ("uchar", ("red", "green", "blue")),
     "radii": ("float", ("radius",)),
     "confidences": ("float", ("confidence",)),
+    "segments": ("int", ("segment",)),
+    "sigmas": ("float", ("sigma",)),
 }
-_TYPES = {"float": "<f4", "uchar": "u1"}
-_VERTEX = np.dtype(
-    [(field, _TYPES[kind], (len(names),)) for field, (kind, names) in _PROPERTIES.items()]
-)
+_TYPES = {"float": "<f4", "uchar": "u1", "int": "<i4"}
 
 
 def write_ply(file: BinaryIO, cloud: Cloud) -> None:
     """One vertex per surfel, and no faces."""
+    present = {key: each for key, each in _PROPERTIES.items() if getattr(cloud, key) is not None}
+    vertex = [(field, _TYPES[kind], (len(names),)) for field, (kind, names) in present.items()]
     header = [
         "ply",
         "format binary_little_endian 1.0",
         f"element vertex {len(cloud)}",
-        *(f"property {kind} {name}" for kind, names in _PROPERTIES.values() for name in names),
+        *(f"property {kind} {name}" for kind, names in present.values() for name in names),
         "end_header\n",
     ]
     file.write("\n".join(header).encode())
     for start in range(0, len(cloud), _ROWS_AT_ONCE):
-        rows = np.empty(min(_ROWS_AT_ONCE, len(cloud) - start), _VERTEX)
-        for field in _PROPERTIES:
+        rows = np.empty(min(_ROWS_AT_ONCE, len(cloud) - start), vertex)
+        for field in present:
             rows[field] = getattr(cloud, field)[start : start + len(rows)].reshape(len(rows), -1)
         file.write(rows.tobytes())
