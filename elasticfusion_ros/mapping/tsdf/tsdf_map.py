@@ -171,7 +171,8 @@ class TsdfMap:
         """The surface of each volume."""
         volumes = self.volumes or [Volume(self._voxel_m, np.eye(4))]
         clouds = [volume.cloud(self.least_weight) for volume in volumes]
-        return Cloud(*(np.concatenate([getattr(c, f.name) for c in clouds]) for f in fields(Cloud)))
+        names = [f.name for f in fields(Cloud) if f.default is not None]  # not the optional ones
+        return Cloud(*(np.concatenate([getattr(c, name) for c in clouds]) for name in names))
 
     def __len__(self) -> int:
         return sum(volume.point_count(self.least_weight) for volume in self.volumes)
