@@ -30,10 +30,9 @@ def test_the_wheel_is_pure_and_complete(wheel, checkout):
     assert wheel.name == f"elasticfusion_ros-{version}-py3-none-any.whl"
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
-    modules = {
-        p.relative_to(checkout).as_posix() for p in checkout.glob("elasticfusion_ros/**/*.py")
-    }
-    assert {name for name in names if name.endswith(".py")} == modules
+    files = (p for p in checkout.glob("elasticfusion_ros/**/*") if p.is_file())
+    sources = {p.relative_to(checkout).as_posix() for p in files if "__pycache__" not in p.parts}
+    assert {name for name in names if name.startswith("elasticfusion_ros/")} == sources
     for ending in ("LICENSE", "config/default.yaml", "cameras/zed.yaml"):
         assert any(name.endswith(ending) for name in names), ending
 

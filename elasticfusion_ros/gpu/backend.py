@@ -148,7 +148,7 @@ class Backend:
             other = _any_exists(OTHER_GPU_FILES)
             job.reason = "no NVIDIA GPU was found" if other else "no GPU was found"
             return
-        remedy = f"It needs {candidate.needs}"
+        remedy = f"It needs {candidate.needs}, and `{candidate.install}`"
         try:
             if importlib.util.find_spec(candidate.module) is None:
                 remedy = f"Run `{candidate.install}`"
