@@ -110,9 +110,9 @@ def picture() -> None:
     slam = mapped(_at_15_hz(simulation), _ON)
     poses, cloud = slam.trajectory().poses, slam.cloud()
     map_from_world = poses[0] @ inverse(simulation.ground_truth.poses[0])
-    on_table = transform_points(map_from_world, np.array([0.02, 0.66, 0.45]))
-    figure = Figure(stand_near(cloud, on_table.tolist(), 0.3), 0.3, slam.lights(), cloud)
-    shots = [figure.draw(simulation.frame(2 * index), poses[index]) for index in (20, 80)]
+    on_floor = transform_points(map_from_world, np.array([-0.7, 1.05, 0]))
+    figure = Figure(stand_near(cloud, on_floor.tolist(), 0.5), 0.5, slam.lights(), cloud)
+    shots = [figure.draw(simulation.frame(2 * index), poses[index]) for index in (148, 112)]
     strip = cv2.resize(np.hstack(shots), None, fx=0.75, fy=0.75, interpolation=cv2.INTER_AREA)
     cv2.imwrite(str(PICTURES / "augment.jpg"), strip[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 85])
 

@@ -5,6 +5,7 @@ The figure is made of balls, so rays meet it exactly and its soft shadows have a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import cv2
 import numpy as np
@@ -21,7 +22,7 @@ from elasticfusion_ros.lights.placing import DepthMap, Stand
 # For a figure of height 1: each ball's centre above the stand, its radius, and its colour.
 _BALLS = ((0.26, 0.27, (60, 190, 170)), (0.63, 0.19, (250, 240, 225)), (0.88, 0.12, (240, 90, 70)))
 _AMBIENT, _DIRECT = 0.45, 0.75
-_SHADOW = 0.6  # the share of a real surface's light that is taken to come from the lights found
+_SHADOW = 0.75  # the share of a real surface's light that is taken to come from the lights found
 _CONTACT = 0.6  # how much of the ambient light the figure takes from what it touches
 _SHININESS, _HIGHLIGHT = 60, 150.0
 _SAME_DEPTH_M = 0.02
@@ -173,7 +174,7 @@ def _filled_depth(frame: Frame) -> Floats2:
     depth_m = (np.where(read, frame.depth, 0) * frame.metres_per_unit).astype(np.float32)
     for _ in range(frame.camera.width // 160 + 1):
         depth_m = np.where(depth_m > 0, depth_m, cv2.dilate(depth_m, np.ones((3, 3), np.uint8)))
-    return depth_m
+    return cast(Floats2, cv2.medianBlur(depth_m, 5))  # noise would fray the shadows
 
 
 def _shadow_map(light: Light, target: Array, height_m: float, cloud: Cloud) -> DepthMap:

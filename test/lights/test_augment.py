@@ -54,8 +54,9 @@ def test_it_is_lit_from_the_lamp_and_its_shadow_falls_away(floor, side):
 
 
 def test_two_lamps_share_the_shadow(floor):
+    alone = draw(floor, [lamp(1.5)])[60, 59, 0]
     row = draw(floor, [lamp(-1.5), lamp(1.5)])[60, :, 0]
-    assert 130 < row[59] == row[100] < 150
+    assert row[59] == row[100] == pytest.approx((200 + alone) / 2, abs=2)
 
 
 def test_an_even_light_casts_no_shadow(floor):
