@@ -1,4 +1,12 @@
-"""Light estimation: `python -m benchmarks.lights`. The argument `picture` draws the manual's."""
+"""Light estimation.
+
+`python -m benchmarks.lights` maps simulated showrooms with one to three lamps, at three glosses and
+over five seeds; a figure is the mean, with the range in brackets. They are 320 pixels wide and, but
+for the timing, played at 15 Hz. The changing exposure is a sine with a period of 3 s. A light's
+error is its distance from the lamp's centre, although only the near side of the globe is seen.
+`glare` is glossy and has little geometry; without masking, lights are still on. Frame times are of
+runs that are fed in turns. fr1/rpy has no true positions of lamps to compare with.
+"""
 
 import math
 import sys
@@ -44,7 +52,6 @@ _SENSORS = {"fixed exposure": Sensor(auto_exposure=0), "exposure ±20%": _Swingi
 
 
 def figures() -> Iterator[Row]:
-    """Simulated scenes are 320 pixels wide and, but for the timing, played at 15 Hz."""
     for scene in ("satin", "glossy", "polished"):
         for name, sensor in _SENSORS.items():
             yield _lamps(scene, name, sensor)
@@ -105,7 +112,7 @@ def _time(what: str, slams: list[Slam]) -> Row:
 
 
 def picture() -> None:
-    """One frame that shows the lamps, and one that shows their shadows."""
+    """For the manual, by the argument `picture`: a frame with the lamps, and one with shadows."""
     simulation = simulate("glossy")
     slam = mapped(_at_15_hz(simulation), _ON)
     poses, cloud = slam.trajectory().poses, slam.cloud()

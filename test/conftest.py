@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -29,10 +30,34 @@ def checkout():
     return Path(__file__).resolve().parents[1]
 
 
+@pytest.fixture(scope="session")
+def showroom():
+    """Eight seconds past two lamps, at 10 Hz."""
+    import numpy as np
+
+    from elasticfusion_ros.geometry.transforms import inverse, transform_points
+    from elasticfusion_ros.simulation import simulate
+
+    simulation = simulate("glossy", width=240)
+    indices = range(0, 240, 3)
+    poses = simulation.ground_truth.poses[indices]
+
+    def assert_lamps(lights, map_from_first_camera):
+        lamps = transform_points(map_from_first_camera @ inverse(poses[0]), simulation.scene.lamps)
+        gaps_m = np.array([np.linalg.norm(lamps - light.position, axis=1) for light in lights])
+        assert len(lights) == len(lamps)
+        assert gaps_m.min(axis=0).max() < 0.15
+
+    frames = list(map(simulation.frame, indices))
+    return SimpleNamespace(frames=frames, poses=poses, assert_lamps=assert_lamps)
+
+
 def _fail_if_skipped_in_ci(report):
     if os.environ.get("CI") == "true" and report.skipped and not hasattr(report, "wasxfail"):
-        report.outcome = "failed"
-        report.longrepr = f"With CI=true every test must run. {report.longrepr[2]}"
+        reason = report.longrepr[2]
+        if not reason.startswith("Skipped: Needs a GPU"):
+            report.outcome = "failed"
+            report.longrepr = f"With CI=true every test must run, unless it needs a GPU. {reason}"
     return report
 
 

@@ -5,8 +5,7 @@ import pytest
 
 from elasticfusion_ros import Camera, Config, Slam
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, transform_points
-from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.geometry.transforms import from_twist, transform_points
 
 
 @pytest.fixture(scope="session")
@@ -24,23 +23,6 @@ def shove():
     changes[:, :, 3] = transform_points(matrix, positions) - positions
     nodes = TimedPoints(positions, np.linspace(0, 10, 40))
     return SimpleNamespace(matrix=matrix, deformation=Deformation(nodes, changes))
-
-
-@pytest.fixture(scope="session")
-def showroom():
-    """Eight seconds past two lamps, at 10 Hz."""
-    simulation = simulate("glossy", width=240)
-    indices = range(0, 240, 3)
-    poses = simulation.ground_truth.poses[indices]
-
-    def assert_lamps(lights, map_from_first_camera):
-        lamps = transform_points(map_from_first_camera @ inverse(poses[0]), simulation.scene.lamps)
-        gaps_m = np.array([np.linalg.norm(lamps - light.position, axis=1) for light in lights])
-        assert len(lights) == len(lamps)
-        assert gaps_m.min(axis=0).max() < 0.15
-
-    frames = list(map(simulation.frame, indices))
-    return SimpleNamespace(frames=frames, poses=poses, assert_lamps=assert_lamps)
 
 
 @pytest.fixture(scope="session")
