@@ -25,7 +25,7 @@ function(install_program name module arguments destination)
   install(PROGRAMS ${program} DESTINATION ${destination})
 endfunction()
 
-foreach(name odometry mapping loop_closure slam player)
+foreach(name odometry mapping loop_closure slam player explorer simulated_robot)
   install_program(${name} nodes.main "'${name}'" lib/${PROJECT_NAME})
 endforeach()
 install_program(elasticfusion cli.main "" bin)

@@ -10,7 +10,7 @@ from elasticfusion_ros.errors import ConfigError
 
 
 def launch(
-    name: Annotated[str, Argument(metavar="NAME", help="slam, replay or localization.")],
+    name: Annotated[str, Argument(metavar="NAME", help="slam, replay, localization or explore.")],
     assignments: Annotated[
         list[str] | None, Argument(metavar="[ARGUMENT:=VALUE]...", help="As for `ros2 launch`.")
     ] = None,

@@ -22,7 +22,7 @@ _PATIENCE_S = 2.0  # before a sensor that has never been of use is complained of
 class RobotFeed:
     """Ask for the frames in order of time.
 
-    Only the frame named `odom` counts as wheel odometry: others may hold a motion capture.
+    Only a frame named "odom" or `odom` is the wheels': others may hold a motion capture.
     """
 
     def __init__(self, tree: TfTree, base: str = "base_link", odom: str = "odom") -> None:
@@ -50,7 +50,8 @@ class RobotFeed:
     def readings(self, camera: str, time_s: float) -> RobotReadings | None:
         """For an image in the frame `camera`; None if there is neither a robot nor an IMU."""
         above = self._tree.ancestors(camera, time_s)
-        base, odom = _named(above[1:], self._base), _named(above, self._odom)
+        base = _named(above[1:], self._base)
+        odom = _named(above, self._odom) or _named(above, "odom")
         found = {"base_from_camera": base.from_leaf if base else None}
         if odom and not odom.rigid:
             found["wheels_from_camera"] = odom.from_leaf if odom.timely else None

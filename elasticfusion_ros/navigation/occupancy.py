@@ -10,7 +10,6 @@ import numpy as np
 from elasticfusion_ros.compute.arrays import Floats2
 from elasticfusion_ros.compute.kernels import narrowed
 from elasticfusion_ros.config import GridConfig
-from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.projection import as_pinhole, as_rigid
@@ -34,7 +33,7 @@ class Occupancy:
 
     def __init__(self, glimpses: Glimpses, config: GridConfig) -> None:
         self._glimpses, self._config = glimpses, config
-        self._moves, self._warned = glimpses.moves, False
+        self._moves, self._is_whole, self._warned = glimpses.moves, True, False
         self._start()
 
     def _start(self) -> None:
@@ -43,22 +42,29 @@ class Occupancy:
         self._next = 0
 
     def update(self, most: int | None = None) -> bool:
-        """Draw what is new, but no more than `most` glimpses. Tells whether that was all."""
-        if self._moves != self._glimpses.moves and self._has_moved():
-            self._start()
-        self._moves, kept = self._glimpses.moves, self._glimpses.kept
+        """Draw what is new, but no more than `most` glimpses. Tells whether that was all.
+
+        A drawing that is made in parts is finished first, or frequent closures would starve it.
+        """
+        if self._moves != self._glimpses.moves and (self._is_whole or most is None):
+            self._moves = self._glimpses.moves
+            if self._has_moved():
+                self._start()
+        kept = self._glimpses.kept
         due = kept[bisect.bisect_left(kept, self._next, key=lambda glimpse: glimpse.number) :]
         for glimpse in due[:most]:
             self._drawing.add(glimpse)
             self._drawn[glimpse.number], self._next = glimpse.map_from_camera, glimpse.number + 1
         if len(self._drawn) > 2 * len(kept):
             self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self._next}
-        return most is None or len(due) <= most
+        self._is_whole = most is None or len(due) <= most
+        return self._is_whole
 
-    def grid(self) -> OccupancyGrid:
-        """A copy of the grid, up to date."""
-        self.update()
-        if not self._drawing.has_floor and not self._warned:
+    def grid(self, *, update: bool = True) -> OccupancyGrid:
+        """A copy of the grid."""
+        if update:
+            self.update()
+        if not self._drawing.has_floor and not self._warned and self._next:
             self._warned = True
             _log.warning(
                 "The map shows no floor at z = 0, so its grid is empty or wrong: show the camera "
@@ -82,7 +88,7 @@ class _Drawing:
     """The columns, on arrays that grow with the map."""
 
     def __init__(self, config: GridConfig) -> None:
-        self.has_floor = False
+        self.has_floor = self._is_full = False
         self._config = config
         self._corner = np.zeros(2, int)  # the row and column of the first cell, from the origin
         self._marks = np.zeros((0, 0, LAYERS, 4), np.uint8)
@@ -96,7 +102,8 @@ class _Drawing:
         corners = rays[[0, 0, -1, -1], [0, -1, 0, -1]] * config.range_m @ grid_from_camera[:2, :3].T
         reach = (np.vstack([corners, (0, 0)]) + grid_from_camera[:2, 3]) / config.resolution_m
         first, end = np.floor([reach.min(axis=0) - 1, reach.max(axis=0) + 2]).astype(int)[:, ::-1]
-        self._cover(first, end)
+        if not self._cover(first, end):
+            return
         grid_from_camera[:2, 3] -= self._corner[::-1] * config.resolution_m
 
         layer_m = (config.max_height_m - config.min_height_m) / LAYERS
@@ -142,21 +149,24 @@ class _Drawing:
         pose[:3, 3] = map_from_camera[:3, 3] - (0, 0, z)
         return pose
 
-    def _cover(self, first: np.ndarray, end: np.ndarray) -> None:
+    def _cover(self, first: np.ndarray, end: np.ndarray) -> bool:
+        """Grow to hold these cells, if memory allows."""
         if not self._seen.size:
             self._corner = first
         lacking = np.array([self._corner - first, end - self._corner - self._seen.shape]).T
         if (lacking <= 0).all():
-            return
+            return True
         padding = np.where(lacking > 0, lacking + _SPARE_CELLS, 0)
         rows, columns = (padding.sum(axis=1) + self._seen.shape).tolist()
         if rows * columns > _MOST_CELLS:
-            raise ConfigError(
-                f"The grid would have {columns} by {rows} cells: raise grid.resolution_m."
-            )
+            if not self._is_full:
+                _log.warning("The grid is too large, and is cut short: raise grid.resolution_m.")
+            self._is_full = True
+            return False
         self._marks = np.pad(self._marks, [*padding, (0, 0), (0, 0)])
         self._marked, self._seen = np.pad(self._marked, padding), np.pad(self._seen, padding)
         self._corner = self._corner - padding[:, 0]
+        return True
 
 
 def _is_spread(positions_m: Array) -> bool:

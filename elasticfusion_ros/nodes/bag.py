@@ -5,20 +5,23 @@ from collections.abc import Mapping
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.nodes.suite import without_options
 from elasticfusion_ros.recordings.bags import find_camera, open_bag
+from elasticfusion_ros.recordings.bags.robot import find_imu
 
 
 def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
-    """The launch arguments that name the camera's topics; those not given are looked for."""
+    """The launch arguments that name the sensors' topics; those not given are looked for."""
     bag = open_bag(path)
     try:
         camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
     except InputError as error:
         raise InputError(without_options(error)) from None
+    imu = find_imu(bag)
     found = {
         "rgb_topic": camera.rgb,
         "depth_topic": camera.depth,
         "camera_info_topic": given.get("camera_info_topic", camera.camera_info),
         "depth_info_topic": given.get("depth_info_topic", camera.depth_info),
+        "imu_topic": given.get("imu_topic", imu.name if imu else None),
     }
     topics = {name: f"/{topic.lstrip('/')}" for name, topic in found.items() if topic}
     for name in ("rgb_topic", "camera_info_topic", *topics):

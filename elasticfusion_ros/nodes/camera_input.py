@@ -22,9 +22,9 @@ from elasticfusion_ros.messages import (
     stamp_s,
 )
 from elasticfusion_ros.messages.fields import Message
+from elasticfusion_ros.messages.tf_tree import TfTree
 from elasticfusion_ros.nodes.base import SuiteNode
 from elasticfusion_ros.nodes.pairing import Pairing
-from elasticfusion_ros.nodes.tf_tree import TfTree
 from elasticfusion_ros.nodes.topics import Topic, take_waiting
 
 _SILENT_S = 5.0

@@ -4,9 +4,8 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Pose, PoseWithCovariance, TransformStamped
 from std_msgs.msg import Header
-from tf_transformations import quaternion_from_matrix, quaternion_matrix
+from tf_transformations import quaternion_from_matrix
 
-from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.tracking import OdometryPose, TrackingState
 from elasticfusion_ros.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.messages.fields import Message, stamp_s
@@ -17,20 +16,6 @@ def time_message(seconds: float) -> Time:
     """A stamp."""
     whole = int(seconds // 1)
     return Time(sec=whole, nanosec=min(round((seconds - whole) * 1e9), 999_999_999))
-
-
-def to_matrix(position: Message, orientation: Message) -> Transform:
-    """From the two fields of a Pose or a Transform."""
-    translation = position.x, position.y, position.z
-    quaternion = orientation.x, orientation.y, orientation.z, orientation.w
-    if not np.isfinite(translation + quaternion).all() or np.linalg.norm(quaternion) < 0.5:
-        raise InputError(
-            f"The position {translation} with the quaternion {quaternion} is no pose: send "
-            "finite numbers and a unit quaternion."
-        )
-    matrix: Transform = quaternion_matrix(quaternion)
-    matrix[:3, 3] = translation
-    return matrix
 
 
 def _fill(position: Message, orientation: Message, matrix: Transform) -> None:

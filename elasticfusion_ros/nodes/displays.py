@@ -32,7 +32,10 @@ _FIELDS = [
 
 
 class Display:
-    """A latched topic that is refreshed while it is out of date and someone listens."""
+    """A latched topic that is refreshed while it is out of date and someone listens.
+
+    `build` may do its work in parts, and give None for all but the last.
+    """
 
     def __init__(
         self, node: SuiteNode, topic: Topic, period_s: float, build: Callable[[], Message]
@@ -46,7 +49,9 @@ class Display:
         """Publish, if it is time to."""
         started_s, busy_s = time.monotonic(), time.thread_time()
         if self.out_of_date and started_s >= self._due_s and self._has_listeners():
-            self._publisher.publish(self._build())
+            if (message := self._build()) is None:
+                return
+            self._publisher.publish(message)
             rest_s = (time.thread_time() - busy_s) / _LARGEST_SHARE_OF_TIME
             self.out_of_date, self._due_s = False, started_s + max(self._period_s, rest_s)
 

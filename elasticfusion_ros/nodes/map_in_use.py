@@ -8,8 +8,10 @@ from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.models import model_report
+from elasticfusion_ros.navigation.occupancy import Occupancy
 from elasticfusion_ros.nodes.loop_link import Asker
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
+from elasticfusion_ros.results.grid_files import grid_writers
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
@@ -23,6 +25,7 @@ class MapInUse:
         else:
             self.mapper, memory = new_mapper(config, workers), LoopMemory()
         self.loops = Asker(self.mapper, memory)
+        self.occupancy = Occupancy(self.mapper.glimpses, config.grid)
         self.statistics = Statistics()
         self.changed = False  # whether it holds anything that no `map.efmap` does
         self._config, self._threads = config, workers.threads
@@ -47,7 +50,8 @@ class MapInUse:
             "working_size": camera and [camera.width, camera.height],
             "settings": self._config.model_dump(),
         }
-        more = {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
+        more = {**grid_writers(self.occupancy.grid())}
+        more |= {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
 
         def write() -> str:
             write_results(folder, trajectory, cloud, report, more)

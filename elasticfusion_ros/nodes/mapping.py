@@ -17,8 +17,9 @@ from elasticfusion_ros.exchange.loops import ClosureKind
 from elasticfusion_ros.exchange.tracking import TrackedFrame, TrackingState
 from elasticfusion_ros.geometry.transforms import Transform, inverse
 from elasticfusion_ros.messages.fields import frame_id
+from elasticfusion_ros.messages.tf_tree import to_matrix
 from elasticfusion_ros.msg import Packet, TrackedPose
-from elasticfusion_ros.nodes import conversions, displays, topics, wire
+from elasticfusion_ros.nodes import conversions, displays, grid_messages, topics, wire
 from elasticfusion_ros.nodes.base import StageNode
 from elasticfusion_ros.nodes.displays import Display
 from elasticfusion_ros.nodes.loop_link import Answer
@@ -141,7 +142,7 @@ class MappingNode(StageNode):
                     f"It is in '{frame_id(message)}': give it in '{self.map_frame_id}'."
                 )
             pose = message.pose.pose
-            self._hint = conversions.to_matrix(pose.position, pose.orientation)
+            self._hint = to_matrix(pose.position, pose.orientation)
         except InputError as error:
             self.get_logger().error(f"The initialpose is ignored. {error}")
         else:
@@ -170,7 +171,11 @@ class MappingNode(StageNode):
         def graph() -> object:
             return displays.graph_message(self._header, self._map.mapper.model.sample_nodes())
 
+        def grid() -> object:
+            return grid_messages.drawn_message(self._header, self._map.occupancy)
+
         builders = {displays.CLOUD: cloud, displays.PATH: path, displays.GRAPH: graph}
+        builders[grid_messages.GRID] = grid
         return {topic: Display(self, topic, 1.0, build) for topic, build in builders.items()}
 
     def _use(self, new: MapInUse) -> None:

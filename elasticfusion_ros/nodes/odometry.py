@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 from geometry_msgs.msg import TwistWithCovariance
 from nav_msgs.msg import Odometry as OdometryMessage
@@ -61,6 +62,7 @@ class OdometryNode(StageNode):
                 return
             self._images = None
             frame = self._camera.decode(depth, colour)
+            frame = replace(frame, robot=self._robot.readings(camera, frame.stamp))
             mount = self._robot.mount(camera, frame.stamp)
         except InputError as error:
             self._images = None

@@ -1,19 +1,24 @@
-"""Where the camera sits on the robot, and odometry's link in TF (REP 105)."""
+"""The robot round the camera: its mount, wheels and IMU, and odometry's link in TF (REP 105)."""
 
 from collections import deque
 from dataclasses import dataclass
 from functools import partial
 
+from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exchange.robot import RobotReadings
 from elasticfusion_ros.geometry.transforms import Transform, inverse
 from elasticfusion_ros.messages.fields import Message, frame_id, stamp_s
+from elasticfusion_ros.messages.robot_feed import RobotFeed
+from elasticfusion_ros.messages.tf_tree import Ancestor, TfTree
 from elasticfusion_ros.nodes import topics
 from elasticfusion_ros.nodes.base import StageNode
 from elasticfusion_ros.nodes.conversions import transform_message
-from elasticfusion_ros.nodes.tf_tree import Ancestor, TfTree
+
+_IMU = topics.Topic("imu", Imu, 400, reliable=False)  # which suits any driver
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +32,7 @@ class Mount:
 
 
 class Robot:
-    """Listens to TF, less what the suite itself publishes there."""
+    """Listens to the IMU and to TF, less what the suite itself publishes there."""
 
     def __init__(self, node: StageNode) -> None:
         self.base = node.parameter("frame_id", "base_link", "The robot's frame, which is tracked.")
@@ -38,12 +43,22 @@ class Robot:
         self._sent: deque[tuple[object, ...]] = deque(maxlen=2 * topics.TF.queue)
         self._told: set[str] = set()
         self._tf = topics.TF.publisher(node)
-        topics.TF.subscribe(node, partial(self._on_tf, static=False))
+        self._feed = RobotFeed(self.tree, self.base, self.odom_frame_id)
+        self._samples = _IMU.subscribe(node, self._feed.add_imu)
+        self._links = topics.TF.subscribe(node, partial(self._on_tf, static=False))
         topics.TF_STATIC.subscribe(node, partial(self._on_tf, static=True))
 
     def knows(self, camera: str, time_s: float) -> bool:
         """Whether TF links the camera to the robot's frame."""
         return self.tree.lookup(self.base, camera, time_s) is not None
+
+    def readings(self, camera: str, time_s: float) -> RobotReadings | None:
+        """What the wheels and the IMU say of a frame, with all that came during the last one."""
+        for message in topics.take_waiting(self._links):
+            self._on_tf(message, static=False)
+        for sample in topics.take_waiting(self._samples):
+            self._feed.add_imu(sample)
+        return self._feed.readings(camera, time_s)
 
     def mount(self, camera: str, time_s: float) -> Mount:
         """Without the robot's frame, the camera's own topmost frame stands in for it."""

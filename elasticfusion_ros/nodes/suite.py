@@ -24,11 +24,13 @@ from elasticfusion_ros.errors import ConfigError
 PACKAGE = "elasticfusion_ros"
 NODES = ("odometry", "mapping", "loop_closure")
 SINGLE_PROCESS, PLAYER, RVIZ = "slam", "player", "rviz2"
-EXECUTABLES = (*NODES, SINGLE_PROCESS, PLAYER)
+EXPLORER, SIMULATED_ROBOT = "explorer", "simulated_robot"
+EXECUTABLES = (*NODES, SINGLE_PROCESS, PLAYER, EXPLORER, SIMULATED_ROBOT)
 BAD_INPUT = 2
 RESTART_DELAY_S = 1.0
 SAVING_TIME_S = 120  # before a process that is asked to stop is killed
 _MOST_RESTARTS = 5
+_EXITS_WHEN_DONE = "exit_when_done:=true"
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
@@ -45,6 +47,7 @@ INPUTS = {
     "depth_topic": "depth/image",
     "camera_info_topic": "rgb/camera_info",
     "depth_info_topic": "depth/camera_info",
+    "imu_topic": "imu",
 }
 _COMMON = {
     "camera": Argument("A driver's preset: azure_kinect, orbbec, realsense, turtlebot4 or zed."),
@@ -52,18 +55,31 @@ _COMMON = {
     "depth_topic": Argument("Depth images, raw or compressedDepth."),
     "camera_info_topic": Argument("The colour camera's calibration; by default, beside rgb_topic."),
     "depth_info_topic": Argument("The depth camera's calibration, if depth is not registered."),
+    "imu_topic": Argument("An IMU, if there is one; by default, imu."),
+    "odom_topic": Argument("Where odometry goes, if the robot's base has taken odom."),
     "frame_id": Argument("The robot's frame; by default, base_link."),
     "params_file": Argument("A file of ROS parameters, or of settings as for `--config`."),
     "namespace": Argument("For the nodes and their topics."),
     "use_sim_time": Argument("Follow /clock.", "false"),
     "rviz": Argument("Start RViz.", "false"),
     "single_process": Argument("Run all the nodes in one process.", "false"),
+    "nodes": Argument("Those to start on this machine, with commas between; by default, all."),
+    "compress": Argument("Compress the views between the nodes; by default, if nodes is given."),
     "map": Argument("A saved map to start from, or the folder that holds it."),
     "output": Argument("A folder that gets the results at shutdown."),
 }
+_OWN_TF = "Use tf and tf_static in the namespace, as Nav2 does."
+_LIVE = {**_COMMON, "own_tf": Argument(_OWN_TF, "false")}
 LAUNCHES: dict[str, dict[str, Argument]] = {
-    "slam": _COMMON,
-    "localization": _COMMON,
+    "slam": _LIVE,
+    "localization": _LIVE,
+    "explore": {
+        **_COMMON,
+        "own_tf": Argument(_OWN_TF, "true"),
+        "use_sim_time": Argument("Follow /clock; by default, if the robot is simulated."),
+        "robot": Argument("simulated, or real: one that Nav2 drives.", "simulated"),
+        "seed": Argument("Of the simulated robot; by default, 0."),
+    },
     "replay": {
         **_COMMON,
         "use_sim_time": Argument("Follow /clock.", "true"),
@@ -90,7 +106,7 @@ def describe(launch: str, given: Mapping[str, str]) -> list[Process]:
     values = _with_defaults(launch, given)
     preset = _camera_preset(values["camera"])
     inputs = _input_topics(values, preset.get("topics", {}))
-    remappings = {**preset.get("remappings", {}), **inputs}
+    remappings = {**preset.get("remappings", {}), **inputs, **_other_topics(values)}
     if namespace := values["namespace"].strip("/"):
         remappings["__ns"] = f"/{namespace}"
     common = ["--ros-args"]
@@ -101,20 +117,24 @@ def describe(launch: str, given: Mapping[str, str]) -> list[Process]:
                 "slashes, none starting with a digit."
             )
         common += ["-r", f"{name}:={target}"]
-    sim_time = _parameters(use_sim_time=_switch(values, "use_sim_time"))
+    simulated = _is_simulated(values)
+    sim_time = _parameters(use_sim_time=_switch(values, "use_sim_time", simulated))
 
     chosen: dict[str, Any] = {name: values[name] for name in ("frame_id", "map", "output")}
     chosen["localize"] = launch == "localization" or _switch(values, "localize")
+    chosen["compress"] = _switch(values, "compress", bool(values["nodes"]))
+    chosen["exit_when_done"] = simulated
+    given_seed = {"seed": _seed(values)} if values.get("seed") else {}
     for_nodes = (
         *common,
         *_parameters(**preset.get("parameters", {})),
         *_file_arguments(values["params_file"]),
-        *_parameters(**{name: value for name, value in chosen.items() if value}),
+        *_parameters(**{name: value for name, value in chosen.items() if value}, **given_seed),
         *sim_time,
     )
-    executables = [SINGLE_PROCESS] if _switch(values, "single_process") else NODES
-    processes = [Process(executable, for_nodes) for executable in executables]
-    if launch == "replay":
+    executables = _executables(launch, values)
+    processes = [Process(name, for_nodes) for name in executables if name != PLAYER]
+    if PLAYER in executables:
         playing = _parameters(bag=values["bag"], rate=_rate(values), loop=_switch(values, "loop"))
         processes.append(Process(PLAYER, (*common, *playing)))
     if _switch(values, "rviz"):
@@ -134,7 +154,7 @@ class Reaction(Enum):
 
 
 class Supervision:
-    """A node that crashes is started again. Bad input, or the end of the bag, stops the suite."""
+    """A node that crashes is started again. Bad input, or the end of the job, stops the suite."""
 
     def __init__(self, processes: list[Process]) -> None:
         self._watched = any(process.executable == RVIZ for process in processes)
@@ -143,12 +163,15 @@ class Supervision:
 
     def after_exit(self, process: Process, status: int) -> Reaction:
         """What to do now that a process has ended by itself."""
-        if process.executable == PLAYER:
+        explored = not status and _EXITS_WHEN_DONE in process.arguments
+        if process.executable == PLAYER or (process.executable == EXPLORER and explored):
             self._played = True
             return Reaction.GO_ON if self._watched and not status else Reaction.STOP_ALL
         if process.executable == RVIZ:
             self._watched = False
             return Reaction.STOP_ALL if self._played else Reaction.GO_ON
+        if process.executable == SIMULATED_ROBOT:  # it would start again somewhere else
+            return Reaction.STOP_ALL
         if not status:  # someone stopped this node on purpose
             return Reaction.GO_ON
         self._crashes[process.executable] += 1
@@ -186,6 +209,34 @@ def _with_defaults(launch: str, given: Mapping[str, str]) -> dict[str, str]:
     return {name: given.get(name) or argument.default for name, argument in arguments.items()}
 
 
+def _executables(launch: str, values: Mapping[str, str]) -> list[str]:
+    """What runs on this machine."""
+    more = {"replay": [PLAYER], "explore": [EXPLORER]}.get(launch, [])
+    known = [*NODES, *more, *[SIMULATED_ROBOT] * _is_simulated(values)]
+    wanted = [name.strip() for name in values["nodes"].split(",")] if values["nodes"] else known
+    for name in wanted:
+        if name not in known:
+            raise ConfigError(f"This launch has no node '{name}': choose from {','.join(known)}.")
+    if not _switch(values, "single_process"):
+        return [name for name in known if name in wanted]
+    if not set(NODES) <= set(wanted):
+        raise ConfigError(f"single_process:=true runs {','.join(NODES)}: leave it or nodes:= out.")
+    return [SINGLE_PROCESS, *(name for name in known if name in wanted and name not in NODES)]
+
+
+def _is_simulated(values: Mapping[str, str]) -> bool:
+    if (robot := values.get("robot", "real")) not in ("simulated", "real"):
+        raise ConfigError(f"robot:={robot} is not understood: give simulated or real.")
+    return robot == "simulated"
+
+
+def _other_topics(values: Mapping[str, str]) -> dict[str, str]:
+    """The remappings that keep this robot's topics apart from others'."""
+    shared = ["/tf", "/tf_static"] * _switch(values, "own_tf") + ["/clock"] * _is_simulated(values)
+    odom = {"odom": values["odom_topic"]} if values["odom_topic"] else {}
+    return {name: name.lstrip("/") for name in shared} | odom
+
+
 def _camera_preset(camera: str) -> dict[str, Any]:
     if not camera:
         return {}
@@ -199,7 +250,7 @@ def _camera_preset(camera: str) -> dict[str, Any]:
 
 
 def _input_topics(values: Mapping[str, str], preset: Mapping[str, str]) -> dict[str, str]:
-    """The remappings of the camera's topics."""
+    """The remappings of the sensors' topics."""
     topics = {**preset, **{name: values[name] for name in INPUTS if values[name]}}
     if "bag" in values:
         from elasticfusion_ros.nodes.bag import find_topics
@@ -233,11 +284,17 @@ def _parameters(**values: Any) -> list[str]:
     return arguments
 
 
-def _switch(values: Mapping[str, str], name: str) -> bool:
-    text = values.get(name, "false").lower()
+def _switch(values: Mapping[str, str], name: str, default: bool = False) -> bool:
+    text = (values.get(name) or str(default)).lower()
     if text not in ("true", "false", "1", "0"):
         raise ConfigError(f"{name}:={values[name]} is not understood: give true or false.")
     return text in ("true", "1")
+
+
+def _seed(values: Mapping[str, str]) -> int:
+    if not re.fullmatch("[0-9]{1,9}", values["seed"]):
+        raise ConfigError(f"seed:={values['seed']} is not understood: give 0 to 999999999.")
+    return int(values["seed"])
 
 
 def _rate(values: Mapping[str, str]) -> float:

@@ -110,6 +110,12 @@ def test_a_grid_with_no_floor_at_zero_comes_with_a_warning(caplog):
     assert "no floor at z = 0" in caplog.text
 
 
+def test_a_grid_too_large_for_memory_is_cut_short(caplog):
+    grid = drawn(([], HIGH), ([], HIGH, camera_pose(900, 900, 1.3, 0, -25)))
+    assert max(grid.cells.shape) < 100
+    assert "raise grid.resolution_m" in caplog.text
+
+
 def test_waiting_costs_no_memory():
     glimpses, still = Glimpses(), view([], HIGH)
     for second in range(50):

@@ -9,9 +9,9 @@ pytest.importorskip("rclpy")
 from std_msgs.msg import Header
 
 from elasticfusion_ros.geometry.transforms import from_twist, inverse, to_twist
-from elasticfusion_ros.nodes import displays
+from elasticfusion_ros.messages.tf_tree import TfTree
+from elasticfusion_ros.nodes import displays, grid_messages
 from elasticfusion_ros.nodes.conversions import base_covariance, time_message, transform_message
-from elasticfusion_ros.nodes.tf_tree import TfTree
 
 A, B, C = map(from_twist, np.random.default_rng(0).normal(size=(3, 6)))
 
@@ -56,6 +56,13 @@ def test_rviz_listens_to_each_display_as_it_is_published(checkout):
         for display in manager["Visualization Manager"]["Displays"]
         if "Topic" in display
     }
-    for topic in (displays.CLOUD, displays.PATH, displays.GRAPH):
-        assert shown[topic.name]["Class"].endswith(f"/{topic.message_type.__name__}")
+    for topic in (
+        displays.CLOUD,
+        displays.PATH,
+        displays.GRAPH,
+        grid_messages.GRID,
+        grid_messages.FRONTIERS,
+    ):
+        kind = topic.message_type.__name__.replace("OccupancyGrid", "Map")
+        assert shown[topic.name]["Class"].endswith(f"/{kind}")
         assert shown[topic.name]["Topic"]["Durability Policy"] == "Transient Local"

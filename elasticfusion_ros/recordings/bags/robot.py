@@ -17,6 +17,12 @@ _IMU = "sensor_msgs/msg/Imu"
 _AHEAD_S = 0.5  # read this far beyond a frame, so that it lies between two messages of each link
 
 
+def find_imu(bag: Bag) -> Topic | None:
+    """Of several, one with the usual name."""
+    usual = "imu", "imu/data"
+    return min(bag.of_type(_IMU), key=lambda topic: not topic.name.endswith(usual), default=None)
+
+
 def read_robot(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[RobotReadings | None]:
     """One for each stamp, in order. A damaged message costs the readings, and not the frames."""
     try:
@@ -37,8 +43,7 @@ def _readings(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[Robo
                     tree.add(link, static=True)
         else:
             moving.append(_Cursor(_links(topic)))
-    imus = sorted(bag.of_type(_IMU), key=lambda topic: not topic.name.endswith(("imu", "imu/data")))
-    samples = _Cursor(iter(imus[0] if imus else ()))
+    samples = _Cursor(iter(find_imu(bag) or ()))
     for time_s in stamps_s:
         for links in moving:
             for link in links.until(time_s + _AHEAD_S):
