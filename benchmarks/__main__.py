@@ -1,20 +1,54 @@
-"""Runs every benchmark, or those named, each in a process of its own."""
+"""Runs every benchmark, or those named, and rewrites their sections of docs/benchmarks.md."""
 
+import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+_FOLDER = Path(__file__).parent
+_PAGE = _FOLDER.parent / "docs" / "benchmarks.md"
 _RUNNABLE = '__name__ == "__main__"'
 
 
 def main() -> None:
-    """Print each one's table under its name. The exit status counts those that failed."""
-    modules = sorted(Path(__file__).parent.glob("[a-z]*.py"))
+    """Each runs in a process of its own. The exit status counts those that failed."""
+    modules = sorted(_FOLDER.glob("[a-z]*.py"))
+    topics = [each.stem for each in modules if _RUNNABLE in each.read_text()]
+    if unknown := set(sys.argv[1:]) - set(topics):
+        sys.exit(f"There is no benchmark {', '.join(sorted(unknown))}: choose from {topics}.")
     failed = 0
-    for topic in sys.argv[1:] or [each.stem for each in modules if _RUNNABLE in each.read_text()]:
+    for topic in sys.argv[1:] or topics:
         print(f"\n## {topic}\n", flush=True)
-        failed += subprocess.run([sys.executable, "-m", f"benchmarks.{topic}"]).returncode != 0
+        table = _measure(topic)
+        failed += table is None
+        if table:
+            _rewrite_section(topic, table)
     sys.exit(failed)
+
+
+def _measure(topic: str) -> str | None:
+    """What the benchmark prints; None if it fails."""
+    command, lines = [sys.executable, "-m", f"benchmarks.{topic}"], []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        for line in process.stdout or ():
+            print(line, end="", flush=True)
+            lines += [line] if line.startswith("|") else []
+    return None if process.returncode else "".join(lines)
+
+
+def _rewrite_section(topic: str, table: str) -> None:
+    """The module's docstring gives the section its title and its method."""
+    docstring = ast.get_docstring(ast.parse((_FOLDER / f"{topic}.py").read_text())) or topic
+    title, _, method = docstring.partition("\n\n")
+    command = f"`python -m benchmarks {topic}`"
+    section = f"## {title.removesuffix('.')}\n\n{method}\n\n{command}\n\n{table}"
+    parts = re.split(r"\n(?=## )", _PAGE.read_text())
+    place = next((i for i, part in enumerate(parts) if f"\n{command}\n" in part), len(parts))
+    parts[place : place + 1] = [section]
+    draft = _PAGE.with_suffix(".draft")
+    draft.write_text("\n".join(parts))
+    draft.replace(_PAGE)
 
 
 main()

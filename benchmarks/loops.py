@@ -1,4 +1,10 @@
-"""Loop closure and relocalisation: what they mend, what they cost, and whether they err."""
+"""Loops and relocalisation.
+
+Simulations are 640 pixels wide. Runs with and without loops take turns on the same frames. Drift is
+the error of the last pose relative to the first. After a second of darkness, a stretch from earlier
+is played again, and its poses are compared with those that it first had. A closure's true error is
+that of the motion between its two frames, in the final trajectory.
+"""
 
 import time
 from collections.abc import Iterator

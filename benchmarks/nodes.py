@@ -1,4 +1,8 @@
-"""The three nodes as separate processes, at 640x480. It needs ROS 2, and 1.5 GB of disk."""
+"""The ROS 2 nodes.
+
+Three nodes run as separate processes. A fourth publishes 640x480 images from a bag, as a driver
+would, and times each from its publication to the arrival of its `odom`. All share the two cores.
+"""
 
 import json
 import tempfile

@@ -1,4 +1,9 @@
-"""Localising in a saved map, and saving and loading a large one."""
+"""Saved maps.
+
+The first two thirds of a recording are mapped, and a stretch from their middle is localised with no
+hint. Saving and loading are medians of five, each in turn with a plain write or read of as many
+bytes.
+"""
 
 import os
 import statistics

@@ -1,6 +1,8 @@
-"""Peak memory of `elasticfusion run` on a still scene, for some frames and ten times as many."""
+"""Long recordings.
 
-import argparse
+The peak memory of `elasticfusion run` on a still scene at 640x480, for 60 frames and for 600.
+"""
+
 import json
 import struct
 import subprocess
@@ -14,13 +16,14 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from benchmarks.harness import Row, show
 from elasticfusion_ros import Frame, simulation
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings.bags.writer import write_bag
 from elasticfusion_ros.recordings.images import stored_depth
 from elasticfusion_ros.recordings.tum_writer import write_tum
 
-_NOISY_VIEWS = 10
+_FRAMES, _NOISY_VIEWS = 60, 10
 _ELASTICFUSION = sys.executable, "-m", "elasticfusion_ros"
 
 
@@ -49,14 +52,9 @@ def peak_memory_mb(recording: Path, first: Frame) -> float:
     return float(json.loads((output / "report.json").read_text())["peak_memory_mb"])
 
 
-def main() -> None:
-    """Print one row of a Markdown table for each format."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=100, help="of the shorter run")
-    parser.add_argument("--width", type=int, default=640)
-    options = parser.parse_args()
-
-    room = simulation.simulate("room", width=options.width)
+def figures() -> Iterator[Row]:
+    """One row for each format."""
+    room = simulation.simulate("room")
     pose = room.ground_truth.poses[0]
     views = [room.render(pose, index / 30) for index in range(_NOISY_VIEWS)]
     truth = Trajectory(np.zeros(1), pose[None])
@@ -75,12 +73,11 @@ def main() -> None:
             return peak_memory_mb(Path(folder, name), views[0])
 
     measure("TUM folder", _NOISY_VIEWS)  # compiling would count as memory
-    counts = options.frames, 10 * options.frames
-    print(f"| Recording | {counts[0]} frames | {counts[1]} frames | Ratio |\n|---|---|---|---|")
     for layout in writers:
-        short_mb, long_mb = (measure(layout, count) for count in counts)
-        print(f"| {layout} | {short_mb:.0f} MB | {long_mb:.0f} MB | {long_mb / short_mb:.2f} |")
+        short_mb, long_mb = (measure(layout, count) for count in (_FRAMES, 10 * _FRAMES))
+        measured = f"{long_mb / short_mb:.2f}x: {short_mb:.0f} MB, then {long_mb:.0f} MB"
+        yield Row(layout, measured, "the same")
 
 
 if __name__ == "__main__":
-    main()
+    show(figures)

@@ -1,4 +1,8 @@
-"""Accuracy, memory and start time of the surfel pipeline."""
+"""Tracking and the map.
+
+Surface error is the mean distance of the surfels from the simulated room's exact surface, after a
+rigid fit. The last three rows time and weigh the whole command, in a process of its own.
+"""
 
 import json
 import os
@@ -44,7 +48,7 @@ def figures() -> Iterator[Row]:
     slam = mapped(thinned)
     tracked = f"{slam.report()['tracked']} of {len(thinned)} frames"
     ate = f"{ate_cm(slam, thinned.ground_truth):.2f} cm, {tracked}"
-    yield Row("ATE, every third frame of fr1/rpy", ate)
+    yield Row("ATE, every third frame of fr1/rpy", ate, "≤ 3 cm, never lost")
 
     errors_mm = [_room_error_mm(seed) for seed in range(3)]
     yield Row("Mean surface error, simulated room, 3 seeds", f"{spread(errors_mm, 1)} mm", "≤ 5 mm")
@@ -75,7 +79,7 @@ def _whole_process() -> Iterator[Row]:
         warm_s = sorted(seconds(*one_frame) for _ in range(3))[1]
         yield Row("A whole `run` of one frame, kernels cached", f"{warm_s:.1f} s", "≤ 3 s")
         cold_s = seconds(*one_frame, NUMBA_CACHE_DIR=str(Path(folder, "cache")))
-        yield Row("The same on the first run, which compiles", f"{cold_s:.0f} s")
+        yield Row("The same on the first run, which compiles", f"{cold_s:.0f} s", "≤ 45 s")
 
 
 if __name__ == "__main__":
