@@ -8,6 +8,7 @@ from elasticfusion_ros.compute.kernels import load_kernels
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.mesh import Mesh
 from elasticfusion_ros.mapping.model import MapModel
 
@@ -54,6 +55,14 @@ def model_report(model: Any) -> dict[str, Any]:
     """What `report.json` says of the map's kind."""
     name = name_of(model)
     return {"model": name, "volume": model.facts() if MODELS[name].volumetric else None}
+
+
+def preview_of(model: Any, most_points: int) -> Cloud:
+    """The cloud, for a display that shows no more than so many points: it may be thinned."""
+    cloud: Cloud = (
+        model.preview(most_points) if MODELS[name_of(model)].volumetric else model.cloud()
+    )
+    return cloud
 
 
 def mesh_of(model: Any, config: Config) -> Mesh:

@@ -1,4 +1,4 @@
-"""From ray casts to a view."""
+"""From the ray casts of one or more volumes to a view."""
 
 import numpy as np
 

@@ -196,17 +196,17 @@ def _update_block(block: Any, update: Update, s: Any) -> None:
     """Equations 6 and 9, with distances measured along the surface's normal."""
     most = update.most_weight * f32(WEIGHT_STEPS)
     for i in range(VOXELS):
-        depth, look = s.depth[i], s.look[i]
+        z, depth, look = s.z[i], s.depth[i], s.look[i]
         slope = f32(i32(look >> 24)) * f32(1 / _SLOPE_STEPS)
         band = band_of(depth, update.voxel_m)
-        distance = (depth - s.z[i]) * slope / update.voxel_m
+        distance = (depth - z) * slope / update.voxel_m
         # Far behind a surface, a voxel may as well be beside the object as in it.
-        trust = min(f32(2) + f32(2) * distance / band, f32(1)) * slope / max(depth * depth, f32(1))
+        trust = min(f32(2) + f32(2) * distance / band, f32(1)) * slope / max(z * z, f32(1))
         weight = f32(i32(update.views * f32(WEIGHT_STEPS) * max(trust, f32(0)) + f32(0.7)))
         weight = weight if (depth > f32(0)) & (distance > update.least_gap * band) else f32(0)
         rgb = f32(i32(look & 255)), f32(i32(look >> 8 & 255)), f32(i32(look >> 16 & 255))
         paints = (distance < band) & (update.paints > f32(0))
-        blend_into(block, i, min(distance, band), weight, most, rgb, paints)
+        blend_into(block, i, min(distance, band_of(z, update.voxel_m)), weight, most, rgb, paints)
 
 
 @kernel

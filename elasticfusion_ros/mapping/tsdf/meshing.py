@@ -11,27 +11,29 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from skimage.measure import marching_cubes
 
-from elasticfusion_ros.compute.arrays import Doubles2, Floats2, Ints1
-from elasticfusion_ros.compute.kernels import f32, kernel
+from elasticfusion_ros.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.exchange.mesh import Mesh
 from elasticfusion_ros.geometry.transforms import Transform, transform_points
 from elasticfusion_ros.mapping.tsdf.blocks import (
     GREY,
     SIDE,
-    VOID,
     Grid,
     coordinates_of,
-    floored,
     key_of,
-    sample,
-    slot_at,
+)
+from elasticfusion_ros.mapping.tsdf.field import (
+    DISTANCE,
+    NEAR_SURFACE,
+    PAINT,
+    SUMS,
+    WEIGHT,
+    add_samples,
 )
 from elasticfusion_ros.mapping.tsdf.volume import Volume
 
 _TILE = 32  # cells along a side
 _POINTS = _TILE + 1
-_WEIGHT, _DISTANCE, _PAINT, _RED, _GREEN, _BLUE, _SUMS = range(7)
-_STEEPEST = 2.8  # voxels: a sign that changes beside a greater distance is a shadow's edge
+_SAMPLES = np.indices((_POINTS,) * 3, np.float32).reshape(3, -1).T.copy()
 _OFF_CORNER = 2e-3  # so that each vertex lies within one edge
 
 
@@ -59,12 +61,12 @@ def _combined_tiles(volumes: Sequence[Volume]) -> Iterator[tuple[Ints1, Floats2]
     opened: dict[int, tuple[Grid, Transform]] = {}
     for tile, indices in members.items():
         corner = _TILE * np.array(coordinates_of(tile), np.int32)
-        sums = np.zeros((_POINTS**3, _SUMS), np.float32)
+        sums = np.zeros((_POINTS**3, SUMS), np.float32)
         for index in indices:
             if index not in opened:
                 pose = volumes[index].voxels_from_map @ volumes[0].map_from_voxels
                 opened[index] = volumes[index].opened().grid, pose.round(9)
-            _add_volume(*opened[index], corner, sums)
+            add_samples(*opened[index], _SAMPLES + corner.astype(np.float32), sums)
             if last_tiles[index] == tile:
                 del opened[index]
         yield corner, sums
@@ -77,47 +79,21 @@ def _tiles_of(volume: Volume, tiles_from_map: Transform) -> list[int]:
     return list(np.unique(keys).tolist())
 
 
-@kernel
-def _add_volume(grid: Grid, voxels_from_tiles: Doubles2, corner: Ints1, sums: Floats2) -> None:
-    t = voxels_from_tiles
-    for i in range(_POINTS**3):
-        x, y, z = (
-            corner[0] + i // _POINTS**2,
-            corner[1] + i // _POINTS % _POINTS,
-            corner[2] + i % _POINTS,
-        )
-        point = (
-            f32(t[0, 0] * x + t[0, 1] * y + t[0, 2] * z + t[0, 3]),
-            f32(t[1, 0] * x + t[1, 1] * y + t[1, 2] * z + t[1, 3]),
-            f32(t[2, 0] * x + t[2, 1] * y + t[2, 2] * z + t[2, 3]),
-        )
-        if slot_at(grid, *floored(point)) == VOID:
-            continue
-        found = sample(grid, point)
-        if found.coverage > f32(0.99):
-            paint = found.weight * found.painted
-            sums[i, _WEIGHT] += found.weight
-            sums[i, _DISTANCE] += found.weight * found.distance
-            sums[i, _PAINT] += paint
-            sums[i, _RED] += paint * found.red
-            sums[i, _GREEN] += paint * found.green
-            sums[i, _BLUE] += paint * found.blue
-
-
 _Piece = tuple[Ints1, Mesh]  # a tile's first voxel, and its mesh in voxels from there
 
 
 def _triangulate(corner: Ints1, sums: Floats2, least_weight: float) -> _Piece | None:
-    planes = sums.T.reshape(_SUMS, _POINTS, _POINTS, _POINTS)
-    distances = planes[_DISTANCE] / np.maximum(planes[_WEIGHT], 1e-9)
-    known = (planes[_WEIGHT] >= least_weight) & (np.abs(distances) < _STEEPEST)
+    planes = sums.T.reshape(SUMS, _POINTS, _POINTS, _POINTS)
+    distances = planes[DISTANCE] / np.maximum(planes[WEIGHT], 1e-9)
+    # A sign that changes beside a great distance is the edge of a shadow.
+    known = (planes[WEIGHT] >= least_weight) & (np.abs(distances) < NEAR_SURFACE)
     distances[np.abs(distances) < _OFF_CORNER] = _OFF_CORNER
     crossed = _all_corners(known) & ~_all_corners(distances > 0) & ~_all_corners(distances < 0)
     if not crossed.any():
         return None
     mask = np.pad(crossed, ((1, 0),) * 3)  # scikit-image names a cell by its last corner
     vertices, triangles, _, _ = marching_cubes(distances, 0.0, mask=mask)  # type: ignore[no-untyped-call, unused-ignore]
-    paint, *rgb = (map_coordinates(plane, vertices.T, order=1) for plane in planes[_PAINT:])
+    paint, *rgb = (map_coordinates(plane, vertices.T, order=1) for plane in planes[PAINT:])
     colours = np.where(paint > 0, rgb / np.maximum(paint, 1e-12), GREY).T
     return corner, Mesh(vertices, np.rint(colours).clip(0, 255).astype(np.uint8), triangles)
 

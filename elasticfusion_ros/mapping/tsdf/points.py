@@ -60,18 +60,22 @@ def list_points(
     grid: Grid,
     slots: Ints1,
     least_weight: float,
+    every: int,
     map_from_voxels: Rigid,
     positions: Floats2,
     normals: Floats2,
     colours: Bytes2,
     weights: Floats1,
 ) -> None:
-    """Fill arrays that are as long as `count_points` says."""
-    row = 0
+    """Write every nth of the points that `count_points` counts, from the first."""
+    row = skipped = 0
     for slot in slots:
         block, (x0, y0, z0) = grid.blocks[slot], coordinates_of(grid.keys[slot])
         for i in range(VOXELS):
             if not _is_shown(block, i, least_weight):
+                continue
+            if skipped < row * (every - 1):
+                skipped += 1
                 continue
             x, y, z = SIDE * x0 + (i & 7), SIDE * y0 + (i >> 3 & 7), SIDE * z0 + (i >> 6)
             along_x, along_y = _slope(grid, slot, x, y, z, 0), _slope(grid, slot, x, y, z, 1)

@@ -46,9 +46,10 @@ from elasticfusion_ros.mapping.tsdf.visibility import TILE_PX
 _ROWS_PER_TICKET = 8
 _CLOSE = 1.5  # voxels: nearer a surface than this, the nearest voxel is too coarse
 _ON_SURFACE = 0.5
+_LEAST_RISE = 0.7  # across a cell: where views disagree the distance is flatter, and misleads
 _RUN = 80  # rays that pass through the steps together
 _AIM = ("dx", "dy", "dz", "z", "per_voxel_m", "reach", "marched", "right", "back", "up")
-_FOUND = ("distance", "weight", "painted", "red", "green", "blue")
+_FOUND = ("distance", "rise", "weight", "painted", "red", "green", "blue")
 _SCRATCH = np.dtype(
     [
         *((name, "f4", _RUN) for name in _AIM + _FOUND),
@@ -151,11 +152,14 @@ def _gather(grid: Grid, s: Any, with_colour: bool) -> None:
 def _blend_distances(s: Any) -> None:
     for i in range(_RUN):
         total, seen = f32(0), s.z[i] > f32(0)
+        least = most = s.codes[0, i]
         for corner in range(8):
             total += corner_share((s.right[i], s.back[i], s.up[i]), corner) * decoded(
                 s.codes[corner, i]
             )
             seen &= s.codes[corner, i] != UNSEEN
+            least, most = min(least, s.codes[corner, i]), max(most, s.codes[corner, i])
+        s.rise[i] = decoded(most) - decoded(least)
         s.distance[i] = total if seen else f32(NOWHERE)
 
 
@@ -201,7 +205,7 @@ def _approach(
     The rays of a cell of 2x2 pixels share one march.
     """
     for i in range(count):
-        if abs(s.distance[i]) < s.reach[i]:
+        if abs(s.distance[i]) < s.reach[i] and s.rise[i] > f32(_LEAST_RISE):
             s.z[i] += s.distance[i] * s.per_voxel_m[i]
             continue
         direction, z = (s.dx[i], s.dy[i], s.dz[i]), s.marched[i // 2]

@@ -2,7 +2,6 @@
 
 import logging
 from collections import deque
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.mapping.tsdf.budget import budget_bytes
 from elasticfusion_ros.mapping.tsdf.combining import agreement, combined, filled
 from elasticfusion_ros.mapping.tsdf.integration import Readings
+from elasticfusion_ros.mapping.tsdf.surface import Surface
 from elasticfusion_ros.mapping.tsdf.volume import Volume
 
 _log = logging.getLogger(__name__)
@@ -42,6 +42,7 @@ class TsdfMap:
         self._budget_bytes = budget_bytes(config.volume)
         self._workers = workers
         self._recent: deque[tuple[Readings, Transform]] = deque(maxlen=_RECALLED_VIEWS)
+        self._surface = Surface()
         self._fused = 0
 
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:
@@ -136,10 +137,8 @@ class TsdfMap:
 
     def bounds(self) -> Array:
         """The corners of a box round all blocks."""
-        centres = np.concatenate([np.zeros((0, 3)), *(each.centres() for each in self.volumes)])
-        if not len(centres):
-            return np.zeros((2, 3))
-        return np.array([centres.min(0) - 7 * self._voxel_m, centres.max(0) + 7 * self._voxel_m])
+        boxes = np.array([volume.box() for volume in self.volumes] or [np.zeros((2, 3))])
+        return np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
     def state(self) -> State:
         """A copy of all volumes."""
@@ -168,11 +167,12 @@ class TsdfMap:
         return _ANY_WEIGHT if self._fused <= _YOUNG_VIEWS else firm
 
     def cloud(self) -> Cloud:
-        """The surface of each volume."""
-        volumes = self.volumes or [Volume(self._voxel_m, np.eye(4))]
-        clouds = [volume.cloud(self.least_weight) for volume in volumes]
-        names = [f.name for f in fields(Cloud) if f.default is not None]  # not the optional ones
-        return Cloud(*(np.concatenate([getattr(c, name) for c in clouds]) for name in names))
+        """The points of each volume, on their combined surface."""
+        return self._surface.whole(self.volumes, self.least_weight)
+
+    def preview(self, most_points: int) -> Cloud:
+        """About so many of them. Volumes that have not changed are not read again."""
+        return self._surface.thinned(self.volumes, self.least_weight, len(self) // most_points + 1)
 
     def __len__(self) -> int:
         return sum(volume.point_count(self.least_weight) for volume in self.volumes)

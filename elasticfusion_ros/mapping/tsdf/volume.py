@@ -50,6 +50,7 @@ class Volume:
         self.map_from_volume = map_from_volume
         self.born_s = born_s
         self.count = 1  # of the slots in use
+        self.changes = 0
         self._blocks: Blocks = np.zeros(1, BLOCK)
         self._keys: Keys = np.full(1, _NO_KEY, np.int64)
         self._ahead = np.zeros((1, 8), np.int32)
@@ -110,7 +111,15 @@ class Volume:
         count = find_missing(
             self.grid, view.vertices, view.normals, stride, pose, self.voxel_m, found
         )
-        return np.unique(found[:count])
+        # In the image's order, so that if only some fit, they make a patch of the surface.
+        return found[np.sort(np.unique(found[:count], return_index=True)[1])]
+
+    def box(self) -> Array:
+        """(2, 3): the least and the greatest corner of a box round its blocks, in the map."""
+        centres = self.centres() if self.count > 1 else self.map_from_volume[None, :3, 3]
+        return np.array(
+            [centres.min(0) - SIDE * self.voxel_m, centres.max(0) + SIDE * self.voxel_m]
+        )
 
     def growth_bytes(self, blocks: int) -> int:
         """The memory that it would take on for so many more blocks, with some to spare."""
@@ -138,9 +147,12 @@ class Volume:
 
     def _index(self, keys: Keys) -> None:
         slots = len(self._blocks)
-        self._keys, self._ahead = np.full(slots, _NO_KEY, np.int64), np.zeros((slots, 8), np.int32)
-        self._table = np.zeros(1 << (3 * slots).bit_length(), np.int32)
-        self._points = np.full(slots, _UNCOUNTED, np.int32)
+        self._keys, self._ahead, self._table, self._points = (  # all or none, if memory runs out
+            np.full(slots, _NO_KEY, np.int64),
+            np.zeros((slots, 8), np.int32),
+            np.zeros(1 << (3 * slots).bit_length(), np.int32),
+            np.full(slots, _UNCOUNTED, np.int32),
+        )
         self.count = insert(self.grid, 1, keys)
 
     def integrate(
@@ -176,6 +188,7 @@ class Volume:
         camera_from_voxels = as_rigid(inverse(pose) @ self.map_from_voxels)
         workers.share(integrate_blocks, self.grid, slots, *images, camera_from_voxels, update)
         self._points[slots] = _UNCOUNTED
+        self.changes += 1
 
     def cast(self, guide: View, map_from_camera: Transform, far_m: float, workers: Workers) -> Hits:
         """The surface as the camera of `guide` sees it. Holes have depth 0 and its colour."""
@@ -209,15 +222,15 @@ class Volume:
             count_points(self._readable(), stale, least_weight, counts)
         return int(counts.sum())
 
-    def cloud(self, least_weight: float) -> Cloud:
-        """The surface in the map, about one point to a voxel's face."""
-        count = self.point_count(least_weight)
+    def cloud(self, least_weight: float, every: int = 1) -> Cloud:
+        """The surface in the map, about one point to a voxel's face; or every nth of those."""
+        count = -(-self.point_count(least_weight) // every)
         positions, normals = np.empty((2, count, 3), np.float32)
         colours, weights = np.empty((count, 3), np.uint8), np.empty(count, np.float32)
         slots = np.flatnonzero(self._points[: self.count]).astype(np.int32)
         pose = as_rigid(self.map_from_voxels)
         grid = self.opened().grid
-        list_points(grid, slots, least_weight, pose, positions, normals, colours, weights)
+        list_points(grid, slots, least_weight, every, pose, positions, normals, colours, weights)
         return Cloud(positions, normals, colours, np.full(count, self.voxel_m, np.float32), weights)
 
     def swap_out(self, file: IO[bytes]) -> None:

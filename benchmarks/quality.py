@@ -1,0 +1,164 @@
+"""Trains the classifier of tracking quality, and tests it on recordings that it has not seen.
+
+With `--write`, the weights trained on all recordings replace those of the package.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import minimize
+
+from benchmarks.harness import RECORDINGS, Row, recording, show
+from elasticfusion_ros import Config, Frame
+from elasticfusion_ros.alignment import quality, quality_weights
+from elasticfusion_ros.alignment.aligner import Aligner, Alignment
+from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
+from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.geometry.transforms import Array, from_twist, inverse, separation
+from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.odometry.odometry import Odometry
+from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.recordings.poses import PoseInterpolator
+from elasticfusion_ros.saving import new_mapper
+from elasticfusion_ros.simulation import simulate
+
+_SCENES = ("room", "corridor", "passer-by")
+_PLACES = 35  # in each recording
+_GUESS_ERRORS = (0.01, 0.06, 0.15, 0.3)  # metres and radians along each axis
+_RIGHT_M, _RIGHT_DEG = 0.05, 5.0  # the real recordings' truth is not much finer
+_SLACK_PRICE = 10.0
+_CONFIG = Config(compute={"threads": 1})
+
+
+@dataclass(frozen=True)
+class _Trials:
+    measures: Array  # (n, 5)
+    right: np.ndarray
+    passed: np.ndarray  # by the limits in the settings
+
+
+def _source(name: str) -> tuple[Callable[[int], Frame], int, Trajectory]:
+    if name in _SCENES:
+        simulated = simulate(name, width=320)
+        return simulated.frame, len(simulated), simulated.ground_truth
+    whole = recording(name)
+    assert whole.ground_truth is not None
+
+    def frame(index: int) -> Frame:
+        return next(iter(recording(name, start=index, max_frames=1)))
+
+    return frame, len(whole), whole.ground_truth
+
+
+def _predicted(frames: list[Frame], model: str, workers: Workers) -> View | None:
+    """The last frame's view of a map of them all."""
+    odometry, mapper = Odometry(_CONFIG, workers), new_mapper(_CONFIG, workers, model)
+    prediction = None
+    for frame in frames:
+        if (tracked := odometry.track(frame)[1]) is None:
+            return None
+        mapper.fuse(tracked)
+        if prediction := mapper.predict():
+            odometry.accept(prediction)
+    return prediction.view if prediction else None
+
+
+def alignments(name: str) -> Iterator[tuple[Alignment, bool]]:
+    """Later frames aligned with a model from good and bad guesses, and whether that went right."""
+    (frame, count, truth), workers = _source(name), Workers(1)
+    poses, random = PoseInterpolator(truth), np.random.default_rng(1)
+    before, after = ((0,), (1, 1, 2)) if name == "fr3/cabinet" else ((-4, -2, 0), (1, 4, 10))
+    for place, index in enumerate(np.linspace(4, count - 1 - after[-1], _PLACES).astype(int)):
+        seen = [frame(int(index) + step) for step in before]
+        model = _predicted(seen, ("tsdf", "surfels")[place % 2], workers)
+        world_from_model = poses.at(seen[-1].stamp)
+        aligner = Aligner(workers, colour_weight=0.0 if place % 5 == 4 else 1.0)
+        pixels = 20_000 if place % 3 == 2 else 100_000  # submaps are tracked at half the size
+        for live in (frame(int(index) + step) for step in after):
+            world_from_live = poses.at(live.stamp)
+            if model is None or world_from_model is None or world_from_live is None:
+                continue
+            true = inverse(world_from_live) @ world_from_model
+            source = source_pyramid(model.at_most(pixels))
+            target = target_pyramid(prepare(live, _CONFIG.input).at_most(pixels))
+            for error in _GUESS_ERRORS:
+                guess = from_twist(random.normal(0, error, 6)) @ true
+                found = aligner.align(source, target, guess, rotation_first=True)
+                off_m, off_deg = separation(inverse(true), inverse(found.target_from_source))
+                # An alignment that has left the image is refused without a classifier.
+                if found.overlap >= _CONFIG.tracking.min_overlap:
+                    yield found, off_m < _RIGHT_M and off_deg < _RIGHT_DEG
+
+
+def _trials(name: str) -> _Trials:
+    found, right = zip(*alignments(name), strict=True)
+    least = _CONFIG.tracking.min_inlier_share
+    passed = [each.inlier_share >= least and each.free_directions <= 3 for each in found]
+    return _Trials(np.array([*map(quality.measures, found)]), np.array(right), np.array(passed))
+
+
+def train(measures: Array, right: np.ndarray) -> Array:
+    """A linear SVM with the squared hinge loss, in the primal."""
+    signed = quality.kernel_map(measures) * np.where(right, 1, -1)[:, None]
+
+    def cost(weights: Array) -> tuple[float, Array]:
+        slack = np.maximum(1 - signed @ weights, 0)
+        value = weights @ weights / 2 + _SLACK_PRICE * slack @ slack
+        return float(value), weights - 2 * _SLACK_PRICE * slack @ signed
+
+    return np.asarray(minimize(cost, np.zeros(signed.shape[1]), jac=True).x)
+
+
+def _best_limits(measures: Array, right: np.ndarray) -> Array:
+    """An upper limit for each measure, improved one at a time."""
+    choices = np.quantile(measures, np.linspace(1, 0.3, 100), axis=0)
+    limits = choices[0]
+    for column in list(np.eye(len(limits), dtype=bool)) * 4:
+        tried = np.where(column, choices, limits)
+        scores = ((measures <= tried[:, None]).all(axis=2) == right).mean(axis=1)
+        limits = tried[scores.argmax()]
+    return np.asarray(limits)
+
+
+def _write(weights: Array) -> None:
+    lines = "".join(f"    {weight:.4f},\n" for weight in weights)
+    text = f'"""Written by `python -m benchmarks.quality --write`."""\n\nWEIGHTS = (\n{lines})\n'
+    Path(quality_weights.__file__).write_text(text)
+
+
+def figures() -> Iterator[Row]:
+    """Each recording in turn is kept out of the training."""
+    trials = {name: _trials(name) for name in (*RECORDINGS, *_SCENES)}
+    scores = []
+    for name, own in trials.items():
+        others = [each for each in trials.values() if each is not own]
+        known = (
+            np.concatenate([t.measures for t in others]),
+            np.concatenate([t.right for t in others]),
+        )
+        learnt = quality.kernel_map(own.measures) @ train(*known) > 0
+        papers = quality.kernel_map(own.measures[:, :3]) @ train(known[0][:, :3], known[1]) > 0
+        limited = (own.measures <= _best_limits(*known)).all(axis=1)
+        scores.append(np.array([learnt, papers, limited, own.passed]) == own.right)
+        what = f"{name}, kept out: {len(own.right)} alignments, {own.right.mean():.0%} succeeded"
+        yield Row(what, _described(scores[-1]))
+    yield Row("Quality classifier, all kept out in turn", _described(np.hstack(scores)), "≥ 95%")
+    if "--write" in sys.argv:
+        measures = np.concatenate([each.measures for each in trials.values()])
+        _write(train(measures, np.concatenate([each.right for each in trials.values()])))
+
+
+def _described(scores: np.ndarray) -> str:
+    learnt, papers, limited, plain = scores.mean(axis=1)
+    return (
+        f"{learnt:.1%} right ({papers:.1%} with the paper's three measures); fitted thresholds "
+        f"{limited:.1%}; the settings' thresholds {plain:.1%}"
+    )
+
+
+if __name__ == "__main__":
+    show(figures)

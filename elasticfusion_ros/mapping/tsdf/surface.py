@@ -1,0 +1,48 @@
+"""The points of several volumes as one cloud."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.mapping.tsdf.field import on_combined_surface
+from elasticfusion_ros.mapping.tsdf.volume import Volume
+
+
+class Surface:
+    """It keeps the thinned points, so that a display does not read swapped volumes each time."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Volume, tuple[object, Cloud]] = {}
+
+    @staticmethod
+    def whole(volumes: list[Volume], least_weight: float) -> Cloud:
+        """All points."""
+        boxes = np.array([volume.box() for volume in volumes])
+        return _joined([_part(volumes, boxes, i, least_weight, 1) for i in range(len(volumes))])
+
+    def thinned(self, volumes: list[Volume], least_weight: float, at_most_every: int) -> Cloud:
+        """Every nth point. n is a power of two, so that it seldom changes as the map grows."""
+        every = 1 << at_most_every.bit_length() - 1
+        boxes = np.array([volume.box() for volume in volumes])
+        for index, volume in enumerate(volumes):
+            version = every, least_weight, volume.changes, volume.map_from_volume.tobytes()
+            if volume not in self._kept or self._kept[volume][0] != version:
+                self._kept[volume] = version, _part(volumes, boxes, index, least_weight, every)
+        return _joined([self._kept[volume][1] for volume in volumes])
+
+
+def _part(
+    volumes: list[Volume], boxes: np.ndarray, index: int, least_weight: float, every: int
+) -> Cloud:
+    low, high = boxes[index]
+    touching = np.flatnonzero(((boxes[:, 0] < high) & (boxes[:, 1] > low)).all(axis=1))
+    others = [volumes[other] for other in touching if other != index]
+    cloud = volumes[index].cloud(least_weight, every)
+    return on_combined_surface(cloud, others) if others else cloud
+
+
+def _joined(clouds: list[Cloud]) -> Cloud:
+    clouds = clouds or [Volume(1.0, np.eye(4)).cloud(1.0)]
+    names = [f.name for f in fields(Cloud) if f.default is not None]  # not the optional ones
+    return Cloud(*(np.concatenate([getattr(c, name) for c in clouds]) for name in names))
