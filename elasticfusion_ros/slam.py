@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from elasticfusion_ros.compute.kernels import load_kernels
 from elasticfusion_ros.compute.workers import Workers
@@ -110,6 +110,10 @@ class Slam:
             tracking = mapper.locate(odometry_pose)
         self._statistics.end_frame(tracking.state)
         return tracking
+
+    def moving_mask(self) -> NDArray[np.bool_] | None:
+        """The last frame's pixels that lie before the map's surface; None unless it was tracked."""
+        return self._odometry.moving_mask()
 
     def trajectory(self) -> Trajectory:
         """The optical frame's loop-corrected pose in the map, for each frame that was not lost."""

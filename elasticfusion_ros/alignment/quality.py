@@ -25,7 +25,7 @@ def measures(found: Alignment) -> Array:
     unlikeness = (
         _UNLIKENESS_IN_THE_DARK if found.correlation is None else (1 - found.correlation) / 2
     )
-    return np.clip([*papers, found.free_directions / 3, unlikeness], _LEAST, 1)
+    return np.asarray(np.clip([*papers, found.free_directions / 3, unlikeness], _LEAST, 1))
 
 
 def kernel_map(values: Array) -> Array:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.alignment.aligner import Aligner, Alignment
 from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser, Source
 from elasticfusion_ros.alignment.normal_equations import MID_GREY
+from elasticfusion_ros.alignment.quality import is_good
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.exchange.frame import Frame
@@ -19,10 +21,11 @@ from elasticfusion_ros.exchange.tracking import (
     TrackingState,
 )
 from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import Transform, inverse, nearest_rotation
+from elasticfusion_ros.geometry.transforms import Transform, inverse, nearest_rotation, separation
 from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.odometry.motion import MotionModel
-from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.odometry.moving import enlarged, moving_mask
+from elasticfusion_ros.odometry.preparation import prepare, shrink_factor
 from elasticfusion_ros.odometry.priors import Priors, upright
 from elasticfusion_ros.odometry.reckoning import RECKONED_COVARIANCE, DeadReckoning
 
@@ -33,6 +36,8 @@ _LONGEST_COLOUR_LAG_S = 0.1
 _EAGER_S = 0.5
 _MOSTLY = 0.75  # an inlier share
 _BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
+# No linearisation holds so far from its guess (Newcombe et al., KinectFusion, section 3.5).
+_LONGEST_STEP_M, _LONGEST_STEP_DEG = 0.5, 40.0
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 
 
@@ -79,6 +84,7 @@ class Odometry:
         self._prediction: _Reference | None = None
         self._last_good: _Reference | None = None
         self._last_good_time_s = 0.0
+        self._compared: tuple[Camera, View, View, Transform] | None = None  # of the last frame
         self._exposure: float | None = None  # of the latest frame, if its colour was aligned
         self._time_s: float | None = None
         self._clock_s = 0.0
@@ -98,6 +104,7 @@ class Odometry:
         A given `odom_from_camera` is taken as it is, in place of tracking.
         """
         self._tick(frame.time_s)
+        self._compared = None
         self._exposure = None
         lag_s = _colour_lag_s(frame)
         depth_from_colour = self._motion.expected(lag_s) if lag_s else None
@@ -122,6 +129,14 @@ class Odometry:
             return pose, None
         self._sent_clock_s = self._clock_s
         return pose, TrackedFrame(pose, view, self._exposure)
+
+    def moving_mask(self) -> NDArray[np.bool_] | None:
+        """What moved in the last frame, at its own size; None if it was not aligned."""
+        if self._compared is None:
+            return None
+        camera, view, reference, reference_from_view = self._compared
+        mask = moving_mask(view, reference, reference_from_view)
+        return enlarged(mask, camera, shrink_factor(camera, self._config.input))
 
     def _tick(self, time_s: float) -> None:
         if self._time_s is not None:
@@ -149,7 +164,9 @@ class Odometry:
             reference, alignment = found
             if alignment.correlation is not None:
                 self._exposure = reference.exposure_of(alignment)
-            pose = reference.pose.odom_from_camera @ inverse(alignment.target_from_source)
+            reference_from_view = inverse(alignment.target_from_source)
+            self._compared = frame.camera, view, reference.view, reference_from_view
+            pose = reference.pose.odom_from_camera @ reference_from_view
             pose[:3, :3] = nearest_rotation(pose[:3, :3])  # rounding errors would compound
             self._reckoning.confirm()
             if held := self._priors.combine(inverse(last) @ pose, alignment.covariance):
@@ -194,6 +211,8 @@ class Odometry:
             )
             usable = found.overlap >= settings.min_overlap and found.free_directions <= 3
             usable &= found.inlier_share >= settings.min_inlier_share and _is_plausible(found, view)
+            step_m, step_deg = separation(inverse(guess), inverse(found.target_from_source))
+            usable &= step_m < _LONGEST_STEP_M and step_deg < _LONGEST_STEP_DEG
             if not usable or not (recent or _is_certain(found, view)):
                 continue
             if best is None or found.overlap > 1.2 * best[1].overlap:
@@ -240,7 +259,9 @@ def _is_plausible(found: Alignment, view: View) -> bool:
 
 def _is_convincing(found: Alignment, view: View) -> bool:
     """Whether other starting points are not worth trying."""
-    return found.inlier_share >= _MOSTLY and found.overlap > 0.3 * view.coverage
+    # The classifier doubts every view that leaves a direction free, and no start would mend that.
+    good = found.inlier_share >= _MOSTLY if found.free_directions else is_good(found)
+    return good and found.overlap > 0.3 * view.coverage
 
 
 def _is_certain(found: Alignment, view: View) -> bool:

@@ -105,7 +105,8 @@ def test_the_cloud_lies_on_the_surface_faces_the_camera_and_is_counted(bench):
     model, pose = bench(), from_twist(np.array([0, 0, -1.0, 0, 0, 0]))
     for _ in range(3):
         model.watch(4, model.ball(pose), pose=pose)
-        assert len(model) == len(cloud := model.cloud()) > 300
+        cloud = model.cloud()
+        assert len(model) == len(cloud) > 300
     radii_m = np.linalg.norm(cloud.positions, axis=1)
     assert np.abs(radii_m - 0.3).mean() < 0.002
     assert np.median((cloud.normals * cloud.positions).sum(axis=1) / radii_m) > 0.98
