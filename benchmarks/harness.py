@@ -16,7 +16,7 @@ from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform, from_twist, transform_points
 from elasticfusion_ros.recordings import Recording
 from elasticfusion_ros.results.evaluation import evaluate
-from elasticfusion_ros.simulation import Scene, simulate
+from elasticfusion_ros.simulation import Scene, Simulation, simulate
 
 RECORDINGS = {
     "fr1/rpy": "rgbd_dataset_freiburg1_rpy",
@@ -120,6 +120,12 @@ def surface_error_mm(positions: np.ndarray, scene: Scene, world_from_map: Transf
 
     fit = least_squares(distances_m, np.zeros(6), loss="soft_l1", f_scale=0.01, max_nfev=10)
     return 1e3 * float(distances_m(fit.x).mean())
+
+
+def mesh_error_mm(slam: Slam, simulation: Simulation) -> float:
+    """The surface error of the mesh's vertices."""
+    world_from_map = evaluate(slam.trajectory(), simulation.ground_truth).world_from_map
+    return surface_error_mm(slam.mesh().vertices, simulation.scene, world_from_map)
 
 
 def spread(values: Iterable[float], digits: int = 2) -> str:
