@@ -129,9 +129,9 @@ class LoopCloser:
         distances_m = places.distances_m(views.map_from_camera)[old]
         alike = [i for i in np.argsort(unlike, kind="stable")[:_MOST_ALIKE] if unlike[i] < _RELATED]
         near = [i for i in np.argsort(distances_m)[:_NEAREST] if distances_m[i] < _NEARBY_M]
-        candidates = [places.keyframes[old[i]] for i in dict.fromkeys(alike + near)]
-        lookalike = candidates[0] if unlike.min() < _LOOKALIKE else None
-        for start in self._recogniser.starts(query, candidates, lookalike)[:1]:
+        candidates = [places.keyframes[old[i]] for i in dict.fromkeys(near[:1] + alike + near)]
+        lookalike = places.keyframes[old[alike[0]]] if unlike.min() < _LOOKALIKE else None
+        for start in self._recogniser.starts(query, candidates, lookalike, one_will_do=True):
             return self._attempt(ClosureKind.GLOBAL, self._close_with, views, query, *start)
         return None
 

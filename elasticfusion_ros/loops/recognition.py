@@ -14,6 +14,7 @@ from elasticfusion_ros.loops.features import match
 from elasticfusion_ros.loops.places import Query
 
 _MOST_ALIGNMENTS = 2  # per query
+_PLENTY_OF_MATCHES = 30  # another candidate would give the alignment no better start
 _BLIND_SHARE = 0.85
 # With no features to vouch for it, a match must be nearly the same picture.
 _UNAIDED_OVERLAP, _UNAIDED_INLIER_SHARE, _UNAIDED_CORRELATION = 0.45, 0.92, 0.9
@@ -59,20 +60,28 @@ class Recogniser:
         return found
 
     def starts(
-        self, query: Query, candidates: list[Keyframe], lookalike: Keyframe | None
+        self,
+        query: Query,
+        candidates: list[Keyframe],
+        lookalike: Keyframe | None,
+        *,
+        one_will_do: bool = False,
     ) -> list[tuple[Keyframe, Transform | None]]:
         """The candidates worth aligning, best first, with `camera_from_keyframe` from features.
 
         Without features, the keyframe whose ferns are nearly the same starts from its own pose.
         """
-        matched = [(match(query.features, each.features), each) for each in candidates]
-        ranked = sorted(
-            ((found[1], each, found[0]) for found, each in matched if found), key=lambda m: -m[0]
-        )
+        ranked: list[tuple[int, Keyframe, Transform]] = []
+        for keyframe in candidates:
+            if found := match(query.features, keyframe.features):
+                ranked.append((found[1], keyframe, found[0]))
+                if one_will_do and found[1] >= _PLENTY_OF_MATCHES:
+                    break
+        ranked.sort(key=lambda each: -each[0])
         starts: list[tuple[Keyframe, Transform | None]] = [(k, pose) for _, k, pose in ranked]
         if lookalike is not None and not starts:
             starts.append((lookalike, None))
-        return starts[:_MOST_ALIGNMENTS]
+        return starts[: 1 if one_will_do else _MOST_ALIGNMENTS]
 
     def verify(
         self, query: Query, keyframe: Keyframe, camera_from_keyframe: Transform | None
