@@ -4,12 +4,13 @@ project(elasticfusion_ros C CXX)
 
 find_package(ament_cmake REQUIRED)
 find_package(rosidl_default_generators REQUIRED)
+find_package(geometry_msgs REQUIRED)
 find_package(std_msgs REQUIRED)
 find_package(service_msgs QUIET)  # every service uses it, where it exists
 include(compat/mend_wheels.cmake)
 
 file(GLOB interfaces RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CONFIGURE_DEPENDS msg/*.msg srv/*.srv)
-rosidl_generate_interfaces(${PROJECT_NAME} ${interfaces} DEPENDENCIES std_msgs)
+rosidl_generate_interfaces(${PROJECT_NAME} ${interfaces} DEPENDENCIES geometry_msgs std_msgs)
 
 # The generator has made a Python package of this name already, so the sources join it.
 ament_get_python_install_dir(python_folder)
@@ -25,7 +26,7 @@ function(install_program name module arguments destination)
   install(PROGRAMS ${program} DESTINATION ${destination})
 endfunction()
 
-foreach(name odometry mapping loop_closure slam player explorer simulated_robot)
+foreach(name odometry mapping loop_closure light_estimation slam player explorer simulated_robot)
   install_program(${name} nodes.main "'${name}'" lib/${PROJECT_NAME})
 endforeach()
 install_program(elasticfusion cli.main "" bin)

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from importlib.metadata import packages_distributions
+from importlib.metadata import distributions
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,10 +17,10 @@ PACKAGE = "elasticfusion_ros"
 
 def stand_ins():
     """The folders of compat/ whose package is not installed, or only as an earlier stand-in."""
-    owners = packages_distributions()
+    # pip removes these with the earlier installation. Its top_level.txt does not name them.
+    ours = {file.parts[0] for each in distributions(name=PACKAGE) for file in each.files or ()}
     for folder in sorted(filter(Path.is_dir, Path("compat").iterdir())):
-        ours = PACKAGE in (owner.replace("-", "_") for owner in owners.get(folder.name, ()))
-        if ours or find_spec(folder.name) is None:
+        if folder.name in ours or find_spec(folder.name) is None:
             yield folder
 
 

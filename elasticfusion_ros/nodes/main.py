@@ -14,6 +14,7 @@ from typing import Any
 from elasticfusion_ros.errors import ElasticFusionError
 from elasticfusion_ros.nodes.suite import (
     BAD_INPUT,
+    LIGHT_NODE,
     NODES,
     PLAYER,
     SINGLE_PROCESS,
@@ -73,10 +74,16 @@ def _run(executable: str, stop: _Stop) -> None:
     with ExitStack() as stack:
         stack.callback(rclpy.try_shutdown)
         nodes = []
-        for kind in kinds:
+
+        def start(kind: Any) -> None:
             nodes.append(kind())
             stack.callback(nodes[-1].destroy_node)
             stack.callback(nodes[-1].close)
+
+        for kind in kinds:
+            start(kind)
+        if executable == SINGLE_PROCESS and nodes[names.index("mapping")].config.lights.enabled:
+            start(_node_class(LIGHT_NODE))
         stop.started = True
         _spin(nodes, stop)
 

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
+from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.models import model_report
 from elasticfusion_ros.navigation.occupancy import Occupancy
 from elasticfusion_ros.nodes.loop_link import Asker
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
 from elasticfusion_ros.results.grid_files import grid_writers
+from elasticfusion_ros.results.light_files import light_writers
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
@@ -34,7 +36,7 @@ class MapInUse:
         """A copy to save."""
         return capture(self.mapper, self.loops.memory, self._config)
 
-    def exporter(self, folder: Path) -> Callable[[], str]:
+    def exporter(self, folder: Path, backend: Backend) -> Callable[[], str]:
         """Copies the results now. The function writes them, on any thread, and says so."""
         mapper, camera = self.mapper, self.mapper.camera
         trajectory, cloud = mapper.path.trajectory(), mapper.model.cloud()
@@ -45,13 +47,16 @@ class MapInUse:
             "surfels": len(cloud),
             "joined": mapper.joined,
             "level": mapper.level.summary(),
-            "backend": "cpu",
+            **backend.report(),
+            "lights": mapper.lighting.summary(),
             "threads": self._threads,
             "working_size": camera and [camera.width, camera.height],
             "settings": self._config.model_dump(),
         }
         more = {**grid_writers(self.occupancy.grid())}
         more |= {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
+        if (lights := mapper.lighting.lights) or self._config.lights.enabled:
+            more |= light_writers(lights)
 
         def write() -> str:
             write_results(folder, trajectory, cloud, report, more)

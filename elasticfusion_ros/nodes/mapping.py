@@ -12,20 +12,21 @@ from std_srvs.srv import Empty
 from tf2_msgs.msg import TFMessage
 
 from elasticfusion_ros.compute.workers import Workers
-from elasticfusion_ros.errors import ConfigError, ElasticFusionError, InputError, OutputError
+from elasticfusion_ros.errors import ConfigError, InputError, OutputError
 from elasticfusion_ros.exchange.loops import ClosureKind
 from elasticfusion_ros.exchange.tracking import TrackedFrame, TrackingState
 from elasticfusion_ros.geometry.transforms import Transform, inverse
+from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.messages.fields import frame_id
 from elasticfusion_ros.messages.tf_tree import to_matrix
 from elasticfusion_ros.msg import Packet, TrackedPose
 from elasticfusion_ros.nodes import conversions, displays, grid_messages, topics, wire
 from elasticfusion_ros.nodes.base import StageNode
 from elasticfusion_ros.nodes.displays import Display
+from elasticfusion_ros.nodes.light_link import LightLink
 from elasticfusion_ros.nodes.loop_link import Answer
 from elasticfusion_ros.nodes.map_in_use import MapInUse
-from elasticfusion_ros.nodes.storage import Storage
-from elasticfusion_ros.nodes.suite import without_options
+from elasticfusion_ros.nodes.storage import FILE_FAULTS, Storage, explain
 from elasticfusion_ros.saving import write_map
 from elasticfusion_ros.srv import LoadMap, SaveMap
 
@@ -33,8 +34,6 @@ _POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
 _INITIAL_POSE = topics.Topic("initialpose", PoseWithCovarianceStamped, 1, reliable=False)
 _TF_LEAD_S = 0.1  # map -> odom is stamped ahead, so that it covers the newest odometry
 _LONG_UNPLACED_FRAMES = 60
-# No request may cost the map in memory. pathlib raises RuntimeError for an unknown ~user.
-_FILE_FAULTS = ElasticFusionError, OSError, RuntimeError, MemoryError
 
 
 class MappingNode(StageNode):
@@ -51,7 +50,8 @@ class MappingNode(StageNode):
         if most_points < 1:
             raise ConfigError(f"cloud_max_points is {most_points}: give a number above zero.")
         self._workers = Workers(self.config.compute.threads)
-        self._storage = Storage(self)
+        self._backend = Backend(self.config, self._workers)
+        self._storage, self._lights = Storage(self), LightLink(self)
         self._paused = self._unsaved = False
         self._unplaced_frames = 0
         self._header = Header(frame_id=self.map_frame_id)  # of the latest frame
@@ -88,6 +88,7 @@ class MappingNode(StageNode):
         with self._map.statistics.stage("prediction"):
             if prediction := self._map.mapper.predict():
                 self._predictions.publish(wire.encode(prediction, self.compress))
+        self._lights.after_prediction(self._map.statistics)
 
     def _on_answer(self, packet: Packet) -> None:
         with self._map.statistics.stage("loops"):
@@ -179,6 +180,9 @@ class MappingNode(StageNode):
         return {topic: Display(self, topic, 1.0, build) for topic, build in builders.items()}
 
     def _use(self, new: MapInUse) -> None:
+        self._backend.serve(new.mapper.model)
+        self.get_logger().info(self._backend.describe())
+        self._lights.serve(new.mapper)
         self._map = new
         new.mapper.localising = self._localising
         self._unsaved, self._map_from_root = False, None
@@ -225,12 +229,13 @@ class MappingNode(StageNode):
                 await self._storage.run(partial(write_map, request.path, self._map.capture()))
                 reply.message = f"Saved the map to {Path(request.path).expanduser().absolute()}"
             elif self._storage.output:
-                reply.message = await self._storage.run(self._map.exporter(self._storage.output))
+                write = self._map.exporter(self._storage.output, self._backend)
+                reply.message = await self._storage.run(write)
             else:
                 raise OutputError("There is nowhere to save: give a path, or start with output:=.")
             reply.success = True
-        except _FILE_FAULTS as error:
-            reply.message = _explain(error, request.path)
+        except FILE_FAULTS as error:
+            reply.message = explain(error, request.path)
         self.get_logger().info(reply.message)
         return reply
 
@@ -244,8 +249,8 @@ class MappingNode(StageNode):
             self._use(await self._storage.run(load))
             self._storage.discard_autosave()
             reply.success, reply.message = True, f"Loaded {len(self._map.mapper.model)} surfels."
-        except _FILE_FAULTS as error:
-            reply.message = _explain(error, request.path)
+        except FILE_FAULTS as error:
+            reply.message = explain(error, request.path)
         self.get_logger().info(reply.message)
         return reply
 
@@ -262,6 +267,7 @@ class MappingNode(StageNode):
             "surfels": len(mapper.model),
             "keyframes": len(self._map.loops.memory.places.keyframes),
             "closures": len(mapper.closures),
+            "backend": self._backend.name,
         }
 
     def close(self) -> None:
@@ -271,15 +277,9 @@ class MappingNode(StageNode):
         if output is None or not len(model) or not (self._map.changed or self._map.mapper.camera):
             self._storage.close(None)
             return
-        write = self._map.exporter(output)
+        write = self._map.exporter(output, self._backend)
         self._storage.close(lambda: self.get_logger().info(write()))
 
     def _on_last_poses(self) -> None:
         for message in topics.take_waiting(self._poses):
             self._locate(message)
-
-
-def _explain(error: Exception, path: str) -> str:
-    if isinstance(error, ElasticFusionError):
-        return without_options(error)
-    return f"Cannot use '{path}' ({str(error) or 'out of memory'}): give another path."

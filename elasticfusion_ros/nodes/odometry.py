@@ -14,6 +14,7 @@ from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.exchange.tracking import OdometryPose, Prediction, TrackingState
 from elasticfusion_ros.geometry.transforms import inverse, to_twist
+from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.messages.fields import Message, frame_id, stamp_s
 from elasticfusion_ros.nodes import conversions, topics, wire
 from elasticfusion_ros.nodes.base import StageNode
@@ -35,6 +36,9 @@ class OdometryNode(StageNode):
             "wait_for_transform", 0.3, "Seconds that the first frame waits for the camera's mount."
         )
         self._workers = Workers(self.config.compute.threads)
+        self._backend = Backend(self.config, self._workers)
+        self._lineariser = self._backend.lineariser
+        self.get_logger().info(self._backend.describe())
         self._stage: Odometry | None = None  # made at the first frame, when the mount is known
         self._images: tuple[Message, Message] | None = None
         self._first_images_s: float | None = None
@@ -71,7 +75,8 @@ class OdometryNode(StageNode):
         if self._stage is None:
             first_pose = None if mount.base == camera else mount.base_from_camera
             # The time makes a segment's number that no earlier odometry has used.
-            self._stage = Odometry(self.config, self._workers, first_pose, time.time_ns() // 1000)
+            number = time.time_ns() // 1000
+            self._stage = Odometry(self.config, self._workers, first_pose, number, self._lineariser)
         header = Header(stamp=depth.header.stamp, frame_id=self._robot.odom_frame_id)
         self._track(self._stage, frame, header, mount)
 
@@ -150,6 +155,7 @@ class OdometryNode(StageNode):
             "tracked": self._tracked,
             "dropped": pairing.dropped,
             "map_answers": time.monotonic() - self._predicted_s < 1.0,
+            "backend": self._backend.name,
         }
 
 

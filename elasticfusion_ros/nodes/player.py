@@ -59,7 +59,9 @@ class PlayerNode(SuiteNode):
         self._sleep(_SETTLING_S)
 
     def _suite_is_ready(self) -> bool:
-        links = topics.PREDICTION, topics.TRACKED_FRAME, topics.QUESTION
+        links = [topics.PREDICTION, topics.TRACKED_FRAME, topics.QUESTION]
+        if self.count_publishers(self.resolve_topic_name(topics.REFLECTIONS.name)):
+            links.append(topics.REFLECTIONS)
         return all(self.count_subscribers(self.resolve_topic_name(each.name)) for each in links)
 
     def _play_with(self, ros2: str) -> None:

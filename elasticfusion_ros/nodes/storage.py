@@ -8,14 +8,17 @@ from typing import Any, TypeVar, cast
 
 from rclpy.task import Future as RosFuture
 
-from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.errors import ElasticFusionError, InputError
 from elasticfusion_ros.nodes.base import SuiteNode
+from elasticfusion_ros.nodes.suite import without_options
 from elasticfusion_ros.results.export import check_writable
 from elasticfusion_ros.saving import SavedMap, write_map
 
 _Result = TypeVar("_Result")
 # It outlives only a crash, which is how the next start knows of one.
 AUTOSAVE_FILE = "autosave.efmap"
+# No request may cost the map in memory. pathlib raises RuntimeError for an unknown ~user.
+FILE_FAULTS = ElasticFusionError, OSError, RuntimeError, MemoryError
 
 
 class Storage:
@@ -85,3 +88,10 @@ class Storage:
                 self.discard_autosave()
         finally:
             self._thread.shutdown()
+
+
+def explain(error: Exception, path: str) -> str:
+    """One of `FILE_FAULTS`, for a service's reply."""
+    if isinstance(error, ElasticFusionError):
+        return without_options(error)
+    return f"Cannot use '{path}' ({str(error) or 'out of memory'}): give another path."

@@ -23,9 +23,10 @@ from elasticfusion_ros.errors import ConfigError
 
 PACKAGE = "elasticfusion_ros"
 NODES = ("odometry", "mapping", "loop_closure")
+LIGHT_NODE = "light_estimation"  # it runs only with lights on
 SINGLE_PROCESS, PLAYER, RVIZ = "slam", "player", "rviz2"
 EXPLORER, SIMULATED_ROBOT = "explorer", "simulated_robot"
-EXECUTABLES = (*NODES, SINGLE_PROCESS, PLAYER, EXPLORER, SIMULATED_ROBOT)
+EXECUTABLES = (*NODES, LIGHT_NODE, SINGLE_PROCESS, PLAYER, EXPLORER, SIMULATED_ROBOT)
 BAD_INPUT = 2
 RESTART_DELAY_S = 1.0
 SAVING_TIME_S = 120  # before a process that is asked to stop is killed
@@ -61,6 +62,8 @@ _COMMON = {
     "params_file": Argument("A file of ROS parameters, or of settings as for `--config`."),
     "namespace": Argument("For the nodes and their topics."),
     "use_sim_time": Argument("Follow /clock.", "false"),
+    "lights": Argument("Find light sources; by default, as params_file says, else false."),
+    "backend": Argument("auto, cpu, opengl or cuda; by default, as params_file says, else auto."),
     "rviz": Argument("Start RViz.", "false"),
     "single_process": Argument("Run all the nodes in one process.", "false"),
     "nodes": Argument("Those to start on this machine, with commas between; by default, all."),
@@ -125,14 +128,17 @@ def describe(launch: str, given: Mapping[str, str]) -> list[Process]:
     chosen["compress"] = _switch(values, "compress", bool(values["nodes"]))
     chosen["exit_when_done"] = simulated
     given_seed = {"seed": _seed(values)} if values.get("seed") else {}
+    file_arguments, lit_by_file = _read_params_file(values["params_file"])
+    settings = _settings(values)
     for_nodes = (
         *common,
         *_parameters(**preset.get("parameters", {})),
-        *_file_arguments(values["params_file"]),
+        *file_arguments,
+        *_parameters(**settings),
         *_parameters(**{name: value for name, value in chosen.items() if value}, **given_seed),
         *sim_time,
     )
-    executables = _executables(launch, values)
+    executables = _executables(launch, values, settings.get("lights.enabled", lit_by_file))
     processes = [Process(name, for_nodes) for name in executables if name != PLAYER]
     if PLAYER in executables:
         playing = _parameters(bag=values["bag"], rate=_rate(values), loop=_switch(values, "loop"))
@@ -209,19 +215,22 @@ def _with_defaults(launch: str, given: Mapping[str, str]) -> dict[str, str]:
     return {name: given.get(name) or argument.default for name, argument in arguments.items()}
 
 
-def _executables(launch: str, values: Mapping[str, str]) -> list[str]:
+def _executables(launch: str, values: Mapping[str, str], lights: bool) -> list[str]:
     """What runs on this machine."""
+    stages = [*NODES, *[LIGHT_NODE] * lights]
     more = {"replay": [PLAYER], "explore": [EXPLORER]}.get(launch, [])
-    known = [*NODES, *more, *[SIMULATED_ROBOT] * _is_simulated(values)]
+    known = [*stages, *more, *[SIMULATED_ROBOT] * _is_simulated(values)]
     wanted = [name.strip() for name in values["nodes"].split(",")] if values["nodes"] else known
+    if LIGHT_NODE in wanted and not lights:
+        raise ConfigError(f"{LIGHT_NODE} has nothing to do: give lights:=true on each machine.")
     for name in wanted:
         if name not in known:
             raise ConfigError(f"This launch has no node '{name}': choose from {','.join(known)}.")
     if not _switch(values, "single_process"):
         return [name for name in known if name in wanted]
-    if not set(NODES) <= set(wanted):
-        raise ConfigError(f"single_process:=true runs {','.join(NODES)}: leave it or nodes:= out.")
-    return [SINGLE_PROCESS, *(name for name in known if name in wanted and name not in NODES)]
+    if not set(stages) <= set(wanted):
+        raise ConfigError(f"single_process:=true runs {','.join(stages)}: leave it or nodes:= out.")
+    return [SINGLE_PROCESS, *(name for name in known if name in wanted and name not in stages)]
 
 
 def _is_simulated(values: Mapping[str, str]) -> bool:
@@ -263,17 +272,29 @@ def _input_topics(values: Mapping[str, str], preset: Mapping[str, str]) -> dict[
     return {INPUTS[name]: topic for name, topic in topics.items()}
 
 
-def _file_arguments(file: str) -> list[str]:
-    if not file:
-        return []
-    from elasticfusion_ros.recordings.text import read_text
-    from elasticfusion_ros.settings import load_config
+def _settings(values: Mapping[str, str]) -> dict[str, Any]:
+    """The settings that have launch arguments of their own."""
+    settings: dict[str, Any] = {}
+    if values["lights"]:
+        settings["lights.enabled"] = _switch(values, "lights")
+    if backend := values["backend"]:
+        from elasticfusion_ros.config import Config
 
-    path = Path(file).expanduser()
-    if "ros__parameters" in read_text(path):
-        return ["--params-file", str(path)]
-    load_config(path)  # one message here, rather than one from each node
-    return _parameters(config_file=str(path))
+        Config(compute={"backend": backend})  # one message here, rather than one from each node
+        settings["compute.backend"] = backend
+    return settings
+
+
+def _read_params_file(file: str) -> tuple[list[str], bool]:
+    """The arguments that hand it to the nodes, and whether it turns lights on."""
+    if not file:
+        return [], False
+    from elasticfusion_ros.nodes.params_file import read_params_file
+
+    read = read_params_file(file)
+    path = str(read.path)
+    arguments = ["--params-file", path] if read.of_ros else _parameters(config_file=path)
+    return arguments, read.turns_lights_on
 
 
 def _parameters(**values: Any) -> list[str]:

@@ -51,6 +51,8 @@ PREDICTION = Topic("elasticfusion/prediction", Packet, 1)
 # Latched, so that whichever node starts last finds the open question or its answer.
 QUESTION = Topic("elasticfusion/model_views", Packet, 1, latched=True)
 ANSWER = Topic("elasticfusion/findings", Packet, 1, latched=True)
+REFLECTIONS = Topic("elasticfusion/reflections", Packet, 1, latched=True)
+LIGHT_ESTIMATE = Topic("elasticfusion/light_estimate", Packet, 1, latched=True)
 TF = Topic("/tf", TFMessage, 100)
 TF_STATIC = Topic("/tf_static", TFMessage, 100, latched=True)
 

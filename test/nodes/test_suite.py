@@ -37,6 +37,26 @@ def test_a_topic_overrides_the_preset_and_brings_its_calibration():
     }
 
 
+@pytest.mark.parametrize(
+    ("lights", "file", "started"),
+    [
+        ("", "", False),
+        ("true", "", True),
+        ("", "lights:\n  enabled: true", True),
+        ("false", "lights:\n  enabled: true", False),
+        ("", "/**:\n  ros__parameters:\n    lights.enabled: true", True),
+        ("", "/**:\n  ros__parameters:\n    lights: {enabled: True}", True),
+        ("", "/**:\n  ros__parameters:\n    lights.enabled: false\n    loops.enabled: true", False),
+    ],
+)
+def test_the_light_node_starts_when_lights_are_on(tmp_path, lights, file, started):
+    (tmp_path / "file.yaml").write_text(file)
+    processes = describe("slam", {"lights": lights, "params_file": str(tmp_path / "file.yaml")})
+    assert (suite.LIGHT_NODE in [process.executable for process in processes]) == started
+    given = [each for each in processes[1].arguments if each.startswith("lights.")]
+    assert given == ([f"lights.enabled:={lights}"] if lights else [])
+
+
 @pytest.mark.parametrize("text", ["2024", "true", "a: b", "[x", 'é "q" \\ #'])
 def test_text_stays_text(text):
     (value,) = (a for a in describe("slam", {"output": text})[0].arguments if "output:=" in a)
@@ -50,6 +70,9 @@ def test_text_stays_text(text):
         ("slam", {"camara": "zed"}, "Did you mean 'camera'"),
         ("slam", {"camera": "../default"}, "choose from azure_kinect"),
         ("slam", {"rviz": "maybe"}, "true or false"),
+        ("slam", {"lights": "maybe"}, "true or false"),
+        ("slam", {"nodes": "light_estimation"}, "lights:=true"),
+        ("slam", {"backend": "vulkan"}, "'opengl' or 'cuda'"),
         ("slam", {"params_file": "absent.yaml"}, "absent.yaml"),
         ("slam", {"namespace": "my robot"}, "letters, digits"),
         ("slam", {"rgb_topic": "/camera-1/image"}, "letters, digits"),
