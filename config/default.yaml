@@ -18,7 +18,7 @@ tracking:
   patience_s: 0.3  # s
 
 mapping:
-  # The kind of a new map: surfels, tsdf or submaps.
+  # The kind of a new map: surfels, tsdf, submaps or directional.
   model: surfels  # name
   # Least time between fused frames. 0 fuses every frame.
   fuse_interval_s: 0.055  # s
@@ -45,6 +45,17 @@ volume:
   swap_folder: ''  # path
   # A new submap starts when less of the view falls on the core of the current one.
   core_share: 0.6  # share
+
+directional:
+  # How many are sampled after each fused frame.
+  samples_per_frame: 1500  # surfels
+  # The same seed gives the same map.
+  seed: 0  # number
+  # Tracking takes more surfels until the pose's entropy is this low. Each 4.2 less halves its
+  # standard deviations, and takes at least four times as many.
+  max_entropy_nats: -40.0  # nats
+  # Tracking takes no more than this.
+  max_tracked_surfels: 1000  # surfels
 
 loops:
   # Close loops. Relocalisation works either way.

@@ -66,8 +66,8 @@ class TrackingConfig(_Group):
 class MappingConfig(_Group):
     """How frames become a map."""
 
-    model: Literal["surfels", "tsdf", "submaps"] = _setting(
-        "surfels", "name", "The kind of a new map: surfels, tsdf or submaps."
+    model: Literal["surfels", "tsdf", "submaps", "directional"] = _setting(
+        "surfels", "name", "The kind of a new map: surfels, tsdf, submaps or directional."
     )
     fuse_interval_s: float = _setting(
         0.055, "s", "Least time between fused frames. 0 fuses every frame.", ge=0
@@ -119,6 +119,24 @@ class VolumeConfig(_Group):
         "A new submap starts when less of the view falls on the core of the current one.",
         gt=0,
         le=0.8,
+    )
+
+
+class DirectionalConfig(_Group):
+    """The model `directional`."""
+
+    samples_per_frame: int = _setting(
+        1500, "surfels", "How many are sampled after each fused frame.", ge=10, le=1_000_000
+    )
+    seed: int = _setting(0, "number", "The same seed gives the same map.", ge=0)
+    max_entropy_nats: float = _setting(
+        -40.0,
+        "nats",
+        "Tracking takes more surfels until the pose's entropy is this low. Each 4.2 less halves "
+        "its standard deviations, and takes at least four times as many.",
+    )
+    max_tracked_surfels: int = _setting(
+        1000, "surfels", "Tracking takes no more than this.", ge=300, le=30_000
     )
 
 
@@ -235,6 +253,7 @@ class Config(_Group):
     tracking: TrackingConfig = TrackingConfig()
     mapping: MappingConfig = MappingConfig()
     volume: VolumeConfig = VolumeConfig()
+    directional: DirectionalConfig = DirectionalConfig()
     loops: LoopsConfig = LoopsConfig()
     grid: GridConfig = GridConfig()
     lights: LightsConfig = LightsConfig()

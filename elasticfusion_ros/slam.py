@@ -16,6 +16,7 @@ from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.exchange.directions import Direction
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.exchange.grid import OccupancyGrid
 from elasticfusion_ros.exchange.lights import Light
@@ -26,8 +27,9 @@ from elasticfusion_ros.geometry.transforms import Transform
 from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.loops.memory import LoopMemory
-from elasticfusion_ros.mapping.models import mesh_of, model_report
+from elasticfusion_ros.mapping.models import directions_of, mesh_of, model_report
 from elasticfusion_ros.odometry.odometry import Odometry
+from elasticfusion_ros.results.direction_files import direction_writers
 from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
 from elasticfusion_ros.results.grid_files import grid_writers
 from elasticfusion_ros.results.light_files import light_writers
@@ -123,6 +125,10 @@ class Slam:
         """A copy of the stable surfels, or of points on a volume's surface."""
         return self._mapper.model.cloud()
 
+    def directions(self) -> list[Direction]:
+        """The segments of a `directional` map, as `cloud` numbers them; other models have none."""
+        return directions_of(self._mapper.model) or []
+
     def mesh(self) -> Mesh:
         """The map's surface as coloured triangles. It takes seconds."""
         return mesh_of(self._mapper.model, self.config)
@@ -182,6 +188,7 @@ class Slam:
         )
         more |= grid_writers(self.grid()) if grid else {}
         more |= light_writers(self.lights()) if self._estimator or self.lights() else {}
+        more |= direction_writers(directions_of(self._mapper.model))
         more |= mesh_writers(self.mesh()) if mesh else {}
         write_results(Path(folder), self.trajectory(), self.cloud(), report, more)
         return [*RESULT_FILES, *more]

@@ -29,8 +29,6 @@ _NO_COLOUR_SIGMA = 1e9
 _PRIOR_SIGMAS = np.array([0.02, 0.02, 0.02, 0.03, 0.03, 0.03, 0.1, 50.0])
 _PRIOR = _PRIOR_SIGMAS**-2
 _ROTATION_PRIOR = _PRIOR + 1e18 * np.array([1, 1, 1, 0, 0, 0, 1, 0])
-# Neighbouring pixels share their errors, so about this many count as one.
-_CORRELATED_POINTS = 100.0
 _PUSH_PX = 1.5
 # What a spring must show, at 80x60 and then at 160x120: a share of the claimed stiffness with
 # some significance, or, where robust weights have saturated, much significance. Noise shows less.
@@ -54,7 +52,9 @@ class Alignment:
 
 
 @dataclass
-class _Estimate:
+class Estimate:
+    """What the iterations improve."""
+
     target_from_source: Transform
     departure: Array  # of each unknown from its prior
     colour_weight: float  # 0 without colour
@@ -88,6 +88,8 @@ class _Estimate:
 class Aligner:
     """Finds the rigid motion between two views from their geometry and their colour."""
 
+    correlated_points = 100.0  # neighbouring pixels share their errors: so many count as one
+
     def __init__(
         self, workers: Workers, colour_weight: float, lineariser: Lineariser | None = None
     ) -> None:
@@ -108,7 +110,7 @@ class Aligner:
         coloured &= self._colour_weight > 0
         grey_sigma = _GREY_SIGMA / self._colour_weight if coloured else _NO_COLOUR_SIGMA
         colour_weight = self._colour_weight if coloured else 0.0
-        estimate = _Estimate(guess.copy(), np.zeros(UNKNOWNS), colour_weight, grey_sigma)
+        estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), colour_weight, grey_sigma)
 
         if rotation_first and coloured:
             self._rotate(*levels[-1], estimate)
@@ -118,13 +120,14 @@ class Aligner:
         free = self._free_directions(levels[-2:0:-1] or levels[-2:], estimate)
         if free.size:
             equations = self._hold(*levels[0], estimate, free)
-        return _conclude(source[0], estimate, equations, free, coloured)
+        information = pose_information(equations.joint, self.correlated_points)
+        return _conclude(source[0], estimate, equations, information, free, coloured)
 
-    def _linearise(self, source: Source, target: Level, estimate: _Estimate) -> NormalEquations:
+    def _linearise(self, source: Source, target: Level, estimate: Estimate) -> NormalEquations:
         pose, terms = estimate.target_from_source, estimate.terms()
         return self._lineariser.linearise(source, target, pose, terms)
 
-    def _rotate(self, source: Source, target: Level, estimate: _Estimate) -> None:
+    def _rotate(self, source: Source, target: Level, estimate: Estimate) -> None:
         """Rotation alone, from colour alone: it converges from farther than the joint cost."""
         estimate.gate_m, estimate.grey_sigma = 1e3, 4 * estimate.grey_sigma
         for _ in range(_ITERATIONS[-1]):
@@ -134,7 +137,7 @@ class Aligner:
         estimate.grey_sigma /= 4
 
     def _refine(
-        self, source: Source, target: Level, estimate: _Estimate, level: int
+        self, source: Source, target: Level, estimate: Estimate, level: int
     ) -> NormalEquations:
         estimate.gate_m = _GATE_M * (level + 1)
         for _ in range(_ITERATIONS[min(level, len(_ITERATIONS) - 1)]):
@@ -146,7 +149,7 @@ class Aligner:
         return equations
 
     def _hold(
-        self, source: Source, target: Level, estimate: _Estimate, free: Array
+        self, source: Source, target: Level, estimate: Estimate, free: Array
     ) -> NormalEquations:
         """Go back to the guess along the free directions, and settle the others again."""
         wander = free @ (free.T @ (_PRIOR * estimate.departure)[:6])
@@ -159,7 +162,7 @@ class Aligner:
             estimate.step(equations.joint + clamp, _PRIOR, target)
         return equations
 
-    def _free_directions(self, levels: list[tuple[Source, Level]], estimate: _Estimate) -> Array:
+    def _free_directions(self, levels: list[tuple[Source, Level]], estimate: Estimate) -> Array:
         """The twists, as columns, along which nothing holds the estimate.
 
         The Hessian alone cannot tell: noise in normals and slopes makes it stiff along a bare
@@ -187,6 +190,11 @@ class Aligner:
             if not free:
                 break
         return np.reshape(free, (-1, 6)).T
+
+
+def pose_information(system: Array, correlated_points: float) -> Array:
+    """The inverse of the twist's covariance, from normal equations and the prior."""
+    return np.asarray(_without_brightness(system)[0] / correlated_points + np.diag(_PRIOR[:6]))
 
 
 def _within(value: float, limits: tuple[float, float]) -> float:
@@ -219,13 +227,13 @@ def _correlation(photometric: Array, gain: float) -> float:
 
 def _conclude(
     source: Source,
-    estimate: _Estimate,
+    estimate: Estimate,
     equations: NormalEquations,
+    information: Array,
     free: Array,
     coloured: bool,
 ) -> Alignment:
-    information = _without_brightness(equations.joint)[0] / _CORRELATED_POINTS
-    covariance = np.linalg.inv(information + np.diag(_PRIOR[:6]))
+    covariance = np.linalg.inv(information)
     target_from_source, terms = estimate.target_from_source, estimate.terms()
     if free.size:
         covariance = covariance + free @ free.T

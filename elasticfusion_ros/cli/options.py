@@ -111,8 +111,8 @@ Assignments = Annotated[
 Model = Annotated[
     str | None,
     Option(
-        metavar="surfels|tsdf|submaps",
-        help="The kind of map; short for --set mapping.model=NAME.",
+        metavar="NAME",
+        help="The kind of map: surfels, tsdf, submaps or directional.",
         rich_help_panel=_SETTINGS,
     ),
 ]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
+from elasticfusion_ros.exchange.directions import RankedSurfels
 from elasticfusion_ros.exchange.level import Upright
 from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.geometry.view import View
@@ -58,6 +59,7 @@ class TrackedFrame:
     pose: OdometryPose
     view: View
     exposure: float | None = None  # how many times brighter than the map it is, if it was tracked
+    surfels_used: int | None = None  # to track it against a sparse map
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +68,4 @@ class Prediction:
 
     pose: OdometryPose
     view: View
+    surfels: RankedSurfels | None = None  # of a sparse map: they are tracked in place of the view

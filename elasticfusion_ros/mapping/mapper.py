@@ -21,7 +21,7 @@ from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.deformation import TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, from_twist, inverse, separation
 from elasticfusion_ros.mapping.lighting import Lighting
-from elasticfusion_ros.mapping.model import JointedModel, MapModel
+from elasticfusion_ros.mapping.model import JointedModel, MapModel, SparseModel
 from elasticfusion_ros.mapping.path import Path
 from elasticfusion_ros.mapping.placement import Placement
 from elasticfusion_ros.navigation.glimpses import Glimpses
@@ -50,6 +50,7 @@ class Mapper:
     def __init__(self, model: MapModel, config: LoopsConfig) -> None:
         self.model = model
         self._jointed = model if isinstance(model, JointedModel) else None
+        self._sparse = model if isinstance(model, SparseModel) else None
         self.path = Path()
         self.glimpses = Glimpses()
         self.level = Level()
@@ -101,6 +102,8 @@ class Mapper:
         pose = self._placement.on_map_clock(frame.pose)
         self._latest, self._predicted = replace(frame, pose=pose), None
         self._measure_path(pose)
+        if self._sparse is not None:
+            self._sparse.hear(frame)
         if self.localising:
             self._dormant = True
         elif (map_from_camera := self._in_map(pose)) is not None:
@@ -124,7 +127,8 @@ class Mapper:
         self._anchors = self._predicted.anchors(map_from_camera)
         self.path.anchor(self._anchors)
         pose = self._latest.pose
-        return Prediction(pose, self.lighting.masked(pose, self._predicted, map_from_camera))
+        masked = self.lighting.masked(pose, self._predicted, map_from_camera)
+        return Prediction(pose, masked, None if self._sparse is None else self._sparse.ranked())
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""

@@ -3,9 +3,11 @@
 from typing import Protocol, runtime_checkable
 
 from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.exchange.directions import RankedSurfels
 from elasticfusion_ros.exchange.loops import TimedView
 from elasticfusion_ros.exchange.state import State
 from elasticfusion_ros.exchange.submaps import PoseGraph
+from elasticfusion_ros.exchange.tracking import TrackedFrame
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.geometry.view import View
@@ -48,6 +50,17 @@ class MapModel(Protocol):
 
     def __len__(self) -> int:
         """The number of points that `cloud` gives."""
+
+
+@runtime_checkable
+class SparseModel(Protocol):
+    """What a map has besides whose surfels are tracked one by one, and know their uncertainty."""
+
+    def hear(self, frame: TrackedFrame) -> None:
+        """Take note of how the next view was tracked."""
+
+    def ranked(self) -> RankedSurfels | None:
+        """What the latest prediction saw, in the order to track it; None if that is too little."""
 
 
 @runtime_checkable

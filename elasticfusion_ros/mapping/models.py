@@ -9,6 +9,7 @@ from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.exchange.directions import Direction
 from elasticfusion_ros.exchange.mesh import Mesh
 from elasticfusion_ros.mapping.model import MapModel
 
@@ -19,12 +20,14 @@ class Kind:
 
     home: str  # module:class, below this package; the class takes a `Config` and `Workers`
     volumetric: bool = False  # a `TsdfMap`, which has no surfels for lights or OpenGL to work on
+    sparse: bool = False  # a `DirectionalMap`, which has too few for them
 
 
 MODELS = {
     "surfels": Kind("surfels.surfel_map:SurfelMap"),
     "tsdf": Kind("tsdf.tsdf_map:TsdfMap", volumetric=True),
     "submaps": Kind("submaps.submap_map:SubmapMap", volumetric=True),
+    "directional": Kind("directional.directional_map:DirectionalMap", sparse=True),
 }
 
 
@@ -34,11 +37,12 @@ def new_model(name: str, config: Config, workers: Workers) -> MapModel:
         "Light estimation (lights.enabled)": config.lights.enabled,
         "The back end 'opengl' (compute.backend)": config.compute.backend == "opengl",
     }
+    dense = "dense " if MODELS[name].sparse else ""
     for option, wanted in needs_surfels.items():
-        if wanted and MODELS[name].volumetric:
+        if wanted and (MODELS[name].volumetric or MODELS[name].sparse):
             raise ConfigError(
-                f"{option} works on surfels, and the model is '{name}': leave it out, or choose "
-                "the model 'surfels'."
+                f"{option} works on {dense}surfels, and the model is '{name}': leave it out, or "
+                "choose the model 'surfels'."
             )
     model: MapModel = pkgutil.resolve_name(f"{__package__}.{MODELS[name].home}")(config, workers)
     load_kernels()
@@ -54,7 +58,13 @@ def name_of(model: MapModel) -> str:
 def model_report(model: Any) -> dict[str, Any]:
     """What `report.json` says of the map's kind."""
     name = name_of(model)
-    return {"model": name, "volume": model.facts() if MODELS[name].volumetric else None}
+    report = {"model": name, "volume": model.facts() if MODELS[name].volumetric else None}
+    return report | ({"directional": model.facts()} if MODELS[name].sparse else {})
+
+
+def directions_of(model: Any) -> list[Direction] | None:
+    """The map's segments, largest first; None for a kind that has none."""
+    return model.directions() if MODELS[name_of(model)].sparse else None
 
 
 def preview_of(model: Any, most_points: int) -> Cloud:

@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.alignment.aligner import Aligner, Alignment
+from elasticfusion_ros.alignment.levels import target_pyramid
 from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser, Source
 from elasticfusion_ros.alignment.normal_equations import MID_GREY
 from elasticfusion_ros.alignment.quality import is_good
+from elasticfusion_ros.alignment.selective import SelectiveAligner, SparseSource
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.exchange.frame import Frame
@@ -49,6 +52,7 @@ class _Reference:
     view: View
     lineariser: Lineariser
     exposure: float = 1.0  # beside the map's
+    surfels: SparseSource | None = None  # of a sparse map, to track in place of the view
 
     @cached_property
     def pyramid(self) -> Sequence[Source]:
@@ -77,6 +81,8 @@ class Odometry:
         self._config = config
         self._lineariser: Lineariser = lineariser or CpuLineariser(workers)
         self._aligner = Aligner(workers, config.tracking.colour_weight, self._lineariser)
+        self._selective = SelectiveAligner(workers, config)
+        self.surfels_used: int | None = None  # for the last frame, if it was tracked by surfels
         self._motion = MotionModel()
         self._priors, self._reckoning = Priors(), DeadReckoning()
         self._first_pose = first_pose
@@ -94,7 +100,9 @@ class Odometry:
     def accept(self, prediction: Prediction) -> None:
         """Track against this from now on, unless it is from before a loss."""
         if prediction.pose.segment == self._segment:
-            self._prediction = _Reference(prediction.pose, prediction.view, self._lineariser)
+            view, ranked = prediction.view, prediction.surfels
+            surfels = None if ranked is None else SparseSource(view, ranked)
+            self._prediction = _Reference(prediction.pose, view, self._lineariser, surfels=surfels)
 
     def track(
         self, frame: Frame, odom_from_camera: Transform | None = None
@@ -104,7 +112,7 @@ class Odometry:
         A given `odom_from_camera` is taken as it is, in place of tracking.
         """
         self._tick(frame.time_s)
-        self._compared = None
+        self._compared = self.surfels_used = None
         self._exposure = None
         lag_s = _colour_lag_s(frame)
         depth_from_colour = self._motion.expected(lag_s) if lag_s else None
@@ -128,7 +136,7 @@ class Odometry:
         if not eager and self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s:
             return pose, None
         self._sent_clock_s = self._clock_s
-        return pose, TrackedFrame(pose, view, self._exposure)
+        return pose, TrackedFrame(pose, view, self._exposure, self.surfels_used)
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """What moved in the last frame, at its own size; None if it was not aligned."""
@@ -162,6 +170,7 @@ class Odometry:
         guesses = [last @ step for step in (sensed, coasted) if step is not None]
         if not blind and (found := self._best_alignment(view, self._last_good, guesses, recent)):
             reference, alignment = found
+            self.surfels_used = self._selective.surfels_used if reference.surfels else None
             if alignment.correlation is not None:
                 self._exposure = reference.exposure_of(alignment)
             reference_from_view = inverse(alignment.target_from_source)
@@ -206,9 +215,15 @@ class Odometry:
         best: tuple[_Reference, Alignment] | None = None
         for reference, odom_from_guess, rotation_first in self._attempts(last_good, guesses):
             guess = inverse(odom_from_guess) @ reference.pose.odom_from_camera
-            found = self._aligner.align(
-                reference.pyramid, target, guess, rotation_first=rotation_first
-            )
+            if reference.surfels:
+                on_cpu: Any = target if isinstance(self._lineariser, CpuLineariser) else None
+                found = self._selective.align_surfels(
+                    reference.surfels, on_cpu or target_pyramid(view), guess, rotation_first
+                )
+            else:
+                found = self._aligner.align(
+                    reference.pyramid, target, guess, rotation_first=rotation_first
+                )
             usable = found.overlap >= settings.min_overlap and found.free_directions <= 3
             usable &= found.inlier_share >= settings.min_inlier_share and _is_plausible(found, view)
             step_m, step_deg = separation(inverse(guess), inverse(found.target_from_source))
