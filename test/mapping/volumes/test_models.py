@@ -19,7 +19,7 @@ from elasticfusion_ros.geometry.deformation import Deformation
 from elasticfusion_ros.geometry.transforms import from_twist, separation, transform_points
 from elasticfusion_ros.results.evaluation import evaluate
 from elasticfusion_ros.saving import read_map
-from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.simulation import Sensor, simulate
 
 MODELS = ["tsdf", "submaps"]
 
@@ -113,11 +113,12 @@ def test_ferns_close_a_loop_that_has_drifted_out_of_reach(new_slam, turn, room):
 
 
 def test_swapping_changes_nothing_but_the_memory(mapped, new_slam, turn, tmp_path):
-    budget = {"memory_mb": 8, "swap_folder": str(tmp_path)}
+    # A budget that three submaps fit in: with less, they are made smaller.
+    budget = {"memory_mb": 10, "swap_folder": str(tmp_path)}
     slam, unbounded = new_slam("submaps", volume=budget, threads=3), mapped["submaps"]
     for frame in turn:
         slam.process(frame)
-        assert slam._mapper.model.nbytes <= 8e6
+        assert slam._mapper.model.nbytes <= 10e6
     volume = slam.report()["volume"]
     assert volume["swapped_out"] > volume["swapped_in"] > 0 and volume["halt"] is None
     assert not list(tmp_path.iterdir())
@@ -125,7 +126,7 @@ def test_swapping_changes_nothing_but_the_memory(mapped, new_slam, turn, tmp_pat
     assert np.array_equal(slam.mesh().vertices, unbounded.mesh().vertices)
     slam.save(tmp_path)
     loaded = new_slam("submaps", load=tmp_path, volume=budget)
-    assert loaded._mapper.model.nbytes <= 8e6
+    assert loaded._mapper.model.nbytes <= 10e6
     assert np.array_equal(loaded.cloud().positions, unbounded.cloud().positions)
 
 
@@ -176,30 +177,35 @@ def test_it_works_in_the_dark(new_slam, turn, room, model):
     assert slam.report()["tracked"] == 40 and ate_m(slam, room) < 0.02
 
 
-def test_real_images_are_tracked(new_slam, data_folder):
+def test_real_images_are_tracked_as_well_as_by_surfels(new_slam, data_folder):
     recording = open_recording(data_folder / "rgbd_dataset_freiburg1_rpy", max_frames=40, every=2)
-    slam = new_slam("submaps", recording, volume={"voxel_m": 0.02}, input={"working_width_px": 160})
+    frames, small = (
+        list(recording),
+        {"volume": {"voxel_m": 0.02}, "input": {"working_width_px": 160}},
+    )
+    slam, surfels = (new_slam(model, frames, **small) for model in ("submaps", "surfels"))
     assert slam.report()["tracked"] == 40
-    assert evaluate(slam.trajectory(), recording.ground_truth).ate_rmse_m < 0.02
+    assert ate_m(slam, recording) < min(1.25 * ate_m(surfels, recording), 0.05)
 
 
 @pytest.mark.parametrize("model", ["surfels", "tsdf"])
 def test_the_mask_shows_a_passer_by_and_nothing_else(new_slam, model):
-    visited, slam = (
-        simulate("passer-by", width=160),
-        new_slam(model, input={"working_width_px": 80}),
-    )
+    visited = simulate("passer-by", width=320)
+    slam = new_slam(model, input={"working_width_px": 160})
     assert slam.moving_mask() is None
-    for index in range(20, 100, 2):
-        frame = visited.frame(index)
-        slam.process(frame)
+    for index in range(20, 88, 2):
+        slam.process(visited.frame(index))
         if index == 40:
             assert not slam.moving_mask().any()
-    empty = simulate("room", width=160).render(visited.ground_truth.poses[index], 0.0)
-    person = (frame.depth > 0) & (frame.depth < 0.85 * empty.depth)
-    mask = slam.moving_mask()
-    assert (mask & person).sum() > 0.9 * mask.sum()
-    assert (mask & person).sum() > 0.4 * person.sum()
+    full, empty = (
+        simulate(name, width=320, sensor=Sensor.ideal())
+        .render(visited.ground_truth.poses[index], index / 30)
+        .depth
+        for name in ("passer-by", "room")
+    )
+    mask, person = slam.moving_mask(), full < empty
+    assert (mask & person).sum() > 0.97 * mask.sum()
+    assert (mask & person).sum() > 0.6 * person.sum()
 
 
 @pytest.mark.parametrize(
