@@ -13,6 +13,7 @@ from elasticfusion_ros import open_recording
 from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.messages.robot_feed import RobotFeed
 from elasticfusion_ros.messages.tf_tree import TfTree, to_matrix
+from elasticfusion_ros.nodes.suite import describe
 from elasticfusion_ros.recordings.bags import open_bag
 from elasticfusion_ros.recordings.bags.bag import typestore
 from elasticfusion_ros.recordings.bags.writer import write_bag
@@ -126,3 +127,5 @@ def test_a_bags_wheels_and_imu_reach_the_tracker(mapped, tmp_path):
     slam = mapped(open_recording(tmp_path / "robot"))
     assert slam.report()["level"]["floor"]
     assert separation(slam.trajectory().poses[-1], end)[0] < 0.06
+    for process in describe("replay", {"bag": str(tmp_path / "robot")}):
+        assert "imu:=/imu" in process.arguments

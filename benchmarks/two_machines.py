@@ -1,0 +1,165 @@
+"""The suite on two network namespaces joined by a veth pair, whose link is cut and restored.
+
+It needs ROS, `ip` and unprivileged user namespaces. Nothing leaves the namespaces that it makes.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Row, show
+from elasticfusion_ros.geometry.transforms import inverse, separation
+from elasticfusion_ros.messages.fields import stamp_s
+from elasticfusion_ros.messages.tf_tree import to_matrix
+
+CUT_S = 10.0
+ISOLATED = "unshare --user --map-root-user --net --pid --mount-proc --kill-child"
+_PATIENCE_S = 150
+_CHECKOUT = Path(__file__).parents[1]
+
+
+def measure(width: int, rate_hz: float, metered_s: float) -> dict[str, Any]:
+    """Explore with the robot on one machine. Traffic is metered for some simulated seconds."""
+    call = f"from benchmarks.two_machines import _inside; _inside({width}, {rate_hz}, {metered_s})"
+    paths = os.pathsep.join(filter(None, (str(_CHECKOUT), os.environ.get("PYTHONPATH"))))
+    own = {name: value for name, value in os.environ.items() if not name.startswith("ROS_")}
+    ran = subprocess.run(
+        [*ISOLATED.split(), sys.executable, "-c", call],
+        env=own | {"PYTHONPATH": paths, "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"},
+        capture_output=True,
+        text=True,
+        timeout=4 * _PATIENCE_S,
+    )
+    if ran.returncode:
+        raise RuntimeError(f"The two machines failed:\n{ran.stderr}")
+    return {**json.loads(ran.stdout.splitlines()[-1]), "log": ran.stderr}
+
+
+def _run(*command: str) -> None:
+    subprocess.run(" ".join(command).split(), check=True)
+
+
+def _make_workstation() -> str:
+    """This process is the robot. Gives the prefix of a command that runs on the other machine."""
+    command = ["unshare", "--net", "--mount", "sh", "-c", "echo; exec sleep infinity"]
+    holder = subprocess.Popen(command, stdout=subprocess.PIPE)
+    assert holder.stdout and holder.stdout.readline()
+    there = f"nsenter --target {holder.pid} --net --mount"
+    _run(f"ip link add wifi type veth peer name wifi netns {holder.pid}")
+    for prefix, address in (("", "192.0.2.1/24"), (there, "192.0.2.2/24")):
+        _run(prefix, "mount -t tmpfs shm /dev/shm")  # so that no message takes a short cut
+        _run(prefix, f"ip address add {address} dev wifi")
+        _run(prefix, "ip link set lo up")
+        _run(prefix, "ip link set wifi up")
+    return there
+
+
+def _link_bits() -> int:
+    line = next(each for each in Path("/proc/net/dev").read_text().splitlines() if "wifi:" in each)
+    counters = line.partition(":")[2].split()
+    return 8 * (int(counters[0]) + int(counters[8]))
+
+
+def _inside(width: int, rate_hz: float, metered_s: float) -> None:
+    there = _make_workstation()
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["ROS_LOG_DIR"] = folder
+        parameters = {"image_width": width, "frame_rate": rate_hz, "wait_for_transform": 60}
+        file = Path(folder, "robot.yaml")
+        file.write_text(json.dumps({"/**": {"ros__parameters": parameters}}))
+        launch = sys.executable, "-m", "elasticfusion_ros", "launch", "explore"
+        commands = (
+            [*launch, "nodes:=simulated_robot,odometry", f"params_file:={file}"],
+            [*there.split(), *launch, "nodes:=mapping,loop_closure,explorer"],
+        )
+        machines = [subprocess.Popen(command, stdout=sys.stderr) for command in commands]
+        try:
+            found = _watch(there, metered_s)
+        finally:
+            for machine in machines:
+                machine.send_signal(signal.SIGINT)
+            statuses = [machine.wait() for machine in machines]
+    print(json.dumps(found | {"statuses": statuses}))
+
+
+def _watch(there: str, metered_s: float) -> dict[str, Any]:
+    """From the robot's side of the link."""
+    import rclpy
+    from diagnostic_msgs.msg import DiagnosticArray
+    from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+    from nav_msgs.msg import Odometry
+
+    from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA
+
+    rclpy.init()
+    node, heard = rclpy.create_node("watcher"), defaultdict[str, list[Any]](list)
+    kinds = {"odom": Odometry, "pose": PoseWithCovarianceStamped, "/diagnostics": DiagnosticArray}
+    for name, kind in (kinds | {"ground_truth": PoseStamped, "goal_pose": PoseStamped}).items():
+        node.create_subscription(kind, name, heard[name].append, 1000)
+
+    def wait_for(condition: Callable[[], object]) -> float:
+        started_s = time.monotonic()
+        while not condition():
+            assert time.monotonic() - started_s < _PATIENCE_S, "waited in vain"
+            rclpy.spin_once(node, timeout_sec=0.05)
+        return time.monotonic() - started_s
+
+    def latest_s(name: str) -> float:
+        return stamp_s(heard[name][-1]) if heard[name] else 0.0
+
+    def surfels() -> int:
+        pairs = [pair for each in heard["/diagnostics"] for pair in each.status[0].values]
+        return max((int(pair.value) for pair in pairs if pair.key == "surfels"), default=0)
+
+    wait_for(lambda: heard["goal_pose"] and heard["pose"] and surfels())
+    start_s, bits = latest_s("ground_truth"), _link_bits()
+    wait_for(lambda: latest_s("ground_truth") > start_s + metered_s)
+    cut_s, bits = latest_s("ground_truth"), _link_bits() - bits
+
+    _run(there, "ip link set wifi down")
+    until_s = time.monotonic() + CUT_S
+    wait_for(lambda: time.monotonic() > until_s)
+    restored_s, located_s, surfels_before = latest_s("ground_truth"), latest_s("pose"), surfels()
+    _run(there, "ip link set wifi up")
+    resumed_after_s = wait_for(lambda: latest_s("pose") > restored_s)
+    wait_for(lambda: surfels() > 1.05 * surfels_before and latest_s("pose") > restored_s + 1)
+
+    pose = heard["pose"][-1]
+    wait_for(lambda: latest_s("ground_truth") >= stamp_s(pose))
+    truth = min(heard["ground_truth"], key=lambda each: abs(stamp_s(each) - stamp_s(pose))).pose
+    world_from_base = to_matrix(truth.position, truth.orientation) @ inverse(BASE_FROM_CAMERA)
+    map_from_base = to_matrix(pose.pose.pose.position, pose.pose.pose.orientation)
+    odom_s = [time_s for time_s in map(stamp_s, heard["odom"]) if cut_s < time_s < restored_s]
+    return {
+        "mbit_per_s": bits / (cut_s - start_s) / 1e6,
+        "unlocated_s": restored_s - located_s,
+        "cut_simulated_s": restored_s - cut_s,
+        "longest_odom_gap_s": float(np.diff([cut_s, *odom_s, restored_s]).max()),
+        "odom_messages": len(odom_s),
+        "resumed_after_s": resumed_after_s,
+        "error_m_deg": separation(map_from_base, world_from_base),
+    }
+
+
+def figures() -> Iterator[Row]:
+    """With a 640x480 camera at 30 Hz."""
+    found = measure(640, 30.0, 10.0)
+    yield Row("Traffic between two machines at 30 Hz, Mbit/s", f"{found['mbit_per_s']:.1f}", "≤ 40")
+    what = f"With the link cut for {CUT_S:g} s"
+    yield Row(f"{what}: longest gap in `odom`, ms", f"{1e3 * found['longest_odom_gap_s']:.0f}")
+    yield Row("The same: `pose` is back after, s", f"{found['resumed_after_s']:.1f}")
+    yield Row("The same: its error then, cm", f"{100 * found['error_m_deg'][0]:.1f}")
+
+
+if __name__ == "__main__":
+    show(figures)
