@@ -1,4 +1,12 @@
-"""Levelling, the occupancy grid, exploration and wheel odometry, against the simulator's truth."""
+"""Navigation.
+
+Everything is simulated and compared with the scene's true shapes; a figure is the mean, with the
+range in brackets. Levelling starts in three scenes, with no mount and no IMU, and up to 8° of roll.
+The robot explores the flat in one process, with the nodes' explorer and driver, from a new heading
+for each seed. The reachable floor is what its body can cover. Its wheels are miscalibrated and
+slip, and its gyro has a bias. The bare corridor has one colour and no end in range; drift is the
+error of the last position. Images are 320 pixels wide unless a row says otherwise.
+"""
 
 import math
 from collections.abc import Iterator
@@ -174,6 +182,8 @@ def _bare_corridor() -> Iterator[Row]:
     yield Row(f"{what}: frames lost", str(sum(lost)), "0")
     yield Row("The same: drift, cm", spread(np.multiply(ours_m, 100), 1), "≤ the wheels'")
     yield Row("The same: drift of the wheels alone, cm", spread(np.multiply(wheels_m, 100), 1))
+    no_worse = np.count_nonzero(np.less_equal(ours_m, wheels_m))
+    yield Row("The same: seeds no worse than the wheels", f"{no_worse} of {len(SEEDS)}")
 
 
 def figures() -> Iterator[Row]:

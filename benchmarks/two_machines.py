@@ -1,6 +1,9 @@
-"""The suite on two network namespaces joined by a veth pair, whose link is cut and restored.
+"""Two machines.
 
-It needs ROS, `ip` and unprivileged user namespaces. Nothing leaves the namespaces that it makes.
+The simulated robot, with a 640x480 camera at 30 Hz, and `odometry` run in one network namespace;
+`mapping`, `loop_closure` and `explorer` run in another, at the far end of a veth pair. Traffic is
+the interface's count of bytes both ways, per simulated second, while the robot explores. Then the
+link goes down and comes back. It needs `ip` and user namespaces, and nothing leaves those it makes.
 """
 
 import json

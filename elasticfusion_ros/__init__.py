@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.config import Config
     from elasticfusion_ros.errors import ElasticFusionError
     from elasticfusion_ros.exchange.frame import Frame
+    from elasticfusion_ros.exchange.robot import RobotReadings
     from elasticfusion_ros.exchange.tracking import Tracking, TrackingState
     from elasticfusion_ros.geometry.camera import Camera
     from elasticfusion_ros.recordings import open_recording
@@ -21,6 +22,7 @@ __all__ = [
     "Config",
     "ElasticFusionError",
     "Frame",
+    "RobotReadings",
     "Slam",
     "Tracking",
     "TrackingState",
@@ -32,6 +34,7 @@ _HOMES = {
     "Config": "config",
     "ElasticFusionError": "errors",
     "Frame": "exchange.frame",
+    "RobotReadings": "exchange.robot",
     "Slam": "slam",
     "Tracking": "exchange.tracking",
     "TrackingState": "exchange.tracking",

@@ -7,7 +7,13 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown, Time
 from launch_ros.actions import Node
 
 from elasticfusion_ros.nodes import suite
-from elasticfusion_ros.nodes.suite import Process, Reaction, Supervision
+from elasticfusion_ros.nodes.suite import Process
+from elasticfusion_ros.nodes.supervision import (
+    RESTART_DELAY_S,
+    SAVING_TIME_S,
+    Reaction,
+    Supervision,
+)
 
 
 def launch_description(name: str) -> LaunchDescription:
@@ -33,7 +39,7 @@ def _action(process: Process, supervision: Supervision) -> Node:
         reaction = supervision.after_exit(process, event.returncode)
         if reaction is Reaction.RESTART:
             again = _action(process, supervision)
-            return [TimerAction(period=suite.RESTART_DELAY_S, actions=[again])]
+            return [TimerAction(period=RESTART_DELAY_S, actions=[again])]
         stop = Shutdown(reason=f"{process.executable} has ended")
         return [stop] if reaction is Reaction.STOP_ALL else []
 
@@ -43,5 +49,5 @@ def _action(process: Process, supervision: Supervision) -> Node:
         arguments=list(process.arguments),
         output="screen",
         on_exit=on_exit,
-        sigterm_timeout=str(suite.SAVING_TIME_S),
+        sigterm_timeout=str(SAVING_TIME_S),
     )

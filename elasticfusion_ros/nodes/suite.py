@@ -10,10 +10,8 @@ import os
 import re
 import shutil
 import sys
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +26,6 @@ SINGLE_PROCESS, PLAYER, RVIZ = "slam", "player", "rviz2"
 EXPLORER, SIMULATED_ROBOT = "explorer", "simulated_robot"
 EXECUTABLES = (*NODES, LIGHT_NODE, SINGLE_PROCESS, PLAYER, EXPLORER, SIMULATED_ROBOT)
 BAD_INPUT = 2
-RESTART_DELAY_S = 1.0
-SAVING_TIME_S = 120  # before a process that is asked to stop is killed
-_MOST_RESTARTS = 5
-_EXITS_WHEN_DONE = "exit_when_done:=true"
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
@@ -149,40 +143,6 @@ def describe(launch: str, given: Mapping[str, str]) -> list[Process]:
         view = "-d", shared_file("rviz/elasticfusion.rviz")
         processes.append(Process(RVIZ, (*view, *common, *sim_time), RVIZ))
     return processes
-
-
-class Reaction(Enum):
-    """To the end of a process."""
-
-    GO_ON = "go on"
-    RESTART = "restart"
-    STOP_ALL = "stop all"
-
-
-class Supervision:
-    """A node that crashes is started again. Bad input, or the end of the job, stops the suite."""
-
-    def __init__(self, processes: list[Process]) -> None:
-        self._watched = any(process.executable == RVIZ for process in processes)
-        self._played = False
-        self._crashes: Counter[str] = Counter()
-
-    def after_exit(self, process: Process, status: int) -> Reaction:
-        """What to do now that a process has ended by itself."""
-        explored = not status and _EXITS_WHEN_DONE in process.arguments
-        if process.executable == PLAYER or (process.executable == EXPLORER and explored):
-            self._played = True
-            return Reaction.GO_ON if self._watched and not status else Reaction.STOP_ALL
-        if process.executable == RVIZ:
-            self._watched = False
-            return Reaction.STOP_ALL if self._played else Reaction.GO_ON
-        if process.executable == SIMULATED_ROBOT:  # it would start again somewhere else
-            return Reaction.STOP_ALL
-        if not status:  # someone stopped this node on purpose
-            return Reaction.GO_ON
-        self._crashes[process.executable] += 1
-        hopeless = status == BAD_INPUT or self._crashes[process.executable] > _MOST_RESTARTS
-        return Reaction.STOP_ALL if hopeless else Reaction.RESTART
 
 
 def shared_file(name: str) -> str:

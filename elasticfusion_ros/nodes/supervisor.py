@@ -10,7 +10,13 @@ from importlib.util import find_spec
 
 from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.nodes import suite
-from elasticfusion_ros.nodes.suite import Process, Reaction, Supervision
+from elasticfusion_ros.nodes.suite import Process
+from elasticfusion_ros.nodes.supervision import (
+    RESTART_DELAY_S,
+    SAVING_TIME_S,
+    Reaction,
+    Supervision,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -43,7 +49,7 @@ def supervise(processes: list[Process], interrupted: Callable[[], bool]) -> int:
                 _log.warning(
                     "%s died with status %d: starting it again.", ended[0].executable, code
                 )
-                due_s[ended[0]] = time.monotonic() + suite.RESTART_DELAY_S
+                due_s[ended[0]] = time.monotonic() + RESTART_DELAY_S
     finally:
         failures = _stop(list(running.values()))
     return next((code if code > 0 else 1 for code in (status, *failures) if code), 0)
@@ -60,7 +66,7 @@ def _stop(children: "list[subprocess.Popen[bytes]]") -> list[int]:
         child.send_signal(signal.SIGINT)
     for child in children:
         try:
-            child.wait(suite.SAVING_TIME_S)
+            child.wait(SAVING_TIME_S)
         except subprocess.TimeoutExpired:
             child.kill()
             child.wait()

@@ -3,7 +3,8 @@
 import pytest
 
 from elasticfusion_ros.errors import ConfigError
-from elasticfusion_ros.nodes.suite import Reaction, Supervision, describe
+from elasticfusion_ros.nodes.suite import describe
+from elasticfusion_ros.nodes.supervision import Reaction, Supervision
 
 
 def started(launch, **given):

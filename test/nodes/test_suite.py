@@ -7,7 +7,8 @@ import yaml
 
 from elasticfusion_ros.errors import ElasticFusionError
 from elasticfusion_ros.nodes import suite
-from elasticfusion_ros.nodes.suite import Process, Reaction, Supervision, describe
+from elasticfusion_ros.nodes.suite import Process, describe
+from elasticfusion_ros.nodes.supervision import Reaction, Supervision
 
 
 def remappings(process):
