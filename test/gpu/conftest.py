@@ -21,6 +21,9 @@ def emulation():
 @pytest.fixture
 def cupy(emulation, monkeypatch):
     """From here on, `import cupy` gives the emulation."""
+    # The real CuPy leaves lazy modules, which Hypothesis would load against the emulation.
+    for name in [name for name in sys.modules if name.startswith(("cupy.", "cupyx"))]:
+        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "cupy", emulation["EmulatedCupy"]())
     return sys.modules["cupy"]
 
