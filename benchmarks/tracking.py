@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.harness import (
@@ -20,13 +21,15 @@ from benchmarks.harness import (
     recording,
     recording_path,
     show,
+    side_by_side,
     spread,
     surface_error_mm,
 )
 from elasticfusion_ros import Config
+from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
 from elasticfusion_ros.results.evaluation import evaluate
-from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.simulation import Sensor, simulate
 
 _NO_LOOPS = Config(loops={"enabled": False})
 
@@ -50,9 +53,38 @@ def figures() -> Iterator[Row]:
     ate = f"{ate_cm(slam, thinned.ground_truth):.2f} cm, {tracked}"
     yield Row("ATE, every third frame of fr1/rpy", ate, "≤ 3 cm, never lost")
 
+    for name in ("fr1/rpy", "kt2"):
+        yield _backwards(name)
+    yield _out_of_register()
+
     errors_mm = [_room_error_mm(seed) for seed in range(3)]
     yield Row("Mean surface error, simulated room, 3 seeds", f"{spread(errors_mm, 1)} mm", "≤ 5 mm")
     yield from _whole_process()
+
+
+def _backwards(name: str) -> Row:
+    source = recording(name)
+    truth, frames = source.ground_truth, list(source)
+    end = frames[0].stamp + frames[-1].stamp
+    assert truth is not None
+    slam = mapped(
+        replace(
+            each, stamp=end - each.stamp, colour_stamp=each.colour_stamp and end - each.colour_stamp
+        )
+        for each in reversed(frames)
+    )
+    error_cm = ate_cm(slam, Trajectory(end - truth.stamps[::-1], truth.poses[::-1]))
+    tracked = f"{slam.report()['tracked']} of {len(source)} frames"
+    return Row(f"ATE, {name} backwards", f"{error_cm:.2f} cm, {tracked}")
+
+
+def _out_of_register() -> Row:
+    askew = Sensor(colour_offset_m=(0.025, 0, 0), colour_focal_error=0.03)
+    room = simulate("room", width=320, sensor=askew)
+    slams = side_by_side(room, Config(), Config(tracking={"colour_weight": 0}))
+    both_cm, depth_cm = (ate_cm(slam, room.ground_truth) for slam in slams)
+    what = "ATE, simulated room with colour 2.5 cm and 3% in focal length off its depth"
+    return Row(what, f"{both_cm:.2f} cm; by depth alone {depth_cm:.2f} cm")
 
 
 def _room_error_mm(seed: int) -> float:
