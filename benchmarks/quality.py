@@ -1,6 +1,9 @@
-"""Trains the classifier of tracking quality, and tests it on recordings that it has not seen.
+"""Tracking quality.
 
-With `--write`, the weights trained on all recordings replace those of the package.
+Frames are aligned with small maps from good and bad starting poses, and an alignment has succeeded
+if it ends within 5 cm and 5° of the truth. The classifier is trained on five recordings and judges
+the sixth, each in turn; so do the best upper limits on the same five measures. The shipped weights
+are trained on all six, by `python -m benchmarks.quality --write`.
 """
 
 import sys
