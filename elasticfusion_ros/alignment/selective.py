@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 
 from elasticfusion_ros.alignment.aligner import Aligner, Alignment, Estimate, pose_information
@@ -42,18 +41,17 @@ class SparseSource:
     """Ranked surfels at each level of a pyramid, and the image for the rotation."""
 
     def __init__(self, view: View, surfels: RankedSurfels) -> None:
-        self.views, self.count = pyramid(view), len(surfels.greys)
+        self.views, self.count = pyramid(view), surfels.points.shape[1]
         self.coverage = surfels.coverage
         self.image = source_pyramid(self.views[-1])[0]
         finest = np.zeros(-(-self.count // BATCH), POINTS)
-        values = *surfels.points, *surfels.normals, surfels.greys
+        values = *surfels.points, *surfels.normals, surfels.greys[0]
         for name, row in zip(POINTS.names or (), values, strict=True):
             _fill(finest[name], row)
         self.blocks = [finest]
-        # A surfel knows its grey only unblurred, so the coarser levels take the view's.
-        for level in self.views[1:]:
+        for level in range(1, len(self.views)):
             self.blocks.append(finest.view(np.uint8).copy().view(POINTS))
-            _fill(self.blocks[-1]["grey"], _greys_at(level, surfels.points))
+            _fill(self.blocks[-1]["grey"], surfels.greys[min(level, len(surfels.greys) - 1)])
 
 
 @dataclass
@@ -139,11 +137,3 @@ def _fill(field: Floats2, values: Floats1) -> None:
     padded = np.zeros(len(field) * BATCH, np.float32)
     padded[: len(values)] = values
     field[:, :BATCH] = padded.reshape(-1, BATCH)
-
-
-def _greys_at(view: View, points: Floats2) -> Floats1:
-    u, v, z = view.camera.matrix.astype(np.float32) @ points
-    greys = cv2.remap(
-        view.grey, (u / z)[None], (v / z)[None], cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE
-    )
-    return np.asarray(greys[0], np.float32)

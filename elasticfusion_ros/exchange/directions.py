@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from elasticfusion_ros.compute.arrays import Floats1, Floats2
+from elasticfusion_ros.compute.arrays import Floats2
 
 
 @dataclass(frozen=True, eq=False)
@@ -11,7 +11,7 @@ class RankedSurfels:
 
     points: Floats2  # (3, n) metres
     normals: Floats2  # (3, n)
-    greys: Floats1  # (n,) at that camera's exposure
+    greys: Floats2  # (levels, n): for each level of a pyramid, at that camera's exposure
     coverage: float  # the share of the image that they were chosen from
 
 

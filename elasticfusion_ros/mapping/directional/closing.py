@@ -46,8 +46,7 @@ def _carry(surfel: Any, position: Vector, turn: Any) -> None:
     for normal in (surfel.normal, surfel.drawn_normal):
         set_vector(normal, unit(_times(x, y, z, vector(normal))))
     set_vector(surfel.normal_sum, _times(x, y, z, vector(surfel.normal_sum)))
-    for spread in (surfel.covariance, surfel.information):
-        set_matrix(spread, turned(matrix(spread), x, y, z))
+    set_matrix(surfel.information, turned(matrix(surfel.information), x, y, z))
 
 
 @kernel

@@ -8,7 +8,6 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.alignment.normal_equations import MID_GREY
 from elasticfusion_ros.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
@@ -20,7 +19,7 @@ from elasticfusion_ros.exchange.tracking import TrackedFrame
 from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.geometry.transforms import Array, Transform, inverse, transform_points
-from elasticfusion_ros.geometry.view import MASKED_GREY, View
+from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.mapping.directional import mixture
 from elasticfusion_ros.mapping.directional.births import edge_gradient, find_births
 from elasticfusion_ros.mapping.directional.closing import deform_surfels, find_unhidden
@@ -29,8 +28,9 @@ from elasticfusion_ros.mapping.directional.drawing import draw
 from elasticfusion_ros.mapping.directional.inference import infer
 from elasticfusion_ros.mapping.directional.observing import found_surfels, observe, occasion_of
 from elasticfusion_ros.mapping.directional.ranking import round_robin
+from elasticfusion_ros.mapping.directional.shading import Shading
 from elasticfusion_ros.mapping.directional.sighting import (
-    MATCHED,
+    NEAR,
     SIGHTING,
     Sightings,
     images_of,
@@ -41,8 +41,7 @@ from elasticfusion_ros.mapping.directional.store import MOST_CLUSTERS, SURFEL, S
 _MARGIN = 0.25  # of the image: surfels just beside it are reactivated, or they would be mapped anew
 _SURFELS_PER_NODE, _FEWEST_NODES, _MOST_NODES = 300, 128, 1024
 _CELL_PX = 10  # wider than the gaps between surfels
-_FEWEST_FOR_EXPOSURE, _FEWEST_TO_TRACK = 30, 60
-_EXPOSURE_LIMITS = 0.05, 20.0
+_FEWEST_TO_TRACK = 60
 _LEAST_CONFIDENCE = 0.5
 
 
@@ -55,7 +54,8 @@ class DirectionalMap:
         # Views count alike here, and from the first.
         self._stable_confidence = min(config.mapping.stable_confidence + 1, 30)
         self.store, self.clusters = Store(), mixture.no_clusters()
-        self._fused, self._now_s, self._exposure = 0, 0.0, 1.0
+        self._shading = Shading()
+        self._fused, self._now_s = 0, 0.0
         self._pose_covariance = np.zeros((6, 6))
         self._tracked_with: Counter[int] = Counter()
         self._latest: tuple[View, Transform, Sightings] | None = None  # while it is up to date
@@ -73,33 +73,23 @@ class DirectionalMap:
         store.pack()
         images = images_of(view)
         seen = sight(store.surfels, store.active, images, map_from_camera)
-        matches, edge = _matches(seen), edge_gradient(images)
-        exposure = 0.0 if view.colour is None else self._measure_exposure(matches)
-        numbers = view.camera.fx, time_s, exposure, edge
-        at = occasion_of(map_from_camera, self._pose_covariance, *numbers)
-        observe(store.surfels, seen, at)
+        edge = edge_gradient(images)
+        at = occasion_of(map_from_camera, self._pose_covariance, view.camera.fx, time_s, edge)
+        observe(store.surfels, seen, at, view.colour is not None)
 
         births = find_births(seen, images, edge, random)
         births["surfel"] = fresh = store.extend(len(births))
         found_surfels(store.surfels, births, at)
         mixture.label_newborn(store.surfels, fresh, self.clusters, random.random(len(fresh)))
         self._expire()
-        matches = _joined(matches, births)
+        matches = _joined(_matches(seen), births)
+        self._shading.follow(store.surfels, view, matches, learn=True)
         self._infer(np.ascontiguousarray(matches["surfel"]), random)
         self._latest = view, map_from_camera, matches
         self._fused += 1
 
     def _infer(self, in_view: Ints1, random: np.random.Generator) -> None:
         infer(self.store, in_view, self.clusters, self._config.samples_per_frame, random)
-
-    def _measure_exposure(self, matches: Sightings) -> float:
-        """How many times brighter than the map the view is; as before, if it cannot tell."""
-        known, seen = self.store.surfels["grey"][matches["surfel"]], matches["grey"]
-        usable = (known > 0) & (seen > MID_GREY / 16) & (seen < 250)
-        if np.count_nonzero(usable) >= _FEWEST_FOR_EXPOSURE:
-            ratio = seen[usable].sum() / known[usable].sum()
-            self._exposure = float(np.clip(ratio, *_EXPOSURE_LIMITS))
-        return self._exposure
 
     def _expire(self) -> None:
         """Remove what was seen through or never confirmed, and let the unseen go inactive."""
@@ -137,8 +127,7 @@ class DirectionalMap:
         if not (latest and latest[0] is view and np.array_equal(latest[1], map_from_camera)):
             matches = _matches(sight(self.store.surfels, among, images_of(view), map_from_camera))
             self._latest = latest = view, map_from_camera, matches
-            if view.colour is not None:
-                self._measure_exposure(matches)
+            self._shading.follow(self.store.surfels, view, matches, learn=False)
         return latest[2]
 
     def ranked(self) -> RankedSurfels | None:
@@ -151,16 +140,15 @@ class DirectionalMap:
         chosen = matches["surfel"][order]
         points = transform_points(inverse(map_from_camera), surfels["position"][chosen])
         normals = surfels["normal"][chosen] @ map_from_camera[:3, :3]
-        known = surfels["grey"][chosen]
-        greys = np.where(known > 0, np.minimum(known * self._exposure, 255), MASKED_GREY)
+        greys = self._shading.greys(surfels, chosen)
         occupied = np.zeros([side // _CELL_PX + 1 for side in view.depth.shape], bool)
         occupied[_cells(matches)] = True
         coverage = min(np.count_nonzero(occupied) * _CELL_PX**2 / view.depth.size, view.coverage)
-        return RankedSurfels(_planes(points), _planes(normals), greys.astype(np.float32), coverage)
+        return RankedSurfels(_planes(points), _planes(normals), greys, coverage)
 
     def _order(self, matches: Sightings) -> NDArray[np.intp]:
         surfels, seen = self.store.surfels, matches["surfel"]
-        trust = np.minimum(surfels["confidence"][seen] / self._stable_confidence, 1)
+        trust = surfels["confidence"][seen]
         return round_robin(surfels["likeliest"][seen, 0], matches["gradient"] * trust)
 
     def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
@@ -242,8 +230,6 @@ class DirectionalMap:
         """The stable surfels."""
         surfels, shown = self.store.surfels, self._shown()
         normals, labels = surfels["normal"][shown], surfels["likeliest"][shown, 0]
-        x, y, z = normals.T
-        pairs = np.column_stack([x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z])
         return Cloud(
             positions=surfels["position"][shown],
             normals=normals,
@@ -251,7 +237,7 @@ class DirectionalMap:
             radii=surfels["radius_m"][shown],
             confidences=surfels["confidence"][shown],
             segments=np.argsort(_largest_first(labels)).astype(np.int32)[labels],
-            sigmas=np.sqrt((pairs * surfels["covariance"][shown]).sum(axis=1).clip(0)),
+            sigmas=np.sqrt(np.abs(surfels["variance_m2"][shown])),
         )
 
     def directions(self) -> list[Direction]:
@@ -288,7 +274,7 @@ class DirectionalMap:
 
 def _matches(seen: Sightings) -> Sightings:
     rows = seen.view(np.uint8).reshape(-1, SIGHTING.itemsize)  # NumPy is slow to copy records
-    return rows.compress(seen["verdict"] == MATCHED, axis=0).reshape(-1).view(SIGHTING)
+    return rows.compress(seen["verdict"] <= NEAR, axis=0).reshape(-1).view(SIGHTING)
 
 
 def _joined(first: Sightings, second: Sightings) -> Sightings:

@@ -19,7 +19,6 @@ from elasticfusion_ros.mapping.directional.symmetric import (
     matrix,
     outer,
     root_times,
-    set_matrix,
     set_vector,
     times,
     vector,
@@ -81,8 +80,8 @@ def _estimate(surfel: Any, normal: Vector, position: Vector, covariance: Symmetr
     surfel.weight = min(surfel.weight + f32(1), f32(_REMEMBERED_SAMPLES))
     share, surfel.draws = f32(1) / surfel.weight, min(surfel.draws + 1, 255)
     step, kept = minus(position, vector(surfel.position)), f32(1) - share
-    earlier = times(added(matrix(surfel.covariance), times(outer(step), share)), kept)
-    set_matrix(surfel.covariance, added(earlier, times(covariance, share)))
+    earlier_m2 = surfel.variance_m2 + share * dot(step, normal) * dot(step, normal)
+    surfel.variance_m2 = kept * earlier_m2 + share * dot(normal, apply(covariance, normal))
     set_vector(surfel.position, plus(vector(surfel.position), scaled(step, share)))
     mean = plus(scaled(vector(surfel.normal), kept), scaled(normal, share))
     set_vector(surfel.normal, unit(mean) if dot(mean, mean) > f32(1e-6) else normal)

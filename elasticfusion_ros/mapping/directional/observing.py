@@ -12,6 +12,7 @@ from elasticfusion_ros.geometry.projection import (
     as_rigid,
     cross,
     depth_noise_m,
+    dot,
     minus,
     move,
     plus,
@@ -52,7 +53,6 @@ class Occasion(NamedTuple):
     pose_errors: Floats2  # twists along the map's axes, whose squares add up to the covariance
     focal_px: float
     now_s: float
-    exposure: float  # how many times brighter than the map it is; 0 without colour
     edge_gradient: float
 
 
@@ -96,10 +96,9 @@ def found_surfels(surfels: Surfels, births: Sightings, at: Occasion) -> None:
             surfel.observed[axis] = surfel.first_position[axis] = point[axis]
             surfel.normal[axis] = surfel.drawn_normal[axis] = normal[axis]
             surfel.normal_sum[axis], surfel.colour[axis] = normal[axis], seen.colour[axis]
-        set_matrix(surfel.covariance, covariance)
+        surfel.variance_m2 = dot(normal, apply(covariance, normal))
         set_matrix(surfel.information, inverted(covariance))
         surfel.neighbours[:], surfel.likeliest[:], surfel.label = NONE, NONE, NONE
-        surfel.grey = seen.grey / at.exposure if at.exposure > f32(0) else f32(0)
         surfel.radius_m, surfel.confidence = _radius_m(seen, at), f32(1)
         surfel.born_s = surfel.seen_s = at.now_s
 
@@ -122,21 +121,19 @@ def _observe_surface(surfel: Any, seen: Any, at: Occasion) -> None:
     if surfel.draws == 0:
         set_vector(surfel.position, vector(surfel.observed))
         set_vector(surfel.normal, unit(vector(surfel.normal_sum)))
-        set_matrix(surfel.covariance, covariance)
+        surfel.variance_m2 = dot(normal, apply(covariance, normal))
 
 
 @inlined
-def _observe_colour(surfel: Any, seen: Any, exposure: float) -> None:
-    share = f32(1) / surfel.confidence if surfel.grey > f32(0) else f32(1)
-    surfel.grey += min(share, f32(1)) * (seen.grey / exposure - surfel.grey)
-    share = min(max(share, f32(_LEAST_COLOUR_SHARE)), f32(1))
+def _observe_colour(surfel: Any, seen: Any) -> None:
+    share = max(f32(1) / surfel.confidence, f32(_LEAST_COLOUR_SHARE))
     for channel in range(3):
         old = f32(surfel.colour[channel])
         surfel.colour[channel] = old + share * (seen.colour[channel] - old) + f32(0.5)
 
 
 @kernel
-def observe(surfels: Surfels, sightings: Sightings, at: Occasion) -> None:
+def observe(surfels: Surfels, sightings: Sightings, at: Occasion, coloured: bool) -> None:
     """Add each match to its surfel, and take confidence from those that were seen through."""
     for seen in sightings:
         surfel = surfels[seen.surfel]
@@ -146,7 +143,7 @@ def observe(surfels: Surfels, sightings: Sightings, at: Occasion) -> None:
         elif seen.verdict == MATCHED:
             _observe_surface(surfel, seen, at)
             surfel.confidence = min(surfel.confidence + f32(1), f32(REMEMBERED_VIEWS))
-            if at.exposure > f32(0):
-                _observe_colour(surfel, seen, at.exposure)
+            if coloured:
+                _observe_colour(surfel, seen)
             radius_m = min(surfel.radius_m, f32(PLAIN_GAP_PX) * seen.point[2] / at.focal_px)
             surfel.radius_m, surfel.seen_s = radius_m, at.now_s

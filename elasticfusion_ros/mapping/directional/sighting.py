@@ -29,16 +29,19 @@ from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.mapping.directional.store import Surfels
 from elasticfusion_ros.mapping.directional.symmetric import set_vector, vector
 
-MATCHED, UNSURE, HIDDEN, SEEN_THROUGH = range(4)
+# A surfel that is NEAR the surface learns nothing from it, but is tracked: so drift is undone.
+MATCHED, NEAR, UNSURE, HIDDEN, SEEN_THROUGH = range(5)
+_NEAR_M, _CLEAR_M = 0.04, 0.1
 REACH_PX = 2  # of the pixels whose normals are averaged
 _NORMALS_AGREE = 0.5  # cosine
+_SMOOTH = 0.95  # the least length of the mean of all nine normals, away from edges and creases
 _PLAIN_GREY = 160
 
 SIGHTING = np.dtype(
     [
         *((name, "i4") for name in ("surfel", "verdict")),
-        *((name, "f4") for name in ("u", "v", "grey")),
-        ("gradient", "f4"),  # 0 beside a depth edge, where the colour belongs to no one point
+        *((name, "f4") for name in ("u", "v")),
+        ("gradient", "f4"),  # 0 at a depth edge or a crease, which belongs to no one plane
         ("nearest_m", "f4"),  # the least depth round it
         *((name, "f4", 3) for name in ("point", "normal", "colour")),  # in the camera's frame
     ]
@@ -53,7 +56,6 @@ class Images(NamedTuple):
     depth: Floats2
     normals: Floats3
     colour: Bytes3
-    grey: Floats2
     gradient: Floats2  # grey levels per pixel
 
 
@@ -64,7 +66,7 @@ def images_of(view: View) -> Images:
         colour = np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
     slopes = (cv2.Sobel(view.grey, -1, *order, scale=1 / 8) for order in ((1, 0), (0, 1)))
     gradient = np.asarray(cv2.magnitude(*slopes), np.float32)
-    return Images(as_pinhole(view.camera), view.depth, view.normals, colour, view.grey, gradient)
+    return Images(as_pinhole(view.camera), view.depth, view.normals, colour, gradient)
 
 
 def sight(surfels: Surfels, among: Ints1, images: Images, map_from_camera: Transform) -> Sightings:
@@ -113,8 +115,9 @@ def measure(images: Images, u: float, v: float, out: Any) -> bool:
     set_vector(out.normal, unit(total))
     for channel in range(3):
         out.colour[channel] = images.colour[u32(row), u32(column), channel]
-    out.grey, out.nearest_m = _between(images.grey, u, v), nearest_m
-    out.gradient = images.gradient[u32(row), u32(column)] if count == 9 else f32(0)
+    out.nearest_m = nearest_m
+    smooth = dot(total, total) > f32(81 * _SMOOTH**2)
+    out.gradient = images.gradient[u32(row), u32(column)] if smooth else f32(0)
     return count >= 5 and dot(total, total) > f32(1)
 
 
@@ -138,11 +141,11 @@ def _sight(
         if not measure(images, u, v, seen):
             continue
         gap_m, gate_m = seen.point[2] - point[2], surface_thickness_m(point[2])
-        if abs(gap_m) < gate_m:
+        if abs(gap_m) < gate_m + f32(_NEAR_M):
             if dot(normal, vector(seen.normal)) > f32(_NORMALS_AGREE):
-                seen.verdict = MATCHED
-        elif gap_m < -f32(2) * gate_m:
+                seen.verdict = MATCHED if abs(gap_m) < gate_m else NEAR
+        elif gap_m < f32(0):
             seen.verdict = HIDDEN
-        elif seen.nearest_m > point[2] + gate_m:
+        elif seen.nearest_m > point[2] + gate_m + f32(_CLEAR_M):
             seen.verdict = SEEN_THROUGH
     return count

@@ -11,6 +11,7 @@ from elasticfusion_ros.exchange.state import require
 
 NEIGHBOURS = 12
 LIKELIEST = 3  # labels whose votes are counted (section 6.1)
+GREY_LEVELS = 4
 MOST_CLUSTERS = 64
 NONE = -1  # in place of a neighbour or a label
 _MOST_REMOVED = 0.1  # as a share of the records
@@ -27,7 +28,7 @@ SURFEL = np.dtype(
         # Running estimates from the samples (section 6.1).
         ("position", "f4", 3),
         ("normal", "f4", 3),
-        ("covariance", "f4", 6),
+        ("variance_m2", "f4"),  # of the position, along the normal
         ("weight", "f4"),  # how many samples those stand for
         ("votes", "u1", LIKELIEST),
         ("draws", "u1"),  # how often it was sampled, up to 255
@@ -37,7 +38,7 @@ SURFEL = np.dtype(
         ("normal_sum", "f4", 3),
         ("first_position", "f4", 3),
         ("neighbours", "i4", NEIGHBOURS),
-        ("grey", "f4"),  # at the map's own exposure
+        ("greys", "u2", GREY_LEVELS),
         ("radius_m", "f4"),
         ("born_s", "f4"),
         ("seen_s", "f4"),
