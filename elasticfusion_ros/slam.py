@@ -30,10 +30,12 @@ from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.models import directions_of, mesh_of, model_report
 from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.results.direction_files import direction_writers
-from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
-from elasticfusion_ros.results.grid_files import grid_writers
-from elasticfusion_ros.results.light_files import light_writers
+from elasticfusion_ros.results.evaluation import evaluate_if_possible
+from elasticfusion_ros.results.export import SAVED_MAP_FILE
+from elasticfusion_ros.results.folder import write_outcome
+from elasticfusion_ros.results.losses import Losses
 from elasticfusion_ros.results.mesh_file import mesh_writers
+from elasticfusion_ros.results.outcome import Outcome
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
@@ -81,6 +83,7 @@ class Slam:
         self._closer = LoopCloser(self.config, self._workers, memory)
         self._estimator = _light_estimator(self.config)
         self._statistics = Statistics()
+        self._losses = Losses(self.config.input, has_loaded_map=saved is not None)
 
     def process(self, frame: Frame, pose: ArrayLike | None = None) -> Tracking:
         """Track a frame and add it to the map. A frame that cannot be tracked is marked lost.
@@ -110,7 +113,8 @@ class Slam:
                     mapper.accept(lights)
         with stage("tracking"):
             tracking = mapper.locate(odometry_pose)
-        self._statistics.end_frame(tracking.state)
+        self._statistics.end_frame(tracking)
+        self._losses.add(frame, is_lost=tracking.pose is None)
         return tracking
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
@@ -160,6 +164,7 @@ class Slam:
             **loop_summary(self._closer.counts(), map(asdict, self._mapper.closures)),
             **model_report(self._mapper.model),
             "surfels": self.surfel_count,
+            "loss_cause": self._losses.likeliest_cause(),
             "joined": self._mapper.joined,
             "level": self._mapper.level.summary(),
             **self._backend.report(),
@@ -180,18 +185,19 @@ class Slam:
         *,
         grid: bool = False,
         mesh: bool = False,
+        ground_truth: Trajectory | None = None,
     ) -> list[str]:
         """Write the results and give the files' names. A failure leaves old files whole."""
-        report = {**self.report(), **(extra_report or {})}
-        more: dict[str, Any] = (
-            {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
-        )
-        more |= grid_writers(self.grid()) if grid else {}
-        more |= light_writers(self.lights()) if self._estimator or self.lights() else {}
-        more |= direction_writers(directions_of(self._mapper.model))
+        trajectory, timeline = self.trajectory(), self._statistics.timeline()
+        errors = evaluate_if_possible(trajectory, ground_truth)
+        report = {**self.report(), "evaluation": errors and errors.figures()}
+        report |= extra_report or {}
+        cells = self.grid() if grid else None
+        outcome = Outcome(report, trajectory, self.cloud(), timeline, self.lights(), cells, errors)
+        more = {**direction_writers(directions_of(self._mapper.model))}
         more |= mesh_writers(self.mesh()) if mesh else {}
-        write_results(Path(folder), self.trajectory(), self.cloud(), report, more)
-        return [*RESULT_FILES, *more]
+        more |= {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
+        return write_outcome(Path(folder), outcome, more)
 
     def _capture(self) -> SavedMap:
         return capture(self._mapper, self._closer.memory, self.config)

@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from elasticfusion_ros.exchange.tracking import TrackingState
+from elasticfusion_ros.exchange.timeline import Timeline
+from elasticfusion_ros.exchange.tracking import Tracking, TrackingState
 
 
 class Statistics:
-    """Wall time per frame and per stage, and how many frames ended in each state."""
+    """Wall time per frame and per stage, and the state in which each frame ended."""
 
     def __init__(self) -> None:
         self._frame_ms = array("f")
         self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
-        self._states: Counter[TrackingState] = Counter()
+        self._stamps, self._lost, self._degenerate = array("d"), array("b"), array("b")
         self._unbooked_ms = 0.0
 
     @contextmanager
@@ -32,11 +33,18 @@ class Statistics:
         self._stage_total_ms[name] += elapsed_ms
         self._unbooked_ms += elapsed_ms
 
-    def end_frame(self, state: TrackingState) -> None:
+    def end_frame(self, tracking: Tracking) -> None:
         """Book the stages since the last frame as this one's."""
         self._frame_ms.append(self._unbooked_ms)
         self._unbooked_ms = 0.0
-        self._states[state] += 1
+        self._stamps.append(tracking.stamp)
+        self._lost.append(tracking.state is TrackingState.LOST)
+        self._degenerate.append(tracking.state is TrackingState.DEGENERATE)
+
+    def timeline(self) -> Timeline:
+        """A copy of what is known of each frame."""
+        states = np.array(self._lost, bool), np.array(self._degenerate, bool)
+        return Timeline(np.array(self._stamps), np.array(self._frame_ms), *states)
 
     def summary(self) -> dict[str, Any]:
         """The figures under the names that `report.json` gives them."""
@@ -45,8 +53,8 @@ class Statistics:
         figures = times.mean(), np.median(times), np.percentile(times, 99), times.max()
         return {
             "frames": frames,
-            "tracked": frames - self._states[TrackingState.LOST],
-            "degenerate": self._states[TrackingState.DEGENERATE],
+            "tracked": frames - sum(self._lost),
+            "degenerate": sum(self._degenerate),
             "frame_ms": {
                 name: round(float(value), 3)
                 for name, value in zip(("mean", "median", "p99", "max"), figures, strict=True)

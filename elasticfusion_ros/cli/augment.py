@@ -45,6 +45,7 @@ def augment(
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.recordings import open_recording
     from elasticfusion_ros.results.film import check_film, write_film
+    from elasticfusion_ros.results.verdict import explain_empty_run
     from elasticfusion_ros.settings import load_config
 
     if not 0.02 <= height <= 3:
@@ -77,7 +78,7 @@ def augment(
         raise Exit(INTERRUPTED)
     report = mapping.slam.report()
     if not report["surfels"]:
-        raise InputError(summary.explain_empty_run(report, False))
+        raise InputError(explain_empty_run(report))
     terminal.show(summary.describe_lights(report["lights"]))
     if not report["lights"]["found"]:
         terminal.show("The figure gets an even light, and casts no shadow.")

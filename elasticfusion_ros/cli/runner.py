@@ -10,13 +10,13 @@ from typer import Exit
 
 from elasticfusion_ros.cli import summary, terminal
 from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
-from elasticfusion_ros.cli.losses import Losses
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings.poses import PoseInterpolator
-from elasticfusion_ros.results.evaluation import Evaluation, evaluate
+from elasticfusion_ros.results.evaluation import evaluate_if_possible
+from elasticfusion_ros.results.verdict import explain_empty_run, list_warnings
 
 _log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Run:
 
         self.slam = Slam(config, load=load, localize=localize)
         self._localize = localize
-        self._losses = Losses(config.input, doubts, has_loaded_map=load is not None)
+        self._doubts = list(doubts)
         self._interruption = interruption
         self._poses = poses
         self._without_pose = 0
@@ -54,7 +54,7 @@ class Run:
                 if self._interruption.requested:
                     break
                 if self._poses is None:
-                    self._losses.add(frame, is_lost=self.slam.process(frame).pose is None)
+                    self.slam.process(frame)
                 elif (world_from_camera := self._poses.at(frame.stamp)) is not None:
                     self.slam.process(frame, pose=world_from_camera)
                 else:
@@ -78,17 +78,20 @@ class Run:
             if interrupted:
                 terminal.note("Interrupted before anything was mapped; nothing was written.")
                 raise Exit(INTERRUPTED)
-            raise InputError(summary.explain_empty_run(report, self._localize))
+            raise InputError(explain_empty_run(report, self._localize))
         trajectory = self.slam.trajectory()
-        evaluation = None if truth is None else _evaluate(trajectory, truth)
+        evaluation = evaluate_if_possible(trajectory, truth)
         extra = {
             "input": source,
+            "doubts": self._doubts,
+            "given_poses": self._poses is not None,
             "skipped": skipped,
             "without_pose": self._without_pose,
             "interrupted": interrupted,
             "evaluation": evaluation.figures() if evaluation else None,
         }
-        written = self.slam.export(output, extra_report=extra, mesh=mesh, grid=grid)
+        truth = truth if evaluation else None
+        written = self.slam.export(output, extra, mesh=mesh, grid=grid, ground_truth=truth)
 
         report |= extra
         terminal.show(summary.describe_run(report, self._elapsed_s))
@@ -99,15 +102,7 @@ class Run:
         if evaluation:
             terminal.show(summary.describe_errors(evaluation, len(trajectory)))
         terminal.show(f"Wrote {', '.join(written)} to {output}")
-        for warning in summary.list_warnings(report, self._losses.likeliest_cause()):
+        for warning in list_warnings(report):
             _log.warning("%s", warning)
         if interrupted:
             raise Exit(INTERRUPTED)
-
-
-def _evaluate(trajectory: Trajectory, truth: Trajectory) -> Evaluation | None:
-    try:
-        return evaluate(trajectory, truth)
-    except InputError as error:
-        _log.warning("There is no ATE. %s", error)
-        return None

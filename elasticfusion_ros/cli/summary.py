@@ -1,6 +1,6 @@
 """What the commands say about a recording, a run and its errors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -90,44 +90,3 @@ def describe_errors(evaluation: Evaluation, pose_count: int) -> str:
         f"{ate}\nRPE RMSE {100 * evaluation.rpe_rmse_m:.2f} cm and "
         f"{evaluation.rpe_rmse_deg:.2f} degrees per second"
     )
-
-
-def explain_empty_run(report: Mapping[str, Any], localize: bool) -> str:
-    """The cause and the remedy, for a run that left no surfel or no pose."""
-    if report["joined"] is not None and not report["tracked"]:
-        return (
-            f"None of the {report['frames']} frames was recognised in the loaded map, so nothing "
-            "was written: start where the map was made, and check --intrinsics and --depth-scale"
-            + ("; or leave out --localize to map a new place." if localize else ".")
-        )
-    if report["tracked"]:
-        return (
-            f"No surface was seen often enough in the {report['tracked']} tracked frames, so "
-            "nothing was written: give more frames, or lower mapping.stable_confidence with --set."
-        )
-    return (
-        "No frame had enough depth in range, so nothing was written: check the depth images, "
-        "--depth-scale, and input.min_depth_m and input.max_depth_m."
-    )
-
-
-def list_warnings(report: Mapping[str, Any], cause_of_loss: str) -> Iterator[str]:
-    """Whatever kept frames out of the map."""
-    if lost := report["frames"] - report["tracked"]:
-        yield (
-            f"Tracking was lost in {lost} of {report['frames']} frames, which are left out. The "
-            f"likeliest cause is {cause_of_loss}."
-        )
-    if report["joined"] is False:
-        yield (
-            "This run never recognised the loaded map, so its part stands beside the old one: "
-            "load the result, and go on through a place that both parts have seen."
-        )
-    if report["volume"] and report["volume"]["halt"]:
-        yield report["volume"]["halt"]
-    if report["skipped"]:
-        yield f"Frames skipped as unreadable: {report['skipped']}."
-    if report["without_pose"]:
-        yield f"Frames skipped because --poses does not cover them: {report['without_pose']}."
-    if report["interrupted"]:
-        yield "Interrupted: the results hold the frames mapped so far."

@@ -1,5 +1,6 @@
 """Absolute trajectory error and relative pose error, as Sturm et al. (IROS 2012) define them."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from elasticfusion_ros.geometry.transforms import (
 )
 from elasticfusion_ros.recordings.stamps import SAME_MOMENT_S, associate, guess_unit_s, nearest
 
+_log = logging.getLogger(__name__)
 _RPE_INTERVAL_S = 1.0
 _RPE_TOLERANCE_S = 0.1
 _FEWEST_POSES = 3  # fewer can be aligned almost perfectly, however wrong they are
@@ -28,12 +30,14 @@ class Evaluation:
     Attributes:
         stamps: Those of the estimated poses that have a true pose.
         errors_m: Their distances from the true positions, after `world_from_map`.
+        true_positions: Those true positions, in the map.
         world_from_map: The rigid alignment of the estimate to the truth.
         rpe_rmse_m, rpe_rmse_deg: Drift over one second; None if no poses are that far apart.
     """
 
     stamps: Array
     errors_m: Array
+    true_positions: Array
     world_from_map: Transform
     ate_rmse_m: float
     ate_mean_m: float
@@ -68,6 +72,7 @@ def evaluate(estimate: Trajectory, truth: Trajectory) -> Evaluation:
     return Evaluation(
         stamps=stamps,
         errors_m=errors_m,
+        true_positions=transform_points(inverse(world_from_map), true[:, :3, 3]),
         world_from_map=world_from_map,
         ate_rmse_m=_rms(errors_m),
         ate_mean_m=float(errors_m.mean()),
@@ -76,6 +81,15 @@ def evaluate(estimate: Trajectory, truth: Trajectory) -> Evaluation:
         rpe_rmse_m=_rms(drifts[:, 0]) if len(drifts) else None,
         rpe_rmse_deg=_rms(drifts[:, 1]) if len(drifts) else None,
     )
+
+
+def evaluate_if_possible(estimate: Trajectory, truth: Trajectory | None) -> Evaluation | None:
+    """For a run, which a ground truth that does not fit must not end."""
+    try:
+        return None if truth is None else evaluate(estimate, truth)
+    except InputError as error:
+        _log.warning("There is no ATE. %s", error)
+        return None
 
 
 def _drifts(times_s: Array, estimated: Array, true: Array) -> Array:

@@ -19,6 +19,7 @@ from elasticfusion_ros.results.ply import write_ply
 TRAJECTORY_FILE = "trajectory.txt"
 MAP_FILE = "map.ply"
 REPORT_FILE = "report.json"
+PAGE_FILE = "report.html"
 SAVED_MAP_FILE = "map.efmap"
 RESULT_FILES = (TRAJECTORY_FILE, MAP_FILE, REPORT_FILE)  # of every run
 Writers = Mapping[str, Callable[[BinaryIO], object]]
@@ -31,7 +32,7 @@ def check_writable(folder: str | Path) -> None:
     try:
         if not existing.is_dir():
             raise _unwritable(folder, f"{existing} is not a folder")
-        for name in (*RESULT_FILES, SAVED_MAP_FILE):
+        for name in (*RESULT_FILES, PAGE_FILE, SAVED_MAP_FILE):
             if (folder / name).is_dir():
                 raise _unwritable(folder, f"{name} in it is a folder")
         tempfile.TemporaryFile(dir=existing).close()

@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 import pytest
 
-from elasticfusion_ros.cli.losses import Losses
 from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.results.losses import Losses, explain_loss
 
 
 def test_tum_depth_in_plain_folders_names_its_scale(elasticfusion, recording, out):
@@ -40,9 +40,11 @@ def test_millimetres_in_a_tum_folder_name_their_scale(elasticfusion, recording, 
 def test_the_cause_of_the_longest_loss(millimetres, step_s, has_colour, doubts, cause):
     camera = Camera(width=16, height=16, fx=16, fy=16, cx=8, cy=8)
     colour = np.zeros((16, 16, 3), np.uint8) if has_colour else None
-    losses = Losses(InputConfig(), doubts, has_loaded_map=False)
+    losses = Losses(InputConfig(), has_loaded_map=False)
     steps = [(0, True), (2000, False), (millimetres, True), (2000, True), (2000, True)]
     for index, (value, is_lost) in enumerate(steps):
         depth = np.full((16, 16), value, np.uint16)
         losses.add(Frame(stamp=index * step_s, camera=camera, depth=depth, colour=colour), is_lost)
-    assert cause in losses.likeliest_cause()
+    settings = {"input": InputConfig().model_dump()}
+    report = {"loss_cause": losses.likeliest_cause(), "doubts": doubts, "settings": settings}
+    assert cause in explain_loss(report)

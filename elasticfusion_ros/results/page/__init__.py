@@ -1,0 +1,1 @@
+"""`report.html`: a run for people, in one file that opens offline."""
