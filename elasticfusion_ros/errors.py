@@ -1,5 +1,7 @@
 """The errors that this package raises. Each message names the cause and the remedy."""
 
+INSTALL_OPEN3D = "install Open3D with `pip install '.[view]'` in the checkout"
+
 
 class ElasticFusionError(Exception):
     """Base of every error that is raised on purpose."""
@@ -19,3 +21,7 @@ class OutputError(ElasticFusionError):
 
 class BackendError(ElasticFusionError):
     """A GPU back end that is missing, or does not work."""
+
+
+class ViewerError(ElasticFusionError):
+    """Open3D is missing, or cannot show its window."""

@@ -27,6 +27,7 @@ from elasticfusion_ros.geometry.transforms import Transform
 from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.loops.memory import LoopMemory
+from elasticfusion_ros.mapping.mapper import Mapper
 from elasticfusion_ros.mapping.models import directions_of, mesh_of, model_report
 from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.results.direction_files import direction_writers
@@ -155,6 +156,11 @@ class Slam:
     def surfel_count(self) -> int:
         """How many surfels `cloud` would give. It reads the whole map."""
         return len(self._mapper.model)
+
+    @property
+    def mapper(self) -> Mapper:
+        """For this package's viewer to read. It is no part of the public API."""
+        return self._mapper
 
     def report(self) -> dict[str, Any]:
         """The content of `report.json`."""

@@ -11,6 +11,7 @@ from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.augment import augment
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
+from elasticfusion_ros.cli.view import live_window, view
 from elasticfusion_ros.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ def demo(
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
     mesh: options.Mesh = False,
     grid: options.Grid = False,
+    watch: options.View = False,
     model: options.Model = None,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
@@ -57,11 +59,13 @@ def demo(
 
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     check_writable(output)
+    window = live_window(watch, output)
     simulated = simulation.simulate(scene)
     terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
     count = min(len(simulated), max_frames or len(simulated))
-    with Interruption() as interruption:
+    with Interruption() as interruption, window as opened:
         mapping = Run(config, interruption)
+        mapping.show_in(opened, output)
         mapping.process(islice(simulated, count), count)
         mapping.finish(output, simulated.ground_truth, {"scene": scene}, mesh=mesh, grid=grid)
 
@@ -84,6 +88,7 @@ def run(
     localize: options.Localize = False,
     mesh: options.Mesh = False,
     grid: options.Grid = False,
+    watch: options.View = False,
     model: options.Model = None,
     preset: options.Preset = "default",
     config_file: options.ConfigFile = None,
@@ -93,7 +98,7 @@ def run(
     backend: options.Backend = None,
     threads: options.Threads = None,
 ) -> None:
-    """Map a recording; write trajectory.txt, map.ply, map.efmap and report.json."""
+    """Map a recording; write trajectory.txt, map.ply, map.efmap, report.json and report.html."""
     from elasticfusion_ros.cli import checks, summary
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.recordings import open_recording
@@ -102,6 +107,7 @@ def run(
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     checks.check_map_options(load, localize, poses)
     check_writable(output)
+    window = live_window(watch, output)
     recording = open_recording(
         path,
         intrinsics=intrinsics,
@@ -117,10 +123,11 @@ def run(
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
     doubts = checks.check_depth_scale(recording, config) + checks.doubt_intrinsics(recording)
-    with Interruption() as interruption:
+    with Interruption() as interruption, window as opened:
         mapping = Run(
             config, interruption, poses=given, load=load, localize=localize, doubts=doubts
         )
+        mapping.show_in(opened, output)
         mapping.process(recording, len(recording))
         found = {"path": str(path), **summary.recording_facts(recording)}
         mapping.finish(
@@ -181,6 +188,7 @@ def simulate(
     terminal.show(f"Wrote {count} frames to {output}")
 
 
+app.command()(view)
 app.command()(augment)
 app.command()(launch)
 

@@ -116,6 +116,7 @@ Model = Annotated[
         rich_help_panel=_SETTINGS,
     ),
 ]
+View = Annotated[bool, Option("--view", help="Watch the run in a window. Needs Open3D.")]
 Grid = Annotated[bool, Option("--grid", help="Also write grid.yaml and grid.pgm, for Nav2.")]
 Mesh = Annotated[bool, Option("--mesh", help="Also write mesh.ply, of coloured triangles.")]
 NoLoops = Annotated[

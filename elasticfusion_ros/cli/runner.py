@@ -3,8 +3,9 @@
 import logging
 import time
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from typer import Exit
 
@@ -17,6 +18,10 @@ from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings.poses import PoseInterpolator
 from elasticfusion_ros.results.evaluation import evaluate_if_possible
 from elasticfusion_ros.results.verdict import explain_empty_run, list_warnings
+
+if TYPE_CHECKING:
+    from elasticfusion_ros.viewer.link import WindowLink
+    from elasticfusion_ros.viewer.live import LiveView
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +48,28 @@ class Run:
         self._poses = poses
         self._without_pose = 0
         self._elapsed_s = 0.0
+        self._live: LiveView | None = None
+
+    def show_in(self, window: "WindowLink | None", output: Path) -> None:
+        """Its Save button writes to `output`, and closing it interrupts the run."""
+        if window:
+            from elasticfusion_ros.viewer.live import LiveView
+
+            save = partial(self._save_so_far, output)
+            self._live = LiveView(window, self.slam, save, self._interruption)
+
+    def _save_so_far(self, output: Path) -> str:
+        if not self.slam.surfel_count or not len(self.slam.trajectory()):
+            return "Nothing is mapped yet, so nothing was written"
+        self.slam.export(output, {**self._facts(), "interrupted": True})
+        return f"Saved to {output}"
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "doubts": self._doubts,
+            "given_poses": self._poses is not None,
+            "without_pose": self._without_pose,
+        }
 
     def process(self, frames: Iterable[Frame], count: int) -> None:
         """From here on, an interruption waits for the end of the frame and for saving."""
@@ -53,12 +80,13 @@ class Run:
             for frame in counted:
                 if self._interruption.requested:
                     break
-                if self._poses is None:
-                    self.slam.process(frame)
-                elif (world_from_camera := self._poses.at(frame.stamp)) is not None:
-                    self.slam.process(frame, pose=world_from_camera)
-                else:
+                pose = None if self._poses is None else self._poses.at(frame.stamp)
+                if self._poses is not None and pose is None:
                     self._without_pose += 1
+                    continue
+                tracking = self.slam.process(frame, pose)
+                if self._live:
+                    self._live.after(frame, tracking)
         self._elapsed_s += time.perf_counter() - started
 
     def finish(
@@ -83,10 +111,8 @@ class Run:
         evaluation = evaluate_if_possible(trajectory, truth)
         extra = {
             "input": source,
-            "doubts": self._doubts,
-            "given_poses": self._poses is not None,
+            **self._facts(),
             "skipped": skipped,
-            "without_pose": self._without_pose,
             "interrupted": interrupted,
             "evaluation": evaluation.figures() if evaluation else None,
         }
@@ -106,3 +132,5 @@ class Run:
             _log.warning("%s", warning)
         if interrupted:
             raise Exit(INTERRUPTED)
+        if self._live:
+            self._live.linger(f"Saved to {output}")

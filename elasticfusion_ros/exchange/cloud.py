@@ -1,9 +1,12 @@
 """A map as plain arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from elasticfusion_ros.errors import INSTALL_OPEN3D, ViewerError
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +21,22 @@ class Cloud:
     # Of the model `directional` alone:
     segments: NDArray[np.int32] | None = None  # (n,) from 0, the largest segment first
     sigmas: NDArray[np.float32] | None = None  # (n,) metres: standard deviation along the normal
+    # Where the model tells:
+    born_s: NDArray[np.float32] | None = None  # (n,) when it was first seen, on the map's clock
+    active: NDArray[np.bool_] | None = None  # (n,) whether it is still fused and tracked against
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def to_open3d(self) -> Any:
+        """A copy as an `open3d.geometry.PointCloud`, with normals and colours."""
+        try:
+            import open3d
+        except ImportError as error:
+            raise ViewerError(f"Open3D does not load ({error}): {INSTALL_OPEN3D}.") from error
+        cloud = open3d.geometry.PointCloud()
+        cloud.points, cloud.normals, cloud.colors = (
+            open3d.utility.Vector3dVector(rows.astype(np.float64))
+            for rows in (self.positions, self.normals, self.colours / 255)
+        )
+        return cloud

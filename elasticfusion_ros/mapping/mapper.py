@@ -59,6 +59,7 @@ class Mapper:
         self.localising = False  # if set, the map is tracked against and left as it is
         self.revision = 0  # counts the changes that put a snapshot out of date
         self.closures: list[AppliedClosure] = []
+        self.last_prediction: tuple[TrackedFrame, Prediction] | None = None  # for the viewer
         self._config = config
         self._placement = Placement()
         self._latest: TrackedFrame | None = None
@@ -128,7 +129,9 @@ class Mapper:
         self.path.anchor(self._anchors)
         pose = self._latest.pose
         masked = self.lighting.masked(pose, self._predicted, map_from_camera)
-        return Prediction(pose, masked, None if self._sparse is None else self._sparse.ranked())
+        made = Prediction(pose, masked, None if self._sparse is None else self._sparse.ranked())
+        self.last_prediction = self._latest, made
+        return made
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""

@@ -19,6 +19,7 @@ from elasticfusion_ros.messages.fields import Message
 from elasticfusion_ros.nodes.base import SuiteNode
 from elasticfusion_ros.nodes.conversions import pose_message, time_message
 from elasticfusion_ros.nodes.topics import Topic
+from elasticfusion_ros.results.thinning import spread
 
 CLOUD = Topic("cloud_map", PointCloud2, 1, latched=True)
 PATH = Topic("path", Path, 1, latched=True)
@@ -59,14 +60,9 @@ class Display:
         return bool(self._publisher.get_subscription_count())
 
 
-def _spread(count: int, most: int) -> np.ndarray:
-    """At most `most` indices, evenly from the first to the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
-
-
 def cloud_message(header: Header, cloud: Cloud, most_points: int) -> PointCloud2:
     """Coloured points, thinned evenly over the order of mapping."""
-    kept = _spread(len(cloud), most_points)
+    kept = spread(len(cloud), most_points)
     table = np.zeros((len(kept), 4), np.float32)
     table[:, :3] = cloud.positions[kept]
     table.view(np.uint8)[:, 12:15] = cloud.colours[kept, ::-1]  # the bits of 0x00RRGGBB
@@ -78,7 +74,7 @@ def cloud_message(header: Header, cloud: Cloud, most_points: int) -> PointCloud2
 
 def path_message(header: Header, trajectory: Trajectory, base_from_camera: Transform) -> Path:
     """The base's loop-corrected poses."""
-    kept = _spread(len(trajectory), _MOST_PATH_POSES)
+    kept = spread(len(trajectory), _MOST_PATH_POSES)
     map_from_bases = trajectory.poses[kept] @ inverse(base_from_camera)
     poses = [
         PoseStamped(

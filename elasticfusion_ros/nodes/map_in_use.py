@@ -8,12 +8,13 @@ from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.memory import LoopMemory
-from elasticfusion_ros.mapping.models import model_report
+from elasticfusion_ros.mapping.models import directions_of, model_report
 from elasticfusion_ros.navigation.occupancy import Occupancy
 from elasticfusion_ros.nodes.loop_link import Asker
-from elasticfusion_ros.results.export import RESULT_FILES, SAVED_MAP_FILE, write_results
-from elasticfusion_ros.results.grid_files import grid_writers
-from elasticfusion_ros.results.light_files import light_writers
+from elasticfusion_ros.results.direction_files import direction_writers
+from elasticfusion_ros.results.export import SAVED_MAP_FILE
+from elasticfusion_ros.results.folder import write_outcome
+from elasticfusion_ros.results.outcome import Outcome
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore
 from elasticfusion_ros.statistics import Statistics, loop_summary
 
@@ -53,13 +54,8 @@ class MapInUse:
             "working_size": camera and [camera.width, camera.height],
             "settings": self._config.model_dump(),
         }
-        more = {**grid_writers(self.occupancy.grid())}
+        timeline, lights = self.statistics.timeline(), mapper.lighting.lights
+        outcome = Outcome(report, trajectory, cloud, timeline, lights, self.occupancy.grid())
+        more = {**direction_writers(directions_of(mapper.model))}
         more |= {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
-        if (lights := mapper.lighting.lights) or self._config.lights.enabled:
-            more |= light_writers(lights)
-
-        def write() -> str:
-            write_results(folder, trajectory, cloud, report, more)
-            return f"Wrote {', '.join([*RESULT_FILES, *more])} to {folder}"
-
-        return write
+        return lambda: f"Wrote {', '.join(write_outcome(folder, outcome, more))} to {folder}"

@@ -118,7 +118,7 @@ class MappingNode(StageNode):
             self._map.mapper.hint(self._hint @ self._base_from_camera)
             self._hint = None
         tracking = self._map.mapper.locate(conversions.odometry_pose(message))
-        self._map.statistics.end_frame(tracking.state)
+        self._map.statistics.end_frame(tracking)
         lost = tracking.state is TrackingState.LOST
         self._unplaced_frames = self._unplaced_frames + 1 if lost else 0
         if tracking.pose is not None and tracking.covariance is not None:

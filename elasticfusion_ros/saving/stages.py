@@ -5,12 +5,15 @@ from dataclasses import asdict
 from elasticfusion_ros.compute.kernels import load_kernels
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config, MappingConfig
-from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.exchange.state import nested, part
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.mapper import Mapper
 from elasticfusion_ros.mapping.models import MODELS, name_of, new_model
 from elasticfusion_ros.saving.saved_map import SavedMap, unusable
+
+_NO_PAUSE_S = 1e-3
+_DECIDE_WHAT_SHOWS = "active_window_s", "stable_confidence"
 
 
 def new_mapper(config: Config, workers: Workers, model: str | None = None) -> Mapper:
@@ -35,7 +38,9 @@ def capture(mapper: Mapper, memory: LoopMemory, config: Config) -> SavedMap:
     return SavedMap(description, nested(mapper=mapper.state(), loops=memory.state()))
 
 
-def restore(saved: SavedMap, config: Config, workers: Workers) -> tuple[Mapper, LoopMemory]:
+def restore(
+    saved: SavedMap, config: Config, workers: Workers, pause_s: float | None = None
+) -> tuple[Mapper, LoopMemory]:
     """New stages that go on from the map. They take over its arrays, so use it only once."""
     model, wanted = str(saved.description.get("model")), config.mapping.model
     if model not in MODELS:
@@ -47,9 +52,19 @@ def restore(saved: SavedMap, config: Config, workers: Workers) -> tuple[Mapper, 
         )
     mapper, memory = new_mapper(config, workers, model), LoopMemory()
     try:
-        # After this pause the whole of the old map is inactive, so loops close against it.
-        mapper.restore(part(saved.arrays, "mapper"), config.mapping.active_window_s + 1)
+        # After the usual pause the whole of the old map is inactive, so loops close against it.
+        mapper.restore(part(saved.arrays, "mapper"), pause_s or config.mapping.active_window_s + 1)
         memory.restore(part(saved.arrays, "loops"))
     except InputError as cause:
         raise unusable(saved.origin, cause) from cause
     return mapper, memory
+
+
+def as_it_was(saved: SavedMap) -> Mapper:
+    """The map to look at: what was stable or active at the end of its run still is."""
+    try:
+        own = saved.description["settings"]["mapping"]
+        config = Config(mapping={name: own[name] for name in _DECIDE_WHAT_SHOWS})
+    except (ConfigError, KeyError, TypeError):
+        config = Config()
+    return restore(saved, config, Workers(1), _NO_PAUSE_S)[0]

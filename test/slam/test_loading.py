@@ -34,7 +34,8 @@ def half(runs, tmp_path_factory):
 
 def test_a_loaded_map_is_whole(half, tmp_path):
     slam = Slam(load=half.folder)
-    for name, values in vars(half.slam.cloud()).items():
+    asleep = np.zeros(slam.surfel_count, bool)  # until the camera is found in it
+    for name, values in (vars(half.slam.cloud()) | {"active": asleep}).items():
         assert_array_equal(getattr(slam.cloud(), name), values)
     slam.save(tmp_path / "again.efmap")
     first, second = read_map(half.folder), read_map(tmp_path / "again.efmap")

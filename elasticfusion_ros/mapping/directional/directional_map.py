@@ -238,6 +238,8 @@ class DirectionalMap:
             confidences=surfels["confidence"][shown],
             segments=np.argsort(_largest_first(labels)).astype(np.int32)[labels],
             sigmas=np.sqrt(np.abs(surfels["variance_m2"][shown])),
+            born_s=surfels["born_s"][shown],
+            active=surfels["seen_s"][shown] >= self._now_s - self._mapping.active_window_s,
         )
 
     def directions(self) -> list[Direction]:

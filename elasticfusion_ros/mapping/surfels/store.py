@@ -105,7 +105,7 @@ class SurfelStore:
         """How many surfels `cloud` would give."""
         return int(np.count_nonzero(self.chunks["confidence"] >= least_confidence))
 
-    def cloud(self, least_confidence: float) -> Cloud:
+    def cloud(self, least_confidence: float, active_from_s: float = -NEVER_S) -> Cloud:
         """A copy of the surfels that are confident enough, oldest first."""
         chosen = self.chunks["confidence"][self.order] >= least_confidence
 
@@ -122,6 +122,8 @@ class SurfelStore:
             colours=columns("red", "green", "blue", dtype=np.uint8, step=COLOUR_STEPS),
             radii=columns("radius_m")[:, 0],
             confidences=columns("confidence")[:, 0],
+            born_s=columns("born_s")[:, 0],
+            active=columns("seen_s")[:, 0] >= active_from_s,
         )
 
 

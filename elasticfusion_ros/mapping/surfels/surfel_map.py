@@ -126,7 +126,7 @@ class SurfelMap:
 
     def cloud(self) -> Cloud:
         """The stable surfels."""
-        return self.store.cloud(self._shown_confidence())
+        return self.store.cloud(self._shown_confidence(), self._active_from_s)
 
     def __len__(self) -> int:
         return self.store.count(self._shown_confidence())

@@ -168,11 +168,12 @@ class TsdfMap:
 
     def cloud(self) -> Cloud:
         """The points of each volume, on their combined surface."""
-        return self._surface.whole(self.volumes, self.least_weight)
+        return self._surface.whole(self.volumes, self.primary, self.least_weight)
 
     def preview(self, most_points: int) -> Cloud:
         """About so many of them. Volumes that have not changed are not read again."""
-        return self._surface.thinned(self.volumes, self.least_weight, len(self) // most_points + 1)
+        every = len(self) // most_points + 1
+        return self._surface.thinned(self.volumes, self.primary, self.least_weight, every)
 
     def __len__(self) -> int:
         return sum(volume.point_count(self.least_weight) for volume in self.volumes)
