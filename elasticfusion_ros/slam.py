@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -28,17 +27,16 @@ from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.models import directions_of, mesh_of, model_report
+from elasticfusion_ros.mapping.models import directions_of, mesh_of
 from elasticfusion_ros.odometry.odometry import Odometry
-from elasticfusion_ros.results.direction_files import direction_writers
+from elasticfusion_ros.outputs import model_writers, report_of
 from elasticfusion_ros.results.evaluation import evaluate_if_possible
 from elasticfusion_ros.results.export import SAVED_MAP_FILE
 from elasticfusion_ros.results.folder import write_outcome
 from elasticfusion_ros.results.losses import Losses
-from elasticfusion_ros.results.mesh_file import mesh_writers
 from elasticfusion_ros.results.outcome import Outcome
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
-from elasticfusion_ros.statistics import Statistics, loop_summary
+from elasticfusion_ros.statistics import Statistics
 
 if TYPE_CHECKING:
     from elasticfusion_ros.lights.estimator import LightEstimator
@@ -164,21 +162,9 @@ class Slam:
 
     def report(self) -> dict[str, Any]:
         """The content of `report.json`."""
-        camera = self._mapper.camera
-        return {
-            **self._statistics.summary(),
-            **loop_summary(self._closer.counts(), map(asdict, self._mapper.closures)),
-            **model_report(self._mapper.model),
-            "surfels": self.surfel_count,
-            "loss_cause": self._losses.likeliest_cause(),
-            "joined": self._mapper.joined,
-            "level": self._mapper.level.summary(),
-            **self._backend.report(),
-            "lights": self._mapper.lighting.summary(),
-            "threads": self._workers.threads,
-            "working_size": camera and [camera.width, camera.height],
-            "settings": self.config.model_dump(),
-        }
+        parts = self._mapper, self._statistics, self._closer.counts(), self._backend, self.config
+        report = report_of(*parts, self._workers.threads)
+        return {**report, "loss_cause": self._losses.likeliest_cause()}
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the map alone, for `load`. A failure leaves an old file whole."""
@@ -200,8 +186,7 @@ class Slam:
         report |= extra_report or {}
         cells = self.grid() if grid else None
         outcome = Outcome(report, trajectory, self.cloud(), timeline, self.lights(), cells, errors)
-        more = {**direction_writers(directions_of(self._mapper.model))}
-        more |= mesh_writers(self.mesh()) if mesh else {}
+        more = {**model_writers(self._mapper, self.config, mesh)}
         more |= {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
         return write_outcome(Path(folder), outcome, more)
 

@@ -19,9 +19,11 @@ from elasticfusion_ros.messages.fields import Message
 from elasticfusion_ros.nodes.base import SuiteNode
 from elasticfusion_ros.nodes.conversions import pose_message, time_message
 from elasticfusion_ros.nodes.topics import Topic
+from elasticfusion_ros.results.colouring import coloured
 from elasticfusion_ros.results.thinning import spread
 
 CLOUD = Topic("cloud_map", PointCloud2, 1, latched=True)
+SEGMENTS = Topic("cloud_segments", PointCloud2, 1, latched=True)
 PATH = Topic("path", Path, 1, latched=True)
 GRAPH = Topic("deformation_graph", MarkerArray, 1, latched=True)
 _MOST_PATH_POSES = 1000
@@ -60,12 +62,11 @@ class Display:
         return bool(self._publisher.get_subscription_count())
 
 
-def cloud_message(header: Header, cloud: Cloud, most_points: int) -> PointCloud2:
-    """Coloured points, thinned evenly over the order of mapping."""
-    kept = spread(len(cloud), most_points)
-    table = np.zeros((len(kept), 4), np.float32)
-    table[:, :3] = cloud.positions[kept]
-    table.view(np.uint8)[:, 12:15] = cloud.colours[kept, ::-1]  # the bits of 0x00RRGGBB
+def cloud_message(header: Header, cloud: Cloud, colouring: str) -> PointCloud2:
+    """Points in one of the `COLOURINGS`."""
+    table = np.zeros((len(cloud), 4), np.float32)
+    table[:, :3] = cloud.positions
+    table.view(np.uint8)[:, 12:15] = coloured(cloud, colouring)[0][:, ::-1]  # 0x00RRGGBB
     points = table.view(point_cloud2.dtype_from_fields(_FIELDS)).ravel()
     message = point_cloud2.create_cloud(header, _FIELDS, points)
     message.is_dense = True

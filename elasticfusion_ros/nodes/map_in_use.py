@@ -1,22 +1,20 @@
 """One map in the mapping node, from its start or loading to its results."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.loops.memory import LoopMemory
-from elasticfusion_ros.mapping.models import directions_of, model_report
 from elasticfusion_ros.navigation.occupancy import Occupancy
 from elasticfusion_ros.nodes.loop_link import Asker
-from elasticfusion_ros.results.direction_files import direction_writers
+from elasticfusion_ros.outputs import model_writers, report_of
 from elasticfusion_ros.results.export import SAVED_MAP_FILE
 from elasticfusion_ros.results.folder import write_outcome
 from elasticfusion_ros.results.outcome import Outcome
 from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore
-from elasticfusion_ros.statistics import Statistics, loop_summary
+from elasticfusion_ros.statistics import Statistics
 
 
 class MapInUse:
@@ -37,25 +35,15 @@ class MapInUse:
         """A copy to save."""
         return capture(self.mapper, self.loops.memory, self._config)
 
-    def exporter(self, folder: Path, backend: Backend) -> Callable[[], str]:
+    def exporter(self, folder: Path, backend: Backend, mesh: bool) -> Callable[[], str]:
         """Copies the results now. The function writes them, on any thread, and says so."""
-        mapper, camera = self.mapper, self.mapper.camera
+        mapper, config = self.mapper, self._config
         trajectory, cloud = mapper.path.trajectory(), mapper.model.cloud()
-        report = {
-            **self.statistics.summary(),
-            **loop_summary(self.loops.counts, map(asdict, mapper.closures)),
-            **model_report(mapper.model),
-            "surfels": len(cloud),
-            "joined": mapper.joined,
-            "level": mapper.level.summary(),
-            **backend.report(),
-            "lights": mapper.lighting.summary(),
-            "threads": self._threads,
-            "working_size": camera and [camera.width, camera.height],
-            "settings": self._config.model_dump(),
-        }
+        report = report_of(
+            mapper, self.statistics, self.loops.counts, backend, config, self._threads
+        )
         timeline, lights = self.statistics.timeline(), mapper.lighting.lights
         outcome = Outcome(report, trajectory, cloud, timeline, lights, self.occupancy.grid())
-        more = {**direction_writers(directions_of(mapper.model))}
+        more = {**model_writers(mapper, config, mesh)}
         more |= {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
         return lambda: f"Wrote {', '.join(write_outcome(folder, outcome, more))} to {folder}"

@@ -17,6 +17,7 @@ from elasticfusion_ros.exchange.loops import ClosureKind
 from elasticfusion_ros.exchange.tracking import TrackedFrame, TrackingState
 from elasticfusion_ros.geometry.transforms import Transform, inverse
 from elasticfusion_ros.gpu.backend import Backend
+from elasticfusion_ros.mapping.models import preview_of
 from elasticfusion_ros.messages.fields import frame_id
 from elasticfusion_ros.messages.tf_tree import to_matrix
 from elasticfusion_ros.msg import Packet, TrackedPose
@@ -28,6 +29,7 @@ from elasticfusion_ros.nodes.loop_link import Answer
 from elasticfusion_ros.nodes.map_in_use import MapInUse
 from elasticfusion_ros.nodes.prediction_outlet import PredictionOutlet
 from elasticfusion_ros.nodes.storage import FILE_FAULTS, Storage, explain
+from elasticfusion_ros.results.thinning import thinned
 from elasticfusion_ros.saving import write_map
 from elasticfusion_ros.srv import LoadMap, SaveMap
 
@@ -47,12 +49,15 @@ class MappingNode(StageNode):
         file = self.parameter("map", "", "A saved map to start from, or the folder that holds it.")
         self._localising = self.parameter("localize", False, "Start in localization mode.")
         self._publish_tf = self.parameter("publish_map_tf", True, "Publish map -> odom on /tf.")
+        self._mesh = self.parameter("mesh", False, "Add mesh.ply to the results in `output`.")
         most_points = self.parameter("cloud_max_points", 300_000, "The size limit of cloud_map.")
         if most_points < 1:
             raise ConfigError(f"cloud_max_points is {most_points}: give a number above zero.")
         self._workers = Workers(self.config.compute.threads)
         self._backend = Backend(self.config, self._workers)
         self._storage, self._lights = Storage(self), LightLink(self)
+        if self._mesh and not self._storage.output:
+            raise ConfigError("The mesh has nowhere to go: give output:=FOLDER beside mesh:=true.")
         self._paused = self._unsaved = False
         self._unplaced_frames = 0
         self._header = Header(frame_id=self.map_frame_id)  # of the latest frame
@@ -163,8 +168,9 @@ class MappingNode(StageNode):
             self._unsaved = False
 
     def _make_displays(self, most_points: int) -> dict[topics.Topic, Display]:
-        def cloud() -> object:
-            return displays.cloud_message(self._header, self._map.mapper.model.cloud(), most_points)
+        def cloud(colouring: str) -> object:
+            points = thinned(preview_of(self._map.mapper.model, most_points), most_points)
+            return displays.cloud_message(self._header, points, colouring)
 
         def path() -> object:
             trajectory = self._map.mapper.path.trajectory()
@@ -176,8 +182,13 @@ class MappingNode(StageNode):
         def grid() -> object:
             return grid_messages.drawn_message(self._header, self._map.occupancy)
 
-        builders = {displays.CLOUD: cloud, displays.PATH: path, displays.GRAPH: graph}
-        builders[grid_messages.GRID] = grid
+        builders: dict[topics.Topic, Callable[[], object]] = {
+            displays.CLOUD: partial(cloud, "colour"),
+            displays.SEGMENTS: partial(cloud, "segment"),
+            displays.PATH: path,
+            displays.GRAPH: graph,
+            grid_messages.GRID: grid,
+        }
         return {topic: Display(self, topic, 1.0, build) for topic, build in builders.items()}
 
     def _use(self, new: MapInUse) -> None:
@@ -230,7 +241,7 @@ class MappingNode(StageNode):
                 await self._storage.run(partial(write_map, request.path, self._map.capture()))
                 reply.message = f"Saved the map to {Path(request.path).expanduser().absolute()}"
             elif self._storage.output:
-                write = self._map.exporter(self._storage.output, self._backend)
+                write = self._map.exporter(self._storage.output, self._backend, self._mesh)
                 reply.message = await self._storage.run(write)
             else:
                 raise OutputError("There is nowhere to save: give a path, or start with output:=.")
@@ -278,7 +289,7 @@ class MappingNode(StageNode):
         if output is None or not len(model) or not (self._map.changed or self._map.mapper.camera):
             self._storage.close(None)
             return
-        write = self._map.exporter(output, self._backend)
+        write = self._map.exporter(output, self._backend, self._mesh)
         self._storage.close(lambda: self.get_logger().info(write()))
 
     def _on_last_poses(self) -> None:

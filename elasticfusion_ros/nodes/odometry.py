@@ -4,8 +4,11 @@ import math
 import time
 from dataclasses import replace
 
+import numpy as np
 from geometry_msgs.msg import TwistWithCovariance
 from nav_msgs.msg import Odometry as OdometryMessage
+from numpy.typing import NDArray
+from sensor_msgs.msg import Image
 from std_msgs.msg import Header
 from std_srvs.srv import Empty
 
@@ -23,6 +26,7 @@ from elasticfusion_ros.nodes.robot import Mount, Robot
 from elasticfusion_ros.odometry.odometry import Odometry
 
 _ODOM = topics.Topic("odom", OdometryMessage, 50)
+_MOVING = topics.Topic("moving_mask", Image, 2)
 _LONG_LOST_FRAMES = 15
 _UNKNOWN_VARIANCE = 9999.0
 
@@ -46,7 +50,7 @@ class OdometryNode(StageNode):
         self._previous: tuple[OdometryPose, Mount] | None = None
         self._state, self._tracked, self._lost_in_a_row = "waiting", 0, 0
 
-        self._odom = _ODOM.publisher(self)
+        self._odom, self._moving = _ODOM.publisher(self), _MOVING.publisher(self)
         self._poses = topics.TRACKED_POSE.publisher(self)
         self._frames = topics.TRACKED_FRAME.publisher(self)
         self._predictions = topics.PREDICTION.subscribe(self, self._on_prediction)
@@ -79,6 +83,9 @@ class OdometryNode(StageNode):
             self._stage = Odometry(self.config, self._workers, first_pose, number, self._lineariser)
         header = Header(stamp=depth.header.stamp, frame_id=self._robot.odom_frame_id)
         self._track(self._stage, frame, header, mount)
+        mask = self._stage.moving_mask() if self._moving.get_subscription_count() else None
+        if mask is not None:
+            self._moving.publish(_mask_message(Header(stamp=header.stamp, frame_id=camera), mask))
 
     def _track(self, stage: Odometry, frame: Frame, header: Header, mount: Mount) -> None:
         for packet in topics.take_waiting(self._predictions):
@@ -157,6 +164,11 @@ class OdometryNode(StageNode):
             "map_answers": time.monotonic() - self._predicted_s < 1.0,
             "backend": self._backend.name,
         }
+
+
+def _mask_message(header: Header, mask: NDArray[np.bool_]) -> Image:
+    (height, width), data = mask.shape, wire.as_bytes(mask * np.uint8(255))
+    return Image(header=header, height=height, width=width, encoding="mono8", step=width, data=data)
 
 
 def _tracked_pose(header: Header, pose: OdometryPose, mount: Mount) -> Message:

@@ -57,6 +57,7 @@ _COMMON = {
     "namespace": Argument("For the nodes and their topics."),
     "use_sim_time": Argument("Follow /clock.", "false"),
     "lights": Argument("Find light sources; by default, as params_file says, else false."),
+    "model": Argument("surfels, tsdf, submaps or directional; by default, as params_file says."),
     "backend": Argument("auto, cpu, opengl or cuda; by default, as params_file says, else auto."),
     "rviz": Argument("Start RViz.", "false"),
     "single_process": Argument("Run all the nodes in one process.", "false"),
@@ -64,6 +65,7 @@ _COMMON = {
     "compress": Argument("Compress the views between the nodes; by default, if nodes is given."),
     "map": Argument("A saved map to start from, or the folder that holds it."),
     "output": Argument("A folder that gets the results at shutdown."),
+    "mesh": Argument("Add mesh.ply to the results.", "false"),
 }
 _OWN_TF = "Use tf and tf_static in the namespace, as Nav2 does."
 _LIVE = {**_COMMON, "own_tf": Argument(_OWN_TF, "false")}
@@ -120,6 +122,7 @@ def describe(launch: str, given: Mapping[str, str]) -> list[Process]:
     chosen: dict[str, Any] = {name: values[name] for name in ("frame_id", "map", "output")}
     chosen["localize"] = launch == "localization" or _switch(values, "localize")
     chosen["compress"] = _switch(values, "compress", bool(values["nodes"]))
+    chosen["mesh"] = _switch(values, "mesh")
     chosen["exit_when_done"] = simulated
     given_seed = {"seed": _seed(values)} if values.get("seed") else {}
     file_arguments, lit_by_file = _read_params_file(values["params_file"])
@@ -237,11 +240,12 @@ def _settings(values: Mapping[str, str]) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     if values["lights"]:
         settings["lights.enabled"] = _switch(values, "lights")
-    if backend := values["backend"]:
-        from elasticfusion_ros.config import Config
+    for group, name in (("compute", "backend"), ("mapping", "model")):
+        if choice := values[name]:
+            from elasticfusion_ros.config import Config
 
-        Config(compute={"backend": backend})  # one message here, rather than one from each node
-        settings["compute.backend"] = backend
+            Config(**{group: {name: choice}})  # one message here, rather than one from each node
+            settings[f"{group}.{name}"] = choice
     return settings
 
 

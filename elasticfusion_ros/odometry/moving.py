@@ -39,7 +39,8 @@ def _completed(outliers: NDArray[np.bool_], view: View) -> NDArray[np.bool_]:
     for axis in (1, 2):
         before, after = (np.roll(view.normals, step, axis) for step in (-1, 1))
         smooth &= (before * after).sum(axis=0) > _CREASE_COSINE
-    count, patches = cv2.connectedComponents(smooth.astype(np.uint8), connectivity=4)
+    count, labels = cv2.connectedComponents(smooth.astype(np.uint8), connectivity=4)
+    patches = np.asarray(labels, np.intp)
     sizes = np.bincount(patches.ravel(), minlength=count)
     moved = np.bincount(patches[outliers], minlength=count) > _MOVED_SHARE * sizes
     with_rims = cv2.dilate((moved[patches] & smooth).astype(np.uint8), _SPECK) > 0

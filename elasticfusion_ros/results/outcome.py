@@ -56,4 +56,4 @@ class Outcome:
     def positions_at(self, frames: NDArray[np.intp]) -> Array:
         """Where the camera was at each frame, or when it was next found."""
         poses = np.searchsorted(self.tracked_frames, frames)
-        return self.positions[poses.clip(max=len(self.positions) - 1)]
+        return np.take(self.positions, poses, axis=0, mode="clip")

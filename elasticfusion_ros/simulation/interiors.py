@@ -32,6 +32,7 @@ from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.shapes import Shape, box, place
 
 TWIN_SPACING_M = 5.0
+ROOF_TILT_DEG = 35.0  # from upright
 _LIGHT_HEIGHT_M = 2.1
 _SAGE, _BLUE, _CLAY = (164, 188, 172), (150, 176, 204), (214, 160, 128)
 
@@ -69,6 +70,28 @@ def living_room() -> Scene:
     ]
     lights = [(-0.9, 0.4, _LIGHT_HEIGHT_M), (1.1, -0.3, _LIGHT_HEIGHT_M)]
     return Scene(shell(x, y, _SAGE) + furnishings + loose, lights)
+
+
+@functools.cache
+def attic() -> Scene:
+    """The living room's walls, with a roof that slopes down to the north one."""
+    x, y = (-2.6, 2.6), (-2.3, 2.3)
+    furnishings = line_room(
+        x,
+        y,
+        north={-1.6: cabinet(2, 0.5), 1.5: cabinet(2, 0.5, WALNUT)},
+        east={0.4: bookcase(1.1, 4), -1.2: picture(0.9, 0.6)},
+        south={1.5: door(), -0.1: cabinet(3, 0.75) + picture(1.2, 0.7), -1.7: noticeboard(0.9)},
+        west={-1.0: cabinet(2, 0.9, WALNUT), 0.4: window()},
+    )
+    roof = [
+        box(x, (0, 0.3), (0, 2.6), WHITE),
+        *place(picture(1.0, 0.6, 0.5), -1.0),
+        *place(picture(0.8, 0.5, 0.6), 0.9),
+    ]
+    sloping = place(roof, 0, y[1], 0.6, tilt_deg=ROOF_TILT_DEG)
+    lights = [(-0.9, -0.4, _LIGHT_HEIGHT_M), (1.1, -0.3, _LIGHT_HEIGHT_M)]
+    return Scene(shell(x, y, _SAGE) + furnishings + sloping, lights)
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.geometry.transforms import Array
 from elasticfusion_ros.simulation.interiors import (
     TWIN_SPACING_M,
+    attic,
     bare_wall,
     hall,
     living_room,
@@ -90,6 +91,9 @@ SCENES: Mapping[str, Scenario] = {
         "One turn round a furnished living room, back to the first view",
         living_room,
         partial(hand_held, _ROUND_THE_ROOM),
+    ),
+    "attic": Scenario(
+        "The same turn in a room with a sloping roof", attic, partial(hand_held, _ROUND_THE_ROOM)
     ),
     "wall": Scenario("A steady slide along one bare wall", bare_wall, _along_the_wall),
     "passer-by": Scenario(

@@ -8,8 +8,8 @@ import open3d as o3d
 
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.geometry.transforms import Array, Transform
+from elasticfusion_ros.results.colouring import Colours
 from elasticfusion_ros.results.picture import overview, pivot
-from elasticfusion_ros.viewer.colouring import Colours
 from elasticfusion_ros.viewer.messages import Scene
 
 gui, rendering = o3d.visualization.gui, o3d.visualization.rendering

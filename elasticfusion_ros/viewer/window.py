@@ -9,9 +9,9 @@ import numpy as np
 import open3d as o3d
 
 from elasticfusion_ros.geometry.transforms import Array, Transform
+from elasticfusion_ros.results.colouring import COLOURINGS, coloured
 from elasticfusion_ros.results.picture import behind
 from elasticfusion_ros.viewer import outlines
-from elasticfusion_ros.viewer.colouring import COLOURINGS, coloured
 from elasticfusion_ros.viewer.messages import Event, Glance, Message, Scene, Status
 from elasticfusion_ros.viewer.panel import BUTTONS, SWITCHES, WIDTH_EM, Panel
 from elasticfusion_ros.viewer.stage import Stage

@@ -74,6 +74,7 @@ def test_text_stays_text(text):
         ("slam", {"lights": "maybe"}, "true or false"),
         ("slam", {"nodes": "light_estimation"}, "lights:=true"),
         ("slam", {"backend": "vulkan"}, "'opengl' or 'cuda'"),
+        ("slam", {"model": "voxels"}, "'submaps' or 'directional'"),
         ("slam", {"params_file": "absent.yaml"}, "absent.yaml"),
         ("slam", {"namespace": "my robot"}, "letters, digits"),
         ("slam", {"rgb_topic": "/camera-1/image"}, "letters, digits"),

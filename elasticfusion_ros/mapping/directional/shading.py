@@ -4,6 +4,8 @@ Each has one for each level of the pyramid, so that coarse levels too are drawn 
 to the last frame. All are kept at one exposure, whenever they were seen.
 """
 
+from typing import Any
+
 import cv2
 import numpy as np
 
@@ -47,13 +49,13 @@ class Shading:
 
 
 def _greys_at(view: View, seen: Sightings) -> Floats2:
-    pixels = np.zeros((-(-len(seen) // _ROW), _ROW, 2), np.float32)
+    pixels: Any = np.zeros((-(-len(seen) // _ROW), _ROW, 2), np.float32)
     pixels.reshape(-1, 2)[: len(seen), 0] = seen["u"]
     pixels.reshape(-1, 2)[: len(seen), 1] = seen["v"]
     greys = np.empty((len(seen), GREY_LEVELS), np.float32)
     for level in range(GREY_LEVELS):
         if level and min(view.depth.shape) >= 2:
             view, pixels = view.halved, pixels / 2 - 0.25
-        found = cv2.remap(view.grey, pixels, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+        found = cv2.remap(view.grey, pixels, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
         greys[:, level] = found.ravel()[: len(seen)]
     return greys
