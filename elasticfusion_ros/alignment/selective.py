@@ -30,6 +30,8 @@ from elasticfusion_ros.geometry.view import View
 
 BATCH = 100  # surfels that are added between two looks at the entropy; each batch has a block
 _FEWEST_BATCHES = 3  # fewer could not tell a false fit
+# On steep pixels, small errors of position swell the colour's residuals and lower its weight.
+_STEEPNESS = 2.0
 
 
 def entropy(information: Array) -> float:
@@ -92,7 +94,7 @@ class SelectiveAligner(Aligner):
     correlated_points = 4.0  # they stand apart, and share fewer errors than pixels do
 
     def __init__(self, workers: Workers, config: Config) -> None:
-        super().__init__(workers, config.tracking.colour_weight)
+        super().__init__(workers, _STEEPNESS * config.tracking.colour_weight)
         self._max_entropy = config.directional.max_entropy_nats
         self._batches = -(-config.directional.max_tracked_surfels // BATCH)
         self.surfels_used = 0  # by the last alignment at any level, the hidden ones included

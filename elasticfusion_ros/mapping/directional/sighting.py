@@ -64,8 +64,9 @@ def images_of(view: View) -> Images:
     colour = view.colour
     if colour is None:
         colour = np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
-    slopes = (cv2.Sobel(view.grey, -1, *order, scale=1 / 8) for order in ((1, 0), (0, 1)))
-    gradient = np.asarray(cv2.magnitude(*slopes), np.float32)
+    across, down = (cv2.Sobel(view.grey, -1, *order, scale=1 / 8) for order in ((1, 0), (0, 1)))
+    # Not cv2.magnitude, whose rounding depends on where in memory the arrays lie.
+    gradient = np.sqrt(across * across + down * down, dtype=np.float32)
     return Images(as_pinhole(view.camera), view.depth, view.normals, colour, gradient)
 
 

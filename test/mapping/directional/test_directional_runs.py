@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -154,11 +155,13 @@ def test_a_bare_wall_and_a_covered_lens_do_no_harm(colour):
     assert np.isfinite(slam.cloud().positions).all()
 
 
-def test_real_images_are_tracked(data_folder):
-    recording = open_recording(data_folder / "rgbd_dataset_freiburg1_rpy", max_frames=150)
-    slam = run(recording)
-    assert slam.report()["tracked"] == 150
+def test_real_images_are_tracked_and_repeat_wherever_they_lie_in_memory(data_folder):
+    recording = open_recording(data_folder / "rgbd_dataset_freiburg1_rpy")
+    slam = run(recording, threads=2)
+    assert slam.report()["tracked"] == len(recording)
     assert evaluate(slam.trajectory(), recording.ground_truth).ate_rmse_m < 0.035
+    again = run(islice(recording, 100)).trackings
+    assert np.array_equal(again[-1].pose, slam.trackings[99].pose)
 
 
 def test_lights_are_refused():
