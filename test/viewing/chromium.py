@@ -58,5 +58,6 @@ class Browser(webdriver.Chrome):
         if after:
             after()
         WebDriverWait(self, 120, 0.05).until(lambda _: drawn() > before)
+        self.execute_script("arguments[0].scrollIntoView({block: 'center'})", canvas)
         png = np.frombuffer(canvas.screenshot_as_png, np.uint8)
         return cv2.imdecode(png, cv2.IMREAD_COLOR)[..., ::-1].astype(int)

@@ -1,0 +1,97 @@
+"""report.html in a real browser."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+pytest.importorskip("selenium")
+
+from chromium import PROGRAMS, Browser
+from selenium.webdriver import ActionChains
+
+from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.results.outcome import Outcome
+from elasticfusion_ros.results.page.writer import page
+
+BACKGROUND = 0x41, 0x4A, 0x59
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not all(PROGRAMS):
+        pytest.skip("Chromium and its driver are not installed")
+    with Browser() as opened:
+        yield opened
+
+
+def differing(one, other):
+    return (np.abs(one - other).max(axis=2) > 12).mean()
+
+
+def test_the_map_is_drawn_offline_and_dragging_turns_it(browser, results):
+    browser.open(results / "report.html")
+    first = browser.canvas()
+    assert 0.1 < differing(first, BACKGROUND) < 0.9
+    assert len(np.unique(first.reshape(-1, 3) // 16, axis=0)) > 100
+
+    drag = ActionChains(browser).drag_and_drop_by_offset(browser.one("canvas"), 120, 20)
+    assert differing(browser.canvas(after=drag.perform), first) > 0.1
+    assert differing(browser.canvas(after=browser.one("#reset").click), first) < 0.01
+    assert differing(browser.canvas(after=browser.one("#byNormals").click), first) > 0.1
+    assert browser.complaints() == []
+    assert browser.requests() == [(results / "report.html").as_uri()]
+
+
+def test_it_leads_with_a_verdict_and_shows_what_the_run_has(browser, results, mapped):
+    browser.open(results / "report.html")
+    report, verdict = mapped.report(), browser.one("body > :first-child").text
+    assert f"lost in {report['frames'] - report['tracked']} of 120 frames" in verdict
+    assert "too little depth" in verdict and "cm from the ground truth" in verdict
+    legends = " ".join(each.text for each in browser.all("#plans .legend")).lower()
+    assert all(word in legends for word in ("ground truth", "loop", "lost"))
+    assert len(browser.all("#plans svg")) == 3 and len(browser.all("#charts svg")) == 2
+    assert [each.get_property("naturalWidth") > 0 for each in browser.all("img")] == [True] * 3
+    assert "mapping.active_window_s5" in browser.one("#details").get_property("textContent")
+    assert not browser.all("#lights")
+
+
+def test_lights_are_listed(browser, showroom, tmp_path):
+    slam = Slam(Config(lights={"enabled": True}))
+    for frame, pose in zip(showroom.frames, showroom.poses, strict=True):
+        slam.process(frame, pose)
+    slam.export(tmp_path)
+    browser.open(tmp_path / "report.html")
+    assert len(browser.all("#lights tr")) == 1 + len(slam.lights()) == 3
+
+
+def test_names_stay_text(browser, mapped, tmp_path):
+    name = "<img src=x onerror=document.title='run'>&amp; {{ 7 * 7 }} \"é<!--"
+    source = {"path": f"data/{name}", "rgb_topic": "</script><h1>"}
+    mapped.export(tmp_path, {"input": source, "doubts": [name]})
+    browser.open(tmp_path / "report.html")
+    assert browser.title == f"{name}: mapping report"
+    assert name in browser.one("#verdict li:last-child").text
+    assert "</script><h1>" in browser.one("#details").text and len(browser.all("h1")) == 1
+    assert browser.complaints() == []
+
+
+@pytest.mark.parametrize(("count", "headline"), [(0, "Nothing was mapped"), (1, "lost for 75%")])
+def test_a_bad_run_says_so_and_what_to_try(browser, turn, tmp_path, count, headline):
+    slam = Slam()
+    for index, frame in enumerate(turn[0][:4]):
+        slam.process(replace(frame, depth=frame.depth * (index < count)))
+    slam.export(tmp_path)
+    browser.open(tmp_path / "report.html")
+    assert headline in browser.one("h1").text and "--depth-scale" in browser.one("#verdict ul").text
+    assert browser.complaints() == []
+
+
+def test_a_large_map_is_thinned_to_under_15_mb(mapped):
+    small, copies = mapped.cloud(), 2_000_000 // mapped.surfel_count
+    tiled = {k: np.concatenate([v] * copies) for k, v in vars(small).items() if v is not None}
+    tiled["positions"] += np.random.default_rng(0).uniform(0, 9, tiled["positions"].shape)
+    report, timeline = mapped.report(), mapped._statistics.timeline()
+    text = page(Outcome(report, mapped.trajectory(), Cloud(**tiled), timeline))
+    assert 5e6 < len(text.encode()) < 15e6
