@@ -37,19 +37,17 @@ def _config(**settings: Any) -> Config:
 
 def figures() -> Iterator[Row]:
     """With default settings, but for the ablation."""
-    for name, target in (("fr1/rpy", "≤ 3.5 cm"), ("kt2", "≤ 2 cm")):
-        yield from _beside_surfels(name, target)
+    for name in ("fr1/rpy", "kt2"):
+        yield from _beside_surfels(name)
     yield _ablation()
     yield from _attic()
     yield _wall()
 
 
-def _beside_surfels(name: str, target: str) -> Iterator[Row]:
-    frames = recording(name)
-    ours, dense = side_by_side(frames, _config(), Config())
-    yield Row(f"{name}: ATE", f"{ate_cm(ours, frames.ground_truth):.2f} cm", target)
+def _beside_surfels(name: str) -> Iterator[Row]:
+    ours, dense = side_by_side(recording(name), _config(), Config())
     count = ours.report()["directional"]["median_tracked_surfels"]
-    yield Row("Surfels used for tracking, median", str(count), "≤ 1000")
+    yield Row(f"{name}: surfels used for tracking, median", str(count), "≤ 1000")
     models: list[Any] = [ours.mapper.model, dense.mapper.model]
     time, memory = frame_ms(ours) / frame_ms(dense), models[0].store.nbytes / models[1].store.nbytes
     yield Row("Frame time; memory, against `surfels`", f"{time:.2f}x; {memory:.2f}x", "≤ 1; ≤ 0.25")

@@ -1,4 +1,4 @@
-"""Draws the maps that the README and the docs show."""
+"""Draws the maps that the README and the docs show. It measures nothing."""
 
 import cv2
 import numpy as np
@@ -12,10 +12,13 @@ from elasticfusion_ros.simulation import simulate
 def main() -> None:
     """Write them to `docs/images`."""
     desk = mapped(recording("fr1/rpy"))
-    start = desk.trajectory().poses[0]
-    eye, ahead = start[:3, 3], start[:3, 2]
-    view = look_at(eye - 0.9 * ahead, eye + ahead + np.array([0, 0, 0.15]))
-    _save("desk", render(desk.cloud(), map_from_view=view, size=(1100, 560), field_of_view_deg=85))
+    size, last = (1100, 560), desk.trajectory().poses[-1]
+    eye, ahead = last[:3, 3], last[:3, 2]
+    view = look_at(eye - 0.5 * ahead + np.array([0, 0, 0.1]), eye + ahead + np.array([0, 0, 0.15]))
+    picture = render(
+        desk.cloud(), map_from_view=view, size=size, field_of_view_deg=95, background=(65, 74, 89)
+    )
+    _save("desk", picture)
 
     closed, adrift = side_by_side(simulate("corridor"), Config(), Config(loops={"enabled": False}))
     size = 640, 640

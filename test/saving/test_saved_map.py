@@ -41,6 +41,27 @@ def test_a_map_of_version_1_opens_whole_and_can_be_localised_in(tmp_path):
     assert {name: len(again[name]) for name in EXPECTED["lengths"]} == EXPECTED["lengths"]
 
 
+@pytest.mark.parametrize(
+    ("model", "points", "position", "colour"),
+    [
+        ("tsdf", 329, (0.13022, 1.97021, 0.74992), (106.742, 118.17, 119.091)),
+        ("submaps", 1576, (1.79082, 0.66387, 0.72093), (125.394, 114.115, 98.275)),
+        ("directional", 68, (0.09406, 1.97812, 0.91003), (126.206, 126.868, 118.794)),
+    ],
+)
+def test_the_other_models_of_version_1_open_whole(tmp_path, model, points, position, colour):
+    file = VERSION_1.with_stem(f"version_1_{model}")
+    slam = Slam(load=file)
+    cloud = slam.cloud()
+    assert (slam.report()["model"], len(cloud)) == (model, points)
+    assert_allclose(cloud.positions.mean(axis=0), position, atol=1e-4)
+    assert_allclose(cloud.colours.mean(axis=0), colour, atol=0.05)
+    slam.save(tmp_path)
+    old, new = read_map(file).arrays, read_map(tmp_path).arrays
+    grown = "mapper/clock_s", "mapper/run_starts_s", "mapper/run_islands"
+    assert all(old[name].tobytes() == new[name].tobytes() for name in old if name not in grown)
+
+
 def test_numpy_alone_opens_it():
     with np.load(VERSION_1, allow_pickle=False) as file:
         assert json.loads(file["description"].tobytes())["version"] == 1
