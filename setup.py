@@ -13,6 +13,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 PACKAGE = "elasticfusion_ros"
+CMAKE_INPUTS = f"CMakeLists.txt package.xml compat config launch msg rviz srv {PACKAGE}".split()
 
 
 def stand_ins():
@@ -54,7 +55,11 @@ class BuildRosParts(build_ext):
         stage = Path(self.build_temp, "stage").resolve()
         for stale in (stage, self.build_lib):
             shutil.rmtree(stale, ignore_errors=True)
-        build_with_cmake(".", stage)
+        # From a copy: CMake refuses NumPy's headers if the environment lies inside the source.
+        with tempfile.TemporaryDirectory() as copy:
+            for name in CMAKE_INPUTS:
+                (shutil.copytree if Path(name).is_dir() else shutil.copy)(name, Path(copy, name))
+            build_with_cmake(copy, stage)
         for folder in stand_ins():
             if (folder / "CMakeLists.txt").exists():
                 build_with_cmake(folder, stage)
