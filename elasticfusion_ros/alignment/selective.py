@@ -5,7 +5,7 @@ view or facing another way, which is the occlusion reasoning of Algorithm 1.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,11 @@ class SelectiveAligner(Aligner):
         if level == 0:
             source.choice.batches = self._batches_needed(source, target, estimate)
         return super()._refine(source, target, estimate, level)
+
+    def _free_directions(self, levels: list[Any], estimate: Estimate) -> Array:
+        """At colour's usual weight: on a bare wall the steepest pixels are only noise."""
+        plain = replace(estimate, grey_sigma=_STEEPNESS * estimate.grey_sigma)
+        return super()._free_directions(levels, plain)
 
     def _batches_needed(self, chosen: _ChosenLevel, target: Level, estimate: Estimate) -> int:
         """Lines 4 to 10 of Algorithm 1."""

@@ -43,12 +43,14 @@ class _LogHandler(logging.Handler):
 def showing_logs() -> Iterator[None]:
     """Show what the package logs, such as the notice that it is compiling."""
     logger, handler = logging.getLogger("elasticfusion_ros"), _LogHandler()
+    level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
         yield
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextmanager

@@ -31,6 +31,7 @@ class SuiteNode(Node):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
+        self._own_executor = SingleThreadedExecutor()
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._complaints: dict[str, tuple[float, str, bytes]] = {}
 
@@ -68,11 +69,15 @@ class SuiteNode(Node):
 
     def serve(self, should_stop: Callable[[], bool]) -> None:
         """Run the callbacks. The timers see to it that `should_stop` is asked often."""
-        executor = SingleThreadedExecutor()
-        executor.add_node(self)
+        self._own_executor.add_node(self)
         self.get_logger().info("Ready.")
         while not should_stop():
-            executor.spin_once()
+            self._own_executor.spin_once()
+
+    def destroy_node(self) -> None:
+        """An executor that is left to the garbage collector may end with a traceback."""
+        self._own_executor.shutdown()
+        super().destroy_node()
 
     def close(self) -> None:
         """Called once, after the last callback."""

@@ -14,7 +14,8 @@ _MEMORY_S = 0.5  # errors add up over about this long, so that a jitter of stamp
 _TOLERANCE = np.array([0.03, math.radians(3)])  # metres and radians,
 _TOLERATED_SHARE = 0.3  # plus this much of the motion
 _FASTEST = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
-_UNCONSTRAINED, _FREE_SIGMA = 0.015, 0.02  # standard deviations, in metres or radians
+# Standard deviations, in metres or radians.
+_FAINT, _UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
 _LINGERING_S = 1.0
 _PROBATION_S = 1.0
 _ABSENT_S = 0.5
@@ -126,7 +127,15 @@ class Priors:
     def _free_directions(self, measured: Transform, covariance: Array) -> Array:
         """Noise makes a bare corridor look constrained now and then, so they linger."""
         variances, axes = np.linalg.eigh(covariance)
-        free = axes[:, variances > _UNCONSTRAINED**2]
+        loose = variances > _UNCONSTRAINED**2
+        if self._guess is not None and self.is_whole:
+            # Faint shading may seem to hold a direction, and then drags the pose along it.
+            departures = np.abs(to_twist(inverse(self._guess) @ measured) @ axes)
+            tolerance = (
+                _TOLERANCE[_SHIFT] + _TOLERATED_SHARE * _sizes(to_twist(self._guess))[_SHIFT]
+            )
+            loose |= (variances > _FAINT**2) & (departures > tolerance)
+        free = axes[:, loose]
         if free.shape[1] >= self._free.shape[1] or self._clock_s - self._free_s > _LINGERING_S:
             self._free, self._free_s = free, self._clock_s
         else:

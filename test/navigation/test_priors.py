@@ -46,6 +46,16 @@ def room():
     return drive(living_room(), 30, 0.3, 0.15)
 
 
+@pytest.mark.parametrize(("sigma_m", "believed_m"), [(0.006, 0), (0.002, 0.09)])
+def test_a_slide_that_the_view_holds_only_faintly_gives_way_to_the_wheels(sigma_m, believed_m):
+    priors, still = Priors(), RobotReadings(wheels_from_camera=np.eye(4))
+    priors.rebase(still)
+    priors.guess(still, np.eye(4), 0.1, 0.1)
+    slid = from_twist(np.array([0.09, 0, 0, 0, 0, 0]))
+    held = priors.combine(slid, np.diag([sigma_m, *[0.001] * 5]) ** 2)
+    assert (held[0] if held else slid)[0, 3] == pytest.approx(believed_m)
+
+
 def test_the_wheels_hold_the_way_along_a_bare_corridor(mapped, corridor, caplog):
     frames, truth = corridor
     slam = mapped(frames)

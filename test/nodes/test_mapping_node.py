@@ -185,7 +185,15 @@ def test_each_node_can_crash_and_come_back(rig):
     assert [nodes[name].stop(number) for name, number in signals.items()] == [0, 0, 0]
     assert segments and not any(segment.exists() for segment in segments)
     written = sorted(file.name for file in output.glob("[!.]*"))
-    assert written == ["map.efmap", "map.ply", "report.json", "trajectory.txt"]
+    assert written == [
+        "grid.pgm",
+        "grid.yaml",
+        "map.efmap",
+        "map.ply",
+        "report.html",
+        "report.json",
+        "trajectory.txt",
+    ]
     assert json.loads((output / "report.json").read_text())["joined"] is True
     assert len(read_trajectory(output / "trajectory.txt")) >= 5
     assert read_map(output).description["model"] == "surfels"

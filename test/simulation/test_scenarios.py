@@ -83,7 +83,7 @@ def test_the_twins_share_features_but_differ():
 @pytest.mark.parametrize(
     ("attempt", "remedy"),
     [
-        (lambda: simulate("attic"), "room, wall, passer-by"),
+        (lambda: simulate("cellar"), "room, attic, wall"),
         (lambda: simulate("room", seed=-1), "0 or more"),
         (lambda: simulate("wall", width=0), "at least 16"),
         (lambda: simulate("wall").frame(120), "0 to 119"),
