@@ -26,6 +26,7 @@ from elasticfusion_ros.exchange.tracking import (
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.transforms import Transform, inverse, nearest_rotation, separation
 from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.odometry.colour_fit import ColourFit
 from elasticfusion_ros.odometry.motion import MotionModel
 from elasticfusion_ros.odometry.moving import enlarged, moving_mask
 from elasticfusion_ros.odometry.preparation import prepare, shrink_factor
@@ -83,7 +84,7 @@ class Odometry:
         self._aligner = Aligner(workers, config.tracking.colour_weight, self._lineariser)
         self._selective = SelectiveAligner(workers, config)
         self.surfels_used: int | None = None  # for the last frame, if it was tracked by surfels
-        self._motion = MotionModel()
+        self._motion, self._fit = MotionModel(), ColourFit()
         self._priors, self._reckoning = Priors(), DeadReckoning()
         self._first_pose = first_pose
         self._segment = segment
@@ -116,7 +117,7 @@ class Odometry:
         self._exposure = None
         lag_s = _colour_lag_s(frame)
         depth_from_colour = self._motion.expected(lag_s) if lag_s else None
-        view = prepare(frame, self._config.input, depth_from_colour, self._lineariser)
+        view = prepare(frame, self._config.input, depth_from_colour, self._lineariser, self._fit)
         if odom_from_camera is None:
             pose = self._estimate(frame, view)
         else:
@@ -130,6 +131,7 @@ class Odometry:
         self._last_good = _Reference(pose, view, self._lineariser, self._exposure or 1.0)
         self._last_good_time_s = frame.time_s
         self._priors.rebase(frame.robot)
+        self._fit.observe(view, pose.odom_from_camera)
         # Until a map answers, every frame may be the one that finds the camera in it.
         eager = self._prediction is None and odom_from_camera is None
         eager &= self._clock_s - self._segment_clock_s < _EAGER_S

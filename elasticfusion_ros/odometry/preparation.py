@@ -12,8 +12,9 @@ from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.depth import shrink_depth
-from elasticfusion_ros.geometry.transforms import Transform
+from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.geometry.view import View, shrink_colour
+from elasticfusion_ros.odometry.colour_fit import ColourFit
 
 _TYPICAL_DEPTH_M = 2.0
 
@@ -32,13 +33,20 @@ def prepare(
     config: InputConfig,
     depth_from_colour: Transform | None = None,
     lineariser: Lineariser | None = None,
+    fit: ColourFit | None = None,
 ) -> View:
     """The frame's view. `depth_from_colour` is how the camera moved between its two images."""
     factor = shrink_factor(frame.camera, config)
     camera = frame.camera.shrunk(factor)
     colour = None if frame.colour is None else shrink_colour(frame.colour, factor)
-    if colour is not None and depth_from_colour is not None:
-        colour = _moved_colour(colour, camera, depth_from_colour)
+    warp = fit.depth_from_colour(camera) if fit else None
+    if depth_from_colour is not None:
+        warp = _motion_warp(camera, depth_from_colour) @ (np.eye(3) if warp is None else warp)
+    if colour is not None and warp is not None:
+        size = camera.width, camera.height
+        colour = cast(
+            Bytes3, cv2.warpPerspective(colour, warp, size, borderMode=cv2.BORDER_REPLICATE)
+        )
     measure = lineariser.measure if lineariser else View.from_depth
     return measure(camera, _working_depth(frame, config, camera, factor), colour)
 
@@ -57,10 +65,8 @@ def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: in
     return depth_m
 
 
-def _moved_colour(colour: Bytes3, camera: Camera, depth_from_colour: Transform) -> Bytes3:
-    """The image as it would have been at the depth image's instant; exact for a rotation."""
+def _motion_warp(camera: Camera, depth_from_colour: Transform) -> Array:
+    """To the image as it would have been at the depth image's instant; exact for a rotation."""
     homography = depth_from_colour[:3, :3].copy()
     homography[:, 2] += depth_from_colour[:3, 3] / _TYPICAL_DEPTH_M
-    warp = camera.matrix @ homography @ np.linalg.inv(camera.matrix)
-    size = camera.width, camera.height
-    return cast(Bytes3, cv2.warpPerspective(colour, warp, size, borderMode=cv2.BORDER_REPLICATE))
+    return np.asarray(camera.matrix @ homography @ np.linalg.inv(camera.matrix))
