@@ -30,9 +30,10 @@ _PRIOR_SIGMAS = np.array([0.02, 0.02, 0.02, 0.03, 0.03, 0.03, 0.1, 50.0])
 _PRIOR = _PRIOR_SIGMAS**-2
 _ROTATION_PRIOR = _PRIOR + 1e18 * np.array([1, 1, 1, 0, 0, 0, 1, 0])
 _PUSH_PX = 1.5
-# What a spring must show, at 80x60 and then at 160x120: a share of the claimed stiffness with
-# some significance, or, where robust weights have saturated, much significance. Noise shows less.
-_SPRINGS = ((0.27, 1.5, 4.0), (0.45, 4.0, 15.0))
+# Each test's level (80x60, then 160x120), how much it widens colour's robust weights, which blur
+# saturates, and what a spring must show: a share of the claimed stiffness with some significance,
+# or else much significance. Noise shows less.
+_SPRINGS = ((0, 1, 0.27, 1.5, 4.0), (0, 4, 0.35, 1.6, 4.0), (1, 1, 0.45, 4.0, 15.0))
 _LEAST_PUSHED_DEPTH_SIGMAS = 0.5  # with less, a push on exact depth would make all outliers
 
 
@@ -169,11 +170,12 @@ class Aligner:
         wall too. So the estimate is pushed along its softest directions, to see if it springs back.
         """
         depth_sigmas = max(estimate.depth_sigmas, _LEAST_PUSHED_DEPTH_SIGMAS)
-        pose, terms = (
-            estimate.target_from_source,
-            replace(estimate, depth_sigmas=depth_sigmas).terms(),
-        )
-        for (source, target), (share, some, much) in zip(levels, _SPRINGS, strict=False):
+        pose = estimate.target_from_source
+        for level, widening, share, some, much in _SPRINGS:
+            if level >= len(levels) or (widening > 1 and not estimate.colour_weight):
+                continue
+            (source, target), grey_sigma = levels[level], widening * estimate.grey_sigma
+            terms = replace(estimate, depth_sigmas=depth_sigmas, grey_sigma=grey_sigma).terms()
             at_rest = self._lineariser.linearise(source, target, pose, terms)
             hessian, gradient = _without_brightness(at_rest.joint)
             sigmas = _PRIOR_SIGMAS[:6]

@@ -102,3 +102,11 @@ def test_a_pose_in_a_national_grid_is_refused(runs):
 def test_a_pose_that_is_not_rigid_is_refused(runs, pose):
     with pytest.raises(ElasticFusionError, match="4x4"):
         Slam(Config()).process(runs.recorded("room").frames[0], pose=pose)
+
+
+@pytest.mark.parametrize("start", range(3))
+def test_blur_in_a_sudden_turn_is_not_taken_for_a_bare_view(data_folder, start):
+    folder, slam = data_folder / "rgbd_dataset_freiburg1_rpy", Slam()
+    for frame in open_recording(folder, start=start, every=3, max_frames=45):
+        slam.process(frame)
+    assert slam.report()["tracked"] == 45 and slam.report()["degenerate"] <= 2
