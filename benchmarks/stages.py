@@ -3,7 +3,7 @@
 Each stage's mean time per frame of fr1/rpy, on one thread, beside its floor: the time to move its
 data once at the speed of a large copy, measured in the same run. The data are the images that a
 stage reads and writes, the points and the image of every iteration, and the chunks of surfels in
-view. Fusion and prediction run on every second frame. Much of the data stays in the cache, so the
+view. Fusion and prediction run on every third frame. Much of the data stays in the cache, so the
 gap is arithmetic, gathers and Python, and not memory.
 """
 

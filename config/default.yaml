@@ -21,7 +21,7 @@ mapping:
   # The kind of a new map: surfels, tsdf, submaps or directional.
   model: surfels  # name
   # Least time between fused frames. 0 fuses every frame.
-  fuse_interval_s: 0.055  # s
+  fuse_interval_s: 0.09  # s
   # Confidence from which a surfel is predicted and exported. A view adds 1 at the image's centre
   # and 0.25 in a corner.
   stable_confidence: 2.0  # views
@@ -48,7 +48,7 @@ volume:
 
 directional:
   # How many are sampled after each fused frame.
-  samples_per_frame: 1500  # surfels
+  samples_per_frame: 2000  # surfels
   # The same seed gives the same map.
   seed: 0  # number
   # Tracking takes more surfels until the pose's entropy is this low. Each 4.2 less halves its

@@ -70,7 +70,7 @@ class MappingConfig(_Group):
         "surfels", "name", "The kind of a new map: surfels, tsdf, submaps or directional."
     )
     fuse_interval_s: float = _setting(
-        0.055, "s", "Least time between fused frames. 0 fuses every frame.", ge=0
+        0.09, "s", "Least time between fused frames. 0 fuses every frame.", ge=0
     )
     stable_confidence: float = _setting(
         2.0,
@@ -126,7 +126,7 @@ class DirectionalConfig(_Group):
     """The model `directional`."""
 
     samples_per_frame: int = _setting(
-        1500, "surfels", "How many are sampled after each fused frame.", ge=10, le=1_000_000
+        2000, "surfels", "How many are sampled after each fused frame.", ge=10, le=1_000_000
     )
     seed: int = _setting(0, "number", "The same seed gives the same map.", ge=0)
     max_entropy_nats: float = _setting(

@@ -90,6 +90,7 @@ class Aligner:
     """Finds the rigid motion between two views from their geometry and their colour."""
 
     correlated_points = 100.0  # neighbouring pixels share their errors: so many count as one
+    springs: Sequence[tuple[int, int, float, float, float]] = _SPRINGS
 
     def __init__(
         self, workers: Workers, colour_weight: float, lineariser: Lineariser | None = None
@@ -171,7 +172,7 @@ class Aligner:
         """
         depth_sigmas = max(estimate.depth_sigmas, _LEAST_PUSHED_DEPTH_SIGMAS)
         pose = estimate.target_from_source
-        for level, widening, share, some, much in _SPRINGS:
+        for level, widening, share, some, much in self.springs:
             if level >= len(levels) or (widening > 1 and not estimate.colour_weight):
                 continue
             (source, target), grey_sigma = levels[level], widening * estimate.grey_sigma

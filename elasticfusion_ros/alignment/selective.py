@@ -92,6 +92,7 @@ class SelectiveAligner(Aligner):
     """The coarse levels take as many surfels as the last alignment needed; the finest chooses."""
 
     correlated_points = 4.0  # they stand apart, and share fewer errors than pixels do
+    springs = Aligner.springs[::2]  # with wider weights, their noise would sometimes pass
 
     def __init__(self, workers: Workers, config: Config) -> None:
         super().__init__(workers, _STEEPNESS * config.tracking.colour_weight)

@@ -27,7 +27,6 @@ from elasticfusion_ros.nodes.displays import Display
 from elasticfusion_ros.nodes.light_link import LightLink
 from elasticfusion_ros.nodes.loop_link import Answer
 from elasticfusion_ros.nodes.map_in_use import MapInUse
-from elasticfusion_ros.nodes.prediction_outlet import PredictionOutlet
 from elasticfusion_ros.nodes.storage import FILE_FAULTS, Storage, explain
 from elasticfusion_ros.results.thinning import thinned
 from elasticfusion_ros.saving import write_map
@@ -69,7 +68,7 @@ class MappingNode(StageNode):
             self._use(MapInUse(self.config, self._workers, file))
 
         self._pose, self._tf = _POSE.publisher(self), topics.TF.publisher(self)
-        self._predictions = PredictionOutlet(self)
+        self._predictions = topics.PREDICTION.publisher(self)
         self._questions = topics.QUESTION.publisher(self)
         self._poses = topics.TRACKED_POSE.subscribe(self, self._on_poses)
         topics.TRACKED_FRAME.subscribe(self, self._on_frame)
@@ -93,7 +92,7 @@ class MappingNode(StageNode):
     def _predict(self) -> None:
         with self._map.statistics.stage("prediction"):
             if prediction := self._map.mapper.predict():
-                self._predictions.offer(prediction)
+                self._predictions.publish(wire.encode(prediction, self.compress))
         self._lights.after_prediction(self._map.statistics)
 
     def _on_answer(self, packet: Packet) -> None:

@@ -65,7 +65,8 @@ def test_depth_alone_is_enough(runs):
 
 def test_the_fine_preset_works_at_full_size(runs, rpy):
     recording = rpy(max_frames=20)
-    fine, default = runs.mapped(recording, **PRESETS["fine"]), runs.mapped(recording)
+    fine = runs.mapped(recording, **PRESETS["fine"])
+    default = runs.mapped(recording, mapping=PRESETS["fine"]["mapping"])  # only the size differs
     assert fine.report()["working_size"] == [640, 480]
     assert fine.surfel_count > 3 * default.surfel_count
     truth = recording.ground_truth

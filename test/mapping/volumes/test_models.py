@@ -17,6 +17,7 @@ from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.exchange.loops import Closure, ClosureKind
 from elasticfusion_ros.geometry.deformation import Deformation
 from elasticfusion_ros.geometry.transforms import from_twist, separation, transform_points
+from elasticfusion_ros.odometry.preparation import prepare
 from elasticfusion_ros.results.evaluation import evaluate
 from elasticfusion_ros.saving import read_map
 from elasticfusion_ros.simulation import Sensor, simulate
@@ -193,19 +194,21 @@ def test_the_mask_shows_a_passer_by_and_nothing_else(new_slam, model):
     visited = simulate("passer-by", width=320)
     slam = new_slam(model, input={"working_width_px": 160})
     assert slam.moving_mask() is None
-    for index in range(20, 88, 2):
-        slam.process(visited.frame(index))
+    exact = [simulate(name, width=320, sensor=Sensor.ideal()) for name in ("passer-by", "room")]
+    masked = found = measured = 0
+    for index in range(20, 92, 2):
+        slam.process(frame := visited.frame(index))
         if index == 40:
             assert not slam.moving_mask().any()
-    full, empty = (
-        simulate(name, width=320, sensor=Sensor.ideal())
-        .render(visited.ground_truth.poses[index], index / 30)
-        .depth
-        for name in ("passer-by", "room")
-    )
-    mask, person = slam.moving_mask(), full < empty
-    assert (mask & person).sum() > 0.97 * mask.sum()
-    assert (mask & person).sum() > 0.6 * person.sum()
+        if index >= 76:
+            pose = visited.ground_truth.poses[index]
+            full, empty = (each.render(pose, index / 30).depth for each in exact)
+            mask, person = slam.moving_mask(), full < empty
+            has_surface = prepare(frame, slam.config.input).depth.repeat(2, 0).repeat(2, 1) > 0
+            masked, found = masked + mask.sum(), found + (mask & person).sum()
+            measured += (person & has_surface).sum()
+    assert found > 0.97 * masked
+    assert found > 0.9 * measured
 
 
 @pytest.mark.parametrize(
