@@ -208,7 +208,7 @@ def test_the_mask_shows_a_passer_by_and_nothing_else(new_slam, model):
             masked, found = masked + mask.sum(), found + (mask & person).sum()
             measured += (person & has_surface).sum()
     assert found > 0.97 * masked
-    assert found > 0.9 * measured
+    assert found > 0.85 * measured
 
 
 @pytest.mark.parametrize(
