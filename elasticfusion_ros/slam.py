@@ -98,7 +98,7 @@ class Slam:
                 mapper.fuse(tracked)
         if tracked and pose is None:
             with stage("prediction"):
-                prediction = mapper.predict()
+                prediction = mapper.predict_if_due()
             with stage("loops"):
                 views = mapper.snapshot()
                 if views and (closure := closer.close(views).closure) and mapper.apply(closure):

@@ -29,6 +29,7 @@ from elasticfusion_ros.navigation.glimpses import Glimpses
 _SEARCH_BEFORE_ISLAND_S = 0.5  # in a loaded map; after this the run maps on its own
 _ISLAND_GAP_M = 10.0
 _JUST_BEFORE_S = 0.01
+_PREDICTION_LIFE_S = 0.085
 _STRIDE_M = 0.1  # the path is measured in steps of this, so that jitter adds nothing
 
 
@@ -65,6 +66,8 @@ class Mapper:
         self._latest: TrackedFrame | None = None
         self._predicted: TimedView | None = None  # from the latest frame's pose
         self._anchors: TimedPoints | None = None  # of the latest prediction
+        # Its revision, its time and those anchors, while it serves later frames.
+        self._serving: tuple[int, float, TimedPoints | None] = -1, 0.0, None
         self._snapshot_clock_s = -np.inf
         self._searching_since_s: float | None = None
         self._placed_once = False
@@ -119,6 +122,15 @@ class Mapper:
             self.glimpses.offer(frame.view, map_from_camera, pose.clock_s, self._anchors)
             self._dormant, self._anchors = False, None
 
+    def predict_if_due(self) -> Prediction | None:
+        """However often frames are fused, a prediction serves for a few of them."""
+        revision, clock_s, anchors = self._serving
+        age_s = self._latest.pose.clock_s - clock_s if self._latest else 0
+        if revision == self.revision and 0 < age_s < _PREDICTION_LIFE_S:
+            self._anchors = anchors
+            return None
+        return self.predict()
+
     def predict(self) -> Prediction | None:
         """The map from the latest frame's pose, for odometry to track against."""
         if self._latest is None or (map_from_camera := self._in_map(self._latest.pose)) is None:
@@ -128,6 +140,7 @@ class Mapper:
         self._anchors = self._predicted.anchors(map_from_camera)
         self.path.anchor(self._anchors)
         pose = self._latest.pose
+        self._serving = self.revision, pose.clock_s, self._anchors
         masked = self.lighting.masked(pose, self._predicted, map_from_camera)
         made = Prediction(pose, masked, None if self._sparse is None else self._sparse.ranked())
         self.last_prediction = self._latest, made

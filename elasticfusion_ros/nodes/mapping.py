@@ -91,7 +91,7 @@ class MappingNode(StageNode):
 
     def _predict(self) -> None:
         with self._map.statistics.stage("prediction"):
-            if prediction := self._map.mapper.predict():
+            if prediction := self._map.mapper.predict_if_due():
                 self._predictions.publish(wire.encode(prediction, self.compress))
         self._lights.after_prediction(self._map.statistics)
 
