@@ -4,7 +4,8 @@ Open3D's dense SLAM (`t.pipelines.slam`, CPU, 1 cm voxels, both cores) takes tur
 [models](models.md) and presets on the same 640x480 frames. Loops are on. A time is the mean per
 frame, without decoding; the bold figure is how many times faster than Open3D that is. Open3D and
 `fine` track and fuse every frame at 640x480. The others track every frame at 320x240 and fuse up to
-10 a second. The size is that of the saved map. No pass refines the poses afterwards.
+10 a second. All of ours predict up to 10 views a second. The size is that of the saved map. No pass
+refines the poses afterwards.
 
 ![ATE against time per frame](images/speed.png)
 """

@@ -66,7 +66,7 @@ class Mapper:
         self._latest: TrackedFrame | None = None
         self._predicted: TimedView | None = None  # from the latest frame's pose
         self._anchors: TimedPoints | None = None  # of the latest prediction
-        # Its revision, its time and those anchors, while it serves later frames.
+        # The revision, the time and the anchors of the one that was last due.
         self._serving: tuple[int, float, TimedPoints | None] = -1, 0.0, None
         self._snapshot_clock_s = -np.inf
         self._searching_since_s: float | None = None
@@ -129,7 +129,9 @@ class Mapper:
         if revision == self.revision and 0 < age_s < _PREDICTION_LIFE_S:
             self._anchors = anchors
             return None
-        return self.predict()
+        if made := self.predict():
+            self._serving = self.revision, made.pose.clock_s, self._anchors
+        return made
 
     def predict(self) -> Prediction | None:
         """The map from the latest frame's pose, for odometry to track against."""
@@ -140,7 +142,6 @@ class Mapper:
         self._anchors = self._predicted.anchors(map_from_camera)
         self.path.anchor(self._anchors)
         pose = self._latest.pose
-        self._serving = self.revision, pose.clock_s, self._anchors
         masked = self.lighting.masked(pose, self._predicted, map_from_camera)
         made = Prediction(pose, masked, None if self._sparse is None else self._sparse.ranked())
         self.last_prediction = self._latest, made

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from elasticfusion_ros import Config, ElasticFusionError, Slam, TrackingState, open_recording
 from elasticfusion_ros.config import PRESETS
 from elasticfusion_ros.geometry.transforms import from_twist, inverse, transform_points
+from elasticfusion_ros.odometry.odometry import Odometry
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,22 @@ def test_the_fine_preset_works_at_full_size(runs, rpy):
     assert fine.surfel_count > 3 * default.surfel_count
     truth = recording.ground_truth
     assert runs.ate_m(fine, truth) < 1.2 * runs.ate_m(default, truth)
+
+
+@pytest.mark.parametrize("lights", [False, True])
+def test_however_often_frames_are_fused_ten_a_second_are_predicted(rpy, monkeypatch, lights):
+    stamps, accept = [], Odometry.accept
+
+    def noting(odometry, prediction):
+        stamps.append(prediction.pose.stamp)
+        accept(odometry, prediction)
+
+    monkeypatch.setattr(Odometry, "accept", noting)
+    slam = Slam(Config(mapping={"fuse_interval_s": 0, "level": False}, lights={"enabled": lights}))
+    frames = list(rpy(max_frames=16))
+    for frame in frames:
+        slam.process(frame)
+    assert stamps == [frame.stamp for frame in frames[::3]]
 
 
 def test_the_output_is_the_same_at_any_thread_count(runs, rpy):
