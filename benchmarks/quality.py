@@ -34,7 +34,7 @@ _PLACES = 35  # in each recording
 _GUESS_ERRORS = (0.01, 0.06, 0.15, 0.3)  # metres and radians along each axis
 _RIGHT_M, _RIGHT_DEG = 0.05, 5.0  # the real recordings' truth is not much finer
 _SLACK_PRICE = 10.0
-_CONFIG = Config(compute={"threads": 1})
+_CONFIG = Config(compute={"threads": 1}, mapping={"fuse_interval_s": 0})
 
 
 @dataclass(frozen=True)
