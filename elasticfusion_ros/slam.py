@@ -19,6 +19,7 @@ from elasticfusion_ros.exchange.directions import Direction
 from elasticfusion_ros.exchange.frame import Frame
 from elasticfusion_ros.exchange.grid import OccupancyGrid
 from elasticfusion_ros.exchange.lights import Light
+from elasticfusion_ros.exchange.loops import ModelViews
 from elasticfusion_ros.exchange.mesh import Mesh
 from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.geometry.trajectory import Trajectory
@@ -80,6 +81,7 @@ class Slam:
         self._backend.serve(self._mapper.model)
         _log.info("%s", self._backend.describe())
         self._closer = LoopCloser(self.config, self._workers, memory)
+        self._views: ModelViews | None = None  # that wait for the closer
         self._estimator = _light_estimator(self.config)
         self._statistics = Statistics()
         self._losses = Losses(self.config.input, has_loaded_map=saved is not None)
@@ -89,23 +91,23 @@ class Slam:
 
         Given `pose`, a 4x4 camera-to-world matrix, the frame is fused there and not tracked.
         """
-        odometry, mapper, closer = self._odometry, self._mapper, self._closer
-        stage = self._statistics.stage
+        odometry, mapper, stage = self._odometry, self._mapper, self._statistics.stage
+        map_from_camera = _rigid_or_none(pose)
+        with stage("loops"):
+            self._close_loop()
         with stage("tracking"):
-            odometry_pose, tracked = odometry.track(frame, _rigid_or_none(pose))
+            odometry_pose, tracked = odometry.track(frame, map_from_camera)
         if tracked:
             with stage("fusion"):
                 mapper.fuse(tracked)
         if tracked and pose is None:
             with stage("prediction"):
-                prediction = mapper.predict_if_due()
+                if prediction := mapper.predict_if_due():
+                    odometry.accept(prediction)
             with stage("loops"):
-                views = mapper.snapshot()
-                if views and (closure := closer.close(views).closure) and mapper.apply(closure):
-                    closer.memory.follow(closure)
-                    prediction = mapper.predict()
-            if prediction:
-                odometry.accept(prediction)
+                self._views = mapper.snapshot()
+                if not self._loop_can_wait():
+                    self._close_loop()
         if tracked and self._estimator:
             with stage("lights"):
                 if (seen := mapper.reflections()) and (lights := self._estimator.estimate(seen)):
@@ -115,6 +117,19 @@ class Slam:
         self._statistics.end_frame(tracking)
         self._losses.add(frame, is_lost=tracking.pose is None)
         return tracking
+
+    def _loop_can_wait(self) -> bool:
+        """Until the next frame, which has less to do. A lost camera and a new map cannot."""
+        is_placed = self._views is not None and self._views.map_from_camera is not None
+        return is_placed and bool(self._closer.memory.places.keyframes)
+
+    def _close_loop(self) -> None:
+        views, self._views = self._views, None
+        closure = self._closer.close(views).closure if views else None
+        if closure and self._mapper.apply(closure):
+            self._closer.memory.follow(closure)
+            if prediction := self._mapper.predict():
+                self._odometry.accept(prediction)
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """The last frame's pixels that lie before the map's surface; None unless it was tracked."""
