@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from benchmarks.harness import Row, ate_cm, frame_ms, in_turns, recording, show
 from benchmarks.open3d_peer import VOXEL_M, run_open3d
@@ -34,6 +33,7 @@ _OURS = {
     "directional": (Config(mapping={"model": "directional"}), "", 3.5, 2),
 }
 _RECORDINGS = "fr1/rpy", "kt2"
+_TICKS_MS = 10, 20, 50, 100
 
 
 def figures() -> Iterator[Row]:
@@ -42,11 +42,10 @@ def figures() -> Iterator[Row]:
     with panels("speed", *(f"ATE on {name}, cm" for name in _RECORDINGS)) as row:
         for name, axes in zip(_RECORDINGS, row, strict=True):
             yield from _beside_open3d(name, axes)
-            axes.set(xscale="log", yscale="log", xlabel="Milliseconds per frame")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_formatter(FormatStrFormatter("%g"))
-                axis.set_minor_formatter(NullFormatter())
-        row[0].legend(frameon=False, fontsize=9)
+            axes.set(xscale="log", ylim=(0, None), xlabel="Milliseconds per frame")
+            axes.set_xticks(_TICKS_MS, [str(tick) for tick in _TICKS_MS])
+            axes.minorticks_off()
+        row[1].legend(loc="upper left", fontsize=9)
 
 
 def _beside_open3d(name: str, axes: Axes) -> Iterator[Row]:
@@ -64,7 +63,7 @@ def _beside_open3d(name: str, axes: Axes) -> Iterator[Row]:
         limit_cm = limits_cm[_RECORDINGS.index(name)]
         targets = speed, f"≤ {limit_cm} cm" if limit_cm else ""
         yield Row(f"{name}, {label}", measured, "; ".join(filter(None, targets)))
-        axes.plot(mean_ms, error_cm, "o", label=label)
+        axes.plot(mean_ms, error_cm, "o", label=label, clip_on=False)
     median_ms, p99_ms = frame_ms(slams[0], "median"), frame_ms(slams[0], "p99")
     measured = f"{p99_ms / median_ms:.1f}x: {p99_ms:.0f} ms against {median_ms:.1f} ms"
     yield Row(f"{name}, default: p99 against the median", measured, "≤ 4x")
