@@ -1,5 +1,6 @@
 """What every node has: parameters, the settings, complaints and diagnostics."""
 
+import difflib
 import re
 import time
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from elasticfusion_ros.statistics import peak_memory_mb
 
 _Value = TypeVar("_Value", bool, int, float, str)
 _DIAGNOSTICS = Topic("/diagnostics", DiagnosticArray, 10)
+_SLIP_LIKENESS = 0.87  # no two parameters of different nodes are so alike
 _CURRENT_S = 2.0  # a complaint shows in the diagnostics for this long
 _FORGOTTEN_S = 30.0  # and is logged again if its cause has been absent for this long
 
@@ -70,9 +72,18 @@ class SuiteNode(Node):
     def serve(self, should_stop: Callable[[], bool]) -> None:
         """Run the callbacks. The timers see to it that `should_stop` is asked often."""
         self._own_executor.add_node(self)
+        self._point_out_slips()
         self.get_logger().info("Ready.")
         while not should_stop():
             self._own_executor.spin_once()
+
+    def _point_out_slips(self) -> None:
+        """ROS ignores unknown parameters, which may well be meant for another node."""
+        for name in self._parameter_overrides.keys() - self._parameters.keys():
+            for meant in difflib.get_close_matches(name, self._parameters, 1, _SLIP_LIKENESS):
+                self.get_logger().warning(
+                    f"The parameter '{name}' is unknown and ignored. Did you mean '{meant}'?"
+                )
 
     def destroy_node(self) -> None:
         """An executor that is left to the garbage collector may end with a traceback."""

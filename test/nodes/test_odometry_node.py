@@ -197,6 +197,12 @@ def test_a_bare_best_effort_camera_with_compressed_images(rig):
     assert node.log.count("the camera itself") == 1
 
 
+def test_a_misspelt_parameter_is_pointed_out_but_not_those_of_other_nodes(rig):
+    node = rig.start("odometry", frame_idd="base", publish_map_tf="false")
+    rig.wait_for(lambda: "Ready." in node.log)
+    assert node.log.count("Did you mean") == node.log.count("Did you mean 'frame_id'?") == 1
+
+
 def test_a_misspelt_setting_is_refused_with_the_right_one(rig):
     node = rig.start("loop_closure", **{"loops.enable": "false"})
     assert node.wait() == 2
