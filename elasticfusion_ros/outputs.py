@@ -6,7 +6,7 @@ from typing import Any
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.gpu.backend import Backend
 from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.models import directions_of, mesh_of, model_report
+from elasticfusion_ros.mapping.models import directions_of, mesh_of, model_report, settings_of
 from elasticfusion_ros.results.direction_files import direction_writers
 from elasticfusion_ros.results.export import Writers
 from elasticfusion_ros.results.mesh_file import mesh_writers
@@ -29,12 +29,13 @@ def report_of(
         **model_report(mapper.model),
         "surfels": len(mapper.model),
         "joined": mapper.joined,
+        "search_frames": 0 if mapper.joined is None else statistics.lost_at_start,
         "level": mapper.level.summary(),
         **backend.report(),
         "lights": mapper.lighting.summary(),
         "threads": threads,
         "working_size": camera and [camera.width, camera.height],
-        "settings": config.model_dump(),
+        "settings": settings_of(mapper.model, config),
     }
 
 

@@ -200,7 +200,8 @@ class Slam:
         report = {**self.report(), "evaluation": errors and errors.figures()}
         report |= extra_report or {}
         cells = self.grid() if grid else None
-        outcome = Outcome(report, trajectory, self.cloud(), timeline, self.lights(), cells, errors)
+        cloud, camera = self.cloud(), self._mapper.camera
+        outcome = Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors, camera)
         more = {**model_writers(self._mapper, self.config, mesh)}
         more |= {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
         return write_outcome(Path(folder), outcome, more)

@@ -41,6 +41,11 @@ class Statistics:
         self._lost.append(tracking.state is TrackingState.LOST)
         self._degenerate.append(tracking.state is TrackingState.DEGENERATE)
 
+    @property
+    def lost_at_start(self) -> int:
+        """How many frames came before the first that has a pose."""
+        return self._lost.index(0) if 0 in self._lost else len(self._lost)
+
     def timeline(self) -> Timeline:
         """A copy of what is known of each frame."""
         states = np.array(self._lost, bool), np.array(self._degenerate, bool)

@@ -11,6 +11,7 @@ from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.recordings import Recording
 from elasticfusion_ros.recordings.images import NO_READING
 from elasticfusion_ros.recordings.poses import PoseInterpolator
+from elasticfusion_ros.results.export import check_apart
 
 _log = logging.getLogger(__name__)
 _SAMPLED_FRAMES = 16
@@ -78,10 +79,12 @@ def doubt_intrinsics(recording: Recording) -> list[str]:
     return [f"the intrinsics, assumed from {recording.intrinsics_origin}: give --calibration"]
 
 
-def check_map_options(load: Path | None, localize: bool, poses: Path | None) -> None:
+def check_map_options(load: Path | None, localize: bool, poses: Path | None, output: Path) -> None:
     """Refuse what cannot go together."""
     if localize and load is None:
         raise InputError("--localize needs a map: give it with --load MAP.")
+    if localize and load:
+        check_apart(load, output)
     if load and poses:
         raise InputError("Given poses cannot be placed in a loaded map: drop --poses or --load.")
 

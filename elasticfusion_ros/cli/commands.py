@@ -105,7 +105,7 @@ def run(
     from elasticfusion_ros.results.export import check_writable
 
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
-    checks.check_map_options(load, localize, poses)
+    checks.check_map_options(load, localize, poses, output)
     check_writable(output)
     window = live_window(watch, output)
     recording = open_recording(

@@ -42,7 +42,7 @@ def new_model(name: str, config: Config, workers: Workers) -> MapModel:
         if wanted and (MODELS[name].volumetric or MODELS[name].sparse):
             raise ConfigError(
                 f"{option} works on {dense}surfels, and the model is '{name}': leave it out, or "
-                "choose the model 'surfels'."
+                "make a new map with the model 'surfels'."
             )
     model: MapModel = pkgutil.resolve_name(f"{__package__}.{MODELS[name].home}")(config, workers)
     load_kernels()
@@ -60,6 +60,15 @@ def model_report(model: Any) -> dict[str, Any]:
     name = name_of(model)
     report = {"model": name, "volume": model.facts() if MODELS[name].volumetric else None}
     return report | ({"directional": model.facts()} if MODELS[name].sparse else {})
+
+
+def settings_of(model: Any, config: Config) -> dict[str, Any]:
+    """The settings in force: a loaded map keeps its own kind and voxel size."""
+    settings, name = config.model_dump(), name_of(model)
+    settings["mapping"]["model"] = name
+    if MODELS[name].volumetric:
+        settings["volume"]["voxel_m"] = model.voxel_m
+    return settings
 
 
 def directions_of(model: Any) -> list[Direction] | None:

@@ -43,7 +43,8 @@ class MapInUse:
             mapper, self.statistics, self.loops.counts, backend, config, self._threads
         )
         timeline, lights = self.statistics.timeline(), mapper.lighting.lights
-        outcome = Outcome(report, trajectory, cloud, timeline, lights, self.occupancy.grid())
+        grid = self.occupancy.grid()
+        outcome = Outcome(report, trajectory, cloud, timeline, lights, grid, camera=mapper.camera)
         more = {**model_writers(mapper, config, mesh)}
         more |= {SAVED_MAP_FILE: self.capture().write} if self.changed else {}
         return lambda: f"Wrote {', '.join(write_outcome(folder, outcome, more))} to {folder}"

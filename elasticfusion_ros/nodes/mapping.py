@@ -28,6 +28,7 @@ from elasticfusion_ros.nodes.light_link import LightLink
 from elasticfusion_ros.nodes.loop_link import Answer
 from elasticfusion_ros.nodes.map_in_use import MapInUse
 from elasticfusion_ros.nodes.storage import FILE_FAULTS, Storage, explain
+from elasticfusion_ros.results.export import check_apart
 from elasticfusion_ros.results.thinning import thinned
 from elasticfusion_ros.saving import write_map
 from elasticfusion_ros.srv import LoadMap, SaveMap
@@ -57,6 +58,10 @@ class MappingNode(StageNode):
         self._storage, self._lights = Storage(self), LightLink(self)
         if self._mesh and not self._storage.output:
             raise ConfigError("The mesh has nowhere to go: give output:=FOLDER beside mesh:=true.")
+        if self._localising and not file:
+            raise ConfigError("There is no map to localise in: give map:=PATH too.")
+        if self._localising and self._storage.output:
+            check_apart(file, self._storage.output)
         self._paused = self._unsaved = False
         self._unplaced_frames = 0
         self._header = Header(frame_id=self.map_frame_id)  # of the latest frame
@@ -282,12 +287,18 @@ class MappingNode(StageNode):
         }
 
     def close(self) -> None:
-        """An empty map never takes the place of earlier results."""
+        """An empty map or trajectory never takes the place of earlier results."""
         self._on_last_poses()
         output, model = self._storage.output, self._map.mapper.model
         if output is None or not len(model) or not (self._map.changed or self._map.mapper.camera):
             self._storage.close(None)
             return
+        if not self._map.changed and not len(self._map.mapper.path.trajectory()):
+            self._storage.close(None)
+            raise InputError(
+                "No frame was recognised in the loaded map, so nothing was written: start where "
+                "the map was made, or give an initialpose."
+            )
         write = self._map.exporter(output, self._backend, self._mesh)
         self._storage.close(lambda: self.get_logger().info(write()))
 

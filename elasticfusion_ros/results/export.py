@@ -40,6 +40,13 @@ def check_writable(folder: str | Path) -> None:
         raise _unwritable(folder, error.strerror) from error
 
 
+def check_apart(saved_map: str | Path, folder: str | Path) -> None:
+    """A localising run must not replace the results of the run that made its map."""
+    own = Path(folder).expanduser().resolve()
+    if Path(saved_map).expanduser().resolve() in (own, own / SAVED_MAP_FILE):
+        raise _unwritable(own, "localising would replace the results that belong to its map")
+
+
 def write_results(
     folder: str | Path,
     trajectory: Trajectory,

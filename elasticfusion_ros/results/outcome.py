@@ -12,6 +12,7 @@ from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.grid import OccupancyGrid
 from elasticfusion_ros.exchange.lights import Light
 from elasticfusion_ros.exchange.timeline import Timeline
+from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Array
 from elasticfusion_ros.results.evaluation import Evaluation
@@ -28,6 +29,7 @@ class Outcome:
     lights: Sequence[Light] = ()
     grid: OccupancyGrid | None = None
     evaluation: Evaluation | None = None
+    camera: Camera | None = None
 
     @property
     def positions(self) -> Array:

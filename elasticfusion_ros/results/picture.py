@@ -66,9 +66,11 @@ def look_at(eye: ArrayLike, target: ArrayLike) -> Transform:
     return map_from_view
 
 
-def behind(map_from_camera: Transform) -> Transform:
+def behind(map_from_camera: Transform, camera: Camera | None) -> Transform:
     """A viewpoint a step back from a camera, which sees what that saw and some more."""
     map_from_view = map_from_camera.copy()
+    if camera and camera.fy < 0:  # its y points to the top of its images
+        map_from_view[:3, :2] *= -1
     map_from_view[:3, 3] -= _STEP_BACK_M * map_from_camera[:3, 2]
     return map_from_view
 

@@ -10,6 +10,7 @@ from elasticfusion_ros.results.losses import explain_loss
 Report = Mapping[str, Any]
 
 _BAD_LOST_SHARE = 0.1
+_USUAL_SEARCH_FRAMES = 10
 _NOTABLE_DEGENERATE_SHARE = 0.25
 _NOTABLE_ATE_M, _BAD_ATE_M = 0.1, 0.3
 
@@ -34,7 +35,7 @@ class Verdict:
 
 def judge(report: Report) -> Verdict:
     """Without ground truth it speaks of tracking alone, and says so."""
-    frames, lost, ate_m = report["frames"], report["frames"] - report["tracked"], _ate_m(report)
+    frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
     advice = list(list_warnings(report))
     # The command has told of these before the run.
     advice += [f"In doubt is {doubt}." for doubt in _other_doubts(report)]
@@ -67,7 +68,7 @@ def judge(report: Report) -> Verdict:
 def list_warnings(report: Report) -> Iterator[str]:
     """Whatever kept frames out of the map, or may have bent it."""
     frames = report["frames"]
-    if lost := frames - report["tracked"]:
+    if lost := _lost(report):
         yield (
             f"Tracking was lost in {lost} of {frames} frames, which are left out. "
             f"{explain_loss(report)}."
@@ -118,11 +119,17 @@ def explain_empty_run(report: Report, localize: bool = False, refused: bool = Tr
     )
 
 
+def _lost(report: Report) -> int:
+    """The frames without a pose, unless they are only the few that find a loaded map's place."""
+    lost = int(report["frames"] - report["tracked"])
+    return 0 if lost == report["search_frames"] <= _USUAL_SEARCH_FRAMES else lost
+
+
 def _ate_m(report: Report) -> float:
     return float(report["evaluation"]["ate_rmse_m"]) if report.get("evaluation") else 0.0
 
 
 def _other_doubts(report: Report) -> list[str]:
     """Those that the cause of a loss has not named."""
-    named = explain_loss(report) if report["tracked"] < report["frames"] else ""
+    named = explain_loss(report) if _lost(report) else ""
     return [doubt for doubt in report.get("doubts", ()) if doubt not in named]

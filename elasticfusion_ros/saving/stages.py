@@ -1,5 +1,6 @@
 """From the running stages to a saved map, and back."""
 
+import logging
 from dataclasses import asdict
 
 from elasticfusion_ros.compute.kernels import load_kernels
@@ -9,9 +10,10 @@ from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.exchange.state import nested, part
 from elasticfusion_ros.loops.memory import LoopMemory
 from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.models import MODELS, name_of, new_model
+from elasticfusion_ros.mapping.models import MODELS, name_of, new_model, settings_of
 from elasticfusion_ros.saving.saved_map import SavedMap, unusable
 
+_log = logging.getLogger(__name__)
 _NO_PAUSE_S = 1e-3
 _DECIDE_WHAT_SHOWS = "active_window_s", "stable_confidence"
 
@@ -33,7 +35,7 @@ def capture(mapper: Mapper, memory: LoopMemory, config: Config) -> SavedMap:
     description = {
         "model": name_of(mapper.model),
         "camera": camera,
-        "settings": config.model_dump(),
+        "settings": settings_of(mapper.model, config),
     }
     return SavedMap(description, nested(mapper=mapper.state(), loops=memory.state()))
 
@@ -57,6 +59,10 @@ def restore(
         memory.restore(part(saved.arrays, "loops"))
     except InputError as cause:
         raise unusable(saved.origin, cause) from cause
+    voxel_m = settings_of(mapper.model, config)["volume"]["voxel_m"]
+    if pause_s is None and (model != wanted or voxel_m != config.volume.voxel_m):
+        voxels = f" and its voxels of {voxel_m:g} m" if MODELS[model].volumetric else ""
+        _log.info("The loaded map keeps its own model '%s'%s.", model, voxels)
     return mapper, memory
 
 

@@ -97,7 +97,7 @@ class Window:
         if self._scene and (pose := self._map_from_camera) is not None:
             self._draw_lines("C", "camera", outlines.frustum(self._scene.camera, pose), _CYAN)
             if self._panel.is_on("F"):
-                self._stage.look(behind(pose), self._scene.cloud)
+                self._stage.look(behind(pose, self._scene.camera), self._scene.cloud)
 
     def _draw_lines(
         self, switch: str, name: str, ends: Array, colour: tuple[float, ...], width_px: float = 3

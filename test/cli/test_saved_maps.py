@@ -17,11 +17,37 @@ def mapped(elasticfusion, recording, tmp_path):
 def test_localising_finds_the_first_poses_again(elasticfusion, recording, mapped, out):
     ran = elasticfusion("run", recording, "-o", out, "--load", mapped, "--localize", "--start", 10)
     assert ran.status == 0
-    assert json.loads((out / "report.json").read_text())["joined"] is True
+    report = json.loads((out / "report.json").read_text())
+    assert report["joined"] is True
+    assert report["search_frames"] == report["frames"] - report["tracked"] > 0
+    assert "lost" not in ran.err
     assert not (out / "map.efmap").exists()
     first, again = (read_trajectory(folder / "trajectory.txt") for folder in (mapped, out))
     assert len(again) > 15
     np.testing.assert_allclose(again.poses, first.poses[-len(again) :], atol=0.03)
+
+
+@pytest.mark.parametrize("name", ["", "map.efmap"])
+def test_localising_spares_the_results_of_its_map(elasticfusion, recording, mapped, name):
+    before = (mapped / "trajectory.txt").read_bytes()
+    ran = elasticfusion("run", recording, "-o", mapped, "--load", mapped / name, "--localize")
+    assert ran.status == 2 and "choose another folder" in ran.err
+    assert (mapped / "trajectory.txt").read_bytes() == before
+
+
+def test_files_of_an_earlier_run_are_named_and_kept(elasticfusion, recording, out):
+    assert "earlier run" not in elasticfusion("run", recording, "-o", out, "--grid").err
+    ran = elasticfusion("run", recording, "-o", out)
+    assert "grid.yaml, grid.pgm from an earlier run" in ran.err
+    assert (out / "grid.pgm").exists()
+
+
+def test_a_loaded_map_says_that_it_keeps_its_kind(elasticfusion, recording, out):
+    elasticfusion("run", recording, "-o", out, "--model", "tsdf", "--set", "volume.voxel_m=0.04")
+    ran = elasticfusion("run", recording, "-o", out, "--load", out, "--model", "surfels")
+    assert "keeps its own model 'tsdf' and its voxels of 0.04 m" in ran.err
+    settings = json.loads((out / "report.json").read_text())["settings"]
+    assert (settings["mapping"]["model"], settings["volume"]["voxel_m"]) == ("tsdf", 0.04)
 
 
 def test_another_place_is_an_error_or_stands_beside(elasticfusion, recording, mapped, out):

@@ -152,6 +152,24 @@ class TestWhileFramesStream:
         assert rig.status("mapping")["joined"] == "True"
 
 
+def test_localising_needs_a_map_and_a_folder_of_its_own(rig, checkout):
+    assert (node := rig.start("mapping", localize="true")).wait() == 2
+    assert "give map:=" in node.log
+    saved = checkout / "test/saving/version_1.efmap"
+    (rig.folder / "map.efmap").write_bytes(saved.read_bytes())
+    node = rig.start("mapping", localize="true", map=rig.folder, output=rig.folder)
+    assert node.wait() == 2 and "another folder" in node.log
+
+
+def test_a_camera_that_is_never_found_writes_nothing(rig, checkout):
+    saved, output = checkout / "test/saving/version_1.efmap", rig.folder / "out"
+    mapping = rig.start("mapping", localize="true", map=saved, output=output)
+    rig.start("odometry")  # with no loop_closure, nothing is recognised
+    rig.drive("odom", until=lambda: "place in the map is unknown" in mapping.log)
+    assert mapping.stop() == 2 and "No frame was recognised" in mapping.log
+    assert not output.exists()
+
+
 def test_each_node_can_crash_and_come_back(rig):
     output = rig.folder / "out"
     saving = {"output": output, "autosave_interval_s": 0.5}

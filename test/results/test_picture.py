@@ -1,8 +1,9 @@
 import numpy as np
 
 from elasticfusion_ros.exchange.cloud import Cloud
+from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.results.picture import look_at, render
+from elasticfusion_ros.results.picture import behind, look_at, render
 
 SIZE = (80, 60)
 ALONG_X = look_at([0, 0, 0], [1, 0, 0])
@@ -24,6 +25,12 @@ def test_the_nearest_surfel_that_faces_the_viewer_shows():
     )
     image = render(cloud, map_from_view=ALONG_X, size=SIZE)
     assert (image.shape, image[30, 40].tolist(), image[0, 0].tolist()) == ((60, 80, 3), RED, WHITE)
+
+
+def test_the_view_from_behind_a_camera_with_a_negative_fy_is_upright():
+    camera = Camera(width=80, height=60, fx=50, fy=-50, cx=40, cy=30)
+    y_up = ALONG_X @ np.diag([-1, -1, 1, 1])
+    np.testing.assert_allclose(behind(y_up, camera), behind(ALONG_X, None))
 
 
 def test_z_is_up_and_y_is_left():

@@ -37,7 +37,7 @@ class TsdfMap:
         self.primary: Volume | None = None  # the one that is fused and tracked against
         self.halt: str | None = None  # why the map has stopped growing
         self._config = config.volume
-        self._voxel_m = config.volume.voxel_m
+        self.voxel_m = config.volume.voxel_m
         self._far_m = 1.1 * config.input.max_depth_m
         self._budget_bytes = budget_bytes(config.volume)
         self._workers = workers
@@ -52,7 +52,7 @@ class TsdfMap:
         return None
 
     def _start_volume(self, map_from_camera: Transform, time_s: float) -> Volume:
-        self.volumes.append(Volume.around(self._voxel_m, map_from_camera, time_s))
+        self.volumes.append(Volume.around(self.voxel_m, map_from_camera, time_s))
         return self.volumes[-1]
 
     def _integrate(self, view: View, poses: dict[Volume, Transform]) -> None:
@@ -69,7 +69,7 @@ class TsdfMap:
     def _grow(self, volume: Volume, keys: np.ndarray) -> None:
         if not volume.allocate(keys, self._budget_bytes - self.nbytes):
             self._stop_growing(
-                f"With voxels of {self._voxel_m:g} m it has filled its {self.nbytes / 1e6:.0f} MB "
+                f"With voxels of {self.voxel_m:g} m it has filled its {self.nbytes / 1e6:.0f} MB "
                 "of memory: raise volume.voxel_m or volume.memory_mb."
             )
 
@@ -145,18 +145,18 @@ class TsdfMap:
         return {
             **nested(**{f"volume_{i}": each.state() for i, each in enumerate(self.volumes)}),
             "volumes": np.array(len(self.volumes), np.int64),
-            "voxel_m": np.array(self._voxel_m),
+            "voxel_m": np.array(self.voxel_m),
             "fused": np.array(self._fused, np.int64),
         }
 
     def restore(self, state: State, time_s: float) -> None:
         """Take over the volumes of a state, and their voxel size."""
         self._fused = int(checked(state, "fused", np.int64))
-        self._voxel_m = float(checked(state, "voxel_m", np.float64))
-        require(1e-4 < self._voxel_m < 10, "voxel_m")
+        self.voxel_m = float(checked(state, "voxel_m", np.float64))
+        require(1e-4 < self.voxel_m < 10, "voxel_m")
         count = int(checked(state, "volumes", np.int64))
         self.volumes = [
-            Volume.restored(part(state, f"volume_{i}"), self._voxel_m) for i in range(count)
+            Volume.restored(part(state, f"volume_{i}"), self.voxel_m) for i in range(count)
         ]
         require((np.diff([*(each.born_s for each in self.volumes), time_s]) > 0).all(), "born_s")
 
@@ -181,7 +181,7 @@ class TsdfMap:
     def facts(self) -> dict[str, Any]:
         """For the report."""
         return {
-            "voxel_m": self._voxel_m,
+            "voxel_m": self.voxel_m,
             "volumes": len(self.volumes),
             "blocks": sum(len(volume.keys) for volume in self.volumes),
             "memory_mb": round(self.nbytes / 1e6, 1),

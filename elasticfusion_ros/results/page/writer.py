@@ -81,7 +81,7 @@ def _pictures(outcome: Outcome, cloud: Cloud) -> dict[str, str]:
     """By their captions: the map from just behind the camera, along the run."""
     pictures = {}
     for index in spread(len(outcome.trajectory), _PICTURES) if len(cloud) else ():
-        view = behind(outcome.trajectory.poses[index])
+        view = behind(outcome.trajectory.poses[index], outcome.camera)
         image = render(
             cloud, map_from_view=view, size=_PICTURE_SIZE, field_of_view_deg=70, background=_SLATE
         )
