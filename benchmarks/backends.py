@@ -1,12 +1,12 @@
 """GPU back ends.
 
-`python -m benchmarks.backends` maps fr1/rpy and kt2 with the CPU and with every back end that the
-machine has, in turns of 30 frames. The first rows name the devices. llvmpipe is a software
-rasteriser, so its frame time says nothing about a GPU's. Every tenth prediction of a CPU run is
-drawn again by OpenGL, and depth is compared where both cover a pixel. Uploads are counted while one
-frame is fused at 40 places, so that the map grows and the view stays the same. The normal equations
-are compared at every pyramid level of 16 pairs of real frames; with no CUDA device, the kernels'
-source runs under the tests' emulation on the CPU.
+fr1/rpy and kt2 are mapped with the CPU and with every back end that the machine has, in turns of 30
+frames. The first rows name the devices. llvmpipe is a software rasteriser, so its frame time says
+nothing about a GPU's. Every tenth prediction of a CPU run is drawn again by OpenGL, and depth is
+compared where both cover a pixel. Uploads are counted while one frame is fused at 40 places, so
+that the map grows and the view stays the same. The normal equations are compared at every pyramid
+level of 16 pairs of real frames; with no CUDA device, the kernels' source runs under the tests'
+emulation on the CPU.
 """
 
 import runpy
@@ -45,7 +45,8 @@ def figures() -> Iterator[Row]:
         try:
             jobs = _slam(name).report()["backend_jobs"].values()
         except BackendError as error:
-            yield Row(f"`{name}`", f"not measured. {error}")
+            print(error, file=sys.stderr)
+            yield Row(f"`{name}`", "not timed: this machine cannot run it")
         else:
             available.append(name)
             yield Row(f"`{name}` runs on", ", ".join(j["device"] for j in jobs if j["device"]))

@@ -1,11 +1,12 @@
 """Light estimation.
 
-`python -m benchmarks.lights` maps simulated showrooms with one to three lamps, at three glosses and
-over five seeds; a figure is the mean, with the range in brackets. They are 320 pixels wide and, but
-for the timing, played at 15 Hz. The changing exposure is a sine with a period of 3 s. A light's
+Simulated showrooms with one to three lamps are mapped at three glosses and over five seeds. They
+are 320 pixels wide and, but for the timing, played at 15 Hz. The third lamp of `polished` gets
+about as many votes as `lights.min_votes` asks, and so can be missed; a lower threshold lets false
+lights into the real recordings. The changing exposure is a sine with a period of 3 s. A light's
 error is its distance from the lamp's centre, although only the near side of the globe is seen.
 `glare` is glossy and has little geometry; without masking, lights are still on. Frame times are of
-runs that are fed in turns. fr1/rpy has no true positions of lamps to compare with.
+runs that are fed in turns. The public recordings have no true positions of lamps to compare with.
 """
 
 import math
@@ -63,9 +64,17 @@ def figures() -> Iterator[Row]:
     real = recording("fr1/rpy")
     slams = side_by_side(real, Config(), _ON)
     yield _time("fr1/rpy", slams)
-    yield Row("fr1/rpy", "{found} lights, from {rays} rays".format(**slams[1].report()["lights"]))
+    yield _found("fr1/rpy", slams[1])
+    for name in ("kt2", "fr3/cabinet"):
+        yield _found(name, mapped(recording(name), _ON))
     errors = (f"{ate_cm(slam, real.ground_truth):.2f}" for slam in slams)
     yield Row("fr1/rpy: ATE in cm with lights off, and on", ", ".join(errors))
+
+
+def _found(name: str, slam: Slam) -> Row:
+    return Row(
+        f"Lights found in {name}", "{found}, from {rays} rays".format(**slam.report()["lights"])
+    )
 
 
 def _at_15_hz(simulation: Simulation) -> Iterator[Frame]:

@@ -1,5 +1,6 @@
 """Settings from a preset, a file and the command line, and the listing of them all."""
 
+import logging
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from elasticfusion_ros.recordings.text import read_text
 _LAYOUT = "write 'group:' lines with indented 'name: value' lines, as `elasticfusion config` does"
 
 
+_log = logging.getLogger(__name__)
+
+
 def load_config(
     file: str | Path | None = None, *, preset: str = "default", assignments: Sequence[str] = ()
 ) -> Config:
@@ -25,12 +29,24 @@ def load_config(
     layers: list[Mapping[Any, Any]] = [PRESETS[preset]]
     if file is not None:
         layers.append(_read_file(Path(file).expanduser()))
+        if undone := _undone(*layers):
+            _log.warning("%s overrides %s of the preset '%s'.", file, " and ".join(undone), preset)
     layers += map(_parse_assignment, assignments)
     groups: dict[str, dict[str, Any]] = {}
     for layer in layers:
         for group, values in _grouped(layer):
             groups.setdefault(group, {}).update(values)
     return Config(**groups)
+
+
+def _undone(preset: Mapping[Any, Any], later: Mapping[Any, Any]) -> list[str]:
+    """The settings that `later` takes back."""
+    return [
+        f"{group}.{name}"
+        for group, values in _grouped(later)
+        for name, value in values.items()
+        if preset.get(group, {}).get(name, value) != value
+    ]
 
 
 def _grouped(layer: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from elasticfusion_ros.compute.kernels import load_kernels
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.exchange.cloud import Cloud
 from elasticfusion_ros.exchange.directions import Direction
 from elasticfusion_ros.exchange.frame import Frame
@@ -32,7 +32,7 @@ from elasticfusion_ros.mapping.models import directions_of, mesh_of
 from elasticfusion_ros.odometry.odometry import Odometry
 from elasticfusion_ros.outputs import model_writers, report_of
 from elasticfusion_ros.results.evaluation import evaluate_if_possible
-from elasticfusion_ros.results.export import SAVED_MAP_FILE
+from elasticfusion_ros.results.export import SAVED_MAP_FILE, TRAJECTORY_FILE, check_unused
 from elasticfusion_ros.results.folder import write_outcome
 from elasticfusion_ros.results.losses import Losses
 from elasticfusion_ros.results.outcome import Outcome
@@ -65,6 +65,11 @@ class Slam:
         load: str | PathLike[str] | None = None,
         localize: bool = False,
     ) -> None:
+        if not isinstance(config, Config | None):
+            raise ConfigError(
+                f"The settings are a {type(config).__name__}: give a Config, such as "
+                "Config(input={'max_depth_m': 3.5}), and a saved map as `load`."
+            )
         if localize and load is None:
             raise InputError("There is no map to localise in: name one with `load`.")
         saved = None if load is None else read_map(load)
@@ -183,6 +188,8 @@ class Slam:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the map alone, for `load`. A failure leaves an old file whole."""
+        if not self.surfel_count:
+            check_unused(Path(path), Path(path, SAVED_MAP_FILE))
         write_map(path, self._capture())
 
     def export(
@@ -195,12 +202,19 @@ class Slam:
         ground_truth: Trajectory | None = None,
     ) -> list[str]:
         """Write the results and give the files' names. A failure leaves old files whole."""
+        if not isinstance(ground_truth, Trajectory | None):
+            raise InputError(
+                "The ground truth is no trajectory: give a recording's `ground_truth`."
+            )
         trajectory, timeline = self.trajectory(), self._statistics.timeline()
         errors = evaluate_if_possible(trajectory, ground_truth)
         report = {**self.report(), "evaluation": errors and errors.figures()}
         report |= extra_report or {}
         cells = self.grid() if grid else None
+        report["grid_has_floor"] = self._occupancy.has_floor if grid else None
         cloud, camera = self.cloud(), self._mapper.camera
+        if not len(cloud) or not len(trajectory):
+            check_unused(Path(folder, TRAJECTORY_FILE), Path(folder, SAVED_MAP_FILE))
         outcome = Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors, camera)
         more = {**model_writers(self._mapper, self.config, mesh)}
         more |= {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}

@@ -9,6 +9,13 @@ from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.settings import format_settings, list_settings, load_config
 
 
+def test_a_file_that_undoes_a_preset_gets_a_warning(checkout, caplog):
+    load_config(checkout / "config/default.yaml")
+    assert not caplog.text
+    load_config(checkout / "config/default.yaml", preset="fine")
+    assert "overrides input.working_width_px and mapping.fuse_interval_s" in caplog.text
+
+
 def test_set_overrides_the_file_which_overrides_the_preset(tmp_path):
     path = tmp_path / "settings.yaml"
     path.write_text("input:\n  working_width_px: 160\n  max_depth_m: 3\ncompute:\n")

@@ -5,7 +5,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.augment import augment
@@ -33,6 +33,23 @@ class Format(str, Enum):
     TUM = "tum"
     MCAP = "mcap"
     SQLITE3 = "sqlite3"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        terminal.show(version("elasticfusion_ros"))
+        raise Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Options that come before a command."""
 
 
 @app.command()

@@ -39,9 +39,9 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
     return (
         f"Tracked {report['tracked']} of {report['frames']} frames in {elapsed_s:.1f} s "
         f"({report['frame_ms']['mean']:.1f} ms per frame, without reading)\n"
-        f"Mapped {report['surfels']:,} {_describe_points(report)}; closed "
-        f"{report['local_loops']} local and "
-        f"{report['global_loops']} global loops; relocalised {report['relocalisations']} times"
+        f"The map has {report['surfels']:,} {_describe_points(report)}. Loops closed: "
+        f"{report['local_loops']} local, {report['global_loops']} global. "
+        f"Relocalisations: {report['relocalisations']}"
     )
 
 

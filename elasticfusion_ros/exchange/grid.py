@@ -8,6 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 from elasticfusion_ros.geometry.transforms import Array
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100  # as in nav_msgs/OccupancyGrid
+NO_FLOOR = (
+    "The map shows no floor at z = 0, so its grid is empty or wrong: show the camera the floor, "
+    "with mapping.level on. Given poses must have z up from the floor."
+)
 
 
 @dataclass(frozen=True, eq=False)

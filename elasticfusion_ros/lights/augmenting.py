@@ -107,7 +107,7 @@ class Figure:
         gloss = np.zeros(len(points))
         for lamp in self._lamps:
             towards = _unit(lamp.position - points)
-            arriving = (1 - self._blocked(points, lamp, but=ball)) * ~lamp.sees.hides(points)
+            arriving = (1 - self._blocked(points, lamp, but=ball)) * (1 - lamp.sees.shade(points))
             facing = np.sum(normals * towards, axis=1)
             diffuse += _DIRECT * lamp.share * arriving * np.maximum(facing, 0)
             mirroring = np.maximum(np.sum(normals * _unit(towards - sights), axis=1), 0)
@@ -127,7 +127,9 @@ class Figure:
         """The factor on real points. Where real geometry already hides a lamp, nothing changes."""
         gaps = np.linalg.norm(points - self._centres[0], axis=1) / self._radii_m[0]
         left = 1 - _CONTACT * np.maximum(np.maximum(gaps, 1) ** -3 - 0.02, 0)
-        lost = (x.share * self._blocked(points, x) * ~x.sees.hides(points) for x in self._lamps)
+        lost = (
+            x.share * self._blocked(points, x) * (1 - x.sees.shade(points)) for x in self._lamps
+        )
         return np.asarray(left * (1 - _SHADOW * sum(lost)))
 
     def _blocked(self, points: Array, lamp: _Lamp, but: int | None = None) -> Array:

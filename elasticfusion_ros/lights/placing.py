@@ -1,5 +1,6 @@
 """Where on the mapped surface a virtual object stands."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _UPWARDS = _ALIKE = 0.8  # cosines
 _FLAT = 0.1  # of the object's height: how far the surface under it may stray from a plane
 _SIDES = 6
 _DEPTH_MAP_WIDTH = 64
+_SOFT_PX = 3
 _NEAREST_M, _BEHIND_M = 0.05, 0.15
 
 
@@ -53,6 +55,15 @@ class DepthMap:
         hidden, pixels, depths_m = self.project(points)
         hidden[hidden.copy()] = depths_m > self._nearest_m[pixels] + _BEHIND_M
         return hidden
+
+    def shade(self, points: Array) -> Array:
+        """As `hides`, but from 0 to 1: the mean over a patch of the image, so edges are soft."""
+        inside, (rows, columns), depths_m = self.project(points)
+        nearest_m, shares = np.pad(self._nearest_m, _SOFT_PX, "edge"), np.zeros(len(points))
+        offsets = list(itertools.product(range(2 * _SOFT_PX + 1), repeat=2))
+        hidden = (depths_m > nearest_m[rows + v, columns + u] + _BEHIND_M for v, u in offsets)
+        shares[inside] = sum(hidden) / len(offsets)
+        return shares
 
 
 def stand_near(cloud: Cloud, point: Sequence[float], height_m: float) -> Stand:

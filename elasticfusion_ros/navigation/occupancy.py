@@ -10,7 +10,7 @@ import numpy as np
 from elasticfusion_ros.compute.arrays import Floats2
 from elasticfusion_ros.compute.kernels import narrowed
 from elasticfusion_ros.config import GridConfig
-from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.exchange.grid import FREE, NO_FLOOR, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist, inverse
@@ -64,13 +64,16 @@ class Occupancy:
         """A copy of the grid."""
         if update:
             self.update()
-        if not self._drawing.has_floor and not self._warned and self._next:
+        if not self.has_floor and not self._warned and self._next:
             self._warned = True
-            _log.warning(
-                "The map shows no floor at z = 0, so its grid is empty or wrong: show the camera "
-                "the floor. Given poses must have z up from the floor."
-            )
+            _log.warning("%s", NO_FLOOR)
         return self._drawing.grid()
+
+    @property
+    def has_floor(self) -> bool:
+        """A map that was never levelled has z = 0 at its first camera, and no floor there."""
+        kept = self._glimpses.kept
+        return self._drawing.has_floor and bool(kept[0].map_from_camera[2, 3] > _STEP_M)
 
     def _has_moved(self) -> bool:
         """Whether anything that was drawn is now more than half a cell out of place."""

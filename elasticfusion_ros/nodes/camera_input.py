@@ -162,10 +162,11 @@ class CameraInput:
 
     def _explain_silence(self, silent: list[str]) -> str:
         listed = {*_IMAGE_TYPES, "sensor_msgs/msg/CameraInfo"}
+        own = {publisher.topic_name for publisher in self._node.publishers}
         existing = [
             name
             for name, kinds in sorted(self._node.get_topic_names_and_types())
-            if listed & set(kinds) and self._node.count_publishers(name)
+            if listed & set(kinds) and self._node.count_publishers(name) and name not in own
         ]
         return (
             f"No data for {_SILENT_S:g} s on {', '.join(silent)}. Camera topics that exist: "

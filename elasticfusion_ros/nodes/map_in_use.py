@@ -44,6 +44,7 @@ class MapInUse:
         )
         timeline, lights = self.statistics.timeline(), mapper.lighting.lights
         grid = self.occupancy.grid()
+        report["grid_has_floor"] = self.occupancy.has_floor
         outcome = Outcome(report, trajectory, cloud, timeline, lights, grid, camera=mapper.camera)
         more = {**model_writers(mapper, config, mesh)}
         more |= {SAVED_MAP_FILE: self.capture().write} if self.changed else {}

@@ -37,6 +37,14 @@ _POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
 _INITIAL_POSE = topics.Topic("initialpose", PoseWithCovarianceStamped, 1, reliable=False)
 _TF_LEAD_S = 0.1  # map -> odom is stamped ahead, so that it covers the newest odometry
 _LONG_UNPLACED_FRAMES = 60
+_NOT_RECOGNISED = (
+    "No frame was recognised in the loaded map, so nothing was written: start where the map was "
+    "made, or give an initialpose."
+)
+_NOT_MAPPED = (
+    "No frame was tracked, so nothing was written: check the depth images, depth_scale, and "
+    "input.min_depth_m and input.max_depth_m."
+)
 
 
 class MappingNode(StageNode):
@@ -62,6 +70,8 @@ class MappingNode(StageNode):
             raise ConfigError("There is no map to localise in: give map:=PATH too.")
         if self._localising and self._storage.output:
             check_apart(file, self._storage.output)
+        if not self._storage.output and not self._localising:
+            self.get_logger().info("With no output:=FOLDER, only ~/save_map keeps the map.")
         self._paused = self._unsaved = False
         self._unplaced_frames = 0
         self._header = Header(frame_id=self.map_frame_id)  # of the latest frame
@@ -290,15 +300,16 @@ class MappingNode(StageNode):
         """An empty map or trajectory never takes the place of earlier results."""
         self._on_last_poses()
         output, model = self._storage.output, self._map.mapper.model
-        if output is None or not len(model) or not (self._map.changed or self._map.mapper.camera):
+        is_unplaced = not self._map.changed and not len(self._map.mapper.path.trajectory())
+        if output is None or not len(model) or is_unplaced:
             self._storage.close(None)
+            if output and self._unplaced_frames:
+                raise InputError(_NOT_RECOGNISED if len(model) else _NOT_MAPPED)
+            if output:
+                self.get_logger().warning(
+                    f"Nothing was mapped, so nothing was written to {output}."
+                )
             return
-        if not self._map.changed and not len(self._map.mapper.path.trajectory()):
-            self._storage.close(None)
-            raise InputError(
-                "No frame was recognised in the loaded map, so nothing was written: start where "
-                "the map was made, or give an initialpose."
-            )
         write = self._map.exporter(output, self._backend, self._mesh)
         self._storage.close(lambda: self.get_logger().info(write()))
 

@@ -47,6 +47,16 @@ def check_apart(saved_map: str | Path, folder: str | Path) -> None:
         raise _unwritable(own, "localising would replace the results that belong to its map")
 
 
+def check_unused(*files: Path) -> None:
+    """For a run with no surfel or no pose, which must not take the place of earlier results."""
+    for file in files:
+        if os.path.isfile(file.expanduser()):
+            raise OutputError(
+                f"Nothing was mapped or tracked, so {file} stays as it is: see `report()` for the "
+                "cause, or write elsewhere."
+            )
+
+
 def write_results(
     folder: str | Path,
     trajectory: Trajectory,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
+from elasticfusion_ros.exchange.grid import NO_FLOOR
 from elasticfusion_ros.results.losses import explain_loss
 
 Report = Mapping[str, Any]
@@ -36,9 +37,7 @@ class Verdict:
 def judge(report: Report) -> Verdict:
     """Without ground truth it speaks of tracking alone, and says so."""
     frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
-    advice = list(list_warnings(report))
-    # The command has told of these before the run.
-    advice += [f"In doubt is {doubt}." for doubt in _other_doubts(report)]
+    advice = [*list_warnings(report), *_told_already(report)]
     if not report["surfels"]:
         grade, headline = Grade.BAD, "Nothing was mapped."
         advice = [explain_empty_run(report, refused=False) if frames else "No frame arrived."]
@@ -56,7 +55,7 @@ def judge(report: Report) -> Verdict:
         grade, headline = Grade.GOOD, "The camera was tracked from start to finish."
     facts = f"{report['tracked']:,} of {frames:,} frames have a pose. "
     if report.get("evaluation"):
-        facts += f"The path lies {100 * ate_m:.1f} cm from the ground truth (ATE RMSE)."
+        facts += f"The path lies {100 * ate_m:.2f} cm from the ground truth (ATE RMSE)."
     elif report["surfels"]:
         facts += (
             "Accuracy is not measured, for want of ground truth at these poses: look below for "
@@ -89,8 +88,6 @@ def list_warnings(report: Report) -> Iterator[str]:
             "This run never recognised the loaded map, so its part stands beside the old one: "
             "load the result, and go on through a place that both parts have seen."
         )
-    if report["volume"] and report["volume"]["halt"]:
-        yield report["volume"]["halt"]
     if report.get("skipped"):
         yield f"Frames skipped as unreadable: {report['skipped']}."
     if report.get("without_pose"):
@@ -117,6 +114,15 @@ def explain_empty_run(report: Report, localize: bool = False, refused: bool = Tr
         f"No frame had enough depth in range{outcome}: check the depth images, "
         "--depth-scale, and input.min_depth_m and input.max_depth_m."
     )
+
+
+def _told_already(report: Report) -> Iterator[str]:
+    """What was logged when it was found."""
+    yield from (f"In doubt is {doubt}." for doubt in _other_doubts(report))
+    if report["volume"] and report["volume"]["halt"]:
+        yield report["volume"]["halt"]
+    if report.get("grid_has_floor") is False:
+        yield NO_FLOOR
 
 
 def _lost(report: Report) -> int:

@@ -13,6 +13,11 @@ def report(out):
     return json.loads((out / "report.json").read_text())
 
 
+def test_the_version_is_the_package_s(elasticfusion, checkout):
+    ran = elasticfusion("--version")
+    assert f'version = "{ran.out.strip()}"' in (checkout / "pyproject.toml").read_text()
+
+
 def test_run_maps_a_recording_and_evaluate_agrees(elasticfusion, recording, out):
     ran = elasticfusion("run", recording, "-o", out)
     assert ran.status == 0

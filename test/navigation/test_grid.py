@@ -140,6 +140,15 @@ def test_the_files_load_as_nav2_loads_them(slam, tmp_path):
     assert (described["resolution"], described["negate"]) == (0.05, 0)
 
 
+@pytest.mark.parametrize("lowered_m", [0, 1.3])
+def test_the_page_tells_of_a_grid_with_no_floor(mapped, tmp_path, lowered_m):
+    poses = np.array([camera_pose(0, 0, 1.3, yaw, -25) for yaw in range(0, 40, 4)])
+    given = poses.copy()
+    given[:, 2, 3] -= lowered_m
+    mapped(Simulation(Scene([*ROOM, CRATE]), poses, width=160), given).export(tmp_path, grid=True)
+    assert ("shows no floor" in (tmp_path / "report.html").read_text()) == bool(lowered_m)
+
+
 def test_the_saved_map_keeps_the_grid(slam, tmp_path):
     slam.save(file := tmp_path / "map.efmap")
     loaded = Slam(load=file).grid()

@@ -170,6 +170,13 @@ def test_a_camera_that_is_never_found_writes_nothing(rig, checkout):
     assert not output.exists()
 
 
+def test_a_run_that_tracks_nothing_ends_in_an_error(rig):
+    mapping = rig.start("mapping", output=rig.folder / "out")
+    rig.start("odometry", depth_scale=1)
+    rig.wait_for(lambda: "place in the map is unknown" in mapping.log, rig.send)
+    assert mapping.stop() == 2 and "No frame was tracked" in mapping.log
+
+
 def test_each_node_can_crash_and_come_back(rig):
     output = rig.folder / "out"
     saving = {"output": output, "autosave_interval_s": 0.5}

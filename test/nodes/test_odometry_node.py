@@ -187,7 +187,7 @@ def test_a_bare_best_effort_camera_with_compressed_images(rig):
     rig.wait_for(lambda: "No data for 5 s" in node.log)
     assert f"{rig.namespace}/depth/image" in node.log and elsewhere.topic_name in node.log
     assert rig.status("odometry")["level"] == 1
-    assert node.log.count("No data") == 1
+    assert node.log.count("No data") == 1 and "moving_mask" not in node.log
 
     rig.step(compressed, index=0)
     odom = rig.drive("odom", 15, compressed)

@@ -32,6 +32,22 @@ def half(runs, tmp_path_factory):
     return SimpleNamespace(folder=folder, slam=slam, errors_m=errors_m, surface_m=surface_m)
 
 
+def test_an_empty_run_does_not_replace_earlier_results(tmp_path):
+    (file := tmp_path / "map.efmap").write_text("earlier")
+    slam = Slam()
+    for write, path in ((slam.export, tmp_path), (slam.save, tmp_path), (slam.save, file)):
+        with pytest.raises(ElasticFusionError, match="stays as it is"):
+            write(path)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_path_in_the_place_of_an_object_is_refused(tmp_path):
+    with pytest.raises(ElasticFusionError, match="`load`"):
+        Slam("map.efmap")
+    with pytest.raises(ElasticFusionError, match="no trajectory"):
+        Slam().export(tmp_path, ground_truth="groundtruth.txt")
+
+
 def test_a_loaded_map_is_whole(half, tmp_path):
     slam = Slam(load=half.folder)
     asleep = np.zeros(slam.surfel_count, bool)  # until the camera is found in it
