@@ -119,7 +119,7 @@ def test_odometry_outlasts_a_cut_link_and_mapping_resumes(ros):
         )
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("this needs `ip`, `unshare` and user namespaces")
-    found = two_machines.measure(width=160, rate_hz=10.0, metered_s=1.0)
+    found = two_machines.measure(width=160, rate_hz=10.0, metered_s=5.0)
     assert found["unlocated_s"] > found["cut_simulated_s"] - 1 > 0, "the link was not cut"
     assert found["longest_odom_gap_s"] < 0.35  # simulated time, which waits for a slow machine
     assert found["odom_messages"] > 2 * two_machines.CUT_S  # more than that waiting alone gives
