@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats3
+from elasticfusion_ros.compute.arrays import Bytes3, Floats2, Floats3, Ints1
 from elasticfusion_ros.compute.kernels import f32, i32, inlined, kernel
 from elasticfusion_ros.geometry.camera import Camera
 from elasticfusion_ros.geometry.projection import Pinhole, as_pinhole, back_project, project, unit
@@ -27,6 +27,8 @@ class PackedView:
     colour: Bytes3 | None
     steps: float
     surface: Bytes3  # five planes: how far each vertex lies off its pixel, then its normal
+    strays: Ints1  # the pixels whose vertex lies too far off for that, as under a large splat
+    stray_xy: Floats2
 
     @staticmethod
     def of(view: View, *, coarse: bool) -> "PackedView":
@@ -38,7 +40,10 @@ class PackedView:
         steps = _COARSE_STEPS if coarse else _FINE_STEPS
         surface = np.empty((5, *depth.shape), np.uint8)
         _pack(as_pinhole(view.camera), view.vertices, view.normals, steps, surface)
-        return PackedView(view.camera, step_m, depth, view.colour, steps, surface)
+        at_limit = (surface[:2] == 0) | (surface[:2] == 255)
+        strays = np.flatnonzero(at_limit[0] | at_limit[1]).astype(np.int32)
+        stray_xy = view.vertices.reshape(3, -1)[:2, strays]
+        return PackedView(view.camera, step_m, depth, view.colour, steps, surface, strays, stray_xy)
 
     def view(self) -> View:
         """The view again, to within half a step."""
@@ -46,6 +51,7 @@ class PackedView:
         np.multiply(self.depth, np.float32(self.depth_step_m), out=vertices[2])
         surface = self.surface.reshape(5, *vertices.shape[1:])  # the kernel checks no bounds
         _unpack(as_pinhole(self.camera), surface, self.steps, vertices, normals)
+        vertices.reshape(3, -1)[:2, self.strays] = self.stray_xy
         return View(self.camera, vertices, normals, self.colour)
 
 

@@ -81,7 +81,7 @@ def _array_message(name: str, values: NDArray[Any], compress: bool) -> Array:
         message.compression = Array.JPEG
         bgr = cv2.cvtColor(values, cv2.COLOR_RGB2BGR)
         values = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
-    elif compress:
+    elif compress and values.dtype.kind == "u":  # PNG holds neither floats nor indices
         message.compression = Array.PNG
         values = cv2.imencode(".png", values.reshape(-1, values.shape[-1]))[1]
     message.data = as_bytes(values)
