@@ -5,12 +5,30 @@ import pickle
 import signal
 import sys
 import threading
+import time
 import traceback
 from typing import NoReturn
 
-from elasticfusion_ros.viewer.messages import Event, Message
+from elasticfusion_ros.viewer.messages import Event, Message, Status
 
-_NICENESS = 5  # mapping comes first
+_NICENESS = 10  # mapping comes first
+_CPU_SHARE, _LONGEST_REST_S = 0.2, 3.0  # while a run goes on: drawing in software is slow
+
+
+class _Rest:
+    """Holds back the news of a busy run, so that drawing takes only a share of one core."""
+
+    def __init__(self) -> None:
+        self._since_s = self._cpu_s = 0.0
+
+    def is_over(self, status: Message | None) -> bool:
+        now_s, cpu_s = time.monotonic(), time.process_time()
+        is_busy = not isinstance(status, Status) or (status.running and not status.paused)
+        owed_s = min((cpu_s - self._cpu_s) / _CPU_SHARE, _LONGEST_REST_S)
+        if is_busy and now_s - self._since_s < owed_s:
+            return False
+        self._since_s, self._cpu_s = now_s, cpu_s
+        return True
 
 
 def _end(status: int) -> NoReturn:
@@ -46,9 +64,11 @@ def main(mode: str, title: str) -> None:
 
     window = Window(title, mode == "live", tell)
     tell(Event.OPENED)
+    rest = _Rest()
     while True:
-        for kind in list(inbox):
-            window.show(inbox.pop(kind))
+        if inbox and rest.is_over(inbox.get(Status)):
+            for kind in list(inbox):
+                window.show(inbox.pop(kind))
         window.tick()
 
 
