@@ -113,13 +113,19 @@ def _found_again(name: str, frames: list[Frame]) -> Row:
         poses = []
         for frame in [dark] * 30 + frames[start : start + 20]:
             stamp += _FRAME_PERIOD_S
-            poses.append(slam.process(replace(frame, stamp=stamp, colour_stamp=None)).pose)
+            poses.append(slam.process(_replayed(frame, stamp)).pose)
         first = slam.trajectory().poses[start:]
         found = [(new, old) for new, old in zip(poses[30:], first, strict=False) if new is not None]
         waits.append(21 - len(found))
         errors_cm += [100 * separation(new, old)[0] for new, old in found]
     measured = f"found at frames {', '.join(map(str, waits))}; to {max(errors_cm):.1f} cm"
     return Row(f"Lens covered for 1 s, 5 times, {name}", measured, "≤ 15 frames; ≤ 5 cm")
+
+
+def _replayed(frame: Frame, stamp: float) -> Frame:
+    """Its colour stays as far from its depth in time as it was taken."""
+    taken = None if frame.colour_stamp is None else frame.colour_stamp - frame.stamp + stamp
+    return replace(frame, stamp=stamp, colour_stamp=taken)
 
 
 def _large_closure() -> Row:

@@ -1,8 +1,10 @@
 """Saved maps.
 
 The first two thirds of a recording are mapped, and a stretch from their middle is localised with no
-hint. Saving and loading are medians of five, each in turn with a plain write or read of as many
-bytes.
+hint. Its poses are compared with those that it first had, and the frames that pass before the pose
+is confirmed count as misses. In fr1/rpy the middle holds a fast turn, where both passes are some
+2 cm from the truth. Saving and loading are medians of five, each in turn with a plain write or read
+of as many bytes.
 """
 
 import os
@@ -25,21 +27,29 @@ def figures() -> Iterator[Row]:
     """Files go to the temporary folder."""
     with tempfile.TemporaryDirectory() as folder:
         for name in ("fr1/rpy", "kt2"):
-            yield _localised(name, Path(folder))
+            yield from _localised(name, Path(folder))
         yield from _large_map(Path(folder))
 
 
-def _localised(name: str, folder: Path) -> Row:
+def _localised(name: str, folder: Path) -> Iterator[Row]:
     count = 2 * len(recording(name)) // 3
     first = mapped(recording(name, max_frames=count))
     first.save(folder)
-    path, slam = first.trajectory(), Slam(load=folder, localize=True)
-    poses, near = dict(zip(path.stamps, path.poses, strict=True)), 0
-    for frame in recording(name, start=(count - _STRETCH) // 2, max_frames=_STRETCH):
-        pose = slam.process(frame).pose
-        near += pose is not None and separation(pose, poses[frame.stamp])[0] <= 0.03
+    path = first.trajectory()
+    poses = dict(zip(path.stamps, path.poses, strict=True))
+
+    def percent_near(start: int) -> float:
+        slam, near = Slam(load=folder, localize=True), 0
+        for frame in recording(name, start=start, max_frames=_STRETCH):
+            pose = slam.process(frame).pose
+            near += pose is not None and separation(pose, poses[frame.stamp])[0] <= 0.03
+        return 100 * near / _STRETCH
+
     what = f"Localising {_STRETCH} frames from the middle of a map of {name}: within 3 cm"
-    return Row(what, f"{near / _STRETCH:.0%}", "≥ 95%")
+    yield Row(what, f"{percent_near((count - _STRETCH) // 2):.0f}%", "≥ 95%")
+    shares = [percent_near(start) for start in range(0, count - _STRETCH, _STRETCH // 4)]
+    measured = f"{np.mean(shares):.0f}% ({min(shares):.0f} to {max(shares):.0f})"
+    yield Row(f"The same, from {len(shares)} starts all along it", measured)
 
 
 def _large_map(folder: Path) -> Iterator[Row]:
