@@ -105,5 +105,5 @@ class Closure:
 class Findings:
     """What the loop closer made of one snapshot."""
 
-    keyframe: Keyframe | None = None  # if the place is new; posed as before the closure
+    keyframe: Keyframe | None = None  # a new or corrected one, posed as before the closure
     closure: Closure | None = None

@@ -32,6 +32,14 @@ _ALREADY_ALIGNED_M = 0.01  # less is not worth a deformation, nor is a shift wit
 _FREE_DRIFT_M, _FREE_DRIFT_DEG = 0.3, 10.0  # allowed on top of what the path explains
 
 
+class _CreptError(RefusedError):
+    """The camera tracks the very surface that a keyframe saw, and that has moved since."""
+
+    def __init__(self, corrected: Keyframe) -> None:
+        super().__init__("crept")
+        self.corrected = corrected
+
+
 class LoopCloser:
     """Works on snapshots, and proposes closures. Its memory must follow those that are applied."""
 
@@ -44,6 +52,7 @@ class LoopCloser:
         self._leveller = Leveller() if config.mapping.level else None
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
+        self._corrected: Keyframe | None = None  # by the search that is under way
 
     def close(self, views: ModelViews) -> Findings:
         """Look for a loop, or for a lost camera's pose, and remember the place if it is new."""
@@ -65,7 +74,10 @@ class LoopCloser:
             if views.inactive:
                 closure = self._attempt(ClosureKind.LOCAL, self._local_loop, views)
             closure = closure or self._global_loop(views, query, here)
-        if keyframe := places.harvest(query, views, self._config.keyframe_dissimilarity):
+        keyframe, self._corrected = self._corrected, None
+        if keyframe := keyframe or places.harvest(
+            query, views, self._config.keyframe_dissimilarity
+        ):
             self.memory.add(keyframe)
         return Findings(keyframe, closure)
 
@@ -85,6 +97,8 @@ class LoopCloser:
             return method(*arguments)
         except RefusedError as refusal:
             self._refusals[kind][str(refusal)] += 1
+            if isinstance(refusal, _CreptError):
+                self._corrected = refusal.corrected
             return None
 
     def _relocalise(self, views: ModelViews, query: Query) -> Closure:
@@ -159,6 +173,12 @@ class LoopCloser:
         closure = Closure(kind, views.revision, views.pose, corrected, keyframe.clock_s)
         if views.graph:
             return replace(closure, partner_clock_s=float(destinations.times_s[0]), tentative=True)
+        if sources.times_s.min() <= keyframe.anchors.times_s.max():
+            # Surfels as old as the keyframe's are active here, so there is no gap to close, and
+            # a deformation would shear the young surfels off the old ones among them.
+            pose = views.map_from_camera @ inverse(corrected) @ keyframe.map_from_camera
+            anchors = views.active.anchors(views.map_from_camera)
+            raise _CreptError(replace(keyframe, map_from_camera=pose, anchors=anchors))
         # No ties: the local closure that follows is more precise, and makes them.
         return replace(self._with_deformation(closure, views, sources, destinations), ties=None)
 

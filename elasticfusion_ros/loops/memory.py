@@ -23,8 +23,8 @@ class LoopMemory:
         self.ties = Ties()
 
     def add(self, keyframe: Keyframe) -> None:
-        """Remember a place. Call it before `follow` for a closure of the same snapshot."""
-        self.places.add(keyframe)
+        """Remember or correct a place. Call it before `follow` for the same snapshot."""
+        self.places.put(keyframe)
 
     def follow(self, closure: Closure) -> None:
         """The mapper has applied this closure: move the keyframes and the ties with the map."""

@@ -44,6 +44,13 @@ class Places:
         self.keyframes += keyframes
         self._codes = np.vstack([self._codes, *(keyframe.code for keyframe in keyframes)])
 
+    def put(self, keyframe: Keyframe) -> None:
+        """Remember a place, or correct the keyframe of the same time."""
+        if len(known := np.flatnonzero(self.clocks_s == keyframe.clock_s)):
+            self.keyframes[known[0]], self._codes[known[0]] = keyframe, keyframe.code
+        else:
+            self.add(keyframe)
+
     def harvest(self, query: Query, views: ModelViews, least_unlike: float) -> Keyframe | None:
         """A keyframe of the active view, unless one nearby looks like it."""
         pose = views.map_from_camera

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros import Slam, TrackingState, open_recording
-from elasticfusion_ros.geometry.transforms import inverse, separation
+from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.mapping.mapper import Mapper
 from elasticfusion_ros.odometry.odometry import Odometry
@@ -65,6 +65,26 @@ def test_the_sides_of_a_real_cabinet_are_not_taken_for_one_another(runs, data_fo
     slam = runs.mapped(recording, mapping={"active_window_s": 1}, loops={"interval_s": 0})
     assert sum(count["attempts"] for count in slam.report()["loops"].values()) > 5
     assert (runs.closure_errors_m(slam, recording.ground_truth) < 0.15).all()
+
+
+def test_keyframes_follow_a_surface_that_has_crept_from_under_them(runs):
+    stretch = runs.recorded("room").frames[:8]
+    lap = stretch + stretch[::-1]
+    frames = [replace(f, stamp=i / 15, colour_stamp=None) for i, f in enumerate(6 * lap)]
+    slam = runs.mapped(frames[: 3 * len(lap)], mapping={"active_window_s": 2, "level": False})
+    places = slam._closer.memory.places
+    true_poses = [keyframe.map_from_camera for keyframe in places.keyframes]
+    creep = from_twist(np.array([0, 0, 0, 0, 0.03, 0]))
+    places.keyframes = [
+        replace(k, map_from_camera=creep @ k.map_from_camera) for k in places.keyframes
+    ]
+
+    later = [slam.process(frame) for frame in frames[3 * len(lap) :]]
+    assert not [closure for closure in slam.report()["closures"] if closure["kind"] == "global"]
+    assert separation(later[-1].pose, slam.trackings[-1].pose)[0] < 0.01
+    assert slam.report()["loops"]["global"]["refused"]["crept"] == len(true_poses)
+    for keyframe, pose in zip(places.keyframes, true_poses, strict=True):
+        assert separation(keyframe.map_from_camera, pose)[0] < 0.01
 
 
 def covered(frames):
