@@ -10,7 +10,14 @@ import numpy as np
 from elasticfusion_ros.alignment.aligner import Aligner
 from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.exchange.loops import Closure, ClosureKind, Findings, ModelViews, spread
+from elasticfusion_ros.exchange.loops import (
+    Closure,
+    ClosureKind,
+    Findings,
+    ModelViews,
+    TimedView,
+    spread,
+)
 from elasticfusion_ros.exchange.places import Keyframe
 from elasticfusion_ros.geometry.deformation import TimedPoints
 from elasticfusion_ros.geometry.transforms import Transform, inverse, separation, transform_points
@@ -127,10 +134,20 @@ class LoopCloser:
         partner_s = float(np.median(destinations.times_s))
         self._check_drift(views, corrected, partner_s)
         closure = Closure(ClosureKind.LOCAL, views.revision, views.pose, corrected, partner_s)
-        if shift_m(sources, destinations) < max(_ALREADY_ALIGNED_M, 1.5 * found.residual_m):
+        aligned = shift_m(sources, destinations) < max(_ALREADY_ALIGNED_M, 1.5 * found.residual_m)
+        if aligned or self._is_knit(views.active, partner_s):
             ties = Ties.choose(sources, replace(destinations, positions=sources.positions))
             return replace(closure, map_from_camera=views.map_from_camera, ties=ties)
         return self._with_deformation(closure, views, sources, destinations)
+
+    def _is_knit(self, active: TimedView, partner_s: float) -> bool:
+        """Whether the active surface holds surfels of the partner's visit, and of an earlier one.
+
+        Then the inactive ones are leftovers of a place that is closed already. Bending the map to
+        them on each visit would walk it away.
+        """
+        later_s, window_s = active.born_s - partner_s, self._active_window_s
+        return bool(later_s.min() < -window_s and np.abs(later_s).min() < window_s / 2)
 
     def _global_loop(self, views: ModelViews, query: Query, among: np.ndarray) -> Closure | None:
         """Section 6: recognise an old keyframe, however far the map has drifted."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from elasticfusion_ros import Slam, TrackingState, open_recording
+from elasticfusion_ros import Config, Slam, TrackingState, open_recording
 from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.loops.closer import LoopCloser
 from elasticfusion_ros.mapping.mapper import Mapper
@@ -85,6 +85,29 @@ def test_keyframes_follow_a_surface_that_has_crept_from_under_them(runs):
     assert slam.report()["loops"]["global"]["refused"]["crept"] == len(true_poses)
     for keyframe, pose in zip(places.keyframes, true_poses, strict=True):
         assert separation(keyframe.map_from_camera, pose)[0] < 0.01
+
+
+def test_leftovers_of_a_closed_place_are_reactivated_and_bend_nothing(runs, monkeypatch):
+    slam = Slam(Config(mapping={"level": False}))
+    snapshots = recording_calls(monkeypatch, Mapper, "snapshot")
+    monkeypatch.setattr(Mapper, "apply", lambda *_: False)
+    findings = recording_calls(monkeypatch, LoopCloser, "close")
+    for frame in runs.recorded("corridor").frames:
+        slam.process(frame)
+        if findings and (first := findings[-1].closure) and first.kind.value == "local":
+            break
+    views = next(each for each in snapshots if each and each.pose is first.pose)
+
+    def bends_with_surfels_born(*before_partner_s):
+        born_s = views.active.born_s.copy()
+        born_s[0, : len(before_partner_s)] = first.partner_clock_s - np.array(before_partner_s)
+        closure = slam._closer.close(replace(views, active=replace(views.active, born_s=born_s)))
+        assert closure.closure.kind.value == "local"
+        return closure.closure.deformation is not None
+
+    assert bends_with_surfels_born(1)  # as at the crossing of a figure of eight
+    assert bends_with_surfels_born(30)
+    assert not bends_with_surfels_born(1, 30)
 
 
 def covered(frames):
