@@ -39,14 +39,6 @@ _ALREADY_ALIGNED_M = 0.01  # less is not worth a deformation, nor is a shift wit
 _FREE_DRIFT_M, _FREE_DRIFT_DEG = 0.3, 10.0  # allowed on top of what the path explains
 
 
-class _CreptError(RefusedError):
-    """The camera tracks the very surface that a keyframe saw, and that has moved since."""
-
-    def __init__(self, corrected: Keyframe) -> None:
-        super().__init__("crept")
-        self.corrected = corrected
-
-
 class LoopCloser:
     """Works on snapshots, and proposes closures. Its memory must follow those that are applied."""
 
@@ -82,9 +74,8 @@ class LoopCloser:
                 closure = self._attempt(ClosureKind.LOCAL, self._local_loop, views)
             closure = closure or self._global_loop(views, query, here)
         keyframe, self._corrected = self._corrected, None
-        if keyframe := keyframe or places.harvest(
-            query, views, self._config.keyframe_dissimilarity
-        ):
+        keyframe = keyframe or places.harvest(query, views, self._config.keyframe_dissimilarity)
+        if keyframe:
             self.memory.add(keyframe)
         return Findings(keyframe, closure)
 
@@ -104,8 +95,6 @@ class LoopCloser:
             return method(*arguments)
         except RefusedError as refusal:
             self._refusals[kind][str(refusal)] += 1
-            if isinstance(refusal, _CreptError):
-                self._corrected = refusal.corrected
             return None
 
     def _relocalise(self, views: ModelViews, query: Query) -> Closure:
@@ -195,7 +184,8 @@ class LoopCloser:
             # a deformation would shear the young surfels off the old ones among them.
             pose = views.map_from_camera @ inverse(corrected) @ keyframe.map_from_camera
             anchors = views.active.anchors(views.map_from_camera)
-            raise _CreptError(replace(keyframe, map_from_camera=pose, anchors=anchors))
+            self._corrected = replace(keyframe, map_from_camera=pose, anchors=anchors)
+            raise RefusedError("crept")
         # No ties: the local closure that follows is more precise, and makes them.
         return replace(self._with_deformation(closure, views, sources, destinations), ties=None)
 
