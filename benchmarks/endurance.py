@@ -21,6 +21,7 @@ from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import separation
 from elasticfusion_ros.recordings import read_trajectory
 from elasticfusion_ros.recordings.bags.writer import write_bag
+from elasticfusion_ros.recordings.stamps import nearest
 
 _LAPS, _STRETCHES = 75, 15
 _NODES = "odometry", "mapping", "loop_closure"
@@ -57,7 +58,7 @@ def figures() -> Iterator[Row]:
 
 def _creep(trajectory: Trajectory, stamps_by_lap: np.ndarray) -> np.ndarray:
     """In metres and degrees."""
-    early, late = np.abs(stamps_by_lap[[2, -1], ::10, None] - trajectory.stamps).argmin(axis=2)
+    early, late = nearest(trajectory.stamps, stamps_by_lap[[2, -1], ::10])
     pairs = zip(trajectory.poses[early], trajectory.poses[late], strict=True)
     return np.asarray(np.median([separation(*pair) for pair in pairs], axis=0))
 

@@ -29,6 +29,7 @@ from elasticfusion_ros import Config, Frame, Slam
 from elasticfusion_ros.geometry.trajectory import Trajectory
 from elasticfusion_ros.geometry.transforms import Transform, inverse, separation
 from elasticfusion_ros.loops.constraints import Ties, bend
+from elasticfusion_ros.recordings.stamps import nearest
 from elasticfusion_ros.results.evaluation import evaluate
 from elasticfusion_ros.simulation import SCENES, Simulation, simulate
 
@@ -87,7 +88,7 @@ def _closed(simulation: Simulation) -> list[float]:
 
 def _step_error_cm(ours: Trajectory, truth: Trajectory, then: float, now: float) -> float:
     def step(path: Trajectory) -> Transform:
-        first, second = (path.poses[np.abs(path.stamps - stamp).argmin()] for stamp in (then, now))
+        first, second = path.poses[nearest(path.stamps, np.array([then, now]))]
         return np.asarray(inverse(first) @ second)
 
     return 100 * separation(step(ours), step(truth))[0]
