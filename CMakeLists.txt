@@ -27,7 +27,7 @@ function(install_program name module arguments destination)
 endfunction()
 
 foreach(name odometry mapping loop_closure light_estimation slam player explorer simulated_robot)
-  install_program(${name} nodes.main "'${name}'" lib/${PROJECT_NAME})
+  install_program(${name} ros.main "'${name}'" lib/${PROJECT_NAME})
 endforeach()
 install_program(elasticfusion cli.main "" bin)
 

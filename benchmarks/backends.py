@@ -21,18 +21,18 @@ import numpy as np
 
 from benchmarks.harness import Row, ate_cm, frame_ms, recording, show
 from elasticfusion_ros import Config, Frame, Slam
-from elasticfusion_ros.alignment.lineariser import CpuLineariser, Lineariser
-from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms
-from elasticfusion_ros.compute.kernels import narrowed
-from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.transforms import from_twist
+from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.exchange.loops import TimedView
-from elasticfusion_ros.geometry.transforms import from_twist
 from elasticfusion_ros.gpu.cuda.lineariser import CudaLineariser
 from elasticfusion_ros.gpu.self_check import equation_error
-from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter, Drawing, Splatter
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
-from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
+from elasticfusion_ros.maps.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Lineariser
+from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
+from elasticfusion_ros.tracking.preparation import prepare
 
 _COMPARED_EVERY = 10  # predictions
 _PLACES = 40
@@ -96,7 +96,7 @@ class _Comparison:
     def __init__(self, slam: Slam) -> None:
         from elasticfusion_ros.gpu.opengl.splatter import OpenGlSplatter
 
-        model = slam._mapper.model
+        model = slam.backend.model
         assert isinstance(model, SurfelMap)
         model.splatter = self
         self._cpu, self._opengl = CpuSplatter(Workers()), OpenGlSplatter(allow_software=True)

@@ -48,7 +48,7 @@ def _beside_surfels(name: str) -> Iterator[Row]:
     ours, dense = side_by_side(recording(name), _config(), Config())
     count = ours.report()["directional"]["median_tracked_surfels"]
     yield Row(f"{name}: surfels used for tracking, median", str(count), "≤ 1000")
-    models: list[Any] = [ours.mapper.model, dense.mapper.model]
+    models: list[Any] = [ours.backend.model, dense.backend.model]
     time, memory = frame_ms(ours) / frame_ms(dense), models[0].store.nbytes / models[1].store.nbytes
     yield Row("Frame time; memory, against `surfels`", f"{time:.2f}x; {memory:.2f}x", "≤ 1; ≤ 0.25")
 

@@ -17,11 +17,11 @@ import numpy as np
 from benchmarks.harness import Row, recording, show
 from benchmarks.live_camera import Timing, play_live, stay_on_loopback
 from benchmarks.plots import panels
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import separation
-from elasticfusion_ros.recordings import read_trajectory
-from elasticfusion_ros.recordings.bags.writer import write_bag
-from elasticfusion_ros.recordings.stamps import nearest
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import separation
+from elasticfusion_ros.io.sources import read_trajectory
+from elasticfusion_ros.io.sources.bags.writer import write_bag
+from elasticfusion_ros.io.sources.stamps import nearest
 
 _LAPS, _STRETCHES = 75, 15
 _NODES = "odometry", "mapping", "loop_closure"

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from elasticfusion_ros import Config, Frame, Slam, open_recording
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Transform, from_twist, transform_points
-from elasticfusion_ros.recordings import Recording
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Transform, from_twist, transform_points
+from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.io.sources import Recording
 from elasticfusion_ros.simulation import Scene, Simulation, simulate
 
 RECORDINGS = {

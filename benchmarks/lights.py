@@ -30,9 +30,9 @@ from benchmarks.harness import (
     spread,
 )
 from elasticfusion_ros import Config, Frame, Slam
-from elasticfusion_ros.geometry.transforms import inverse, transform_points
-from elasticfusion_ros.lights.augmenting import Figure
-from elasticfusion_ros.lights.placing import stand_near
+from elasticfusion_ros.core.geometry.transforms import inverse, transform_points
+from elasticfusion_ros.layers.lights.augmenting import Figure
+from elasticfusion_ros.layers.lights.placing import stand_near
 from elasticfusion_ros.simulation import Sensor, Simulation, simulate
 
 SEEDS = range(5)

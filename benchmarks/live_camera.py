@@ -21,12 +21,12 @@ from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import CameraInfo, Image
 
-from elasticfusion_ros.messages import stamp_s
-from elasticfusion_ros.nodes import topics
-from elasticfusion_ros.nodes.suite import shared_file
-from elasticfusion_ros.nodes.topics import Topic
-from elasticfusion_ros.recordings.bags import Bag, open_bag
-from elasticfusion_ros.recordings.bags.writer import CAMERA_INFO_TOPIC, COLOUR_TOPIC, DEPTH_TOPIC
+from elasticfusion_ros.io.decoding import stamp_s
+from elasticfusion_ros.io.sources.bags import Bag, open_bag
+from elasticfusion_ros.io.sources.bags.writer import CAMERA_INFO_TOPIC, COLOUR_TOPIC, DEPTH_TOPIC
+from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.launch.suite import shared_file
+from elasticfusion_ros.ros.topics import Topic
 
 _KINDS = {CAMERA_INFO_TOPIC: CameraInfo, COLOUR_TOPIC: Image, DEPTH_TOPIC: Image}
 _STAMP, _STAMP_OFFSET = struct.Struct("<iI"), 4  # in a serialised message with a header
@@ -82,7 +82,7 @@ def play_live(
         publishers = {name: Topic(name, kind, 10).publisher(node) for name, kind in _KINDS.items()}
         mount = topics.TF_STATIC.publisher(node)
         mount.publish(bag.topics["/tf_static"].data(0))
-        _await_subscribers(node, [*_KINDS, topics.TRACKED_FRAME.name, topics.QUESTION.name])
+        _await_subscribers(node, [*_KINDS, topics.TRACKED_FRAME.name, topics.LOOP_REQUEST.name])
         started_s = time.monotonic()
         for index, messages in enumerate(_there_and_back(bag, laps)):
             seconds, nanoseconds = _STAMP.unpack_from(messages[DEPTH_TOPIC], _STAMP_OFFSET)

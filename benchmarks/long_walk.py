@@ -14,7 +14,7 @@ import psutil
 
 from benchmarks.harness import Row, show
 from elasticfusion_ros import Config, Frame, Slam
-from elasticfusion_ros.mapping.submaps.submap_map import SubmapMap
+from elasticfusion_ros.maps.submaps.submap_map import SubmapMap
 from elasticfusion_ros.simulation import SCENES, Scene, Simulation
 from elasticfusion_ros.simulation.building import against, shell
 from elasticfusion_ros.simulation.furniture import bookcase, cartons, door, picture, plant, window
@@ -55,7 +55,7 @@ def figures() -> Iterator[Row]:
     """Swapped submaps take some gigabytes of /var/tmp meanwhile."""
     bay, tenth = _bay(), round(_corridor_m() / _BAY_M * _FRAMES_PER_BAY)
     long, short = Slam(_CONFIG), Slam(_CONFIG)
-    model = long._mapper.model
+    model = long.backend.model
     assert isinstance(model, SubmapMap)
     voxels_mb, process_mb = [], []
     for index in range(10 * tenth):
@@ -67,7 +67,7 @@ def figures() -> Iterator[Row]:
             process_mb.append(psutil.Process().memory_info().rss / 1e6)
         voxels_mb.append(model.nbytes / 1e6)
 
-    facts, path = model.facts(), long.trajectory()
+    facts, path = model.report()["volume"], long.trajectory()
     walked_m = np.linalg.norm(path.poses[-1, :3, 3] - path.poses[0, :3, 3])
     yield Row(
         f"{10 * tenth * _BAY_M / _FRAMES_PER_BAY:.0f} m in {10 * tenth} frames",
@@ -77,7 +77,9 @@ def figures() -> Iterator[Row]:
     yield Row("Voxels in memory, at most", f"{max(voxels_mb):.0f} MB", f"≤ {_BUDGET_MB} MB")
     early_mb, late_mb = max(process_mb[: 2 * tenth]), max(process_mb)
     yield Row("The process's peak, by two tenths and by nine", f"{early_mb:.0f}, {late_mb:.0f} MB")
-    long_ms, short_ms = (np.median(slam._statistics._frame_ms[-tenth:]) for slam in (long, short))
+    long_ms, short_ms = (
+        np.median(slam.backend.statistics._frame_ms[-tenth:]) for slam in (long, short)
+    )
     yield Row("Median frame time, against the new map's", f"{long_ms / short_ms:.2f}x", "≤ 1.2x")
 
 

@@ -26,11 +26,11 @@ from benchmarks.harness import (
     tiled_map,
 )
 from elasticfusion_ros import Config, Frame, Slam
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Transform, inverse, separation
-from elasticfusion_ros.loops.constraints import Ties, bend
-from elasticfusion_ros.recordings.stamps import nearest
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.graph.constraints import RelativeConstraints, find_deformation
+from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.io.sources.stamps import nearest
 from elasticfusion_ros.simulation import SCENES, Simulation, simulate
 
 _BOTH = Config(), Config(loops={"enabled": False})
@@ -130,12 +130,14 @@ def _replayed(frame: Frame, stamp: float) -> Frame:
 
 
 def _large_closure() -> Row:
-    model = tiled_map(1_000_000)._mapper.model
+    model = tiled_map(1_000_000).backend.model
     start = time.perf_counter()
     nodes = model.sample_nodes()
     sources = nodes[-12:]
     destinations = replace(sources, positions=sources.positions + 0.1, times_s=nodes.times_s[:12])
-    model.deform(bend(nodes, sources, destinations, Ties(), Config().loops))
+    model.deform(
+        find_deformation(nodes, sources, destinations, RelativeConstraints(), Config().loops)
+    )
     periods = (time.perf_counter() - start) / _FRAME_PERIOD_S
     what = f"Solving and deforming, {len(model) / 1e6:.1f} M surfels"
     return Row(what, f"{periods:.1f} frame periods", "≤ 5")

@@ -17,12 +17,12 @@ import numpy as np
 
 from benchmarks.harness import PICTURES, Row, ate_cm, mapped, show, spread
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Array, Transform, inverse, transform_points
-from elasticfusion_ros.navigation.explorer import Explorer
-from elasticfusion_ros.navigation.planning import Pose2
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
+from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.exploration.explorer import Explorer
+from elasticfusion_ros.exploration.planning import Pose2
+from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.simulation import Scene, Simulation, camera_pose, simulate
 from elasticfusion_ros.simulation.exploration import explore
 from elasticfusion_ros.simulation.flats import bare_corridor, flat

@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmarks.harness import Row, ate_cm, mapped, recording, show
 from benchmarks.live_camera import Timing, launch, play_live, stay_on_loopback
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings import read_trajectory
-from elasticfusion_ros.recordings.bags.writer import write_bag
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.io.sources import read_trajectory
+from elasticfusion_ros.io.sources.bags.writer import write_bag
 from elasticfusion_ros.simulation import simulate
 
 _AFTER_A_CLOSURE_S = 1.0

@@ -7,7 +7,7 @@ import numpy as np
 import open3d
 
 from elasticfusion_ros import Frame
-from elasticfusion_ros.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
 
 VOXEL_M = 0.01
 # The rest are the defaults of Open3D's own dense SLAM example.

@@ -5,7 +5,7 @@ import numpy as np
 
 from benchmarks.harness import PICTURES, mapped, recording, side_by_side
 from elasticfusion_ros import Config
-from elasticfusion_ros.results.picture import Picture, look_at, overview, render
+from elasticfusion_ros.io.exports.picture import Picture, look_at, overview, render
 from elasticfusion_ros.simulation import simulate
 
 

@@ -16,18 +16,19 @@ from scipy.optimize import minimize
 
 from benchmarks.harness import RECORDINGS, Row, recording, show
 from elasticfusion_ros import Config, Frame
-from elasticfusion_ros.alignment import quality, quality_weights
-from elasticfusion_ros.alignment.aligner import Aligner, Alignment
-from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
-from elasticfusion_ros.compute.workers import Workers
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Array, from_twist, inverse, separation
-from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.odometry.odometry import Odometry
-from elasticfusion_ros.odometry.preparation import prepare
-from elasticfusion_ros.recordings.poses import PoseInterpolator
-from elasticfusion_ros.saving import new_mapper
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Array, from_twist, inverse, separation
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.tracking import Prediction
+from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.maps.registry import new_model
 from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.tracking.alignment import quality, quality_weights
+from elasticfusion_ros.tracking.alignment.aligner import Aligner, Alignment
+from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
+from elasticfusion_ros.tracking.preparation import prepare
+from elasticfusion_ros.tracking.tracker import Tracker
 
 _SCENES = ("room", "corridor", "passer-by")
 _PLACES = 35  # in each recording
@@ -59,14 +60,15 @@ def _source(name: str) -> tuple[Callable[[int], Frame], int, Trajectory]:
 
 def _predicted(frames: list[Frame], model: str, workers: Workers) -> View | None:
     """The last frame's view of a map of them all."""
-    odometry, mapper = Odometry(_CONFIG, workers), new_mapper(_CONFIG, workers, model)
+    tracker, dense = Tracker(_CONFIG, workers), new_model(model, _CONFIG, workers)
     prediction = None
     for frame in frames:
-        if (tracked := odometry.track(frame)[1]) is None:
+        if (tracked := tracker.track(frame)[1]) is None:
             return None
-        mapper.fuse(tracked)
-        if prediction := mapper.predict():
-            odometry.accept(prediction)
+        pose = tracked.pose.odom_from_camera
+        dense.fuse(tracked.view, pose, tracked.pose.clock_s)
+        prediction = Prediction(tracked.pose, dense.predict(tracked.view, pose).view)
+        tracker.accept(prediction)
     return prediction.view if prediction else None
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.harness import Row, mapped, recording, show, tiled_map
 from elasticfusion_ros import Slam
-from elasticfusion_ros.geometry.transforms import separation
+from elasticfusion_ros.core.geometry.transforms import separation
 
 _STRETCH = 100
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from elasticfusion_ros import Slam
-from elasticfusion_ros.geometry.transforms import Array, inverse, transform_points
+from elasticfusion_ros.core.geometry.transforms import Array, inverse, transform_points
 from elasticfusion_ros.simulation import Simulation
 from elasticfusion_ros.simulation.interiors import ROOF_TILT_DEG
 
@@ -55,14 +55,14 @@ def roughness_mm(slam: Slam) -> float:
 
 def without_sampling(slam: Slam) -> Slam:
     """Each surfel stays the weighted mean of its own observations."""
-    model: Any = slam.mapper.model
+    model: Any = slam.backend.model
     model._infer = lambda *_: None
     return slam
 
 
 def choosing_at_random(slam: Slam) -> Slam:
     """Tracking takes the surfels in view in any order."""
-    model: Any = slam.mapper.model
+    model: Any = slam.backend.model
     random = np.random.default_rng(slam.config.directional.seed)
     model._order = lambda matches: random.permutation(len(matches))
     return slam

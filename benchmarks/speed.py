@@ -21,7 +21,7 @@ from benchmarks.open3d_peer import VOXEL_M, run_open3d
 from benchmarks.plots import panels
 from elasticfusion_ros import Config, Slam
 from elasticfusion_ros.config import PRESETS
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.io.report.evaluation import evaluate
 
 # The settings, and the targets for speed and for the ATE on each recording.
 _OURS = {

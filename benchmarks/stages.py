@@ -18,12 +18,12 @@ import numpy as np
 
 from benchmarks.harness import Row, frame_ms, mapped, recording, show
 from elasticfusion_ros import Config
-from elasticfusion_ros.alignment.lineariser import CpuLineariser
-from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.mapping.surfels import surfel_map
-from elasticfusion_ros.mapping.surfels.chunks import SURFELS
-from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter
-from elasticfusion_ros.odometry import odometry
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.maps.surfels import surfel_map
+from elasticfusion_ros.maps.surfels.chunks import SURFELS
+from elasticfusion_ros.maps.surfels.splatter import CpuSplatter
+from elasticfusion_ros.tracking import tracker as odometry
+from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser
 
 
 def _of_view(view: View) -> int:

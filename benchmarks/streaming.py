@@ -18,10 +18,10 @@ import numpy as np
 
 from benchmarks.harness import Row, show
 from elasticfusion_ros import Frame, simulation
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings.bags.writer import write_bag
-from elasticfusion_ros.recordings.images import stored_depth
-from elasticfusion_ros.recordings.tum_writer import write_tum
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.io.sources.bags.writer import write_bag
+from elasticfusion_ros.io.sources.images import stored_depth
+from elasticfusion_ros.io.sources.tum_writer import write_tum
 
 _FRAMES, _NOISY_VIEWS = 60, 10
 _ELASTICFUSION = sys.executable, "-m", "elasticfusion_ros"

@@ -26,9 +26,9 @@ from benchmarks.harness import (
     surface_error_mm,
 )
 from elasticfusion_ros import Config
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.maps.surfels.surfel_map import SurfelMap
 from elasticfusion_ros.simulation import Sensor, simulate
 
 _NO_LOOPS = Config(loops={"enabled": False})
@@ -42,7 +42,7 @@ def figures() -> Iterator[Row]:
         tracked = f"{slam.report()['tracked']} of {len(frames)} frames"
         ate = f"{ate_cm(slam, frames.ground_truth):.2f} cm, {tracked}"
         yield Row(f"ATE, {name}, no loops", ate, target)
-        model = slam._mapper.model
+        model = slam.backend.model
         assert isinstance(model, SurfelMap)
         size = model.store.nbytes / len(model.store)
         yield Row(f"Memory per surfel, {name}, free places included", f"{size:.1f} bytes", "≤ 64")

@@ -13,14 +13,14 @@ import numpy as np
 
 from benchmarks.harness import Row, ate_cm, mesh_error_mm, show
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.compute.workers import Workers
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import separation
-from elasticfusion_ros.odometry.odometry import Odometry
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import separation
 from elasticfusion_ros.simulation import Scene, Simulation
 from elasticfusion_ros.simulation.furniture import cartons, ornaments, screen, table
 from elasticfusion_ros.simulation.paths import RATE_HZ, camera_pose
 from elasticfusion_ros.simulation.shapes import place
+from elasticfusion_ros.tracking.tracker import Tracker
 
 _FRAMES, _LAPS = 140, (1, 4)
 _TOP_M, _RADIUS_M = 0.7, 1.2
@@ -47,7 +47,7 @@ def figures() -> Iterator[Row]:
     """Both trackers go on from one lap to four."""
     turntable = _turntable()
     lap = [replace(frame, colour=None) for frame in turntable]
-    chained, odometry, modelled = Slam(_CONFIG), Odometry(_CONFIG, Workers(1)), Slam(_CONFIG)
+    chained, odometry, modelled = Slam(_CONFIG), Tracker(_CONFIG, Workers(1)), Slam(_CONFIG)
     indices = np.arange(_LAPS[-1] * _FRAMES + 1)
     truth = Trajectory(indices / RATE_HZ, turntable.ground_truth.poses[indices % _FRAMES])
     for index, stamp in enumerate(truth.stamps.tolist()):

@@ -21,9 +21,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Row, show
-from elasticfusion_ros.geometry.transforms import inverse, separation
-from elasticfusion_ros.messages.fields import stamp_s
-from elasticfusion_ros.messages.tf_tree import to_matrix
+from elasticfusion_ros.core.geometry.transforms import inverse, separation
+from elasticfusion_ros.io.decoding.fields import stamp_s
+from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 
 CUT_S = 10.0
 ISOLATED = "unshare --user --map-root-user --net --pid --mount-proc --kill-child"

@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks.harness import Row, mapped, recording, recording_path, show, spread, tiled_map
 from elasticfusion_ros import Slam
-from elasticfusion_ros.results import folder as results
+from elasticfusion_ros.io.exports import folder as results
 
 _TURNS = 5
 

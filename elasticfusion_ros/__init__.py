@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from elasticfusion_ros.config import Config
+    from elasticfusion_ros.core.frame import Frame
+    from elasticfusion_ros.core.geometry.camera import Camera
+    from elasticfusion_ros.core.robot import RobotReadings
+    from elasticfusion_ros.core.tracking import Tracking, TrackingState
     from elasticfusion_ros.errors import ElasticFusionError
-    from elasticfusion_ros.exchange.frame import Frame
-    from elasticfusion_ros.exchange.robot import RobotReadings
-    from elasticfusion_ros.exchange.tracking import Tracking, TrackingState
-    from elasticfusion_ros.geometry.camera import Camera
-    from elasticfusion_ros.recordings import open_recording
+    from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.slam import Slam
 
 # A checkout borrows the generated `msg` and `srv` of the copy that is installed with ROS.
@@ -30,15 +30,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Camera": "geometry.camera",
+    "Camera": "core.geometry.camera",
     "Config": "config",
     "ElasticFusionError": "errors",
-    "Frame": "exchange.frame",
-    "RobotReadings": "exchange.robot",
+    "Frame": "core.frame",
+    "RobotReadings": "core.robot",
     "Slam": "slam",
-    "Tracking": "exchange.tracking",
-    "TrackingState": "exchange.tracking",
-    "open_recording": "recordings",
+    "Tracking": "core.tracking",
+    "TrackingState": "core.tracking",
+    "open_recording": "io.sources",
 }
 
 

@@ -12,7 +12,7 @@ import yaml
 
 from elasticfusion_ros.config import PRESETS, Config
 from elasticfusion_ros.errors import ConfigError
-from elasticfusion_ros.recordings.text import read_text
+from elasticfusion_ros.io.sources.text import read_text
 
 _LAYOUT = "write 'group:' lines with indented 'name: value' lines, as `elasticfusion config` does"
 

@@ -2,46 +2,34 @@
 
 import logging
 from collections.abc import Mapping
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from elasticfusion_ros.compute.kernels import load_kernels
-from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.directions import Direction
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.grid import OccupancyGrid
+from elasticfusion_ros.core.lights import Light
+from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.core.tracking import Tracking
 from elasticfusion_ros.errors import ConfigError, InputError
-from elasticfusion_ros.exchange.cloud import Cloud
-from elasticfusion_ros.exchange.directions import Direction
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.exchange.grid import OccupancyGrid
-from elasticfusion_ros.exchange.lights import Light
-from elasticfusion_ros.exchange.loops import ModelViews
-from elasticfusion_ros.exchange.mesh import Mesh
-from elasticfusion_ros.exchange.tracking import Tracking
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Transform
-from elasticfusion_ros.gpu.backend import Backend
-from elasticfusion_ros.loops.closer import LoopCloser
-from elasticfusion_ros.loops.memory import LoopMemory
-from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.models import directions_of, mesh_of
-from elasticfusion_ros.odometry.odometry import Odometry
-from elasticfusion_ros.outputs import model_writers, report_of
-from elasticfusion_ros.results.evaluation import evaluate_if_possible
-from elasticfusion_ros.results.export import SAVED_MAP_FILE, TRAJECTORY_FILE, check_unused
-from elasticfusion_ros.results.folder import write_outcome
-from elasticfusion_ros.results.losses import Losses
-from elasticfusion_ros.results.outcome import Outcome
-from elasticfusion_ros.saving import SavedMap, capture, new_mapper, read_map, restore, write_map
-from elasticfusion_ros.statistics import Statistics
-
-if TYPE_CHECKING:
-    from elasticfusion_ros.lights.estimator import LightEstimator
-    from elasticfusion_ros.navigation.occupancy import Occupancy
+from elasticfusion_ros.gpu.devices import Devices
+from elasticfusion_ros.graph.atlas import Mode
+from elasticfusion_ros.graph.snapshot import LostView, Snapshot
+from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, check_unused
+from elasticfusion_ros.io.saved_maps import read_map, write_map
+from elasticfusion_ros.layers.lights.estimator import LightEstimator
+from elasticfusion_ros.loops.detector import LoopDetector
+from elasticfusion_ros.tracking.tracker import Tracker
 
 _log = logging.getLogger(__name__)
 _FARTHEST_M = 3e4  # float32 has steps of 2 mm here
@@ -73,124 +61,93 @@ class Slam:
         if localize and load is None:
             raise InputError("There is no map to localise in: name one with `load`.")
         saved = None if load is None else read_map(load)
-        self.config = config or Config()
-        load_kernels()
-        self._workers = Workers(self.config.compute.threads)
-        self._backend = Backend(self.config, self._workers)
-        self._odometry = Odometry(self.config, self._workers, lineariser=self._backend.lineariser)
-        if saved:
-            self._mapper, memory = restore(saved, self.config, self._workers)
-        else:
-            self._mapper, memory = new_mapper(self.config, self._workers), LoopMemory()
-        self._mapper.localising = localize
-        self._backend.serve(self._mapper.model)
-        _log.info("%s", self._backend.describe())
-        self._closer = LoopCloser(self.config, self._workers, memory)
-        self._views: ModelViews | None = None  # that wait for the closer
-        self._estimator = _light_estimator(self.config)
-        self._statistics = Statistics()
-        self._losses = Losses(self.config.input, has_loaded_map=saved is not None)
+        self.config = config = config or Config()
+        workers = Workers(config.compute.threads)
+        devices = Devices(config, workers)
+        self._tracker = Tracker(config, workers, lineariser=devices.lineariser)
+        mode = Mode.LOCALISATION if localize else Mode.MAPPING
+        self.backend = Backend(config, workers, devices, saved, mode)  # no part of the public API
+        self._detector = LoopDetector(config, workers, self.backend.memory)
+        self._estimator = LightEstimator(config.lights) if config.lights.enabled else None
+        self._snapshot: Snapshot | None = None  # that waits for the detector
+        _log.info("%s", devices.describe())
 
     def process(self, frame: Frame, pose: ArrayLike | None = None) -> Tracking:
         """Track a frame and add it to the map. A frame that cannot be tracked is marked lost.
 
         Given `pose`, a 4x4 camera-to-world matrix, the frame is fused there and not tracked.
         """
-        odometry, mapper, stage = self._odometry, self._mapper, self._statistics.stage
         map_from_camera = _rigid_or_none(pose)
-        with stage("loops"):
-            self._close_loop()
-        with stage("tracking"):
-            odometry_pose, tracked = odometry.track(frame, map_from_camera)
+        self._close_loops()
+        with self.backend.statistics.stage("tracking"):
+            odometry, tracked = self._tracker.track(frame, map_from_camera)
         if tracked:
-            with stage("fusion"):
-                mapper.fuse(tracked)
-        if tracked and pose is None:
-            with stage("prediction"):
-                if prediction := mapper.predict_if_due():
-                    odometry.accept(prediction)
-            with stage("loops"):
-                self._views = mapper.snapshot()
-                if not self._loop_can_wait():
-                    self._close_loop()
-        if tracked and self._estimator:
-            with stage("lights"):
-                if (seen := mapper.reflections()) and (lights := self._estimator.estimate(seen)):
-                    mapper.accept(lights)
-        with stage("tracking"):
-            tracking = mapper.locate(odometry_pose)
-        self._statistics.end_frame(tracking)
-        self._losses.add(frame, is_lost=tracking.pose is None)
-        return tracking
+            step = self.backend.step(tracked)
+            self._tracker.accept(step.prediction)
+            # Loops are closed in the next call, which fuses nothing and so has time. A lost
+            # camera cannot wait, nor can a new map, which is yet to be levelled.
+            self._snapshot = step.snapshot
+            if isinstance(step.snapshot, LostView) or not self.backend.memory.database.keyframes:
+                self._close_loops()
+            self._estimate_lights()
+        return self.backend.locate(odometry)
 
-    def _loop_can_wait(self) -> bool:
-        """Until the next frame, which has less to do. A lost camera and a new map cannot."""
-        is_placed = self._views is not None and self._views.map_from_camera is not None
-        return is_placed and bool(self._closer.memory.places.keyframes)
+    def _close_loops(self) -> None:
+        snapshot, self._snapshot = self._snapshot, None
+        with self.backend.statistics.stage("loops"):
+            findings = self._detector.search(snapshot) if snapshot else None
+        if findings:
+            self._tracker.accept(self.backend.add(findings))
 
-    def _close_loop(self) -> None:
-        views, self._views = self._views, None
-        closure = self._closer.close(views).closure if views else None
-        if closure and self._mapper.apply(closure):
-            self._closer.memory.follow(closure)
-            if prediction := self._mapper.predict():
-                self._odometry.accept(prediction)
+    def _estimate_lights(self) -> None:
+        if self._estimator:
+            with self.backend.statistics.stage("lights"):
+                seen = self.backend.reflections()
+                if seen and (lights := self._estimator.estimate(seen)):
+                    self.backend.add_lights(lights)
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """The last frame's pixels that lie before the map's surface; None unless it was tracked."""
-        return self._odometry.moving_mask()
+        return self._tracker.moving_mask()
 
     def trajectory(self) -> Trajectory:
         """The optical frame's loop-corrected pose in the map, for each frame that was not lost."""
-        return self._mapper.path.trajectory()
+        return self.backend.atlas.path.trajectory()
 
     def cloud(self) -> Cloud:
         """A copy of the stable surfels, or of points on a volume's surface."""
-        return self._mapper.model.cloud()
+        return self.backend.model.cloud()
 
     def directions(self) -> list[Direction]:
         """The segments of a `directional` map, as `cloud` numbers them; other models have none."""
-        return directions_of(self._mapper.model) or []
+        return self.backend.model.directions() or []
 
     def mesh(self) -> Mesh:
         """The map's surface as coloured triangles. It takes seconds."""
-        return mesh_of(self._mapper.model, self.config)
+        return self.backend.model.mesh(self.config)
 
     def grid(self) -> OccupancyGrid:
         """A copy of the occupancy grid. Each call draws only what is new since the last."""
-        return self._occupancy.grid()
-
-    @cached_property
-    def _occupancy(self) -> "Occupancy":
-        from elasticfusion_ros.navigation.occupancy import Occupancy  # it brings kernels
-
-        return Occupancy(self._mapper.glimpses, self.config.grid)
+        return self.backend.occupancy.grid()
 
     def lights(self) -> list[Light]:
         """The light sources found with `lights.enabled`, and those of a loaded map."""
-        return self._mapper.lighting.lights
+        return self.backend.lighting.lights
 
     @property
     def surfel_count(self) -> int:
         """How many surfels `cloud` would give. It reads the whole map."""
-        return len(self._mapper.model)
-
-    @property
-    def mapper(self) -> Mapper:
-        """For this package's viewer to read. It is no part of the public API."""
-        return self._mapper
+        return len(self.backend.model)
 
     def report(self) -> dict[str, Any]:
         """The content of `report.json`."""
-        parts = self._mapper, self._statistics, self._closer.counts(), self._backend, self.config
-        report = report_of(*parts, self._workers.threads)
-        return {**report, "loss_cause": self._losses.likeliest_cause()}
+        return self.backend.report(self._detector.counts())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the map alone, for `load`. A failure leaves an old file whole."""
         if not self.surfel_count:
             check_unused(Path(path), Path(path, SAVED_MAP_FILE))
-        write_map(path, self._capture())
+        write_map(path, self.backend.capture())
 
     def export(
         self,
@@ -206,31 +163,8 @@ class Slam:
             raise InputError(
                 "The ground truth is no trajectory: give a recording's `ground_truth`."
             )
-        trajectory, timeline = self.trajectory(), self._statistics.timeline()
-        errors = evaluate_if_possible(trajectory, ground_truth)
-        report = {**self.report(), "evaluation": errors and errors.figures()}
-        report |= extra_report or {}
-        cells = self.grid() if grid else None
-        report["grid_has_floor"] = self._occupancy.has_floor if grid else None
-        cloud, camera = self.cloud(), self._mapper.camera
-        if not len(cloud) or not len(trajectory):
-            check_unused(Path(folder, TRAJECTORY_FILE), Path(folder, SAVED_MAP_FILE))
-        outcome = Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors, camera)
-        more = {**model_writers(self._mapper, self.config, mesh)}
-        more |= {} if self._mapper.localising else {SAVED_MAP_FILE: self._capture().write}
-        return write_outcome(Path(folder), outcome, more)
-
-    def _capture(self) -> SavedMap:
-        return capture(self._mapper, self._closer.memory, self.config)
-
-
-def _light_estimator(config: Config) -> "LightEstimator | None":
-    if not config.lights.enabled:
-        return None
-    from elasticfusion_ros.lights.estimator import LightEstimator  # it brings kernels
-
-    load_kernels()
-    return LightEstimator(config.lights)
+        report = {**self.report(), **(extra_report or {})}
+        return self.backend.export(Path(folder), report, grid, mesh, ground_truth)()
 
 
 def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:

@@ -1,6 +1,6 @@
 """Map a bag: `bag:=PATH`."""
 
-from elasticfusion_ros.nodes.ros_launch import launch_description
+from elasticfusion_ros.ros.launch.ros_launch import launch_description
 
 
 def generate_launch_description():

@@ -1,6 +1,6 @@
 """Map with a live camera: `camera:=realsense`, or name its topics."""
 
-from elasticfusion_ros.nodes.ros_launch import launch_description
+from elasticfusion_ros.ros.launch.ros_launch import launch_description
 
 
 def generate_launch_description():

@@ -5,6 +5,7 @@ std_msgs/Header header  # the depth image's stamp, and the odometry frame
 string state     # tracking, degenerate or lost
 int64 segment    # changes when odometry restarts or loses its way
 float64 clock_s  # never runs backwards within a segment
+string loss_cause  # as report.json names it; empty unless the frame is lost
 
 float64[16] odom_from_camera  # of the optical frame; row-major
 float64[36] covariance        # translation, then rotation, along the camera's axes

@@ -45,7 +45,7 @@ def showroom():
     """Eight seconds past two lamps, at 10 Hz."""
     import numpy as np
 
-    from elasticfusion_ros.geometry.transforms import inverse, transform_points
+    from elasticfusion_ros.core.geometry.transforms import inverse, transform_points
     from elasticfusion_ros.simulation import simulate
 
     simulation = simulate("glossy", width=240)
@@ -60,6 +60,20 @@ def showroom():
 
     frames = list(map(simulation.frame, indices))
     return SimpleNamespace(frames=frames, poses=poses, assert_lamps=assert_lamps)
+
+
+@pytest.fixture(scope="session")
+def correct():
+    """Makes a run apply a local closure that moves its camera rigidly, and deforms its map."""
+    from elasticfusion_ros.graph.closure import Closure, ClosureKind, Findings
+
+    def correct(slam, new_from_old, deformation):
+        atlas, pose = slam.backend.atlas, slam.backend.last_prediction[0].pose
+        moved = new_from_old @ atlas.placement.in_map(pose)
+        closure = Closure(atlas.revision, pose, moved, deformation, ClosureKind.LOCAL, 0.0)
+        assert slam.backend.add(Findings(proposal=closure))
+
+    return correct
 
 
 def _fail_if_skipped_in_ci(report):

@@ -12,8 +12,8 @@ import pytest
 
 from elasticfusion_ros import Slam, open_recording
 from elasticfusion_ros.cli.main import main
-from elasticfusion_ros.nodes import suite
-from elasticfusion_ros.recordings import formats
+from elasticfusion_ros.io.sources import formats
+from elasticfusion_ros.ros.launch import suite
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]

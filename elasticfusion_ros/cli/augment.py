@@ -13,8 +13,8 @@ from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
 from elasticfusion_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from elasticfusion_ros.compute.arrays import Bytes3
-    from elasticfusion_ros.recordings import Recording
+    from elasticfusion_ros.core.compute.arrays import Bytes3
+    from elasticfusion_ros.io.sources import Recording
     from elasticfusion_ros.slam import Slam
 
 Point = tuple[float, float, float]
@@ -43,9 +43,9 @@ def augment(
     """Draw a virtual figure into a recording, lit by the lights found in it."""
     from elasticfusion_ros.cli import checks, summary
     from elasticfusion_ros.cli.runner import Run
-    from elasticfusion_ros.recordings import open_recording
-    from elasticfusion_ros.results.film import check_film, write_film
-    from elasticfusion_ros.results.verdict import explain_empty_run
+    from elasticfusion_ros.io.exports.film import check_film, write_film
+    from elasticfusion_ros.io.report.verdict import explain_empty_run
+    from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.settings import load_config
 
     if not 0.02 <= height <= 3:
@@ -93,8 +93,8 @@ def _drawn(
     recording: "Recording", slam: "Slam", at: Point | None, height_m: float
 ) -> Iterator["Bytes3"]:
     """A second pass, so that the first frame has the last frame's lights and loop closures."""
-    from elasticfusion_ros.lights.augmenting import Figure
-    from elasticfusion_ros.lights.placing import best_stand, stand_near
+    from elasticfusion_ros.layers.lights.augmenting import Figure
+    from elasticfusion_ros.layers.lights.placing import best_stand, stand_near
 
     cloud, trajectory = slam.cloud(), slam.trajectory()
     if at:

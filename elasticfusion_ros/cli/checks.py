@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings import Recording
-from elasticfusion_ros.recordings.images import NO_READING
-from elasticfusion_ros.recordings.poses import PoseInterpolator
-from elasticfusion_ros.results.export import check_apart
+from elasticfusion_ros.io.exports.export import check_apart
+from elasticfusion_ros.io.sources import Recording
+from elasticfusion_ros.io.sources.images import NO_READING
+from elasticfusion_ros.io.sources.poses import PoseInterpolator
 
 _log = logging.getLogger(__name__)
 _SAMPLED_FRAMES = 16

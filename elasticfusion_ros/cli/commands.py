@@ -72,7 +72,7 @@ def demo(
     """Map a built-in simulated scene."""
     from elasticfusion_ros import simulation
     from elasticfusion_ros.cli.runner import Run
-    from elasticfusion_ros.results.export import check_writable
+    from elasticfusion_ros.io.exports.export import check_writable
 
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     check_writable(output)
@@ -118,8 +118,8 @@ def run(
     """Map a recording; write trajectory.txt, map.ply, map.efmap, report.json and report.html."""
     from elasticfusion_ros.cli import checks, summary
     from elasticfusion_ros.cli.runner import Run
-    from elasticfusion_ros.recordings import open_recording
-    from elasticfusion_ros.results.export import check_writable
+    from elasticfusion_ros.io.exports.export import check_writable
+    from elasticfusion_ros.io.sources import open_recording
 
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     checks.check_map_options(load, localize, poses, output)
@@ -166,11 +166,11 @@ def evaluate(
 ) -> None:
     """Print a trajectory's absolute (ATE) and relative (RPE) error."""
     from elasticfusion_ros.cli.summary import describe_errors
-    from elasticfusion_ros.recordings import read_trajectory
-    from elasticfusion_ros.recordings.formats import read_ground_truth
-    from elasticfusion_ros.recordings.poses import in_unit_of
-    from elasticfusion_ros.results import evaluation
-    from elasticfusion_ros.results.export import TRAJECTORY_FILE
+    from elasticfusion_ros.io.exports.export import TRAJECTORY_FILE
+    from elasticfusion_ros.io.report import evaluation
+    from elasticfusion_ros.io.sources import read_trajectory
+    from elasticfusion_ros.io.sources.formats import read_ground_truth
+    from elasticfusion_ros.io.sources.poses import in_unit_of
 
     estimate = read_trajectory(result / TRAJECTORY_FILE if result.is_dir() else result)
     truth = in_unit_of(estimate.stamps, read_ground_truth(ground_truth))
@@ -188,8 +188,8 @@ def simulate(
 ) -> None:
     """Write a simulated recording, with its ground truth, as a TUM folder or a ROS 2 bag."""
     from elasticfusion_ros import simulation
-    from elasticfusion_ros.recordings.bags.writer import STORAGE_OF_SUFFIX, write_bag
-    from elasticfusion_ros.recordings.tum_writer import write_tum
+    from elasticfusion_ros.io.sources.bags.writer import STORAGE_OF_SUFFIX, write_bag
+    from elasticfusion_ros.io.sources.tum_writer import write_tum
 
     by_suffix = STORAGE_OF_SUFFIX.get(output.suffix)
     if chosen and by_suffix and chosen != by_suffix:

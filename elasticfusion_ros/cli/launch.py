@@ -19,8 +19,8 @@ def launch(
     ] = False,
 ) -> None:
     """Start the ROS 2 nodes of launch/NAME.launch.py, where `ros2 launch` is absent."""
-    from elasticfusion_ros.nodes import suite
-    from elasticfusion_ros.nodes.supervisor import supervise
+    from elasticfusion_ros.ros.launch import suite
+    from elasticfusion_ros.ros.launch.process_runner import supervise
 
     name = name.removesuffix(".launch.py")
     if show_arguments and name in suite.LAUNCHES:

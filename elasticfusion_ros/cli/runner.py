@@ -12,12 +12,12 @@ from typer import Exit
 from elasticfusion_ros.cli import summary, terminal
 from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
 from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.recordings.poses import PoseInterpolator
-from elasticfusion_ros.results.evaluation import evaluate_if_possible
-from elasticfusion_ros.results.verdict import explain_empty_run, list_warnings
+from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
+from elasticfusion_ros.io.report.verdict import explain_empty_run, list_warnings
+from elasticfusion_ros.io.sources.poses import PoseInterpolator
 
 if TYPE_CHECKING:
     from elasticfusion_ros.viewer.link import WindowLink

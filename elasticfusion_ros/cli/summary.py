@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from elasticfusion_ros.recordings import Recording
-from elasticfusion_ros.results.evaluation import Evaluation
+from elasticfusion_ros.io.report.evaluation import Evaluation
+from elasticfusion_ros.io.sources import Recording
 
 _FEW_RAYS = 100
 

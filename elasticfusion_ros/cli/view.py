@@ -16,7 +16,7 @@ def view(
     path: Annotated[Path, Argument(metavar="OUT", help="An output folder, or a saved map.")],
 ) -> None:
     """Look at a result in a window."""
-    from elasticfusion_ros.results.export import PAGE_FILE
+    from elasticfusion_ros.io.exports.export import PAGE_FILE
     from elasticfusion_ros.viewer.link import WindowLink
     from elasticfusion_ros.viewer.messages import Event, Status
 
@@ -41,7 +41,7 @@ def live_window(wanted: bool, output: Path) -> "AbstractContextManager[WindowLin
     """The window of a run, to be opened by `with`. What it lacks is refused at once."""
     if not wanted:
         return nullcontext()
-    from elasticfusion_ros.results.export import PAGE_FILE
+    from elasticfusion_ros.io.exports.export import PAGE_FILE
     from elasticfusion_ros.viewer.link import WindowLink
 
     instead = f"leave out --view, and open {output / PAGE_FILE} in a browser after the run"

@@ -7,18 +7,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from elasticfusion_ros.alignment.levels import Images
-from elasticfusion_ros.alignment.lineariser import Level, Lineariser
-from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.exchange.loops import TimedView
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import Transform
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.tracking.alignment.levels import Images
+from elasticfusion_ros.tracking.alignment.lineariser import Level, Lineariser
+from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
 
 if TYPE_CHECKING:
-    from elasticfusion_ros.mapping.surfels.splatter import Drawing, Splatter
+    from elasticfusion_ros.maps.surfels.splatter import Drawing, Splatter
 
 _log = logging.getLogger(__name__)
 _Doer = TypeVar("_Doer")

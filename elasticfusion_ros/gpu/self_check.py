@@ -6,27 +6,27 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from elasticfusion_ros.alignment.lineariser import Lineariser
-from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2
-from elasticfusion_ros.compute.kernels import narrowed
-from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import from_twist
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.exchange.loops import TimedView
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import from_twist
-from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.mapping.surfels.splatter import Splatter
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.maps.surfels.splatter import Splatter
+from elasticfusion_ros.maps.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
+from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
 
 _Doer = TypeVar("_Doer")
 _MOTION = from_twist(np.array([0.011, -0.007, 0.013, 0.004, -0.006, 0.009]))
 _ITERATIONS = 6  # per level, as in a usual frame
 _TIMINGS = 3
 # Rounding can move a point across a gate, and the coarsest level has only a thousand.
-_MOST_EQUATION_ERROR = 0.01
-_LEAST_ALIKE = 0.98
+_MAX_EQUATION_ERROR = 0.01
+_MIN_ALIKE = 0.98
 _LARGEST_WIDTH_PX = 640
 
 
@@ -49,7 +49,7 @@ def check_tracking(gpu: Lineariser, cpu: Lineariser, width_px: int) -> Callable[
         return [lineariser.linearise(*pair, _MOTION, terms) for pair in levels]
 
     error = np.max([equation_error(*pair) for pair in zip(work(gpu), work(cpu), strict=True)])
-    if not error <= _MOST_EQUATION_ERROR:
+    if not error <= _MAX_EQUATION_ERROR:
         raise BackendError(f"its normal equations differ from the CPU's by {error:.1%}")
     return lambda: _race(work, gpu, cpu)
 
@@ -68,7 +68,7 @@ def check_prediction(gpu: Splatter, cpu: Splatter, width_px: int) -> Callable[[]
         model.store.summaries["changed"] = 1  # as after fusion
         return model.predict(background, _MOTION, whole=True)
 
-    if (alike := _share_alike(work(gpu), work(cpu))) < _LEAST_ALIKE:
+    if (alike := _share_alike(work(gpu), work(cpu))) < _MIN_ALIKE:
         raise BackendError(f"only {alike:.1%} of its pixels agree with the CPU's")
     return lambda: _race(work, gpu, cpu)
 

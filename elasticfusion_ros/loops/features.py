@@ -6,11 +6,11 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.exchange.places import Features
-from elasticfusion_ros.geometry.transforms import Array, Transform, fit_transform
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, fit_transform
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.graph.keyframe import Features
 
-LEAST_MATCHES = 10
+MIN_MATCHES = 10
 _FEATURES = 400
 _PATCH_PX = 21
 _TRIALS = 200
@@ -36,13 +36,13 @@ def detect(view: View) -> Features:
 
 def match(target: Features, source: Features) -> tuple[Transform, int] | None:
     """`target_from_source` by RANSAC, and how many matches agree with it."""
-    if min(len(target.points), len(source.points)) < LEAST_MATCHES:
+    if min(len(target.points), len(source.points)) < MIN_MATCHES:
         return None
     distances, nearest = cv2.batchDistance(
         source.descriptors, target.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2
     )
     distinct = distances[:, 0] < _RATIO * distances[:, 1]
-    if np.count_nonzero(distinct) < LEAST_MATCHES:
+    if np.count_nonzero(distinct) < MIN_MATCHES:
         return None
     return _consensus(target.points[nearest[distinct, 0].astype(int)], source.points[distinct])
 
@@ -65,7 +65,7 @@ def _consensus(in_target: Array, in_source: Array) -> tuple[Transform, int] | No
 
     votes = agreeing(fit_transform(in_target[triples], in_source[triples]))
     inliers = votes[votes.sum(axis=1).argmax()]
-    if np.count_nonzero(inliers) < LEAST_MATCHES:
+    if np.count_nonzero(inliers) < MIN_MATCHES:
         return None
     target_from_source = fit_transform(in_target[inliers], in_source[inliers])
     return target_from_source, int(np.count_nonzero(agreeing(target_from_source)))

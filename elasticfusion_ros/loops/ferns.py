@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.geometry.view import View
 
 FERNS = 500
 Code = NDArray[np.uint8]  # four bits for each fern

@@ -1,44 +1,50 @@
-"""What the loop closer knows of a map. It moves with the map, and is saved with it."""
+"""What the loop detector knows of a map. It moves with the map, and is saved with it."""
 
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from elasticfusion_ros.exchange.loops import ANCHORS, Closure
-from elasticfusion_ros.exchange.places import Features, Keyframe
-from elasticfusion_ros.exchange.state import State, checked, nested, part, require
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.deformation import TimedPoints
-from elasticfusion_ros.loops.constraints import TIES_PER_CLOSURE, Ties
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
+from elasticfusion_ros.core.state import State, checked, nested, part, require
+from elasticfusion_ros.core.timed_view import ANCHORS
+from elasticfusion_ros.graph.closure import Closure, Correction
+from elasticfusion_ros.graph.constraints import PAIRS_PER_CLOSURE, RelativeConstraints
+from elasticfusion_ros.graph.keyframe import Features, Keyframe
+from elasticfusion_ros.loops.database import KeyframeDatabase
 from elasticfusion_ros.loops.ferns import FERNS
-from elasticfusion_ros.loops.places import Places
 
 
 class LoopMemory:
-    """Keyframes and ties. Two copies that are told the same things stay the same."""
+    """Keyframes and relative constraints. Two copies that are told the same stay the same."""
 
     def __init__(self) -> None:
-        self.places = Places()
-        self.ties = Ties()
+        self.database = KeyframeDatabase()
+        self.constraints = RelativeConstraints()
+        self.corrections = 0  # how many it has followed
 
     def add(self, keyframe: Keyframe) -> None:
         """Remember or correct a place. Call it before `follow` for the same snapshot."""
-        self.places.put(keyframe)
+        self.database.put(keyframe)
 
-    def follow(self, closure: Closure) -> None:
-        """The mapper has applied this closure: move the keyframes and the ties with the map."""
-        if closure.ties:
-            self.ties.add(*closure.ties)
-        if closure.deformation:
-            self.places.deform(closure.deformation)
-            self.ties.deform(closure.deformation)
+    def follow(self, correction: Correction) -> None:
+        """Move the keyframes and the relative constraints with the map."""
+        self.corrections += 1
+        if isinstance(correction, Closure) and correction.constraints:
+            self.constraints.add(*correction.constraints)
+        if correction.deformation:
+            self.database.deform(correction.deformation)
+            self.constraints.deform(correction.deformation)
 
     def state(self) -> State:
         """A copy of everything."""
-        ends = [self.ties.sources.table(), self.ties.destinations.table()]
+        ends = [
+            self.constraints.sources.table(),
+            self.constraints.destinations.table(),
+        ]
         return {
-            **nested(places=_places_state(self.places.keyframes)),
+            **nested(places=_places_state(self.database.keyframes)),
             "ties": np.stack(ends, axis=1),
         }
 
@@ -46,10 +52,10 @@ class LoopMemory:
         """Take the place of everything, or raise `InputError` and change nothing."""
         keyframes = _keyframes(part(state, "places"))
         ties = checked(state, "ties", np.float64, None, 2, 4)
-        require(len(ties) % TIES_PER_CLOSURE == 0, "ties")
-        self.places, self.ties = Places(), Ties()
-        self.places.add(*keyframes)
-        self.ties.add(TimedPoints.from_table(ties[:, 0]), TimedPoints.from_table(ties[:, 1]))
+        require(len(ties) % PAIRS_PER_CLOSURE == 0, "ties")
+        self.database, self.constraints = KeyframeDatabase(), RelativeConstraints()
+        self.database.add(*keyframes)
+        self.constraints.add(TimedPoints.from_table(ties[:, 0]), TimedPoints.from_table(ties[:, 1]))
 
 
 def _places_state(keyframes: list[Keyframe]) -> State:

@@ -4,24 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elasticfusion_ros.alignment.aligner import Aligner, Alignment
-from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
 from elasticfusion_ros.config import LoopsConfig
-from elasticfusion_ros.exchange.places import Keyframe
-from elasticfusion_ros.geometry.transforms import Transform, inverse
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.graph.constraints import RefusedError
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.loops.database import Query
 from elasticfusion_ros.loops.features import match
-from elasticfusion_ros.loops.places import Query
+from elasticfusion_ros.tracking.alignment.aligner import Aligner, Alignment
+from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
 
-_MOST_ALIGNMENTS = 2  # per query
+_MAX_ALIGNMENTS = 2  # per query
 _PLENTY_OF_MATCHES = 30  # another candidate would give the alignment no better start
 _BLIND_SHARE = 0.85
 # With no features to vouch for it, a match must be nearly the same picture.
 _UNAIDED_OVERLAP, _UNAIDED_INLIER_SHARE, _UNAIDED_CORRELATION = 0.45, 0.92, 0.9
-
-
-class RefusedError(Exception):
-    """A closure failed a check. The message is the reason, as the report counts it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +42,11 @@ class Recogniser:
         limits = self._config
         uncertainty_m = np.sqrt(np.linalg.eigvalsh(found.covariance[:3, :3])[-1])
         # Real sensors bend their depth images, so much may disagree; but only colour can vouch.
-        least_share = max(limits.min_inlier_share, _BLIND_SHARE if found.correlation is None else 0)
+        min_share = max(limits.min_inlier_share, _BLIND_SHARE if found.correlation is None else 0)
         # Each is written so that a NaN fails it.
         checks = {
             "overlap": found.overlap >= limits.min_overlap,
-            "inliers": found.inlier_share >= least_share,
+            "inliers": found.inlier_share >= min_share,
             "residual": found.residual_m <= limits.max_residual_m,
             "covariance": uncertainty_m <= limits.max_uncertainty_m and not found.free_directions,
             "colour": found.correlation is None or found.correlation >= limits.min_correlation,
@@ -81,7 +78,7 @@ class Recogniser:
         starts: list[tuple[Keyframe, Transform | None]] = [(k, pose) for _, k, pose in ranked]
         if lookalike is not None and not starts:
             starts.append((lookalike, None))
-        return starts[: 1 if one_will_do else _MOST_ALIGNMENTS]
+        return starts[: 1 if one_will_do else _MAX_ALIGNMENTS]
 
     def verify(
         self, query: Query, keyframe: Keyframe, camera_from_keyframe: Transform | None

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from elasticfusion_ros.exchange.loops import ModelViews
-from elasticfusion_ros.exchange.places import Keyframe
-from elasticfusion_ros.geometry.transforms import Transform, inverse, separation
-from elasticfusion_ros.loops.places import Places, Query
-from elasticfusion_ros.loops.recognition import Recogniser, Recognition, RefusedError
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.graph.constraints import RefusedError
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.snapshot import Snapshot
+from elasticfusion_ros.loops.database import KeyframeDatabase, Query
+from elasticfusion_ros.loops.recognition import Recogniser, Recognition
 
-_MOST_ALIKE, _IN_TURN = 4, 6  # candidates per view: by their ferns, and the rest in rotation
+_BY_FERNS, _IN_TURN = 4, 6  # candidates per view: by their ferns, and the rest in rotation
 _LOOKALIKE = 0.45
 _HINT_REACH_M = 2.5
 _AGREE_M, _AGREE_DEG = 0.05, 3.0
@@ -26,15 +27,15 @@ class Relocaliser:
         self._belief: tuple[Keyframe, Transform] | None = None  # and its `map_from_odom`
 
     def search(
-        self, views: ModelViews, query: Query, places: Places, among: np.ndarray
+        self, seen: Snapshot, query: Query, database: KeyframeDatabase, among: np.ndarray
     ) -> Recognition:
         """The pose by the keyframes in a mask, once confirmed. Until then: `RefusedError`."""
-        odom_from_camera, now = views.pose.odom_from_camera, (views.pose.segment, views.revision)
+        odom_from_camera, now = seen.pose.odom_from_camera, (seen.pose.segment, seen.revision)
         belief, self._belief = self._belief, None
         if belief is None or self._held_for != now:
-            if views.hint is not None:
-                among = among & (places.distances_m(views.hint) < _HINT_REACH_M)
-            found, self._agreeing = self._recognise(query, places, np.flatnonzero(among)), 1
+            if seen.hint is not None:
+                among = among & (database.distances_m(seen.hint) < _HINT_REACH_M)
+            found, self._agreeing = self._recognise(query, database, np.flatnonzero(among)), 1
         else:
             found = self._confirm(query, belief[0], belief[1] @ odom_from_camera)
             self._agreeing += 1
@@ -44,14 +45,16 @@ class Relocaliser:
             raise RefusedError("unconfirmed")
         return found
 
-    def _recognise(self, query: Query, places: Places, allowed: np.ndarray) -> Recognition:
+    def _recognise(
+        self, query: Query, database: KeyframeDatabase, allowed: np.ndarray
+    ) -> Recognition:
         if not len(allowed):
             raise RefusedError("no_match")
-        keyframes, unlike = places.keyframes, places.dissimilarities(query)
+        keyframes, unlike = database.keyframes, database.dissimilarities(query)
         ranked = allowed[np.argsort(unlike[allowed], kind="stable")].tolist()
         in_turn = [allowed[(self._turn + step) % len(allowed)] for step in range(_IN_TURN)]
         self._turn += _IN_TURN
-        chosen = dict.fromkeys([*ranked[:_MOST_ALIKE], allowed[-1], *in_turn])
+        chosen = dict.fromkeys([*ranked[:_BY_FERNS], allowed[-1], *in_turn])
         lookalike = keyframes[ranked[0]] if unlike[ranked[0]] < _LOOKALIKE else None
 
         verified, refusal = [], RefusedError("no_match")

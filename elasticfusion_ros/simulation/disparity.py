@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from elasticfusion_ros.compute.arrays import Floats2
-from elasticfusion_ros.compute.kernels import f32, inlined, kernel
-from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.core.compute.arrays import Floats2
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.simulation.raycast import Hits
 from elasticfusion_ros.simulation.shapes import Vector, dot
 
@@ -26,7 +26,7 @@ class DepthModel(NamedTuple):
     max_range_m: float
     step_px: float
     noise_px: float
-    least_cosine: float
+    min_cosine: float
     scale: float
     bowl_per_m: float
     tilt_per_m: float
@@ -71,7 +71,7 @@ def _read(
             # A jump in depth counts as a steep surface, so edges drop out too.
             slope_x = (one / level_m[u + 2] - one / level_m[u]) * half_focal_px
             slope_y = (one / below_m[u + 1] - one / above_m[u + 1]) * half_focal_px
-            cosine = model.least_cosine * (one + f32(_RAGGEDNESS) * noise)
+            cosine = model.min_cosine * (one + f32(_RAGGEDNESS) * noise)
             lost = _steeper((x, y, one), depth_m, slope_x, slope_y, cosine)
             lost |= (depth_m < model.min_range_m) | (depth_m > model.max_range_m)
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from elasticfusion_ros.exchange.grid import OccupancyGrid
-from elasticfusion_ros.geometry.transforms import Array
-from elasticfusion_ros.navigation.planning import Body, Paths, Pose2
+from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.core.grid import OccupancyGrid
+from elasticfusion_ros.exploration.planning import Body, Paths, Pose2
 
 _SPEED_M_PER_S, _TURN_RAD_PER_S = 0.4, 0.9
 _LOOKAHEAD_M = 0.3

@@ -4,13 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.exchange.grid import OccupancyGrid
-from elasticfusion_ros.exchange.tracking import Tracking
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import inverse
-from elasticfusion_ros.navigation.explorer import Explorer
-from elasticfusion_ros.navigation.planning import Pose2
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import inverse
+from elasticfusion_ros.core.grid import OccupancyGrid
+from elasticfusion_ros.core.tracking import Tracking
+from elasticfusion_ros.exploration.explorer import Explorer
+from elasticfusion_ros.exploration.planning import Pose2
 from elasticfusion_ros.simulation.driver import Driver
 from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, BODY, SimulatedRobot
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2, Floats3, Ints1
-from elasticfusion_ros.compute.kernels import f32, inlined, kernel
-from elasticfusion_ros.geometry.projection import minus, plus, scaled, unit
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
+from elasticfusion_ros.core.geometry.projection import minus, plus, scaled, unit
 from elasticfusion_ros.simulation.raycast import NOTHING, Hits, first_hit
 from elasticfusion_ros.simulation.shapes import (
     CYLINDER,

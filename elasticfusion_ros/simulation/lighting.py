@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from elasticfusion_ros.geometry.transforms import Array
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.simulation.scene import Scene
 
 _AMBIENT = 0.7

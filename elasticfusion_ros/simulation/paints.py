@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.random import Generator
 
-from elasticfusion_ros.compute.arrays import Floats3
+from elasticfusion_ros.core.compute.arrays import Floats3
 
 Colour = tuple[float, float, float]
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from elasticfusion_ros.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 
 RATE_HZ = 30.0
 _BODY_FROM_OPTICAL = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], np.float64)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from elasticfusion_ros.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.simulation.paints import fabric, plaster
 from elasticfusion_ros.simulation.scene import Mover
 from elasticfusion_ros.simulation.shapes import box, cylinder, placement, sphere

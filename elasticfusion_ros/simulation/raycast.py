@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Floats1, Floats2, Ints2
-from elasticfusion_ros.compute.kernels import f32, i32, inlined, kernel, u32
-from elasticfusion_ros.geometry.camera import Camera
+from elasticfusion_ros.core.compute.arrays import Floats1, Floats2, Ints2
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, u32
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.simulation.shapes import (
     BOX,
     SPHERE,

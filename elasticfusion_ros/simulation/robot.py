@@ -6,10 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.exchange.robot import RobotReadings
-from elasticfusion_ros.geometry.transforms import Array, Transform, from_twist, transform_points
-from elasticfusion_ros.navigation.planning import Body, Pose2
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    from_twist,
+    transform_points,
+)
+from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.exploration.planning import Body, Pose2
 from elasticfusion_ros.simulation.paths import camera_pose
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor

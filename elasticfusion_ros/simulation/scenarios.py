@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.transforms import Array
 from elasticfusion_ros.simulation.interiors import (
     TWIN_SPACING_M,
     attic,

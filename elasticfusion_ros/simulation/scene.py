@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Floats1, Floats2
-from elasticfusion_ros.compute.kernels import f32, inlined, kernel, u32
+from elasticfusion_ros.core.compute.arrays import Floats1, Floats2
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, u32
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.transforms import Array, Transform
 from elasticfusion_ros.simulation.shapes import (
     BOX,
     SPHERE,

@@ -12,10 +12,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2, Floats3
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2, Floats3
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import Array
 from elasticfusion_ros.simulation.disparity import DEEPEST_M, DepthModel, read_depth
 from elasticfusion_ros.simulation.raycast import Hits
 
@@ -77,7 +77,7 @@ class Sensor:
             max_range_m=self.max_range_m,
             step_px=self.disparity_step_px,
             noise_px=self.disparity_noise_px,
-            least_cosine=math.sin(math.radians(90 - self.max_incidence_deg)),
+            min_cosine=math.sin(math.radians(90 - self.max_incidence_deg)),
             scale=1 + self.depth_scale_error,
             bowl_per_m=self.depth_bowl_per_m,
             tilt_per_m=self.depth_tilt_per_m,

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats1, Ints1, Ints2
-from elasticfusion_ros.compute.kernels import f32, i32, inlined, kernel, u32
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.simulation.atlas import FACES, LEVELS, Atlas
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats1, Ints1, Ints2
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, u32
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.simulation.raycast import NOTHING, Hits
 from elasticfusion_ros.simulation.shapes import CYLINDER, Solids, Vector, advance, column, half_size
+from elasticfusion_ros.simulation.texture_atlas import FACES, LEVELS, Atlas
 
 # Colours are blended with each channel in 16 bits of one integer: one product serves all three.
 _LANES = 0x00FF_00FF_00FF
@@ -113,14 +113,14 @@ def _colour(atlas: Atlas, row: _Row, start: int, limit: int, packed: Ints1) -> i
     """Colour pixels for as long as one face and one pair of levels serve; return the next."""
     texels, (faces, across, up, footprint_m) = atlas.texels, row
     face = faces[start]
-    level, least_m, most_m, texel_m = 0, f32(0), f32(2) * atlas.texel_m[face], atlas.texel_m[face]
-    while footprint_m[start] >= most_m and level < LEVELS - 2:
-        level, least_m, most_m, texel_m = level + 1, most_m, f32(2) * most_m, most_m
+    level, min_m, max_m, texel_m = 0, f32(0), f32(2) * atlas.texel_m[face], atlas.texel_m[face]
+    while footprint_m[start] >= max_m and level < LEVELS - 2:
+        level, min_m, max_m, texel_m = level + 1, max_m, f32(2) * max_m, max_m
     image = face * LEVELS + level
     fine = atlas.start[image], atlas.columns[image], atlas.rows[image]
     coarse = atlas.start[image + 1], atlas.columns[image + 1], atlas.rows[image + 1]
     for u in range(u32(start), u32(limit)):
-        if u > start and not (faces[u] == face and least_m <= footprint_m[u] < most_m):
+        if u > start and not (faces[u] == face and min_m <= footprint_m[u] < max_m):
             return i32(u)
         colour = _sample(texels, fine, across[u], up[u])
         if footprint_m[u] > texel_m:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elasticfusion_ros.compute.arrays import Floats2, Floats3, Ints1
-from elasticfusion_ros.compute.kernels import inlined
+from elasticfusion_ros.core.compute.arrays import Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.kernels import inlined
+from elasticfusion_ros.core.geometry.transforms import Transform, from_twist
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.transforms import Transform, from_twist
 from elasticfusion_ros.simulation.paints import Paint
 
 BOX, CYLINDER, SPHERE = range(3)

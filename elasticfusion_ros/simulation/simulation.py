@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats3
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats3
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, to_twist
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Array, Transform, inverse, to_twist
-from elasticfusion_ros.simulation.atlas import bake
 from elasticfusion_ros.simulation.disparity import DEPTH_SCALE
 from elasticfusion_ros.simulation.paths import RATE_HZ
 from elasticfusion_ros.simulation.raycast import Hits, cast_rays
@@ -20,6 +19,7 @@ from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor
 from elasticfusion_ros.simulation.shading import shade
 from elasticfusion_ros.simulation.shapes import Solids, pack, placement
+from elasticfusion_ros.simulation.texture_atlas import bake
 
 _FOCAL_PER_WIDTH = 525 / 640
 _SMALLEST_WIDTH = 16

@@ -3,10 +3,10 @@
 import cv2
 import numpy as np
 
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.exchange.tracking import Prediction, TrackedFrame
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.results.colouring import Colours, ramp
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.tracking import Prediction, TrackedFrame
+from elasticfusion_ros.io.exports.colouring import Colours, ramp
 
 _TILE = 160, 120
 _DOT = np.ones((3, 3), np.uint8)

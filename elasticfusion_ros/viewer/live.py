@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.tracking import Tracking
 from elasticfusion_ros.errors import OutputError
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.exchange.tracking import Tracking
 from elasticfusion_ros.slam import Slam
 from elasticfusion_ros.viewer.images import images_of
 from elasticfusion_ros.viewer.link import WindowLink
 from elasticfusion_ros.viewer.messages import Event, Glance, Status
-from elasticfusion_ros.viewer.scenes import MOST_LIVE_POINTS, MOST_POINTS, scene_of
+from elasticfusion_ros.viewer.scenes import MAX_LIVE_POINTS, MAX_POINTS, scene_of
 
 _log = logging.getLogger(__name__)
 _POLL_S = 0.1
@@ -64,7 +64,7 @@ class LiveView:
         """Show the finished map until the window is closed."""
         if self._is_open():
             _log.info("The results are saved. Close the window to end.")
-            self._window.send(scene_of(self._slam.mapper, MOST_POINTS))
+            self._window.send(scene_of(self._slam.backend, MAX_POINTS))
             if self._frames:
                 self._send_glance()
             self._window.send(Status(f"Finished after {self._frames} frames", note))
@@ -97,10 +97,10 @@ class LiveView:
             pace.run(at_once)
 
     def _send_scene(self) -> None:
-        self._window.send(scene_of(self._slam.mapper, MOST_LIVE_POINTS))
+        self._window.send(scene_of(self._slam.backend, MAX_LIVE_POINTS))
 
     def _send_glance(self) -> None:
-        last = None if self._tracking.pose is None else self._slam.mapper.last_prediction
+        last = None if self._tracking.pose is None else self._slam.backend.last_prediction
         images = images_of(self._frame, last, self._slam.config.input.max_depth_m)
         self._window.send(Glance(self._tracking.pose, images))
         headline = f"Frame {self._frames}, {self._tracking.state.value}" + ", paused" * self._paused

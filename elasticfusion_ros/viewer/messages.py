@@ -6,10 +6,10 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.exchange.cloud import Cloud
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 
 
 @dataclass(frozen=True, eq=False)

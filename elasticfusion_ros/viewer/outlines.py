@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import Array, Transform, transform_points
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
 
 _FRUSTUM_M = 0.15
 _NODE_M = 0.02

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import open3d as o3d
 
-from elasticfusion_ros.results.colouring import COLOURINGS
+from elasticfusion_ros.io.exports.colouring import COLOURINGS
 from elasticfusion_ros.viewer.messages import Event, Glance, Status
 
 gui = o3d.visualization.gui

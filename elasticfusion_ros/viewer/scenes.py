@@ -1,45 +1,49 @@
-"""What the window shows, taken from a mapper or from an output folder."""
+"""What the window shows, taken from a back end or from an output folder."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.mapping.models import preview_of
-from elasticfusion_ros.recordings import read_trajectory
-from elasticfusion_ros.results.export import MAP_FILE, SAVED_MAP_FILE, TRAJECTORY_FILE
-from elasticfusion_ros.results.ply import read_ply
-from elasticfusion_ros.results.thinning import spread, thinned
-from elasticfusion_ros.saving import as_it_was, read_map
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.errors import ConfigError, InputError
+from elasticfusion_ros.gpu.devices import Devices
+from elasticfusion_ros.io.exports.export import MAP_FILE, SAVED_MAP_FILE, TRAJECTORY_FILE
+from elasticfusion_ros.io.exports.ply import read_ply
+from elasticfusion_ros.io.exports.thinning import spread, thinned
+from elasticfusion_ros.io.saved_maps import SavedMap, read_map
+from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.viewer.messages import Scene
 
-MOST_LIVE_POINTS, MOST_POINTS = 400_000, 3_000_000
-_MOST_POSES = 5000
+MAX_LIVE_POINTS, MAX_POINTS = 400_000, 3_000_000
+_MAX_POSES = 5000
+_NO_PAUSE_S = 1e-3
+_DECIDE_WHAT_SHOWS = "active_window_s", "stable_confidence"
 
 
-def scene_of(mapper: Mapper, most_points: int) -> Scene:
-    """It leaves the mapper as it is, so watching a run does not change its result."""
+def scene_of(backend: Backend, max_points: int) -> Scene:
+    """It leaves the back end as it is, so watching a run does not change its result."""
     return Scene(
-        thinned(preview_of(mapper.model, most_points), most_points),
-        _fewer(mapper.path.trajectory()),
-        mapper.camera,
-        mapper.model.sample_nodes().positions,
-        np.reshape([light.bounds for light in mapper.lighting.lights], (-1, 2, 3)),
+        thinned(backend.model.preview(max_points), max_points),
+        _fewer(backend.atlas.path.trajectory()),
+        backend.camera,
+        backend.model.sample_nodes().positions,
+        np.reshape([light.bounds for light in backend.lighting.lights], (-1, 2, 3)),
     )
 
 
 def read_scene(path: Path) -> Scene:
     """From a saved map or an output folder. That of a localising run has only a `map.ply`."""
     if not path.is_dir() or (path / SAVED_MAP_FILE).exists():
-        mapper = as_it_was(read_map(path))
-        scene = scene_of(mapper, MOST_POINTS)
-        saved = mapper.path.state()
+        backend = _as_it_was(read_map(path))
+        scene = scene_of(backend, MAX_POINTS)
+        saved = backend.atlas.path.state()
         trajectory = Trajectory(saved["stamps"], saved["poses"])
     elif (path / MAP_FILE).exists():
-        cloud = thinned(read_ply(path / MAP_FILE), MOST_POINTS)
+        cloud = thinned(read_ply(path / MAP_FILE), MAX_POINTS)
         trajectory = Trajectory(np.zeros(0), np.zeros((0, 4, 4)))
         scene = Scene(cloud, trajectory, None, np.zeros((0, 3)), np.zeros((0, 2, 3)))
     else:
@@ -49,6 +53,18 @@ def read_scene(path: Path) -> Scene:
     return replace(scene, trajectory=_fewer(trajectory))
 
 
+def _as_it_was(saved: SavedMap) -> Backend:
+    """The map to look at: what was stable or active at the end of its session still is."""
+    try:
+        own = saved.description["settings"]["mapping"]
+        mapping = {name: own[name] for name in (*_DECIDE_WHAT_SHOWS, "model")}
+        config = Config(mapping=mapping, compute={"backend": "cpu"})
+    except (ConfigError, KeyError, TypeError):
+        config = Config(compute={"backend": "cpu"})
+    workers = Workers(1)
+    return Backend(config, workers, Devices(config, workers), saved, pause_s=_NO_PAUSE_S)
+
+
 def _fewer(trajectory: Trajectory) -> Trajectory:
-    kept = spread(len(trajectory), _MOST_POSES)
+    kept = spread(len(trajectory), _MAX_POSES)
     return Trajectory(trajectory.stamps[kept], trajectory.poses[kept])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import open3d as o3d
 
-from elasticfusion_ros.exchange.cloud import Cloud
-from elasticfusion_ros.geometry.transforms import Array, Transform
-from elasticfusion_ros.results.colouring import Colours
-from elasticfusion_ros.results.picture import overview, pivot
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.io.exports.colouring import Colours
+from elasticfusion_ros.io.exports.picture import overview, pivot
 from elasticfusion_ros.viewer.messages import Scene
 
 gui, rendering = o3d.visualization.gui, o3d.visualization.rendering

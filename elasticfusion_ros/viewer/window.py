@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import open3d as o3d
 
-from elasticfusion_ros.geometry.transforms import Array, Transform
-from elasticfusion_ros.results.colouring import COLOURINGS, coloured
-from elasticfusion_ros.results.picture import behind
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.io.exports.colouring import COLOURINGS, coloured
+from elasticfusion_ros.io.exports.picture import behind
 from elasticfusion_ros.viewer import outlines
 from elasticfusion_ros.viewer.messages import Event, Glance, Message, Scene, Status
 from elasticfusion_ros.viewer.panel import BUTTONS, SWITCHES, WIDTH_EM, Panel

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import transform_points
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import transform_points
+from elasticfusion_ros.core.geometry.view import View
 
 
 class Planes:

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from elasticfusion_ros.alignment.aligner import Aligner
-from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
-from elasticfusion_ros.compute.workers import Workers
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation, to_twist
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation, to_twist
+from elasticfusion_ros.tracking.alignment.aligner import Aligner
+from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
 
 MOTION = from_twist(np.array([0.03, -0.02, 0.025, 0.015, -0.025, 0.03]))
 WORKERS = Workers(1)

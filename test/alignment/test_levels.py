@@ -5,7 +5,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
+from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
 
 sizes = st.tuples(st.integers(1, 90), st.integers(1, 70))
 

@@ -7,13 +7,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import map_coordinates
 
-from elasticfusion_ros.alignment.gauss_newton import UNKNOWNS, take_step
-from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
-from elasticfusion_ros.alignment.normal_equations import CAUCHY_SIGMAS, MID_GREY, Terms, linearise
-from elasticfusion_ros.compute.kernels import narrowed
-from elasticfusion_ros.compute.workers import Workers
-from elasticfusion_ros.geometry.projection import depth_noise_m
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, transform_points
+from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.projection import depth_noise_m
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, transform_points
+from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS, take_step
+from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
+from elasticfusion_ros.tracking.alignment.normal_equations import (
+    CAUCHY_SIGMAS,
+    MID_GREY,
+    Terms,
+    linearise,
+)
 
 TERMS = Terms(*narrowed([0.1, 1.5, 6.0, 1.1, -4.0]))
 TRUTH = from_twist(np.array([0.1, -0.05, 0.08, 0.05, 0.1, -0.2]))

@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from elasticfusion_ros.recordings import read_trajectory
+from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.slam import Slam
 
 

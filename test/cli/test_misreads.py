@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros.config import InputConfig
-from elasticfusion_ros.exchange.frame import Frame
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.results.losses import Losses, explain_loss
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.io.report.losses import Losses, explain_loss
 
 
 def test_tum_depth_in_plain_folders_names_its_scale(elasticfusion, recording, out):

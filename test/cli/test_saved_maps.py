@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from elasticfusion_ros.recordings import read_trajectory
+from elasticfusion_ros.io.sources import read_trajectory
 
 
 @pytest.fixture

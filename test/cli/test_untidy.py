@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from elasticfusion_ros.recordings import open_recording
+from elasticfusion_ros.io.sources import open_recording
 
 
 def test_an_untidy_copy_gives_the_same_files(elasticfusion, recording, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 
 from elasticfusion_ros import Config, Slam, open_recording
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.gpu import backend
+from elasticfusion_ros.gpu import devices as backend
 from elasticfusion_ros.simulation import simulate
 
 

@@ -12,11 +12,11 @@ from numpy.testing import assert_array_equal
 
 from elasticfusion_ros import Config
 from elasticfusion_ros.cli.main import main
-from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.transforms import separation
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.geometry.transforms import separation
-from elasticfusion_ros.gpu import backend, self_check
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.gpu import devices as backend
+from elasticfusion_ros.gpu import self_check
 
 
 @pytest.fixture(autouse=True)
@@ -59,9 +59,9 @@ def on_cpu(new_slam, frames):
 
 def choose(name):
     config = Config(compute={"backend": name})
-    chosen = backend.Backend(config, Workers(1))
+    chosen = backend.Devices(config, Workers(1))
     assert chosen.lineariser
-    chosen.serve(SurfelMap(config, Workers(1)))
+    chosen.splatter_for("surfels")
     report = chosen.report()
     assert all(job["reason"] in chosen.describe() for job in report["backend_jobs"].values())
     return report["backend"], *report["backend_jobs"].values()
@@ -154,11 +154,11 @@ def test_cuda_predicts_with_opengl_if_a_gpu_offers_it(cupy, software_names, soft
     )
 
 
-def test_a_map_of_another_kind_stays_on_the_cpu_and_says_so(opengl, caplog):
-    chosen = backend.Backend(Config(compute={"backend": "opengl"}), Workers(1))
-    chosen.serve(SurfelMap(Config(), Workers(1)))
-    chosen.serve(object())
-    assert chosen.report()["backend"] == "cpu" and "only surfels" in caplog.text
+def test_a_map_of_another_kind_stays_on_the_cpu_and_says_so(opengl):
+    chosen = backend.Devices(Config(compute={"backend": "opengl"}), Workers(1))
+    chosen.splatter_for("surfels")
+    assert chosen.splatter_for("tsdf") is None
+    assert chosen.report()["backend"] == "cpu" and "only surfels" in chosen.describe()
 
 
 def test_the_command_says_what_it_used(folder, tmp_path, opengl, capsys):
@@ -191,11 +191,10 @@ def test_a_missing_back_end_exits_2_with_the_remedy(
 def test_libraries_with_no_driver_behind_them_give_one_message_each(new_opengl):
     pytest.importorskip("cupy")
     code = (
-        "from elasticfusion_ros.gpu.backend import *\n"
-        "from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap\n"
+        "from elasticfusion_ros.gpu.devices import *\n"
         "for name in ('opengl', 'cuda'):\n"
-        "    config = Config(compute={'backend': name}); chosen = Backend(config, Workers(1))\n"
-        "    try: chosen.lineariser, chosen.serve(SurfelMap(config, Workers(1)))\n"
+        "    config = Config(compute={'backend': name}); chosen = Devices(config, Workers(1))\n"
+        "    try: chosen.lineariser, chosen.splatter_for('surfels')\n"
         "    except BackendError as error: print(error)"
     )
     hidden = {"__EGL_VENDOR_LIBRARY_FILENAMES": os.devnull, "CUDA_VISIBLE_DEVICES": "-1"}

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from elasticfusion_ros.alignment.lineariser import CpuLineariser
-from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.transforms import separation
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.geometry.transforms import separation
 from elasticfusion_ros.gpu.cuda import device
 from elasticfusion_ros.gpu.cuda.lineariser import CudaLineariser
 from elasticfusion_ros.gpu.self_check import check_tracking
+from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser
 
 
 @pytest.mark.parametrize("architecture", ["sm_89", "sm_87"], ids=["RTX 40", "Jetson Orin"])

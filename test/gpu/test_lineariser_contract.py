@@ -8,18 +8,18 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from elasticfusion_ros.alignment.aligner import Aligner
-from elasticfusion_ros.alignment.lineariser import CpuLineariser
-from elasticfusion_ros.alignment.normal_equations import Terms
-from elasticfusion_ros.compute.kernels import narrowed
-from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import InputConfig
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.gpu.cuda.lineariser import CudaLineariser
 from elasticfusion_ros.gpu.self_check import equation_error
-from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.tracking.alignment.aligner import Aligner
+from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser
+from elasticfusion_ros.tracking.alignment.normal_equations import Terms
+from elasticfusion_ros.tracking.preparation import prepare
 
 WORKERS = Workers(1)
 CPU = CpuLineariser(WORKERS)

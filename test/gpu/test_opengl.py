@@ -8,14 +8,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros import Config
-from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.deformation import Deformation
+from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.geometry.deformation import Deformation
-from elasticfusion_ros.geometry.transforms import from_twist
-from elasticfusion_ros.mapping.surfels.chunks import SURFELS
-from elasticfusion_ros.mapping.surfels.splatter import CpuSplatter
-from elasticfusion_ros.mapping.surfels.surfel_map import SurfelMap
-from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.maps.surfels.chunks import SURFELS
+from elasticfusion_ros.maps.surfels.splatter import CpuSplatter
+from elasticfusion_ros.maps.surfels.surfel_map import SurfelMap
+from elasticfusion_ros.tracking.preparation import prepare
 
 CPU = CpuSplatter(Workers(1))
 CONFIG = Config(mapping={"stable_confidence": 0.1})
@@ -51,7 +51,7 @@ def test_a_real_map_is_predicted_as_on_the_cpu(real_frames, new_slam, opengl):
     slam = new_slam("cpu")
     poses = [slam.process(frame).pose for frame in real_frames]
     view = prepare(real_frames[-1], CONFIG.input)
-    ours, theirs = (drawn(slam._mapper.model, each, view, poses[-1]) for each in (opengl, CPU))
+    ours, theirs = (drawn(slam.backend.model, each, view, poses[-1]) for each in (opengl, CPU))
     both = (ours.depth > 0) & (theirs.depth > 0)
     assert both.mean() > 0.99 * max(ours.coverage, theirs.coverage) > 0.3
     assert np.mean(np.abs(ours.depth - theirs.depth)[both] < 0.005) >= 0.98
@@ -102,7 +102,7 @@ def test_a_buffer_that_is_smaller_than_the_map_drops_what_was_drawn_longest_ago(
     model, view, new_opengl
 ):
     opengl, per_view = new_opengl(), len(model.store.order)
-    opengl._renderer.resident._most_places = 2 * per_view + 4
+    opengl._renderer.resident._max_places = 2 * per_view + 4
     for step in range(1, 4):
         model.fuse(view, along(20 * step), step / 10)
     for step, is_held in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 1), (1, 0), (3, 0), (2, 0)):
@@ -110,13 +110,13 @@ def test_a_buffer_that_is_smaller_than_the_map_drops_what_was_drawn_longest_ago(
         ours, theirs = (drawn(model, each, view, pose).depth for each in (opengl, CPU))
         assert np.mean(np.abs(ours - theirs) < 0.005) > 0.95
         assert (opengl.uploaded_bytes == before) == is_held
-    opengl._renderer.resident._most_places = per_view // 2
+    opengl._renderer.resident._max_places = per_view // 2
     with pytest.raises(BackendError, match="buffers hold"):
         drawn(model, opengl, view, np.eye(4))
 
 
 def test_the_buffer_grows_with_the_view(model, view, new_opengl, monkeypatch):
-    monkeypatch.setattr("elasticfusion_ros.gpu.opengl.resident._FEWEST_PLACES", 1)
+    monkeypatch.setattr("elasticfusion_ros.gpu.opengl.resident._MIN_PLACES", 1)
     opengl = new_opengl()
     assert drawn(model, opengl, view, along(100)).coverage == 0
     ours, theirs = (drawn(model, each, view, NUDGE) for each in (opengl, CPU))

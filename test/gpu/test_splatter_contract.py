@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-_SURFELS = Path(__file__).parents[1] / "mapping" / "surfels"
+_SURFELS = Path(__file__).parents[1] / "maps" / "surfels"
 _CONTRACT = runpy.run_path(str(_SURFELS / "test_splatting.py"))
 _Bench = runpy.run_path(str(_SURFELS / "conftest.py"))["Bench"]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros import Camera, Config, Slam
-from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.geometry.transforms import from_twist, transform_points
+from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
 
 
 @pytest.fixture(scope="session")

@@ -8,15 +8,15 @@ import pytest
 
 from elasticfusion_ros import Frame
 from elasticfusion_ros.cli.main import main
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import inverse, transform_points
+from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.errors import InputError, OutputError
-from elasticfusion_ros.exchange.cloud import Cloud
-from elasticfusion_ros.exchange.lights import Light
-from elasticfusion_ros.geometry.trajectory import Trajectory
-from elasticfusion_ros.geometry.transforms import inverse, transform_points
-from elasticfusion_ros.lights.augmenting import Figure
-from elasticfusion_ros.lights.placing import Stand, best_stand, stand_near
-from elasticfusion_ros.recordings.tum_writer import write_tum
-from elasticfusion_ros.results.film import write_film
+from elasticfusion_ros.io.exports.film import write_film
+from elasticfusion_ros.io.sources.tum_writer import write_tum
+from elasticfusion_ros.layers.lights.augmenting import Figure
+from elasticfusion_ros.layers.lights.placing import Stand, best_stand, stand_near
 from elasticfusion_ros.simulation import simulate
 
 ABOVE = np.array([[1.0, 0, 0, 0], [0, -1, 0, 0], [0, 0, -1, 2], [0, 0, 0, 1]])

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from elasticfusion_ros.alignment.aligner import Aligner
-from elasticfusion_ros.alignment.levels import source_pyramid, target_pyramid
-from elasticfusion_ros.compute.workers import Workers
 from elasticfusion_ros.config import LightsConfig
-from elasticfusion_ros.exchange.lights import Light
-from elasticfusion_ros.exchange.loops import TimedView
-from elasticfusion_ros.exchange.tracking import OdometryPose, TrackedFrame, TrackingState
-from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.lights.highlights import HighlightFilter
-from elasticfusion_ros.lights.mirroring import highlight_mask
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.lights import Light
+from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.core.tracking import OdometryPose, TrackedFrame, TrackingState
+from elasticfusion_ros.layers.lights.highlights import HighlightFilter
+from elasticfusion_ros.layers.lights.mirroring import highlight_mask
+from elasticfusion_ros.tracking.alignment.aligner import Aligner
+from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
 
 ROWS, COLUMNS = np.mgrid[:120, :160]
 PAINT = 100 + 6 * np.sin(COLUMNS / 4) * np.sin(ROWS / 5)

@@ -5,32 +5,32 @@ import pytest
 pytest.importorskip("rclpy")
 
 from elasticfusion_ros import Slam
-from elasticfusion_ros.exchange.loops import Closure, ClosureKind
-from elasticfusion_ros.nodes import light_link, wire
-from elasticfusion_ros.nodes.light_link import Batch, Batcher, Estimate, Teller
+from elasticfusion_ros.ros import light_link
+from elasticfusion_ros.ros.conversions import wire
+from elasticfusion_ros.ros.light_link import Batch, Estimate, LightClient, LightServer
 
 
 class Pair:
     """A run whose estimator answers only when it is told to."""
 
     def __init__(self, config):
-        self.slam, self.teller = Slam(config), Teller(config.lights)
+        self.slam, self.server = Slam(config), LightServer(config.lights)
         self.slam._estimator = None
-        self.batcher = Batcher(self.slam._mapper)
-        self.open = self.batcher.batch()
+        self.client = LightClient(self.slam.backend)
+        self.open = self.client.batch()
 
     def map(self, frames):
         for frame in frames:
             self.slam.process(frame)
-            self.batcher.collect()
-            self.open = self.open or self.batcher.batch()
+            self.client.collect()
+            self.open = self.open or self.client.batch()
 
     def catch_up(self):
         batches = []
         while self.open:
             batches.append(wire.decode(Batch, wire.encode(self.open)))
-            self.batcher.hear(wire.decode(Estimate, wire.encode(self.teller.count(batches[-1]))))
-            self.open = self.batcher.batch()
+            self.client.receive(wire.decode(Estimate, wire.encode(self.server.count(batches[-1]))))
+            self.open = self.client.batch()
         return batches
 
 
@@ -38,14 +38,10 @@ def entries(lights):
     return [light.as_json() for light in lights]
 
 
-def test_a_slow_estimator_misses_neither_a_ray_nor_a_closure(showroom, lit, shove):
+def test_a_slow_estimator_misses_neither_a_ray_nor_a_closure(showroom, lit, shove, correct):
     pair = Pair(lit)
     pair.map(showroom.frames[:60])
-    mapper = pair.slam._mapper
-    pose = mapper._latest.pose
-    moved = shove.matrix @ mapper.map_from_odom @ pose.odom_from_camera
-    closure = Closure(ClosureKind.LOCAL, mapper.revision, pose, moved, 0, shove.deformation)
-    assert mapper.apply(closure)
+    correct(pair.slam, shove.matrix, shove.deformation)
     pair.map(showroom.frames[60:])  # in which the lamps are out of view
     assert pair.slam.lights() == []
 
@@ -61,16 +57,16 @@ def test_lost_votes_start_afresh_and_the_lights_are_kept(slam, showroom, lit, mo
     pair = Pair(lit)
     pair.map(showroom.frames[:4])
     pair.catch_up()
-    pair.slam._mapper.lighting.found, old_grid = tuple(slam.lights()), pair.teller.estimator.grid
+    pair.slam.backend.lighting.found, old_grid = tuple(slam.lights()), pair.server.estimator.grid
     if fault == "restart":
-        pair.teller = Teller(lit.lights)
+        pair.server = LightServer(lit.lights)
     else:
         monkeypatch.setattr(light_link, "_LONGEST_QUEUE", 2)
-        pair.open = pair.batcher.batch()
+        pair.open = pair.client.batch()
     pair.map(showroom.frames[4:12])
     batches = pair.catch_up()
     assert [batch.follows is None for batch in batches] == [False, True]
-    assert pair.teller.estimator.grid is not old_grid
+    assert pair.server.estimator.grid is not old_grid
 
     pair.map(showroom.frames[12:14])
     pair.catch_up()
@@ -79,5 +75,5 @@ def test_lost_votes_start_afresh_and_the_lights_are_kept(slam, showroom, lit, mo
 
 def test_the_answer_for_another_map_is_ignored(slam, lit):
     old, new = Pair(lit), Pair(lit)
-    new.batcher.hear(old.teller.count(old.open))
-    assert new.batcher.waiting
+    new.client.receive(old.server.count(old.open))
+    assert new.client.waiting

@@ -10,14 +10,13 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.compute.workers import Workers
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.lights import Lights
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.exchange.lights import Lights
-from elasticfusion_ros.exchange.loops import Closure, ClosureKind
-from elasticfusion_ros.odometry.odometry import Odometry
-from elasticfusion_ros.results.evaluation import evaluate
-from elasticfusion_ros.saving import read_map, write_map
+from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.simulation import Sensor, simulate
+from elasticfusion_ros.tracking.tracker import Tracker
 
 
 def run(config, frames, **options):
@@ -53,7 +52,7 @@ def test_matte_surfaces_under_changing_exposure_give_no_light(lit, tmp_path):
 
 
 def test_the_tracker_tells_the_exposure(showroom):
-    odometry, frame = Odometry(Config(), Workers(1)), showroom.frames[0]
+    odometry, frame = Tracker(Config(), Workers(1)), showroom.frames[0]
     odometry.track(frame)
     for index, gain in enumerate((0.8, 0.9, 1.2), start=1):
         colour = cv2.convertScaleAbs(frame.colour, alpha=gain)
@@ -77,15 +76,11 @@ def test_masking_keeps_the_camera_from_following_a_highlight():
     assert error_m() < min(0.6 * error_m(mask_angle_deg=0), 0.03)
 
 
-def test_a_closure_moves_lights_and_votes_together(showroom, lit, shove):
+def test_a_closure_moves_lights_and_votes_together(showroom, lit, shove, correct):
     slam = run(lit, showroom.frames[:60])
-    mapper, count = slam._mapper, len(slam.lights())
-    pose, stale = mapper._latest.pose, Lights(mapper.revision, ())
-    moved = shove.matrix @ mapper.map_from_odom @ pose.odom_from_camera
-    assert mapper.apply(
-        Closure(ClosureKind.LOCAL, mapper.revision, pose, moved, 0, shove.deformation)
-    )
-    mapper.accept(stale)
+    count, stale = len(slam.lights()), Lights(slam.backend.atlas.revision, ())
+    correct(slam, shove.matrix, shove.deformation)
+    slam.backend.add_lights(stale)
     assert len(slam.lights()) == count > 0
     for frame in showroom.frames[60:]:  # in which the lamps are out of view
         slam.process(frame)
@@ -97,7 +92,7 @@ def test_lights_stay_in_a_saved_map_and_are_not_doubled(slam, showroom, lit, tmp
     unlit = Slam(load=tmp_path)
     assert [x.as_json() for x in unlit.lights()] == [x.as_json() for x in slam.lights()]
     again = run(lit, showroom.frames[:45], load=tmp_path)
-    assert again._mapper.lighting.found
+    assert again.backend.lighting.found
     showroom.assert_lamps(again.lights(), slam.trajectory().poses[0])
 
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from elasticfusion_ros.config import LightsConfig
-from elasticfusion_ros.geometry.deformation import TimedPoints
-from elasticfusion_ros.geometry.transforms import transform_points
-from elasticfusion_ros.lights.clustering import find_lights
-from elasticfusion_ros.lights.voting import VOXEL_M, VoteGrid, _mark_geometry
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
+from elasticfusion_ros.core.geometry.transforms import transform_points
+from elasticfusion_ros.layers.lights.clustering import find_lights
+from elasticfusion_ros.layers.lights.voting import VOXEL_M, VoteGrid, _mark_geometry
 
 EYE = np.array([0.0, 0.0, 0.05])
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from elasticfusion_ros.config import InputConfig
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.transforms import from_twist, separation, transform_points
-from elasticfusion_ros.geometry.view import View
-from elasticfusion_ros.loops.features import LEAST_MATCHES, Features, detect, match
-from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import from_twist, separation, transform_points
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.loops.features import MIN_MATCHES, Features, detect, match
 from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.tracking.preparation import prepare
 
 MOTION = from_twist(np.array([0.4, -0.1, 0.3, 0.1, 0.4, -0.2]))
 TURN = np.radians(25)
@@ -47,7 +47,7 @@ def test_features_bring_a_distant_return_within_reach_of_alignment(room, place, 
         detect(view_from(room, pose)), detect(view_from(room, pose @ motion, 1))
     )
     distance_m, angle_deg = separation(found, motion)
-    assert distance_m < 0.1 and angle_deg < 3 and agreeing >= LEAST_MATCHES
+    assert distance_m < 0.1 and angle_deg < 3 and agreeing >= MIN_MATCHES
 
 
 def test_opposite_sides_of_a_room_do_not_match(room):
@@ -79,7 +79,7 @@ def test_the_motion_is_exact_and_repeatable_when_most_matches_are_wrong():
     "trouble", ["too few", "scrambled", "mirrored", "in one spot", "all alike"]
 )
 def test_matches_that_fix_no_rigid_motion_give_none(trouble):
-    source = invented(LEAST_MATCHES - 1 if trouble == "too few" else 30, 0)
+    source = invented(MIN_MATCHES - 1 if trouble == "too few" else 30, 0)
     if trouble == "in one spot":
         source.points[:] = 1 + source.points / 1000
     if trouble == "all alike":

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from elasticfusion_ros.config import InputConfig
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.loops.ferns import FERNS, dissimilarity, encode
-from elasticfusion_ros.odometry.preparation import prepare
 from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.tracking.preparation import prepare
 
 PLACES = range(0, 320, 40)
 FULL_SIZE = InputConfig(working_width_px=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 
 
 @pytest.fixture

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from elasticfusion_ros.core.grid import FREE, OCCUPIED, OccupancyGrid
 from elasticfusion_ros.errors import ConfigError
-from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, OccupancyGrid
-from elasticfusion_ros.navigation.explorer import Explorer
-from elasticfusion_ros.navigation.frontiers import rank_frontiers
-from elasticfusion_ros.navigation.planning import Body, Paths, Pose2
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.exploration.explorer import Explorer
+from elasticfusion_ros.exploration.frontiers import rank_frontiers
+from elasticfusion_ros.exploration.planning import Body, Paths, Pose2
+from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.simulation import Scene, place
 from elasticfusion_ros.simulation.building import masonry, shell
 from elasticfusion_ros.simulation.driver import Driver

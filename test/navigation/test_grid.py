@@ -9,16 +9,16 @@ import pytest
 import yaml
 
 from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
+from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN
 from elasticfusion_ros.errors import ConfigError, InputError
-from elasticfusion_ros.exchange.grid import FREE, OCCUPIED, UNKNOWN
-from elasticfusion_ros.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.geometry.transforms import from_twist, transform_points
-from elasticfusion_ros.navigation.glimpses import Glimpses
-from elasticfusion_ros.navigation.occupancy import Occupancy
-from elasticfusion_ros.odometry.preparation import prepare
-from elasticfusion_ros.saving import SavedMap, read_map, write_map
+from elasticfusion_ros.io.saved_maps import SavedMap, read_map, write_map
+from elasticfusion_ros.layers.grid.depth_keyframes import DepthKeyframes
+from elasticfusion_ros.layers.grid.occupancy import Occupancy
 from elasticfusion_ros.simulation import Scene, Simulation, box, camera_pose
 from elasticfusion_ros.simulation.paints import BARE
+from elasticfusion_ros.tracking.preparation import prepare
 
 ROOM = [box((-9, 9), (-3, 3), (-1, 0), BARE), box((3, 4), (-3, 3), (0, 2.5), BARE)]
 TABLE_TOP = box((1.5, 2.1), (-0.4, 0.4), (0.7, 0.74), BARE)
@@ -33,7 +33,7 @@ def view(shapes, pose):
 
 def drawn(*sights, **settings):
     """From pairs of shapes and a pose, or triples with the pose that is believed."""
-    glimpses = Glimpses()
+    glimpses = DepthKeyframes()
     occupancy = Occupancy(glimpses, Config(grid=settings).grid)
     for second, (shapes, pose, *believed) in enumerate(sights):
         glimpses.offer(view(shapes, pose), believed[0] if believed else pose, second, None)
@@ -85,7 +85,7 @@ def test_a_floor_that_drifts_upwards_stays_floor():
 
 
 def test_each_part_follows_a_deformation_by_its_time():
-    glimpses, poses = Glimpses(), [HIGH, camera_pose(0, 0, 1.3, 180, -25)]
+    glimpses, poses = DepthKeyframes(), [HIGH, camera_pose(0, 0, 1.3, 180, -25)]
     occupancy = Occupancy(glimpses, Config().grid)
     behind = box((-2.2, -1.8), (-0.3, 0.3), (0, 0.55), BARE)
     for time_s, pose in zip((0, 100), poses, strict=True):
@@ -117,7 +117,7 @@ def test_a_grid_too_large_for_memory_is_cut_short(caplog):
 
 
 def test_waiting_costs_no_memory():
-    glimpses, still = Glimpses(), view([], HIGH)
+    glimpses, still = DepthKeyframes(), view([], HIGH)
     for second in range(50):
         glimpses.offer(still, HIGH, second, None)
     assert [glimpse.number for glimpse in glimpses.kept] == [49]
@@ -166,5 +166,5 @@ def test_the_saved_map_keeps_the_grid(slam, tmp_path):
 
 
 def test_a_run_without_a_grid_does_not_load_its_kernels():
-    code = "import sys, elasticfusion_ros.slam; sys.exit('elasticfusion_ros.navigation.columns' in sys.modules)"  # noqa: E501
+    code = "import sys, elasticfusion_ros.slam; sys.exit('elasticfusion_ros.layers.grid.columns' in sys.modules)"  # noqa: E501
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.exchange.robot import RobotReadings
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
-from elasticfusion_ros.navigation.floor import find_floor
-from elasticfusion_ros.odometry.preparation import prepare
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.graph.floor import find_floor
 from elasticfusion_ros.simulation import Scene, Simulation, box, camera_pose, simulate
 from elasticfusion_ros.simulation.interiors import living_room
 from elasticfusion_ros.simulation.paints import BARE, COLLAGE, FLOORBOARDS
+from elasticfusion_ros.tracking.preparation import prepare
 
 IMAGE_UP = np.array([[0, -1.0, 0]])
 FLOOR = box((-4, 4), (-4, 4), (-1, 0), BARE, top=FLOORBOARDS)

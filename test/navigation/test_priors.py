@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.exchange.robot import RobotReadings
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
-from elasticfusion_ros.odometry.priors import Priors
 from elasticfusion_ros.simulation import Sensor, Simulation, camera_pose
 from elasticfusion_ros.simulation.flats import bare_corridor
 from elasticfusion_ros.simulation.interiors import bare_wall, living_room
 from elasticfusion_ros.simulation.robot import SimulatedRobot
+from elasticfusion_ros.tracking.priors import Priors
 
 STEP_S = 0.1
 

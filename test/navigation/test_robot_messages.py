@@ -10,13 +10,13 @@ from rosbags import rosbag2
 from scipy.spatial.transform import Rotation
 
 from elasticfusion_ros import open_recording
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
-from elasticfusion_ros.messages.robot_feed import RobotFeed
-from elasticfusion_ros.messages.tf_tree import TfTree, to_matrix
-from elasticfusion_ros.nodes.suite import describe
-from elasticfusion_ros.recordings.bags import open_bag
-from elasticfusion_ros.recordings.bags.bag import typestore
-from elasticfusion_ros.recordings.bags.writer import write_bag
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.io.decoding.robot_feed import RobotFeed
+from elasticfusion_ros.io.decoding.tf_tree import TfTree, to_matrix
+from elasticfusion_ros.io.sources.bags import open_bag
+from elasticfusion_ros.io.sources.bags.bag import typestore
+from elasticfusion_ros.io.sources.bags.writer import write_bag
+from elasticfusion_ros.ros.launch.suite import describe
 from elasticfusion_ros.simulation.flats import bare_corridor
 from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, SimulatedRobot
 

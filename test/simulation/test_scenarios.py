@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 import pytest
 
+from elasticfusion_ros.core.geometry.transforms import separation
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.transforms import separation
 from elasticfusion_ros.simulation import SCENES, Sensor, camera_pose, simulate
 from elasticfusion_ros.simulation.interiors import TWIN_SPACING_M
 

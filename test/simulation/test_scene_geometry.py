@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from elasticfusion_ros.core.geometry.transforms import transform_points
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.geometry.transforms import transform_points
 from elasticfusion_ros.simulation import (
     Scene,
     Sensor,

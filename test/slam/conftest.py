@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros import Config, Slam, open_recording
-from elasticfusion_ros.geometry.transforms import inverse, separation, transform_points
-from elasticfusion_ros.results.evaluation import evaluate
+from elasticfusion_ros.core.geometry.transforms import inverse, separation, transform_points
+from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.simulation import SCENES, simulate
 
 

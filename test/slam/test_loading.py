@@ -8,8 +8,13 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from elasticfusion_ros import ElasticFusionError, Slam
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation, transform_points
-from elasticfusion_ros.saving import read_map
+from elasticfusion_ros.core.geometry.transforms import (
+    from_twist,
+    inverse,
+    separation,
+    transform_points,
+)
+from elasticfusion_ros.io.saved_maps import read_map
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +119,7 @@ def test_a_hint_limits_the_search_to_its_surroundings(runs, half):
     frames, there = runs.recorded("room").frames[30:40], half.slam.trajectory().poses[30]
     for offset_m, found in ((0.5, True), (8, False)):
         slam = Slam(load=half.folder, localize=True)
-        slam._mapper.hint(from_twist(np.array([offset_m, 0, 0, 0, 0, 0.0])) @ there)
+        slam.backend.atlas.hint(from_twist(np.array([offset_m, 0, 0, 0, 0, 0.0])) @ there)
         assert ([slam.process(frame) for frame in frames][-1].pose is not None) == found
 
 

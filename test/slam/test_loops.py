@@ -7,10 +7,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros import Config, Slam, TrackingState, open_recording
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, separation
-from elasticfusion_ros.loops.closer import LoopCloser
-from elasticfusion_ros.mapping.mapper import Mapper
-from elasticfusion_ros.odometry.odometry import Odometry
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.graph.atlas import Atlas
+from elasticfusion_ros.graph.closure import Closure, Findings
+from elasticfusion_ros.loops.detector import LoopDetector
+from elasticfusion_ros.tracking.tracker import Tracker
 
 
 def recording_calls(monkeypatch, owner, name):
@@ -27,7 +30,7 @@ def recording_calls(monkeypatch, owner, name):
 def test_the_corridor_closes_and_odom_does_not_jump(runs, monkeypatch):
     corridor = runs.recorded("corridor", width=320)
     adrift = runs.mapped(corridor.frames, loops={"enabled": False})
-    tracked = recording_calls(monkeypatch, Odometry, "track")
+    tracked = recording_calls(monkeypatch, Tracker, "track")
     closed = runs.mapped(corridor.frames)
 
     assert not adrift.report()["closures"]
@@ -67,12 +70,12 @@ def test_the_sides_of_a_real_cabinet_are_not_taken_for_one_another(runs, data_fo
     assert (runs.closure_errors_m(slam, recording.ground_truth) < 0.15).all()
 
 
-def test_keyframes_follow_a_surface_that_has_crept_from_under_them(runs):
+def test_keyframes_follow_a_surface_that_has_drifted_from_under_them(runs):
     stretch = runs.recorded("room").frames[:8]
     lap = stretch + stretch[::-1]
     frames = [replace(f, stamp=i / 15, colour_stamp=None) for i, f in enumerate(6 * lap)]
     slam = runs.mapped(frames[: 3 * len(lap)], mapping={"active_window_s": 2, "level": False})
-    places = slam._closer.memory.places
+    places = slam.backend.memory.database
     true_poses = [keyframe.map_from_camera for keyframe in places.keyframes]
     creep = from_twist(np.array([0, 0, 0, 0, 0.03, 0]))
     places.keyframes = [
@@ -87,27 +90,28 @@ def test_keyframes_follow_a_surface_that_has_crept_from_under_them(runs):
         assert separation(keyframe.map_from_camera, pose)[0] < 0.01
 
 
-def test_leftovers_of_a_closed_place_are_reactivated_and_bend_nothing(runs, monkeypatch):
+def test_leftovers_of_a_closed_place_are_reactivated_and_deform_nothing(runs, monkeypatch):
     slam = Slam(Config(mapping={"level": False}))
-    snapshots = recording_calls(monkeypatch, Mapper, "snapshot")
-    monkeypatch.setattr(Mapper, "apply", lambda *_: False)
-    findings = recording_calls(monkeypatch, LoopCloser, "close")
+    steps = recording_calls(monkeypatch, Backend, "step")
+    monkeypatch.setattr(Atlas, "accepts", lambda *_: False)
+    findings = recording_calls(monkeypatch, LoopDetector, "search")
     for frame in runs.recorded("corridor").frames:
         slam.process(frame)
-        if findings and (first := findings[-1].closure) and first.kind.value == "local":
+        if findings and isinstance(first := findings[-1].proposal, Closure):
             break
-    views = next(each for each in snapshots if each and each.pose is first.pose)
+    views = next(s.snapshot for s in steps if s.snapshot and s.snapshot.pose is first.pose)
+    detector = LoopDetector(slam.config, Workers(1), slam.backend.memory)
 
-    def bends_with_surfels_born(*before_partner_s):
+    def deforms_with_surfels_born(*before_partner_s):
         born_s = views.active.born_s.copy()
         born_s[0, : len(before_partner_s)] = first.partner_clock_s - np.array(before_partner_s)
-        closure = slam._closer.close(replace(views, active=replace(views.active, born_s=born_s)))
-        assert closure.closure.kind.value == "local"
-        return closure.closure.deformation is not None
+        closure = detector.search(replace(views, active=replace(views.active, born_s=born_s)))
+        assert closure.proposal.kind.value == "local"
+        return closure.proposal.deformation is not None
 
-    assert bends_with_surfels_born(1)  # as at the crossing of a figure of eight
-    assert bends_with_surfels_born(30)
-    assert not bends_with_surfels_born(1, 30)
+    assert deforms_with_surfels_born(1)  # as at the crossing of a figure of eight
+    assert deforms_with_surfels_born(30)
+    assert not deforms_with_surfels_born(1, 30)
 
 
 def covered(frames):
@@ -145,25 +149,28 @@ def test_in_an_unknown_place_the_camera_stays_lost(runs):
 
 def test_a_closure_that_is_stale_or_unsound_changes_nothing(runs, monkeypatch):
     frames, slam = runs.recorded("corridor").frames, Slam()
-    findings, apply = recording_calls(monkeypatch, LoopCloser, "close"), Mapper.apply
-    monkeypatch.setattr(Mapper, "apply", lambda *_: False)
+    findings = recording_calls(monkeypatch, LoopDetector, "search")
+    monkeypatch.setattr(Atlas, "accepts", lambda *_: False)
     for frame in frames:
         slam.process(frame)
-        if findings and (good := findings[-1].closure) and good.deformation:
+        if findings and (good := findings[-1].proposal) and good.deformation:
             break
-    mapper, changes = slam._mapper, good.deformation.changes
-    before, map_from_odom = mapper.state(), mapper.map_from_odom.copy()
+    monkeypatch.undo()
+    backend, changes = slam.backend, good.deformation.changes
+    placement, before = backend.atlas.placement, backend.capture().arrays
+    map_from_odom = placement.map_from_odom.copy()
     for bad in (
         replace(good, revision=good.revision - 1),
         replace(good, map_from_camera=np.full((4, 4), np.nan)),
         replace(good, deformation=replace(good.deformation, changes=changes * np.nan)),
         replace(good, deformation=replace(good.deformation, changes=changes - np.eye(3, 4))),
     ):
-        assert not apply(mapper, bad)
-    assert all(mapper.state()[name].tobytes() == old.tobytes() for name, old in before.items())
-    assert_array_equal(mapper.map_from_odom, map_from_odom)
+        assert not backend.add(Findings(proposal=bad))
+    now = backend.capture().arrays
+    assert all(now[name].tobytes() == old.tobytes() for name, old in before.items())
+    assert_array_equal(placement.map_from_odom, map_from_odom)
 
-    assert apply(mapper, good) and not apply(mapper, good)
+    assert backend.add(Findings(proposal=good)) and not backend.add(Findings(proposal=good))
     assert_allclose(
-        mapper.map_from_odom, good.map_from_camera @ inverse(good.pose.odom_from_camera)
+        placement.map_from_odom, good.map_from_camera @ inverse(good.pose.odom_from_camera)
     )

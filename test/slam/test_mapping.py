@@ -8,19 +8,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros import Config, ElasticFusionError, Slam, TrackingState, open_recording
 from elasticfusion_ros.config import PRESETS
-from elasticfusion_ros.geometry.transforms import from_twist, inverse, transform_points
-from elasticfusion_ros.odometry.odometry import Odometry
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, transform_points
+from elasticfusion_ros.tracking.tracker import Tracker
 
 
 @pytest.mark.parametrize(
-    ("folder", "most_m"),
+    ("folder", "max_m"),
     [("rgbd_dataset_freiburg1_rpy", 0.022), ("living_room_traj2_frei_png", 0.005)],
 )
-def test_every_frame_of_a_public_recording_is_tracked_well(runs, data_folder, folder, most_m):
+def test_every_frame_of_a_public_recording_is_tracked_well(runs, data_folder, folder, max_m):
     recording = open_recording(data_folder / folder)
     slam = runs.mapped(recording)
     assert slam.report()["tracked"] == len(recording) == len(slam.trajectory())
-    assert runs.ate_m(slam, recording.ground_truth) <= most_m
+    assert runs.ate_m(slam, recording.ground_truth) <= max_m
     assert (runs.closure_errors_m(slam, recording.ground_truth) < 0.05).all()
 
 
@@ -76,13 +76,13 @@ def test_the_fine_preset_works_at_full_size(runs, rpy):
 
 @pytest.mark.parametrize("lights", [False, True])
 def test_however_often_frames_are_fused_ten_a_second_are_predicted(rpy, monkeypatch, lights):
-    stamps, accept = [], Odometry.accept
+    stamps, accept = [], Tracker.accept
 
     def noting(odometry, prediction):
         stamps.append(prediction.pose.stamp)
         accept(odometry, prediction)
 
-    monkeypatch.setattr(Odometry, "accept", noting)
+    monkeypatch.setattr(Tracker, "accept", noting)
     slam = Slam(Config(mapping={"fuse_interval_s": 0, "level": False}, lights={"enabled": lights}))
     frames = list(rpy(max_frames=16))
     for frame in frames:

@@ -11,9 +11,9 @@ from chromium import PROGRAMS, Browser
 from selenium.webdriver import ActionChains
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.exchange.cloud import Cloud
-from elasticfusion_ros.results.outcome import Outcome
-from elasticfusion_ros.results.page.writer import page
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.report.page.writer import page
 
 BACKGROUND = 0x41, 0x4A, 0x59
 
@@ -92,6 +92,6 @@ def test_a_large_map_is_thinned_to_under_15_mb(mapped):
     small, copies = mapped.cloud(), 2_000_000 // mapped.surfel_count
     tiled = {k: np.concatenate([v] * copies) for k, v in vars(small).items() if v is not None}
     tiled["positions"] += np.random.default_rng(0).uniform(0, 9, tiled["positions"].shape)
-    report, timeline = mapped.report(), mapped._statistics.timeline()
+    report, timeline = mapped.report(), mapped.backend.statistics.timeline()
     text = page(Outcome(report, mapped.trajectory(), Cloud(**tiled), timeline))
     assert 5e6 < len(text.encode()) < 15e6

@@ -9,7 +9,7 @@ import pytest
 from desktop import PROGRAMS, Desktop
 
 from elasticfusion_ros.cli.main import main
-from elasticfusion_ros.results.colouring import COLOURINGS, coloured
+from elasticfusion_ros.io.exports.colouring import COLOURINGS, coloured
 from elasticfusion_ros.viewer import link
 from elasticfusion_ros.viewer.scenes import read_scene
 

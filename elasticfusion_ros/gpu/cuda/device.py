@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from elasticfusion_ros.alignment.gauss_newton import UNKNOWNS
-from elasticfusion_ros.alignment.normal_equations import (
+from elasticfusion_ros.core.geometry.depth import FILTER_REACH, STEEPEST_SLOPE
+from elasticfusion_ros.core.geometry.projection import NEAREST_M
+from elasticfusion_ros.core.geometry.view import MASKED_GREY
+from elasticfusion_ros.gpu.sources import read_source
+from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS
+from elasticfusion_ros.tracking.alignment.normal_equations import (
     CAUCHY_SIGMAS,
     MID_GREY,
     NORMALS_AGREE,
     NormalEquations,
 )
-from elasticfusion_ros.geometry.depth import FILTER_REACH, STEEPEST_SLOPE
-from elasticfusion_ros.geometry.projection import NEAREST_M
-from elasticfusion_ros.geometry.view import MASKED_GREY
-from elasticfusion_ros.gpu.sources import read_source
 
 Buffer = Any  # a CuPy array
 

@@ -5,16 +5,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from elasticfusion_ros.alignment.levels import cell_px, pyramid
-from elasticfusion_ros.alignment.normal_equations import NormalEquations, Terms
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import Pinhole, as_pinhole, as_rigid
+from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.projection import Pinhole, as_pinhole, as_rigid
-from elasticfusion_ros.geometry.transforms import Transform
-from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.gpu.cuda.device import COLUMNS, SUMS, Buffer, Device, blocks_for
 from elasticfusion_ros.gpu.cuda.views import DeviceView
+from elasticfusion_ros.tracking.alignment.levels import cell_px, pyramid
+from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
 
 _FLOATS = 8  # in a `Point` and in a `Sample`
 

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Bytes3, Floats2
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.projection import as_pinhole
-from elasticfusion_ros.geometry.view import View
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import as_pinhole
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.gpu.cuda.device import Buffer, Device
 
 

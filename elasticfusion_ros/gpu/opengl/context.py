@@ -16,7 +16,7 @@ _Result = TypeVar("_Result")
 _Tasks = SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
 
 _PLATFORM_DEVICE, _PLATFORM_SURFACELESS = 0x313F, 0x31DD
-_MOST_DEVICES = 16
+_MAX_DEVICES = 16
 _SOFTWARE = ("llvmpipe", "softpipe", "swrast", "swiftshader", "software", "basic render")
 _CLOSING_S = 5.0
 
@@ -83,9 +83,9 @@ def _open(allow_software: bool) -> str:
 
 def _displays() -> Iterator[Any]:
     """Each device; then, for a Mesa that lists none, its own choice. None needs a window system."""
-    devices, count = (egl.EGLDeviceEXT * _MOST_DEVICES)(), egl.EGLint()
+    devices, count = (egl.EGLDeviceEXT * _MAX_DEVICES)(), egl.EGLint()
     with _unless_unsupported():
-        egl_devices.eglQueryDevicesEXT(_MOST_DEVICES, devices, ctypes.byref(count))
+        egl_devices.eglQueryDevicesEXT(_MAX_DEVICES, devices, ctypes.byref(count))
     for device in devices[: count.value]:
         with _unless_unsupported():
             yield egl_platforms.eglGetPlatformDisplayEXT(_PLATFORM_DEVICE, device, None)

@@ -4,13 +4,13 @@ import weakref
 
 import numpy as np
 
-from elasticfusion_ros.compute.arrays import Ints1
+from elasticfusion_ros.core.compute.arrays import Ints1
 from elasticfusion_ros.errors import BackendError
 from elasticfusion_ros.gpu.opengl.library import gl
-from elasticfusion_ros.mapping.surfels.chunks import SURFELS
-from elasticfusion_ros.mapping.surfels.store import SurfelStore
+from elasticfusion_ros.maps.surfels.chunks import SURFELS
+from elasticfusion_ros.maps.surfels.store import SurfelStore
 
-_FEWEST_PLACES = 4096  # a million surfels
+_MIN_PLACES = 4096  # a million surfels
 _PLACES_PER_CHUNK_IN_VIEW = 2
 _NOWHERE = -1
 
@@ -25,8 +25,8 @@ class ResidentChunks:
     def __init__(self) -> None:
         self.uploaded_bytes = 0
         self._buffer, self._texture = gl.glGenBuffers(1), gl.glGenTextures(1)
-        most_words = int(gl.glGetIntegerv(gl.GL_MAX_TEXTURE_BUFFER_SIZE))
-        self._most_places = min(most_words, 1 << 28) // (SURFELS.itemsize // 4)
+        max_words = int(gl.glGetIntegerv(gl.GL_MAX_TEXTURE_BUFFER_SIZE))
+        self._max_places = min(max_words, 1 << 28) // (SURFELS.itemsize // 4)
         self._store: weakref.ref[SurfelStore] | None = None
         self._turn = 0
         self._place_of: Ints1 = np.zeros(0, np.int32)  # by the store's slot
@@ -57,11 +57,11 @@ class ResidentChunks:
         self._drawn_in_turn = np.zeros(places, np.int64)
 
     def _make_room(self, in_view: int) -> None:
-        if in_view > self._most_places:
-            raise BackendError(f"the driver's buffers hold {self._most_places} chunks of {in_view}")
+        if in_view > self._max_places:
+            raise BackendError(f"the driver's buffers hold {self._max_places} chunks of {in_view}")
         needed = max(_PLACES_PER_CHUNK_IN_VIEW * in_view, 1)
-        if len(self._slot_at) < min(needed, self._most_places):
-            places = min(max(2 * needed, _FEWEST_PLACES), self._most_places)
+        if len(self._slot_at) < min(needed, self._max_places):
+            places = min(max(2 * needed, _MIN_PLACES), self._max_places)
             size = places * SURFELS.itemsize
             gl.glBufferData(gl.GL_TEXTURE_BUFFER, size, None, gl.GL_DYNAMIC_DRAW)
             gl.glTexBuffer(gl.GL_TEXTURE_BUFFER, gl.GL_R32UI, self._buffer)

@@ -5,18 +5,18 @@ One pass finds each pixel's front surface, a second sums the splats on it, and a
 
 import numpy as np
 
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import NEAREST_M, as_rigid
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.errors import BackendError
-from elasticfusion_ros.exchange.loops import TimedView
-from elasticfusion_ros.geometry.camera import Camera
-from elasticfusion_ros.geometry.projection import NEAREST_M, as_rigid
-from elasticfusion_ros.geometry.view import View
 from elasticfusion_ros.gpu.opengl.context import Context
 from elasticfusion_ros.gpu.opengl.library import gl
 from elasticfusion_ros.gpu.opengl.objects import Program, Target
 from elasticfusion_ros.gpu.opengl.resident import ResidentChunks
-from elasticfusion_ros.mapping.surfels.chunks import CHUNK, COLOUR_STEPS, SURFELS
-from elasticfusion_ros.mapping.surfels.splatter import Drawing
-from elasticfusion_ros.mapping.surfels.splatting import WIDEST_REACH_PX, Canvas
+from elasticfusion_ros.maps.surfels.chunks import CHUNK, COLOUR_STEPS, SURFELS
+from elasticfusion_ros.maps.surfels.splatter import Drawing
+from elasticfusion_ros.maps.surfels.splatting import WIDEST_REACH_PX, Canvas
 
 _CONSTANTS = {
     "CHUNK": CHUNK,

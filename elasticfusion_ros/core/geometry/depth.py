@@ -1,0 +1,116 @@
+"""Kernels that take a depth image to vertices and normals. A depth of 0 means none."""
+
+import numpy as np
+
+from elasticfusion_ros.core.compute.arrays import Counts2, Floats1, Floats2, Floats3
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel
+from elasticfusion_ros.core.geometry.projection import (
+    Pinhole,
+    back_project,
+    surface_thickness_m,
+    unit,
+)
+
+STEEPEST_SLOPE = 10.0  # depth per sideways distance, 84 degrees: anything steeper is an edge
+FILTER_REACH = 3
+_BLOCK_DEPTH_RATIO = 1.06  # farthest to nearest reading in a block that holds one surface
+
+
+@inlined
+def _every_nth(row: Counts2, stride: int, out: Counts2) -> None:
+    for u in range(len(out)):
+        out[u] = row[np.uint64(u * stride)]
+
+
+@kernel
+def shrink_depth(
+    raw: Counts2, metres_per_unit: float, near_m: float, far_m: float, factor: int, out: Floats2
+) -> None:
+    """The mean of each block, in metres; none for a block with an edge or mostly holes."""
+    width = out.shape[1]
+    blocks, readings = np.empty((4, width), np.float32), np.empty(width, np.uint16)
+    total, count, lowest, highest = blocks[0], blocks[1], blocks[2], blocks[3]
+    least = max(near_m / metres_per_unit, f32(1))
+    most = min(far_m / metres_per_unit, f32(65534))  # 65535 means no reading
+    for v in range(out.shape[0]):
+        for u in range(width):
+            total[u], count[u], lowest[u], highest[u] = f32(0), f32(0), most, f32(0)
+        for step in range(factor * factor):
+            row = raw[v * factor + step // factor, step % factor :]
+            # Only a constant stride vectorises.
+            if factor == 2:
+                _every_nth(row, 2, readings)
+            else:
+                _every_nth(row, factor, readings)
+            for u in range(width):
+                z = f32(readings[u])
+                valid = (z >= least) & (z <= most)
+                total[u] += z if valid else f32(0)
+                count[u] += f32(1) if valid else f32(0)
+                lowest[u] = min(lowest[u], z if valid else most)
+                highest[u] = max(highest[u], z if valid else f32(0))
+        means = out[v]
+        for u in range(width):
+            whole = f32(2) * count[u] > f32(factor * factor)
+            whole &= highest[u] < f32(_BLOCK_DEPTH_RATIO) * lowest[u]
+            means[u] = (metres_per_unit if whole else f32(0)) * total[u] / max(count[u], f32(1))
+
+
+@inlined
+def _pair_weight(z: float, before: float, after: float) -> float:
+    """Tukey's weight for two opposite neighbours.
+
+    They count together or not at all, so that an edge or a hole does not tilt the plane beside it.
+    """
+    gap = max(abs(before - z), abs(after - z)) / (f32(2) * surface_thickness_m(z))
+    closeness = max(f32(1) - gap * gap, f32(0))
+    return closeness * closeness
+
+
+@kernel
+def smooth_along(depth: Floats1, stride: int, out: Floats1) -> None:
+    """One pass of a separable bilateral filter over a flattened image."""
+    margin = min(FILTER_REACH * stride, len(depth))
+    for i in range(margin):
+        out[i], out[len(depth) - 1 - i] = depth[i], depth[len(depth) - 1 - i]
+    centre, result = depth[margin:], out[margin:]
+    before1, before2, before3 = depth[margin - stride :], depth[margin - 2 * stride :], depth
+    after1, after2 = depth[margin + stride :], depth[margin + 2 * stride :]
+    after3 = depth[margin + 3 * stride :]
+    for i in range(len(depth) - 2 * margin):
+        z = centre[i]
+        # A Gaussian of sigma 2 pixels.
+        w1 = f32(0.88) * _pair_weight(z, before1[i], after1[i])
+        w2 = f32(0.61) * _pair_weight(z, before2[i], after2[i])
+        w3 = f32(0.32) * _pair_weight(z, before3[i], after3[i])
+        total = z + w1 * (before1[i] + after1[i]) + w2 * (before2[i] + after2[i])
+        result[i] = (total + w3 * (before3[i] + after3[i])) / (f32(1) + f32(2) * (w1 + w2 + w3))
+
+
+@kernel
+def surface_from_depth(
+    depth: Floats2, smooth: Floats2, camera: Pinhole, vertices: Floats3, normals: Floats3
+) -> None:
+    """Vertices from the depth and normals from its filtered copy, by central differences.
+
+    A pixel with no normal, at an edge or beside a hole, gets zeros. The border is not written.
+    """
+    for v in range(1, depth.shape[0] - 1):
+        row, above, level, below = depth[v], smooth[v - 1], smooth[v], smooth[v + 1]
+        x, y, z = vertices[0, v], vertices[1, v], vertices[2, v]
+        nx, ny, nz = normals[0, v], normals[1, v], normals[2, v]
+        for before in range(depth.shape[1] - 2):
+            u = before + 1
+            west, east, north, south = level[before], level[before + 2], above[u], below[u]
+            dz_du, dz_dv = f32(0.5) * (east - west), f32(0.5) * (south - north)
+            column, line = f32(i32(u)), f32(v)
+            along_z = level[u] + (column - camera.cx) * dz_du + (line - camera.cy) * dz_dv
+            normal = unit((camera.fx * dz_du, camera.fy * dz_dv, -along_z))
+            step = max(
+                max(abs(east - level[u]), abs(west - level[u])),
+                max(abs(south - level[u]), abs(north - level[u])),
+            )
+            valid = f32(1) if step * camera.fx < f32(STEEPEST_SLOPE) * row[u] else f32(0)
+            valid = valid if min(min(west, east), min(north, south)) > f32(0) else f32(0)
+            x[u], y[u], z[u] = back_project(camera, column, line, valid * row[u])
+            nx[u], ny[u], nz[u] = valid * normal[0], valid * normal[1], valid * normal[2]

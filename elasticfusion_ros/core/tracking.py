@@ -1,0 +1,73 @@
+"""What passes between the tracker and the back end."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from elasticfusion_ros.core.directions import RankedSurfels
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.level import Upright
+
+
+class TrackingState(str, Enum):
+    """How far a frame's pose can be trusted."""
+
+    TRACKING = "tracking"
+    DEGENERATE = "degenerate"  # the view leaves some directions free; they follow the motion prior
+    LOST = "lost"  # there is no pose
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """Where the camera was when it took a frame.
+
+    Attributes:
+        stamp: The frame's stamp.
+        state: How far the pose can be trusted.
+        pose: 4x4, the optical frame in the map; None when lost.
+        covariance: 6x6, of the pose against the surface in view: translation in metres, then
+            rotation in radians, along the camera's axes. None when lost.
+    """
+
+    stamp: float
+    state: TrackingState
+    pose: Transform | None = None
+    covariance: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class OdometryPose:
+    """A frame's pose in `odom`, which never jumps.
+
+    When odometry loses its way it goes on from its last pose, in a new `segment`. How far the
+    camera moved between two segments is unknown, so each has its own `map_from_odom`.
+    """
+
+    stamp: float
+    clock_s: float  # time that never runs backwards and does not count pauses
+    segment: int
+    state: TrackingState
+    odom_from_camera: Transform
+    covariance: Array
+    upright: Upright | None = None
+    loss_cause: str | None = None  # if it is lost
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedFrame:
+    """A frame that is worth fusing, at working resolution."""
+
+    pose: OdometryPose
+    view: View
+    exposure: float | None = None  # how many times brighter than the map it is, if it was tracked
+    surfels_used: int | None = None  # to track it against a sparse map
+    is_given: bool = False  # whether its pose came from outside, in place of tracking
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The active map as seen from a tracked frame's pose. That frame fills its holes."""
+
+    pose: OdometryPose
+    view: View
+    surfels: RankedSurfels | None = None  # of a sparse map: they are tracked in place of the view

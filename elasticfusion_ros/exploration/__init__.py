@@ -1,0 +1,1 @@
+"""Where a robot should go next: frontiers and paths on the occupancy grid."""

@@ -1,0 +1,1 @@
+"""Where the camera was, and how a closure changes that."""

@@ -1,0 +1,1 @@
+"""All that reads or writes files: sources, saved maps, exports and the report."""

@@ -1,0 +1,61 @@
+"""What a run has made."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.core.grid import OccupancyGrid
+from elasticfusion_ros.core.lights import Light
+from elasticfusion_ros.core.timeline import Timeline
+from elasticfusion_ros.io.report.evaluation import Evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """It holds copies, so any thread may write it."""
+
+    report: Mapping[str, Any]
+    trajectory: Trajectory
+    cloud: Cloud
+    timeline: Timeline
+    lights: Sequence[Light] = ()
+    grid: OccupancyGrid | None = None
+    evaluation: Evaluation | None = None
+    camera: Camera | None = None
+
+    @property
+    def positions(self) -> Array:
+        """(n, 3) of the camera, for each frame that has a pose."""
+        return self.trajectory.poses[:, :3, 3]
+
+    @cached_property
+    def tracked_frames(self) -> NDArray[np.intp]:
+        """The frame of each pose."""
+        return np.flatnonzero(~self.timeline.lost)
+
+    @cached_property
+    def unbroken(self) -> list[Array]:
+        """`positions`, cut wherever tracking was lost."""
+        cuts = np.flatnonzero(np.diff(self.tracked_frames) > 1) + 1
+        return [part for part in np.split(self.positions, cuts) if len(part)]
+
+    @cached_property
+    def loops(self) -> NDArray[np.intp]:
+        """(n, 2): the frame that closed each loop, and the one it returned to; -1 if not known."""
+        closures = [each for each in self.report["closures"] if each["kind"] != "relocalisation"]
+        stamps = np.array([(each["stamp"], each["partner_stamp"]) for each in closures], np.float64)
+        frames = self.timeline.frames_at(stamps.ravel()).reshape(-1, 2)
+        return frames[frames[:, 0] >= 0]
+
+    def positions_at(self, frames: NDArray[np.intp]) -> Array:
+        """Where the camera was at each frame, or when it was next found."""
+        poses = np.searchsorted(self.tracked_frames, frames)
+        return np.take(self.positions, poses, axis=0, mode="clip")

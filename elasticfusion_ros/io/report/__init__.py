@@ -1,0 +1,1 @@
+"""How a run went: its figures, its verdict and its page."""

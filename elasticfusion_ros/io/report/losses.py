@@ -1,0 +1,24 @@
+"""Why tracking was lost, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_CAUSES = {
+    "search": "the search for the camera in the loaded map: start in a well-mapped place",
+    "no_depth": (
+        "too little depth between {min_depth_m:g} and {max_depth_m:g} m: look for a blocked view, "
+        "or check --depth-scale, input.min_depth_m and input.max_depth_m"
+    ),
+    "gaps": "long gaps between frames: record at a higher rate, or lower --every",
+    "no_colour": "tracking by depth alone, which needs shapes in view: record colour too",
+    "motion": "fast motion or a bare view: move the camera more slowly, and check --intrinsics",
+}
+_LESS_LIKELY_THAN_A_DOUBT = "no_colour", "motion"
+
+
+def explain_loss(report: Mapping[str, Any]) -> str:
+    """The cause and its remedy. `doubts` in the report were suspected before the run."""
+    cause = report["loss_cause"]
+    if cause in _LESS_LIKELY_THAN_A_DOUBT and report.get("doubts"):
+        return f"The likeliest cause is {report['doubts'][0]}"
+    return f"The likeliest cause is {_CAUSES[cause].format(**report['settings']['input'])}"

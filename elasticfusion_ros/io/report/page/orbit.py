@@ -1,0 +1,44 @@
+"""The map as `orbit.js` reads it."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.exports.picture import FIELD_OF_VIEW_DEG, overview, pivot
+from elasticfusion_ros.io.exports.thinning import spread
+
+MAX_POINTS = 600_000  # of 13 bytes each, and a third more as text: 10.4 MB
+SIZE = 1100, 560
+_MAX_POSES = 20_000
+
+
+def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
+    """For JSON. `cloud` is the outcome's, thinned; it has a point at least."""
+    low = cloud.positions.min(axis=0).astype(np.float64)
+    extent_m = max(float((cloud.positions.max(axis=0) - low).max()), 1e-3)
+    largest_m = max(float(np.percentile(cloud.radii, 99)), 1e-6)
+    map_from_view = overview(cloud, outcome.trajectory, size=SIZE)
+    poses = spread(len(outcome.positions), _MAX_POSES)
+    losses_before = (outcome.tracked_frames - np.arange(len(outcome.positions)))[poses]
+    steps = np.column_stack([poses[:-1], poses[1:]])[np.diff(losses_before) == 0]
+    return {
+        "low": low.tolist(),
+        "extent": extent_m,
+        "largestRadius": largest_m,
+        "positions": _text(np.rint((cloud.positions - low) * (65535 / extent_m)), "<u2"),
+        "normals": _text(np.rint(127 * cloud.normals), "i1"),
+        "colours": _text(cloud.colours, "u1"),
+        "radii": _text(np.ceil(255 * (cloud.radii / largest_m)).clip(1, 255), "u1"),
+        "path": _text(outcome.positions[steps], "<f4"),
+        "lights": _text(np.array([light.position for light in outcome.lights]), "<f4"),
+        "eye": map_from_view[:3, 3].tolist(),
+        "target": pivot(cloud, map_from_view).tolist(),
+        "fieldOfView": FIELD_OF_VIEW_DEG,
+    }
+
+
+def _text(values: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()

@@ -1,0 +1,100 @@
+"""The run from above: on the map, against the ground truth, and on the grid."""
+
+import math
+from itertools import pairwise
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.core.grid import OccupancyGrid
+from elasticfusion_ros.io.exports.grid_files import UNKNOWN_GREY, grid_image
+from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.exports.picture import Picture, bulk, render
+from elasticfusion_ros.io.exports.thinning import spread
+from elasticfusion_ros.io.report.page.drawing import Drawing, data_url
+
+_SIZE = 480, 400
+_PALE = 222, 229, 239
+_MIN_WIDTH_M = 0.1
+_FAR = 200  # in widths of the plan: from there, a view has no perspective to speak of
+_MAX_POINTS = 5000  # in a line, and lines or dots of a kind
+
+
+def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
+    """By their captions. `cloud` is the outcome's, thinned."""
+    found = {}
+    lights = np.reshape([light.position for light in outcome.lights], (-1, 3))
+    everything = np.concatenate([bulk(cloud), outcome.positions, lights])
+    if len(everything):
+        found["On the map"] = plan = _plan(everything)
+        plan.backdrop = data_url(_map_from_above(plan, cloud, everything[:, 2].max()))
+        _draw_path(plan, outcome)
+        plan.dots("light", "Light", lights)
+    if len(outcome.positions):
+        truth = outcome.evaluation.true_positions if outcome.evaluation else np.zeros((0, 3))
+        plan = _plan(np.concatenate([outcome.positions, truth]))
+        plan.lines("truth", "Ground truth, aligned", [_fewer(truth)])
+        _draw_path(plan, outcome)
+        found["Against the ground truth" if len(truth) else "The path alone"] = plan
+    if (grid := outcome.grid) and grid.cells.size:
+        plan = _plan(grid.centres_m([(0, 0), grid.cells.shape]))
+        plan.backdrop = data_url(_grid_from_above(plan, grid), "png")
+        _draw_path(plan, outcome)
+        found["Occupancy grid: white is free, black occupied, grey unknown"] = plan
+    return found
+
+
+def _plan(points: Array) -> Drawing:
+    """Axes of equal scale round the points."""
+    low, high = points[:, :2].min(axis=0), points[:, :2].max(axis=0)
+    pixel_m = max(1.1 * ((high - low) / _SIZE).max(), _MIN_WIDTH_M / _SIZE[0])
+    centre, half = (low + high) / 2, pixel_m * np.array(_SIZE) / 2
+    return Drawing(_SIZE, centre - half, centre + half, ("x, m", "y, m"))
+
+
+def _fewer(rows: np.ndarray, share: float = 1.0) -> np.ndarray:
+    return rows[spread(len(rows), 2 + int(share * _MAX_POINTS))]
+
+
+def _draw_path(plan: Drawing, outcome: Outcome) -> None:
+    positions, parts = outcome.positions, outcome.unbroken
+    if not len(positions):
+        return
+    plan.lines("path", "Camera", [_fewer(part, len(part) / len(positions)) for part in parts])
+    gaps = np.array([(before[-1], after[0]) for before, after in pairwise(parts)])
+    plan.lines("gap", "Not seen", list(_fewer(gaps)))
+    loops = _fewer(outcome.loops)
+    plan.lines("loop", "", list(outcome.positions_at(loops[loops[:, 1] >= 0])))
+    plan.dots("closure", "Loop closed", outcome.positions_at(loops[:, 0]))
+    plan.dots("start", "Start", positions[:1])
+    ends = np.array([part[-1] for part in parts])
+    plan.dots("loss", "Lost here", _fewer(ends if outcome.timeline.lost[-1] else ends[:-1]))
+
+
+def _map_from_above(plan: Drawing, cloud: Cloud, top_m: float) -> Picture:
+    map_from_view = np.diag([1.0, -1, -1, 1])
+    map_from_view[:3, 3] = *(plan.low + plan.high) / 2, top_m + _FAR * (plan.high - plan.low)[0]
+    angle_deg = math.degrees(2 * math.atan(0.5 / _FAR))
+    return render(
+        cloud,
+        map_from_view=map_from_view,
+        size=_SIZE,
+        field_of_view_deg=angle_deg,
+        background=_PALE,
+    )
+
+
+def _grid_from_above(plan: Drawing, grid: OccupancyGrid) -> Picture:
+    """Where cells are smaller than pixels, the darkest shows, so that no wall is lost."""
+    cell_px = grid.resolution_m * _SIZE[0] / (plan.high - plan.low)[0]
+    greys = cv2.erode(grid_image(grid.cells), np.ones((math.ceil(1 / cell_px),) * 2, np.uint8))
+    left_m, top_m = grid.centres_m((len(greys) - 1, 0))
+    shift_px = np.array([left_m - plan.low[0], plan.high[1] - top_m]) * cell_px / grid.resolution_m
+    pixels_from_cells = np.column_stack([cell_px * np.eye(2), shift_px - 0.5])
+    outside = [float(UNKNOWN_GREY)]
+    image = cv2.warpAffine(
+        greys, pixels_from_cells, _SIZE, flags=cv2.INTER_NEAREST, borderValue=outside
+    )
+    return np.asarray(cv2.cvtColor(image, cv2.COLOR_GRAY2RGB), np.uint8)

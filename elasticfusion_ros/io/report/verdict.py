@@ -1,0 +1,141 @@
+"""How a run went and what to try, in plain words: for the terminal and for the page alike."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from elasticfusion_ros.core.grid import NO_FLOOR
+from elasticfusion_ros.io.report.losses import explain_loss
+
+Report = Mapping[str, Any]
+
+_BAD_LOST_SHARE = 0.1
+_USUAL_SEARCH_FRAMES = 10
+_NOTABLE_DEGENERATE_SHARE = 0.25
+_NOTABLE_ATE_M, _BAD_ATE_M = 0.1, 0.3
+
+
+class Grade(str, Enum):
+    """Whether the map can be used as it is."""
+
+    GOOD = "good"
+    DOUBTFUL = "doubtful"
+    BAD = "bad"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A headline, the facts behind it, and each fault with its remedy."""
+
+    grade: Grade
+    headline: str
+    facts: str
+    advice: list[str]
+
+
+def judge(report: Report) -> Verdict:
+    """Without ground truth it speaks of tracking alone, and says so."""
+    frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
+    advice = [*list_warnings(report), *_told_already(report)]
+    if not report["surfels"]:
+        grade, headline = Grade.BAD, "Nothing was mapped."
+        advice = [explain_empty_run(report, refused=False) if frames else "No frame arrived."]
+    elif not frames:
+        grade, headline = Grade.DOUBTFUL, "No frame arrived: this is the map as it was loaded."
+    elif lost > _BAD_LOST_SHARE * frames:
+        grade, headline = Grade.BAD, f"Tracking was lost for {lost / frames:.0%} of this run."
+    elif ate_m > _BAD_ATE_M:
+        grade, headline = Grade.BAD, "The path is far from the ground truth: do not trust this map."
+    elif advice:
+        grade, headline = Grade.DOUBTFUL, "The run made a map, but check it before you use it."
+    elif report.get("given_poses"):
+        grade, headline = Grade.GOOD, "Every frame was fused at its given pose."
+    else:
+        grade, headline = Grade.GOOD, "The camera was tracked from start to finish."
+    facts = f"{report['tracked']:,} of {frames:,} frames have a pose. "
+    if report.get("evaluation"):
+        facts += f"The path lies {100 * ate_m:.2f} cm from the ground truth (ATE RMSE)."
+    elif report["surfels"]:
+        facts += (
+            "Accuracy is not measured, for want of ground truth at these poses: look below for "
+            "doubled walls or a bent floor, which are the signs of drift."
+        )
+    return Verdict(grade, headline, facts, advice)
+
+
+def list_warnings(report: Report) -> Iterator[str]:
+    """Whatever kept frames out of the map, or may have bent it."""
+    frames = report["frames"]
+    if lost := _lost(report):
+        yield (
+            f"Tracking was lost in {lost} of {frames} frames, which are left out. "
+            f"{explain_loss(report)}."
+        )
+    if report["degenerate"] > _NOTABLE_DEGENERATE_SHARE * frames:
+        yield (
+            f"In {report['degenerate']} of {frames} frames the view was too bare to fix the whole "
+            "pose, so part of it is a guess: keep corners, furniture or texture in view."
+        )
+    if _ate_m(report) > _NOTABLE_ATE_M:
+        yield (
+            f"The path is {100 * _ate_m(report):.0f} cm from the ground truth: check the "
+            "intrinsics and the depth scale, return to mapped places so that loops close, or try "
+            "the preset 'fine'."
+        )
+    if report["joined"] is False and report["tracked"]:
+        yield (
+            "This run never recognised the loaded map, so its part stands beside the old one: "
+            "load the result, and go on through a place that both parts have seen."
+        )
+    if report.get("skipped"):
+        yield f"Frames skipped as unreadable: {report['skipped']}."
+    if report.get("without_pose"):
+        yield f"Frames skipped because --poses does not cover them: {report['without_pose']}."
+    if report.get("interrupted"):
+        yield "Interrupted: the results hold the frames mapped so far."
+
+
+def explain_empty_run(report: Report, localize: bool = False, refused: bool = True) -> str:
+    """The cause and the remedy, for a run that left no surfel or no pose."""
+    outcome = ", so nothing was written" if refused else ""
+    if report["joined"] is not None and not report["tracked"]:
+        return (
+            f"None of the {report['frames']} frames was recognised in the loaded map{outcome}: "
+            "start where the map was made, and check --intrinsics and --depth-scale"
+            + ("; or leave out --localize to map a new place." if localize else ".")
+        )
+    if report["tracked"]:
+        return (
+            f"No surface was seen often enough in the {report['tracked']} tracked frames{outcome}: "
+            "give more frames, or lower mapping.stable_confidence with --set."
+        )
+    return (
+        f"No frame had enough depth in range{outcome}: check the depth images, "
+        "--depth-scale, and input.min_depth_m and input.max_depth_m."
+    )
+
+
+def _told_already(report: Report) -> Iterator[str]:
+    """What was logged when it was found."""
+    yield from (f"In doubt is {doubt}." for doubt in _other_doubts(report))
+    if report["volume"] and report["volume"]["halt"]:
+        yield report["volume"]["halt"]
+    if report.get("grid_has_floor") is False:
+        yield NO_FLOOR
+
+
+def _lost(report: Report) -> int:
+    """The frames without a pose, unless they are only the few that find a loaded map's place."""
+    lost = int(report["frames"] - report["tracked"])
+    return 0 if lost == report["search_frames"] <= _USUAL_SEARCH_FRAMES else lost
+
+
+def _ate_m(report: Report) -> float:
+    return float(report["evaluation"]["ate_rmse_m"]) if report.get("evaluation") else 0.0
+
+
+def _other_doubts(report: Report) -> list[str]:
+    """Those that the cause of a loss has not named."""
+    named = explain_loss(report) if _lost(report) else ""
+    return [doubt for doubt in report.get("doubts", ()) if doubt not in named]

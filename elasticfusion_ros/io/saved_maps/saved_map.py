@@ -1,0 +1,101 @@
+"""The file `map.efmap`: a description in JSON, and the stages' arrays."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from elasticfusion_ros.config import Config, MappingConfig
+from elasticfusion_ros.core.state import State
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, replace_together
+from elasticfusion_ros.io.saved_maps.container import read_arrays, write_arrays
+from elasticfusion_ros.maps.registry import MODELS
+
+FORMAT, VERSION = "efmap", 1
+_DESCRIPTION = "description"
+_ZIP_MAGIC = b"PK\x03\x04"
+
+
+@dataclass(frozen=True, eq=False)
+class SavedMap:
+    """All that is needed to go on. It shares no memory with a map in use."""
+
+    description: dict[str, Any]  # `model`, `camera` and `settings`
+    arrays: State
+    origin: str = "the saved map"  # for messages
+
+    def model(self, config: Config) -> str:
+        """The kind of map that it holds, or `InputError` if the settings ask for another."""
+        model, wanted = str(self.description.get("model")), config.mapping.model
+        if model not in MODELS:
+            raise unusable(self.origin, f"it holds a map of the kind '{model}'")
+        if wanted not in (model, MappingConfig().model):
+            raise InputError(
+                f"The model is '{wanted}', but {self.origin} is of the kind '{model}': leave the "
+                "model out, since a loaded map keeps its own."
+            )
+        return model
+
+    def write(self, file: BinaryIO) -> None:
+        """Write it to an open file."""
+        text = json.dumps({"format": FORMAT, "version": VERSION, **self.description})
+        write_arrays(file, {_DESCRIPTION: np.frombuffer(text.encode(), np.uint8), **self.arrays})
+
+
+def write_map(path: str | PathLike[str], saved: SavedMap) -> None:
+    """Whenever this fails or is killed, an earlier file of that name stays whole."""
+    file = _map_file(path)
+    replace_together(file.parent, {file.name: saved.write})
+
+
+def read_map(path: str | PathLike[str]) -> SavedMap:
+    """Read a map's file, or that in an output folder."""
+    file = _map_file(path)
+    try:
+        with file.open("rb") as stream:
+            description = _read_description(stream)
+            newer = description.pop("version") > VERSION
+            arrays = {} if newer else read_arrays(stream)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the map {file} ({error.strerror}): give the {SAVED_MAP_FILE} that an "
+            "earlier run wrote, or its folder."
+        ) from error
+    except InputError as cause:
+        raise unusable(f"the map {file}", cause) from cause
+    if newer:
+        raise InputError(f"The map {file} was saved by a newer release: upgrade to open it.")
+    del arrays[_DESCRIPTION]
+    return SavedMap(description, arrays, f"the map {file}")
+
+
+def unusable(origin: str, cause: object) -> InputError:
+    """The one message for a map that cannot be trusted."""
+    return InputError(
+        f"Cannot open {origin}: {cause}. Give a whole copy of the {SAVED_MAP_FILE} that a run "
+        "wrote, or map the place again."
+    )
+
+
+def _map_file(path: str | PathLike[str]) -> Path:
+    file = Path(path).expanduser()
+    return file / SAVED_MAP_FILE if file.is_dir() else file
+
+
+def _read_description(stream: BinaryIO) -> dict[str, Any]:
+    if stream.read(len(_ZIP_MAGIC)) != _ZIP_MAGIC:
+        raise InputError("it is not a saved map")
+    if not zipfile.is_zipfile(stream):
+        raise InputError("it is cut short")
+    try:
+        description = json.loads(read_arrays(stream, _DESCRIPTION)[_DESCRIPTION].tobytes())
+        if description.pop("format") == FORMAT and isinstance(description["version"], int):
+            return dict(description)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        pass
+    raise InputError("it is not a saved map")

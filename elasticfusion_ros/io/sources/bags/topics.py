@@ -1,0 +1,190 @@
+"""Which of a bag's topics make up its camera, by their types, encodings and names."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import takewhile
+from operator import eq
+
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding import frame_id, is_rectified, shares_frame
+from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.io.decoding.images import encoding_of, holds_depth
+from elasticfusion_ros.io.sources.bags.bag import Bag, Topic
+
+IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+
+_TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
+_OTHER_SENSOR = re.compile(r"(?<![a-z])(ir|infra(red)?|confidence|disparity|fisheye)(?![a-z])")
+_REGISTERED = re.compile(r"aligned_depth_to_colou?r|registered|depth_to_(rgb|colou?r)")
+# The part of a name from which on it tells a camera's streams apart, and not cameras.
+_STREAM = re.compile(
+    r"/(aligned_\w+|image\w*|stereo|(depth|rgb|colou?r)(_(registered|raw|rect|image|to)\w*)?)(/.*)?$"
+)
+_TRIED_MESSAGES = 5
+
+
+@dataclass(frozen=True)
+class CameraTopics:
+    """Names of topics in a bag. An image topic's name includes any `/compressed`.
+
+    Attributes:
+        camera_info: Of the colour images, or of the depth images where there are no others.
+        depth_info: Of the depth images, where these are not registered to colour.
+        registered: Whether the depth topic's frame or name says that it is registered.
+    """
+
+    depth: str
+    rgb: str | None
+    camera_info: str | None
+    depth_info: str | None
+    registered: bool
+
+
+def first_message(topic: Topic) -> Message:
+    """The first that is not damaged."""
+    for index in range(min(len(topic), _TRIED_MESSAGES) - 1):
+        try:
+            return topic.message(index)
+        except InputError:
+            continue
+    return topic.message(min(len(topic), _TRIED_MESSAGES) - 1)
+
+
+def find_camera(
+    bag: Bag, rgb_topic: str | None = None, depth_topic: str | None = None
+) -> CameraTopics:
+    """The bag's only camera, or the one that a given topic belongs to.
+
+    An `rgb_topic` of "none" leaves colour out.
+
+    Raises:
+        InputError: with a list of the topics, if there is no camera or there are several.
+    """
+    images = {topic.name: first_message(topic) for topic in bag.of_type(IMAGE, COMPRESSED_IMAGE)}
+    if not images:
+        raise InputError(
+            f"{bag.path} has no image topic ({', '.join(sorted(bag.topics)) or 'it is empty'}): "
+            "record the camera's depth, colour and camera_info topics."
+        )
+    wants_colour = (rgb_topic or "").lower() != "none"
+    rgb = _given(images, rgb_topic, "--rgb-topic") if wants_colour else None
+    depth = _given(images, depth_topic, "--depth-topic") or _find_depth(bag, images, rgb)
+    if wants_colour and rgb is None:
+        rgb = _find_colour(bag, images, depth)
+    registered = (
+        rgb is None or shares_frame(images[depth], images[rgb]) or bool(_REGISTERED.search(depth))
+    )
+    camera_info = _find_info(bag, rgb or depth, images[rgb or depth])
+    if registered and camera_info is None:
+        camera_info = _find_info(bag, depth, images[depth])
+    depth_info = None if registered else _find_info(bag, depth, images[depth])
+    if depth_info is not None and depth_info == camera_info:  # one camera, as in a simulator
+        depth_info, registered = None, True
+    return CameraTopics(depth, rgb, camera_info, depth_info, registered)
+
+
+def _given(images: dict[str, Message], name: str | None, option: str) -> str | None:
+    if name is None:
+        return None
+    name = "/" + name.strip("/")
+    for candidate in (name, f"{name}/compressedDepth", f"{name}/compressed"):
+        if candidate in images:
+            return candidate
+    raise InputError(f"The bag has no images on {name}: give {option} one of {', '.join(images)}.")
+
+
+def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
+    usable = [name for name in images if not _OTHER_SENSOR.search(name.lower())]
+    # An 8-bit topic that is named as depth comes last: decoding it gives the remedy.
+    names = [name for name in usable if _is_depth(images[name])]
+    names = names or [name for name in usable if "depth" in name.lower() and name != rgb]
+    # Thermal and other grey cameras use mono16 too.
+    names = _best(names, lambda name: "depth" in name or encoding_of(images[name]) != "mono16")
+    if not names:
+        raise InputError(
+            f"{bag.path} has no depth images, only {', '.join(images)}: record the camera's "
+            "depth topic, or name it with --depth-topic."
+        )
+    if rgb is not None:
+        names = _best(names, lambda name: _kinship(name, rgb))
+    if len({_STREAM.sub("", name) for name in names}) == 1:
+        colours = [images[name] for name in ([rgb] if rgb else _colours(images))]
+        names = _best(
+            names,
+            lambda name: (
+                any(shares_frame(images[name], colour) for colour in colours),
+                bool(_REGISTERED.search(name)),
+                not _TRANSPORT.search(name),
+                name.endswith("Depth"),
+                is_rectified(name),
+            ),
+        )
+    return _only(bag, names, "depth", "--depth-topic")
+
+
+def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None:
+    def is_ours(name: str) -> bool:
+        rivals = (other for other in images if _is_depth(images[other]))
+        return all(_kinship(name, depth) >= _kinship(name, other) for other in rivals)
+
+    names = _best(
+        [name for name in _colours(images) if name != depth and is_ours(name)],
+        lambda name: (
+            _kinship(name, depth),
+            shares_frame(images[name], images[depth]),
+            not re.search("mono|gr[ae]y", name),
+            is_rectified(name) == (is_rectified(depth) or "raw" not in depth),
+            "/rgb" in name,
+            bool(re.search("colou?r", name)),
+            not _TRANSPORT.search(name),
+        ),
+    )
+    return _only(bag, names, "colour", "--rgb-topic") if names else None
+
+
+def _find_info(bag: Bag, image_topic: str, image: Message) -> str | None:
+    """The sibling of the image topic; else the nearest by name among those of its frame."""
+    base = _TRANSPORT.sub("", image_topic)
+    infos = {topic.name: topic for topic in bag.of_type(CAMERA_INFO)}
+    for sibling in (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info"):
+        if sibling in infos:
+            return sibling
+    names = [name for name in infos if frame_id(first_message(infos[name])) == frame_id(image)]
+    return max(names, key=lambda name: _shared_parts(name, base), default=None)
+
+
+def _is_depth(image: Message) -> bool:
+    return holds_depth(image) or encoding_of(image).startswith("compresseddepth")
+
+
+def _colours(images: dict[str, Message]) -> list[str]:
+    return [
+        name
+        for name, image in images.items()
+        if not _is_depth(image)
+        and not _OTHER_SENSOR.search(name.lower())
+        and not re.search(r"/depth(/|$)|aligned_depth|to_depth|compresseddepth", name.lower())
+    ]
+
+
+def _kinship(name: str, other: str) -> int:
+    """How much of a namespace two topics' cameras share."""
+    return _shared_parts(_STREAM.sub("", name), _STREAM.sub("", other))
+
+
+def _shared_parts(name: str, other: str) -> int:
+    return len(list(takewhile(bool, map(eq, name.split("/"), other.split("/")))))
+
+
+def _best(names: list[str], merit: Callable[[str], int | tuple[int, ...]]) -> list[str]:
+    highest = max(map(merit, names), default=None)
+    return [name for name in names if merit(name) == highest]
+
+
+def _only(bag: Bag, names: list[str], stream: str, option: str) -> str:
+    if len(names) > 1:
+        listed = ", ".join(f"{name} ({len(bag.topics[name])} images)" for name in names)
+        raise InputError(f"{bag.path} has several {stream} topics: give {option} one of {listed}.")
+    return names[0]

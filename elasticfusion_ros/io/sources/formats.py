@@ -1,0 +1,94 @@
+"""Tells which reader a path needs."""
+
+import re
+from pathlib import Path
+
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.sources import frame_folder, image_folders, klg, tum
+from elasticfusion_ros.io.sources.files import bag_files, child, entries, is_bag_file
+from elasticfusion_ros.io.sources.poses import read_trajectory
+from elasticfusion_ros.io.sources.source import Choices, Source
+
+# A reader of folders is a module with a DESCRIPTION, `suits` and `read`.
+_READERS = (tum, frame_folder, image_folders)
+_LAYOUTS = "a ROS bag, a .klg log, or a folder with " + "; or ".join(
+    reader.DESCRIPTION for reader in _READERS
+)
+_BAG_MAGICS = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
+_PART_NUMBER = re.compile(r"(_\d+)?\.(bag|mcap|db3).*", re.IGNORECASE)
+
+
+def find_source(path: Path, choices: Choices | None = None) -> Source:
+    """The recording at `path`, or the only one directly below it."""
+    try:
+        return _search(path, choices or Choices())
+    except OSError as error:
+        raise InputError(f"Cannot read {path} ({error.strerror}): check the path.") from error
+
+
+def read_ground_truth(path: Path) -> Trajectory:
+    """The poses in a TUM file, or those that come with a recording."""
+    if not path.is_dir() and not _is_log(path) and not is_bag_file(path):
+        return read_trajectory(path)
+    truth = find_source(path).read_ground_truth()
+    if truth is None:
+        raise InputError(f"{path} has no ground truth: give a TUM trajectory file.")
+    return truth
+
+
+def _search(path: Path, choices: Choices) -> Source:
+    if not path.exists():
+        raise InputError(f"{path} does not exist: give the path of a recording.")
+    if source := _recognise(path, choices):
+        return source
+    if not path.is_dir():
+        raise InputError(f"{path} is a file of no known kind: give {_LAYOUTS}. Unpack archives.")
+    below = [entry for entry in entries(path) if _may_be_recording(entry)]
+    if len(below) == 1:
+        return _search(below[0], choices)
+    if below:
+        names = ", ".join(entry.name for entry in below)
+        raise InputError(f"{path} holds several recordings: give one of {names}.")
+    state = "holds no recording" if entries(path) else "is empty"
+    raise InputError(f"{path} {state}: give {_LAYOUTS}.")
+
+
+def _recognise(path: Path, choices: Choices) -> Source | None:
+    source = None
+    if _is_log(path):
+        source = klg.read_log(path, choices)
+    elif path.is_dir():
+        source = next((reader.read(path) for reader in _READERS if reader.suits(path)), None)
+    if source is None and _is_bag(path):
+        from elasticfusion_ros.io.sources.bags.reader import read_bag  # only bags wait for rosbags
+
+        return read_bag(path, choices)
+    if source and (choices.rgb_topic or choices.depth_topic):
+        raise InputError(f"{path} is no bag: leave out --rgb-topic and --depth-topic.")
+    return source
+
+
+def _is_log(path: Path) -> bool:
+    return path.suffix.lower() == ".klg" and path.is_file()
+
+
+def _is_bag(path: Path) -> bool:
+    if path.is_dir():
+        files = bag_files(path)
+        names = {_PART_NUMBER.sub("", file.name) for file in files}
+        return bool(files) and (len(names) == 1 or child(path, "metadata.yaml") is not None)
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return is_bag_file(path) or file.read(16).startswith(_BAG_MAGICS)
+
+
+def _may_be_recording(entry: Path) -> bool:
+    """Without reading it, which is slow and may warn."""
+    try:
+        if not entry.is_dir():
+            return _is_log(entry) or is_bag_file(entry)
+        return _is_bag(entry) or any(reader.suits(entry) for reader in _READERS)
+    except OSError:  # a folder such as lost+found
+        return False

@@ -1,0 +1,73 @@
+"""Depth and colour image files."""
+
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding.codecs import (
+    LARGEST_SIDE_PX,
+    check_size,
+    decode_file,
+    decode_rgb,
+)
+from elasticfusion_ros.io.sources.files import respelt
+
+Images = tuple[NDArray[Any], NDArray[np.uint8] | None]
+NO_READING = 65535
+DEPTH_SUFFIXES = (".png", ".pgm", ".tif", ".tiff", ".pfm", ".npy")
+COLOUR_SUFFIXES = (".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp")
+_LARGEST_FILE_BYTES = 8 * LARGEST_SIDE_PX**2
+
+
+def read_images(depth_path: Path, colour_path: Path | None) -> Images:
+    """Depth as it is stored, and RGB colour."""
+    depth = read_depth(depth_path)
+    return depth, None if colour_path is None else decode_rgb(_read(colour_path), colour_path)
+
+
+def read_depth(path: Path) -> NDArray[Any]:
+    """16-bit or floating-point samples."""
+    if path.suffix.lower() == ".npy":
+        depth = _read_array(path)
+    else:
+        depth = decode_file(_read(path), cv2.IMREAD_UNCHANGED, path)
+    if depth.itemsize == 1:
+        raise InputError(
+            f"{path} is an 8-bit image, a picture of depth and not a measurement: save the "
+            "sensor's depth as 16-bit PNG, and give its units per metre with --depth-scale."
+        )
+    if depth.ndim != 2:
+        raise InputError(f"{path} has {depth.shape[2]} channels: save depth with one.")
+    return depth
+
+
+def stored_depth(frame: Frame, units_per_metre: float) -> NDArray[np.uint16]:
+    """The frame's depth in 16 bits, with 0 for no reading."""
+    units = np.rint(frame.depth * (frame.metres_per_unit * units_per_metre))
+    storable = (units > 0) & (units < NO_READING) & (frame.depth != NO_READING)
+    return np.where(storable, units, 0).astype(np.uint16)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        found = respelt(path)
+        if found.stat().st_size > _LARGEST_FILE_BYTES:
+            raise InputError(f"{path} is over {_LARGEST_FILE_BYTES >> 20} MB: give an image.")
+        return found.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path} ({error.strerror}): restore the file.") from error
+
+
+def _read_array(path: Path) -> NDArray[Any]:
+    try:
+        mapped = np.load(respelt(path), mmap_mode="r").squeeze()
+        height, width = mapped.shape
+    except (OSError, ValueError, EOFError, AttributeError) as error:
+        raise InputError(f"{path} is damaged or is no 2-D array: restore the file.") from error
+    check_size(width, height, path)
+    return np.array(mapped)

@@ -1,0 +1,254 @@
+"""A recording of any format as a stream of frames."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice, repeat
+from pathlib import Path
+
+import numpy as np
+
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding.lens import resize_colour, same_shape
+from elasticfusion_ros.io.sources import klg
+from elasticfusion_ros.io.sources.calibration import GIVE_INTRINSICS, Intrinsics
+from elasticfusion_ros.io.sources.calibration_files import read_intrinsics
+from elasticfusion_ros.io.sources.formats import find_source
+from elasticfusion_ros.io.sources.images import Images
+from elasticfusion_ros.io.sources.poses import in_unit_of, read_trajectory
+from elasticfusion_ros.io.sources.source import Choices, Shot, Source
+
+_log = logging.getLogger(__name__)
+_FRAMES_AHEAD = 4
+_MAX_WARNINGS = 3
+_FIRST_TRIES = 30
+_METRES = 1.0, "floating-point depth"
+
+
+class Recording:
+    """The chosen frames of a recording. Iterate over it as often as you like.
+
+    Attributes:
+        layout: The name of the format.
+        camera: The size and intrinsics of every frame.
+        depth_scale: Stored depth units per metre.
+        intrinsics_origin, depth_scale_origin: Where those two came from, in words.
+        intrinsics_assumed, depth_scale_assumed: Whether they are only what is usual.
+        details: What else was chosen, such as a bag's topics.
+        skipped: How many frames could not be read in the latest pass.
+    """
+
+    def __init__(
+        self, source: Source, shots: Sequence[Shot], choices: Choices, swap_red_blue: bool = False
+    ) -> None:
+        self._source = source
+        self._shots = shots
+        self._swap_red_blue = swap_red_blue
+        self.layout = source.layout
+        self.details = source.details
+        self.skipped = 0
+
+        depth, colour = _first_images(shots)
+        given = None if source.applies_calibration else choices.intrinsics
+        intrinsics = given or source.read_intrinsics()
+        if intrinsics is None:
+            raise InputError(f"The recording does not state its intrinsics: {GIVE_INTRINSICS}.")
+        sizes = [(image.shape[1], image.shape[0]) for image in (depth, colour) if image is not None]
+        self._lens = intrinsics.lens(sizes).resized(*sizes[0])
+        self.camera = self._lens.camera
+        self.intrinsics_origin = intrinsics.origin
+        self.intrinsics_assumed = intrinsics.is_assumed
+
+        self.depth_scale_assumed = False
+        is_float = depth.dtype.kind == "f"
+        if choices.depth_scale is not None:
+            self.depth_scale, self.depth_scale_origin = choices.depth_scale, "--depth-scale"
+        elif not is_float and (stated := _stated_scale(intrinsics, choices, source)):
+            self.depth_scale, self.depth_scale_origin = stated
+        else:
+            self.depth_scale_assumed = True
+            usual = source.depth_scale, source.depth_scale_origin
+            self.depth_scale, self.depth_scale_origin = _METRES if is_float else usual
+
+    @cached_property
+    def ground_truth(self) -> Trajectory | None:
+        """The true poses, if the recording has them. Raises InputError if they are malformed."""
+        truth = self._source.read_ground_truth()
+        return None if truth is None else self._in_own_unit(truth)
+
+    def read_poses(self, path: Path) -> Trajectory:
+        """A file of poses for this recording, with its stamps in the recording's unit."""
+        read = klg.read_poses if self.layout == klg.LAYOUT else read_trajectory
+        return self._in_own_unit(read(path))
+
+    def _in_own_unit(self, poses: Trajectory) -> Trajectory:
+        return in_unit_of(np.array([shot.stamp for shot in self._source.shots]), poses)
+
+    @property
+    def stamps(self) -> list[float]:
+        """The stamps of the chosen frames."""
+        return [shot.stamp for shot in self._shots]
+
+    def __len__(self) -> int:
+        return len(self._shots)
+
+    def __iter__(self) -> Iterator[Frame]:
+        """Decode a few frames ahead on another thread; skip and count the unreadable."""
+        self.skipped = 0
+        decoder = ThreadPoolExecutor(1, "elasticfusion-decode")
+        read_robot = self._source.read_robot
+        shots = zip(
+            self._shots, read_robot(self.stamps) if read_robot else repeat(None), strict=False
+        )
+        try:
+            jobs = (decoder.submit(self._frame, shot, robot) for shot, robot in shots)
+            ahead = deque(islice(jobs, _FRAMES_AHEAD))
+            while ahead:
+                ahead.extend(islice(jobs, 1))
+                try:
+                    frame = ahead.popleft().result()
+                except InputError as error:
+                    self.skipped += 1
+                    if self.skipped <= _MAX_WARNINGS:
+                        _log.warning("Skipped a frame. %s", error)
+                else:
+                    yield frame
+        finally:
+            decoder.shutdown(wait=False, cancel_futures=True)
+
+    def sample(self, count: int) -> Iterator[Frame]:
+        """The readable ones among `count` frames spread from the first to the last."""
+        last = len(self) - 1
+        for index in sorted({last * step // max(count - 1, 1) for step in range(count)}):
+            try:
+                yield self._frame(self._shots[index])
+            except InputError:
+                continue
+
+    def _frame(self, shot: Shot, robot: RobotReadings | None = None) -> Frame:
+        depth, colour = _checked(shot)
+        width, height = self.camera.width, self.camera.height
+        if depth.shape != (height, width):
+            raise InputError(
+                f"The depth image at {shot.stamp:.3f} is {depth.shape[1]}x{depth.shape[0]}, and "
+                f"the first is {width}x{height}: keep one size."
+            )
+        if colour is not None:
+            colour = self._lens.undistort_colour(resize_colour(colour, width, height))
+            colour = np.ascontiguousarray(colour[..., ::-1]) if self._swap_red_blue else colour
+        return Frame(
+            stamp=shot.stamp,
+            camera=self.camera,
+            depth=self._lens.undistort_depth(depth),
+            colour=colour,
+            depth_scale=self.depth_scale,
+            colour_stamp=shot.colour_stamp,
+            stamp_unit_s=self._source.stamp_unit_s,
+            robot=robot,
+        )
+
+
+def open_recording(
+    path: str | Path,
+    *,
+    intrinsics: Sequence[float] | None = None,
+    calibration: str | Path | None = None,
+    depth_scale: float | None = None,
+    rgb_topic: str | None = None,
+    depth_topic: str | None = None,
+    swap_red_blue: bool = False,
+    start: int = 0,
+    max_frames: int | None = None,
+    every: int = 1,
+) -> Recording:
+    """Open a recording, telling its format from its contents.
+
+    Args:
+        path: The recording's folder, bag or log.
+        intrinsics: fx, fy, cx and cy in pixels, in place of the recording's own.
+        calibration: A file that holds them, likewise.
+        depth_scale: Stored depth units per metre, in place of the recording's own.
+        rgb_topic, depth_topic: A bag's camera. An `rgb_topic` of "none" leaves colour out.
+        swap_red_blue: For colour that was stored the other way round.
+        start: How many frames to leave out at the beginning.
+        max_frames: The most frames to give.
+        every: Give one frame in this many.
+    """
+    for option, value, least in (
+        ("--start", start, 0),
+        ("--every", every, 1),
+        ("--max-frames", max_frames, 1),
+    ):
+        if value is not None and value < least:
+            raise InputError(f"{option} is {value}: give {least} or more.")
+    if depth_scale is not None and not 0 < depth_scale < math.inf:
+        raise InputError(
+            f"--depth-scale is {depth_scale:g}: give units per metre, such as 1000 for millimetres."
+        )
+    choices = Choices(
+        intrinsics=_given_intrinsics(intrinsics, calibration),
+        depth_scale=depth_scale,
+        rgb_topic=rgb_topic,
+        depth_topic=depth_topic,
+    )
+
+    source = find_source(Path(path).expanduser(), choices)
+    if not source.shots:
+        raise InputError(f"{path} lists no frames: its list needs lines of a stamp and a path.")
+    shots = source.shots[start::every][:max_frames]
+    if not shots:
+        raise InputError(
+            f"--start {start} leaves none of the {len(source.shots)} frames: give a lower number."
+        )
+    return Recording(source, shots, choices, swap_red_blue)
+
+
+def _given_intrinsics(values: Sequence[float] | None, file: str | Path | None) -> Intrinsics | None:
+    if values is None:
+        return None if file is None else read_intrinsics(Path(file).expanduser())
+    if file is not None:
+        raise InputError("--intrinsics and --calibration say the same thing: give one of them.")
+    if len(values) != 4:
+        raise InputError(f"There are four intrinsics, not {len(values)}: {GIVE_INTRINSICS}.")
+    return Intrinsics(tuple(values), "--intrinsics")
+
+
+def _stated_scale(used: Intrinsics, choices: Choices, source: Source) -> tuple[float, str] | None:
+    """From a calibration, with its origin. The user's intrinsics leave the recording's scale."""
+    stating = choices.intrinsics or used
+    if stating.depth_scale is None and choices.intrinsics:
+        with suppress(InputError):
+            stating = source.read_intrinsics() or stating
+    return None if stating.depth_scale is None else (stating.depth_scale, stating.origin)
+
+
+def _checked(shot: Shot) -> Images:
+    depth, colour = shot.decode()
+    if depth.dtype.kind != "f" and depth.dtype != np.uint16:
+        raise InputError(f"Depth is stored as {depth.dtype}: save it as uint16 or floating point.")
+    height, width = depth.shape
+    if colour is not None and not same_shape(width, height, colour.shape[1], colour.shape[0]):
+        raise InputError(
+            f"The colour image at {shot.stamp:.3f} is {colour.shape[1]}x{colour.shape[0]}, but its "
+            f"depth image is {width}x{height}: record depth that is registered to colour."
+        )
+    return depth, colour
+
+
+def _first_images(shots: Sequence[Shot]) -> Images:
+    """Those of the first readable frame. Not all are tried, so that a refusal is quick."""
+    tried = [*shots[:_FIRST_TRIES], *shots[_FIRST_TRIES :: len(shots) // _FIRST_TRIES + 1]]
+    first_error = None
+    for shot in tried:
+        try:
+            return _checked(shot)
+        except InputError as error:
+            first_error = first_error or error
+    raise InputError(f"No frame can be read. {first_error}")

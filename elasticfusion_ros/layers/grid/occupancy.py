@@ -1,0 +1,190 @@
+"""The occupancy grid, drawn from the map's glimpses as they come."""
+
+import bisect
+import functools
+import logging
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.config import GridConfig
+from elasticfusion_ros.core.compute.arrays import Floats2
+from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
+from elasticfusion_ros.core.grid import FREE, NO_FLOOR, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.layers.grid.columns import LAYERS, Columns, Window, clear, mark
+from elasticfusion_ros.layers.grid.depth_keyframes import DepthKeyframe, DepthKeyframes
+
+_log = logging.getLogger(__name__)
+_SPARE_CELLS = 64  # the arrays grow by this much more than they must
+_MAX_CELLS = 30_000_000  # a gigabyte
+_BORDER_CELLS = 2  # of unknown round what is known, so that the edge shows as a frontier
+_FLOOR_SAMPLING = 3
+_STEP_M = 0.04  # a floor that rises by more between two glimpses is an obstacle
+_MIN_FLOOR_POINTS = 25
+_SLOPE_INERTIA_M2 = 3.0  # a narrow strip of floor says little of its slope
+_STEEPEST_FLOOR = 0.12
+
+
+class Occupancy:
+    """Draws each glimpse once, and all of them again when the map has moved."""
+
+    def __init__(self, glimpses: DepthKeyframes, config: GridConfig) -> None:
+        self._glimpses, self._config = glimpses, config
+        self._moves, self._is_whole, self._warned = glimpses.moves, True, False
+        self._start()
+
+    def _start(self) -> None:
+        self._drawing = _Drawing(self._config)
+        self._drawn: dict[int, Transform] = {}  # the pose of each glimpse, by its number
+        self._next = 0
+
+    def update(self, most: int | None = None) -> bool:
+        """Draw what is new, but no more than `most` glimpses. Tells whether that was all.
+
+        A drawing that is made in parts is finished first, or frequent closures would starve it.
+        """
+        if self._moves != self._glimpses.moves and (self._is_whole or most is None):
+            self._moves = self._glimpses.moves
+            if self._has_moved():
+                self._start()
+        kept = self._glimpses.kept
+        due = kept[bisect.bisect_left(kept, self._next, key=lambda glimpse: glimpse.number) :]
+        for glimpse in due[:most]:
+            self._drawing.add(glimpse)
+            self._drawn[glimpse.number], self._next = glimpse.map_from_camera, glimpse.number + 1
+        if len(self._drawn) > 2 * len(kept):
+            self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self._next}
+        self._is_whole = most is None or len(due) <= most
+        return self._is_whole
+
+    def grid(self, *, update: bool = True) -> OccupancyGrid:
+        """A copy of the grid."""
+        if update:
+            self.update()
+        if not self.has_floor and not self._warned and self._next:
+            self._warned = True
+            _log.warning("%s", NO_FLOOR)
+        return self._drawing.grid()
+
+    @property
+    def has_floor(self) -> bool:
+        """A map that was never levelled has z = 0 at its first camera, and no floor there."""
+        kept = self._glimpses.kept
+        return self._drawing.has_floor and bool(kept[0].map_from_camera[2, 3] > _STEP_M)
+
+    def _has_moved(self) -> bool:
+        """Whether anything that was drawn is now more than half a cell out of place."""
+        pairs = [
+            glimpse.map_from_camera - self._drawn[glimpse.number]
+            for glimpse in self._glimpses.kept
+            if glimpse.number < self._next
+        ]
+        probes = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T
+        shifts_m = np.linalg.norm(np.reshape(pairs, (-1, 4, 4)) @ probes, axis=1)
+        return bool((shifts_m > self._config.resolution_m / 2).any())
+
+
+class _Drawing:
+    """The columns, on arrays that grow with the map."""
+
+    def __init__(self, config: GridConfig) -> None:
+        self.has_floor = self._is_full = False
+        self._config = config
+        self._corner = np.zeros(2, int)  # the row and column of the first cell, from the origin
+        self._marks = np.zeros((0, 0, LAYERS, 4), np.uint8)
+        self._marked, self._seen = np.zeros((2, 0, 0), np.uint8)
+        self._floor = np.zeros(3)  # its slope along x and y, and its z, beneath the last camera
+
+    def add(self, glimpse: DepthKeyframe) -> None:
+        config, depth_m = self._config, glimpse.depth_m.astype(np.float32)
+        rays = _rays(glimpse.camera)
+        grid_from_camera = self._on_floor(glimpse.map_from_camera, rays, depth_m)
+        corners = rays[[0, 0, -1, -1], [0, -1, 0, -1]] * config.range_m @ grid_from_camera[:2, :3].T
+        reach = (np.vstack([corners, (0, 0)]) + grid_from_camera[:2, 3]) / config.resolution_m
+        first, end = np.floor([reach.min(axis=0) - 1, reach.max(axis=0) + 2]).astype(int)[:, ::-1]
+        if not self._cover(first, end):
+            return
+        grid_from_camera[:2, 3] -= self._corner[::-1] * config.resolution_m
+
+        layer_m = (config.max_height_m - config.min_height_m) / LAYERS
+        sizes = narrowed((config.resolution_m, config.min_height_m, layer_m, config.range_m))
+        columns = Columns(self._marks, self._marked, self._seen, *sizes)
+        window = Window(*(first - self._corner).tolist(), *(end - self._corner).tolist())
+        camera = as_pinhole(glimpse.camera)
+        pose = as_rigid(inverse(grid_from_camera))
+        clear(columns, window, depth_m, _min_nearby(depth_m), camera, pose)
+        mark(columns, depth_m, camera, as_rigid(grid_from_camera))
+
+    def grid(self) -> OccupancyGrid:
+        cells = np.full(self._seen.shape, UNKNOWN, np.int8)
+        cells[self._seen > 0], cells[self._marked > 0] = FREE, OCCUPIED
+        x, y, width, height = cv2.boundingRect(self._seen | self._marked) if cells.size else [0] * 4
+        cells = np.pad(cells[y : y + height, x : x + width], _BORDER_CELLS, constant_values=UNKNOWN)
+        side_m = self._config.resolution_m
+        origin_m = ((np.add(self._corner[::-1], (x, y)) - _BORDER_CELLS) * side_m).round(9).tolist()
+        return OccupancyGrid(cells, side_m, (origin_m[0], origin_m[1]))
+
+    def _on_floor(self, map_from_camera: Transform, rays: Array, depth_m: Floats2) -> Transform:
+        """The pose above the floor that is really there, which drift and ramps take from z = 0.
+
+        That floor is followed from glimpse to glimpse, so it does not climb onto furniture.
+        """
+        some = np.s_[1::_FLOOR_SAMPLING, 1::_FLOOR_SAMPLING]
+        near = (depth_m[some] > 0) & (depth_m[some] < self._config.range_m)
+        points = (rays[some][near] * depth_m[some][near, None]) @ map_from_camera[:3, :3].T
+        heights_m = points[:, 2] + map_from_camera[2, 3]
+        points[:, 2] = 1
+        guesses = np.array([self._floor, np.zeros(3)])
+        fits = np.abs(guesses @ points.T - heights_m) < _STEP_M
+        best = int(fits.sum(axis=1).argmax())
+        points, heights_m = points[fits[best]], heights_m[fits[best]]
+        # The foot of a wall fits too, but it is a line, and a floor spreads both ways.
+        if len(points) >= _MIN_FLOOR_POINTS and _is_spread(points[:, :2]):
+            stiffness = points.T @ points + np.diag([_SLOPE_INERTIA_M2, _SLOPE_INERTIA_M2, 0])
+            change = np.linalg.solve(stiffness, points.T @ (heights_m - points @ guesses[best]))
+            self._floor, self.has_floor = guesses[best] + change, True
+            self._floor[:2] = self._floor[:2].clip(-_STEEPEST_FLOOR, _STEEPEST_FLOOR)
+        along_x, along_y, z = self._floor
+        pose = from_twist(np.array([0, 0, 0, -along_y, along_x, 0])) @ map_from_camera
+        pose[:3, 3] = map_from_camera[:3, 3] - (0, 0, z)
+        return pose
+
+    def _cover(self, first: np.ndarray, end: np.ndarray) -> bool:
+        """Grow to hold these cells, if memory allows."""
+        if not self._seen.size:
+            self._corner = first
+        lacking = np.array([self._corner - first, end - self._corner - self._seen.shape]).T
+        if (lacking <= 0).all():
+            return True
+        padding = np.where(lacking > 0, lacking + _SPARE_CELLS, 0)
+        rows, columns = (padding.sum(axis=1) + self._seen.shape).tolist()
+        if rows * columns > _MAX_CELLS:
+            if not self._is_full:
+                _log.warning("The grid is too large, and is cut short: raise grid.resolution_m.")
+            self._is_full = True
+            return False
+        self._marks = np.pad(self._marks, [*padding, (0, 0), (0, 0)])
+        self._marked, self._seen = np.pad(self._marked, padding), np.pad(self._seen, padding)
+        self._corner = self._corner - padding[:, 0]
+        return True
+
+
+def _is_spread(positions_m: Array) -> bool:
+    centred = positions_m - positions_m.mean(axis=0)
+    return bool(np.linalg.eigvalsh(centred.T @ centred)[0] > 0.12**2 * len(centred))
+
+
+def _min_nearby(depth_m: Floats2) -> Floats2:
+    """The least reading among each pixel and its neighbours; 0 where the pixel has none."""
+    readings_m = np.where(depth_m > 0, depth_m, np.float32(1e3))
+    return np.asarray(cv2.erode(readings_m, np.ones((3, 3), np.uint8)) * (depth_m > 0), np.float32)
+
+
+@functools.lru_cache(8)
+def _rays(camera: Camera) -> Array:
+    """(height, width, 3): the point at depth 1 behind each pixel."""
+    v, u = np.indices((camera.height, camera.width))
+    return np.dstack([(u - camera.cx) / camera.fx, (v - camera.cy) / camera.fy, np.ones(u.shape)])

@@ -1,0 +1,69 @@
+"""The back end's side of light estimation."""
+
+from typing import Any
+
+from elasticfusion_ros.config import LightsConfig
+from elasticfusion_ros.core.geometry.deformation import Deformation
+from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.lights import (
+    Light,
+    each_once,
+    lights_from_state,
+    lights_state,
+)
+from elasticfusion_ros.core.state import State
+from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.core.tracking import OdometryPose, TrackedFrame
+from elasticfusion_ros.layers.lights.highlights import HighlightFilter
+
+
+class Lighting:
+    """The lights in the map. Those of a loaded map are kept even while none are looked for."""
+
+    def __init__(self, config: LightsConfig) -> None:
+        self.highlights = HighlightFilter(config) if config.enabled else None
+        self.found: tuple[Light, ...] = ()  # by the estimator
+        self.earlier: tuple[Light, ...] = ()  # before it started
+
+    @property
+    def lights(self) -> list[Light]:
+        """Each light once."""
+        return each_once(self.earlier, self.found)
+
+    def start_afresh(self) -> None:
+        """For an estimator that has lost its votes: keep its lights, and send all rays anew."""
+        self.earlier, self.found = tuple(self.lights), ()
+        if self.highlights:
+            self.highlights.forget()
+
+    def diffuse(self, frame: TrackedFrame) -> View:
+        """What to fuse of a frame."""
+        return self.highlights.remove(frame) if self.highlights else frame.view
+
+    def masked(self, pose: OdometryPose, drawn: TimedView, map_from_camera: Transform) -> View:
+        """What to track against."""
+        if not self.highlights:
+            return drawn.view
+        return self.highlights.mask(pose, drawn, map_from_camera, self.lights)
+
+    def deform(self, deformation: Deformation) -> None:
+        """Follow the map."""
+        self.found = tuple(light.moved(deformation) for light in self.found)
+        self.earlier = tuple(light.moved(deformation) for light in self.earlier)
+        if self.highlights:
+            self.highlights.deform(deformation)
+
+    def summary(self) -> dict[str, Any] | None:
+        """For the report; None unless lights are looked for."""
+        if not self.highlights:
+            return None
+        return {"found": len(self.lights), "rays": self.highlights.rays}
+
+    def state(self) -> State:
+        """A copy of the lights."""
+        return lights_state(self.lights)
+
+    def restore(self, state: State) -> None:
+        """Take over a saved map's lights."""
+        self.earlier = lights_from_state(state)

@@ -1,0 +1,1 @@
+"""The four dense maps, behind one interface."""

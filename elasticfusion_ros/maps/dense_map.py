@@ -1,0 +1,107 @@
+"""What the back end needs from a kind of map."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.directions import Direction, RankedSurfels
+from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.core.state import State
+from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.core.tracking import TrackedFrame
+from elasticfusion_ros.graph.snapshot import Deformable
+from elasticfusion_ros.graph.submap_graph import PoseGraph
+
+
+class DenseMap(ABC):
+    """Times are seconds on the atlas's clock, which never runs backwards."""
+
+    name: ClassVar[str]  # as `mapping.model` has it
+
+    @abstractmethod
+    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:
+        """Take in a measured view. If the map has a better pose for it, it gives that."""
+
+    @abstractmethod
+    def predict(
+        self, background: View, map_from_camera: Transform, whole: bool = False
+    ) -> TimedView:
+        """The active or the whole map, as seen by the camera of `background`, which fills holes."""
+
+    @abstractmethod
+    def structure(self, active: View, map_from_camera: Transform) -> Deformable | PoseGraph | None:
+        """What the loop detector needs to correct this map; None if it is rigid."""
+
+    @abstractmethod
+    def sample_nodes(self) -> TimedPoints:
+        """Points for a deformation graph, evenly over the order of mapping; none if it is rigid."""
+
+    @abstractmethod
+    def deform(self, deformation: Deformation) -> None:
+        """Move the whole map."""
+
+    @abstractmethod
+    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Make active again what lies on or before the view's surface."""
+
+    @abstractmethod
+    def bounds(self) -> Array:
+        """(2, 3): the least and the greatest corner of a box round the map."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """A copy of everything."""
+
+    @abstractmethod
+    def restore(self, state: State, time_s: float) -> None:
+        """Go on from a state, whose arrays it may keep. `InputError` if that is malformed."""
+
+    @abstractmethod
+    def cloud(self) -> Cloud:
+        """A copy of the surface."""
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of points that `cloud` gives."""
+
+    def note_tracking(self, frame: TrackedFrame) -> None:
+        """Learn how the next view was tracked. Only a map that models uncertainty cares."""
+
+    def ranked(self) -> RankedSurfels | None:
+        """Surfels to track in place of the latest prediction's view, for a sparse map."""
+        return None
+
+    def try_loop(self, born_s: float, corrected_from_map: Transform) -> None:
+        """Start proving a loop with the submap of that birth, for a submap-based map."""
+
+    def confirm_loop(self) -> None:
+        """The poses now include the new edge of its `PoseGraph`, for a submap-based map."""
+
+    def preview(self, max_points: int) -> Cloud:
+        """The cloud, for a display that shows no more than so many points: it may be thinned."""
+        return self.cloud()
+
+    def mesh(self, config: Config) -> Mesh:
+        """The surface by marching cubes. A map of points is first made into a volume."""
+        from elasticfusion_ros.maps.tsdf.from_cloud import MIN_WEIGHT, volume_of_cloud
+        from elasticfusion_ros.maps.tsdf.meshing import mesh_of_volumes
+
+        return mesh_of_volumes([volume_of_cloud(self.cloud(), config.volume)], MIN_WEIGHT)
+
+    def directions(self) -> list[Direction] | None:
+        """The map's segments, largest first; None for a kind that has none."""
+        return None
+
+    def report(self) -> dict[str, Any]:
+        """Its keys of `report.json`."""
+        return {"model": self.name, "volume": None}
+
+    def settings(self, config: Config) -> dict[str, Any]:
+        """The settings in force, since a loaded map keeps some of its own."""
+        settings = config.model_dump()
+        settings["mapping"]["model"] = self.name
+        return settings

@@ -1,0 +1,324 @@
+"""The control logic of submaps (Kähler et al., section 3.3)."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.state import State, checked, nested, part, require
+from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.graph.submap_graph import PoseGraph
+from elasticfusion_ros.maps.submaps.edges import Links
+from elasticfusion_ros.maps.submaps.extent import Extent, probes
+from elasticfusion_ros.maps.submaps.swap import Swap
+from elasticfusion_ros.maps.submaps.tracks import (
+    MAX_ATTEMPTS,
+    STABLE_VIEWS,
+    Role,
+    SubmapTracker,
+    Track,
+)
+from elasticfusion_ros.maps.tsdf.tsdf_map import TsdfMap
+from elasticfusion_ros.maps.tsdf.volume import Volume
+
+_ATTEMPT_SHARE, _LEAVING_SHARE = 0.35, 0.2  # of the view, on a core: to start and to stay active
+_BETTER_BY = 0.1  # than the primary's share, to take its place
+_MAX_TRACKS, _MAX_SHOWN = 3, 3
+_MAX_FAILURES = 3
+_SEARCH_EVERY_VIEWS = 3
+_REST_VIEWS = 10  # before a submap that was given up is tried again
+_LARGEST_SHARE_OF_BUDGET = 0.3
+_ATTEMPTS = (Role.NEAR, Role.RECOGNISED)
+
+
+class SubmapMap(TsdfMap):
+    """Volumes small enough not to drift within. One is fused; others near it are tracked too."""
+
+    name = "submaps"
+
+    def __init__(self, config: Config, workers: Workers) -> None:
+        super().__init__(config, workers)
+        self.links = Links()
+        self.tracks: dict[int, Track] = {}  # by submap
+        self._swap = Swap(config.volume.swap_folder, self._budget_bytes)
+        self._tracker = SubmapTracker(config, workers)
+        self._closes_loops = config.loops.enabled
+        self._cores: dict[int, Extent] = {}  # of those that are no longer new
+        self._wholes: dict[int, Extent] = {}
+        self._rests_until: dict[int, int] = {}
+        self._new_edges: list[tuple[int, bool]] = []  # new links, as a `PoseGraph` tells of them
+        self._poses_are_given = True  # until someone asks for a prediction to track against
+        self._outcomes: Counter[str] = Counter()
+
+    @property
+    def _current(self) -> int:
+        assert self.primary
+        return self.volumes.index(self.primary)
+
+    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:
+        """Figure 2. Gives the camera's pose by the primary submap, if that has changed."""
+        if self.primary is None:
+            self.primary = self._start_volume(map_from_camera, time_s)
+            self._swap.touch(self.primary)
+        primary, points = self.primary, probes(view)
+        in_primary = inverse(primary.map_from_volume) @ map_from_camera
+        self._track(view, in_primary)
+        shares = {
+            i: self._cores[i].share(points, self._pose_by(i, in_primary)) for i in self._grown()
+        }
+        self._review(shares)
+        in_primary = self._choose_primary(shares, in_primary)
+
+        pose = self._pose_by(self._current, in_primary)
+        if self._fused % _SEARCH_EVERY_VIEWS == 0 or self._has_left_core(shares):
+            shares |= self._attempt_nearest(points, pose)
+        if self._needs_new_submap(shares):
+            self._start_submap(pose, time_s)
+        fused = [self._current, *self._with_role(Role.NEW)]
+        self._integrate(view, {self.volumes[i]: self._pose_by(i, in_primary) for i in fused})
+        if self._current not in self._cores:
+            self._fix_core(self._current)
+        return None if self.primary is primary else pose
+
+    def _with_role(self, *roles: Role) -> list[int]:
+        return [index for index, track in self.tracks.items() if track.role in roles]
+
+    def _grown(self) -> list[int]:
+        """The active submaps that have a core."""
+        return [index for index in (self._current, *self.tracks) if index in self._cores]
+
+    def _pose_by(self, index: int, in_primary: Transform) -> Transform:
+        """The camera's pose in the map, as one of the active submaps has it."""
+        own = self.tracks[index].from_primary @ in_primary if index in self.tracks else in_primary
+        return self.volumes[index].map_from_volume @ own
+
+    def _track(self, view: View, in_primary: Transform) -> None:
+        """Every submap that is yet to be proven, or else one of the others in turn."""
+        linked = self._with_role(Role.LINKED)
+        turn = [linked[self._fused % len(linked)]] if linked else []
+        for index in self._with_role(Role.NEW, *_ATTEMPTS) or turn:
+            track = self.tracks[index]
+            if self._poses_are_given:
+                track.poses.append((in_primary, track.from_primary @ in_primary))
+            else:
+                self._tracker.follow(track, self.volumes[index], view, in_primary)
+
+    def _review(self, shares: dict[int, float]) -> None:
+        """Turn stable tracks into links, and give up those that fail or have left the view."""
+        for index, track in list(self.tracks.items()):
+            spent = track.attempts >= MAX_ATTEMPTS and track.role is not Role.LINKED
+            if track.role is Role.NEW and not (track.is_stable or spent):
+                continue
+            if track.is_stable or track.role is Role.NEW:
+                self._link(index, track)
+            elif spent or track.failures >= _MAX_FAILURES or shares[index] < _LEAVING_SHARE:
+                self._dismiss(index)
+
+    def _link(self, index: int, track: Track) -> None:
+        is_new_loop = track.role in _ATTEMPTS and not self.links.joins(self._current, index)
+        if track.poses and not self.links.observe(self._current, index, track.poses):
+            self._dismiss(index)
+            return
+        if is_new_loop and not self._poses_are_given:
+            self._new_edges.append((index, track.role is Role.RECOGNISED))
+        if track.role is Role.NEW:
+            self._fix_core(index)
+        self._outcomes["proven"] += track.role in _ATTEMPTS
+        track.role, track.poses = Role.LINKED, []
+
+    def _dismiss(self, index: int) -> None:
+        self._outcomes["dismissed"] += self.tracks.pop(index).role in _ATTEMPTS
+        self._rests_until[index] = self._fused + _REST_VIEWS
+
+    def _fix_core(self, index: int) -> None:
+        self._cores[index] = Extent(self.volumes[index], len(self.volumes[index].keys))
+
+    def _choose_primary(self, shares: dict[int, float], in_primary: Transform) -> Transform:
+        """The linked submap with most of its core in view. Gives the camera's pose in it."""
+        linked, old = self._with_role(Role.LINKED), self._current
+        grown_up = [index for index in linked if index not in shares]
+        if self._with_role(Role.NEW) or not linked or (self._new_edges and not grown_up):
+            return in_primary
+        best = grown_up[0] if grown_up else max(linked, key=shares.__getitem__)
+        if not grown_up and (shares[best] < shares[old] + _BETTER_BY or self._is_full(best)):
+            return in_primary
+        new_from_old = self.tracks.pop(best).from_primary
+        self.tracks[old] = Track(Role.LINKED, np.eye(4))
+        for track in self.tracks.values():
+            track.rebase(new_from_old)
+        self.primary = self.volumes[best]
+        self._swap.touch(self.primary)
+        return new_from_old @ in_primary
+
+    def _has_left_core(self, shares: dict[int, float]) -> bool:
+        return shares.get(self._current, 1.0) < self._config.core_share
+
+    def _is_full(self, index: int) -> bool:
+        volume = self.volumes[index]
+        has_grown = index in self._cores and volume.count > 1.5 * self._cores[index].blocks
+        return has_grown and volume.nbytes > _LARGEST_SHARE_OF_BUDGET * self._budget_bytes
+
+    def _needs_new_submap(self, shares: dict[int, float]) -> bool:
+        """Not while an old one may yet take over: submaps grow with the scene, not with time."""
+        if self.halt or self._with_role(Role.NEW):
+            return False
+        hopes = (shares.get(index, 1.0) for index in self.tracks if not self._is_full(index))
+        hopeless = max(hopes, default=0.0) < self._config.core_share
+        return self._is_full(self._current) or (self._has_left_core(shares) and hopeless)
+
+    def _start_submap(self, map_from_camera: Transform, time_s: float) -> None:
+        primary, new = self.volumes[self._current], self._start_volume(map_from_camera, time_s)
+        index, into_new = len(self.volumes) - 1, inverse(new.map_from_volume)
+        self._swap.touch(new)
+        self.tracks[index] = Track(Role.NEW, into_new @ primary.map_from_volume)
+        poses = inverse(primary.map_from_volume) @ map_from_camera, into_new @ map_from_camera
+        self.links.observe(self._current, index, [poses] * STABLE_VIEWS)
+
+    def _attempt_nearest(self, points: Array, map_from_camera: Transform) -> dict[int, float]:
+        """Start tracking in the inactive submap with most of its core in view, if that is much."""
+        shares = {
+            index: self._cores[index].share(points, map_from_camera)
+            for index in self._within_reach(map_from_camera)
+            if self._may_attempt(index) and self._rests_until.get(index, 0) <= self._fused
+        }
+        best = max(shares, key=shares.__getitem__, default=None)
+        if best is None or shares[best] < _ATTEMPT_SHARE:
+            return {}
+        self._start_attempt(best, Role.NEAR, np.eye(4))
+        return {best: shares[best]}
+
+    def try_loop(self, born_s: float, corrected_from_map: Transform) -> None:
+        """Start tracking in the submap of that birth, whose surface the ferns have found here."""
+        index = int(np.argmin([abs(volume.born_s - born_s) for volume in self.volumes]))
+        if index in self._with_role(Role.NEAR) and not self.tracks[index].poses:
+            del self.tracks[index]
+        if self.primary and self._may_attempt(index):
+            self._start_attempt(index, Role.RECOGNISED, corrected_from_map)
+
+    def _may_attempt(self, index: int) -> bool:
+        inactive = index not in self.tracks and self.volumes[index] is not self.primary
+        return inactive and self._closes_loops and index in self._cores
+
+    def _start_attempt(self, index: int, role: Role, corrected_from_map: Transform) -> None:
+        if len(self._with_role(*_ATTEMPTS)) >= _MAX_TRACKS - (role is Role.NEAR):
+            return
+        volume, primary = self.volumes[index], self.volumes[self._current]
+        if self._fetch(volume, [primary, *(self.volumes[each] for each in self.tracks)]):
+            map_from_primary = corrected_from_map @ primary.map_from_volume
+            self.tracks[index] = Track(role, inverse(volume.map_from_volume) @ map_from_primary)
+
+    def _within_reach(self, map_from_camera: Transform) -> list[int]:
+        """A submap's origin is where the camera was at its birth."""
+        origins = np.reshape([volume.map_from_volume[:3, 3] for volume in self.volumes], (-1, 3))
+        distances_m = np.linalg.norm(origins - map_from_camera[:3, 3], axis=1)
+        return list(np.flatnonzero(distances_m < 2 * self._far_m).tolist())
+
+    def structure(self, active: View, map_from_camera: Transform) -> PoseGraph:
+        """The submaps and their links."""
+        born_s = np.array([volume.born_s for volume in self.volumes])
+        poses = np.array([volume.map_from_volume for volume in self.volumes])
+        partner, recognised = self._new_edges[0] if self._new_edges else (None, False)
+        return PoseGraph(born_s, poses, *self.links.arrays(), self._current, partner, recognised)
+
+    def confirm_loop(self) -> None:
+        """The poses now include the new edge that `structure` gave."""
+        del self._new_edges[:1]
+
+    def predict(
+        self, background: View, map_from_camera: Transform, whole: bool = False
+    ) -> TimedView:
+        """A ray cast of the primary submap, or of those most in view, over `background`."""
+        self._poses_are_given = False
+        return super().predict(background, map_from_camera, whole)
+
+    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Go on in the submap that explains the view best, and in no other."""
+        super().reactivate(view, map_from_camera, time_s)
+        self._dismiss_all()
+
+    def _dismiss_all(self) -> None:
+        for index in self._with_role(Role.NEW):
+            self._fix_core(index)
+        self.tracks.clear()
+
+    def _near(self, view: View, map_from_camera: Transform) -> list[Volume]:
+        points, shares = probes(view), {}
+        for index in self._within_reach(map_from_camera):
+            volume = self.volumes[index]
+            if index not in self._wholes or self._wholes[index].blocks != len(volume.keys):
+                self._wholes[index] = Extent(volume, len(volume.keys))
+            shares[index] = self._wholes[index].share(points, map_from_camera)
+        shown: list[Volume] = []
+        self._dismiss_all()
+        for index in sorted(shares, key=shares.__getitem__, reverse=True)[:_MAX_SHOWN]:
+            if shares[index] and self._fetch(self.volumes[index], shown):
+                shown.append(self.volumes[index])
+        if self.primary and not self.primary.resident:
+            self.primary = None
+        return shown
+
+    def _fetch(self, volume: Volume, kept: list[Volume]) -> bool:
+        try:
+            return self._swap.fetch(volume, kept)
+        except OSError as error:
+            self._blame_disk(error)
+            return False
+
+    def _grow(self, volume: Volume, keys: np.ndarray) -> None:
+        """Inactive submaps make room first, then those that are only tracked."""
+        wanted_bytes = volume.growth_bytes(len(keys))
+        fused = [self.volumes[index] for index in (self._current, *self._with_role(Role.NEW))]
+        if wanted_bytes and not self._make_room(
+            wanted_bytes, [*fused, *(self.volumes[i] for i in self.tracks)]
+        ):
+            self._make_room(wanted_bytes, fused)
+            self.tracks = {i: track for i, track in self.tracks.items() if self.volumes[i].resident}
+        super()._grow(volume, keys)
+
+    def _make_room(self, wanted_bytes: float, kept: list[Volume]) -> bool:
+        try:
+            return self._swap.make_room(wanted_bytes, kept)
+        except OSError as error:
+            self._blame_disk(error)
+            return False
+
+    def _blame_disk(self, error: OSError) -> None:
+        self._stop_growing(
+            f"Its memory is full, and {self._swap.folder} takes no more submaps "
+            f"({error.strerror}): free space there, or change volume.swap_folder."
+        )
+
+    def sample_nodes(self) -> TimedPoints:
+        """Where and when each submap was born."""
+        origins = np.reshape([volume.map_from_volume[:3, 3] for volume in self.volumes], (-1, 3))
+        return TimedPoints(origins, np.array([volume.born_s for volume in self.volumes]))
+
+    def state(self) -> State:
+        """A copy of all submaps and their links."""
+        cores = [
+            self._cores[index].blocks if index in self._cores else len(volume.keys)
+            for index, volume in enumerate(self.volumes)
+        ]
+        own = {**nested(links=self.links.state()), "cores": np.array(cores, np.int64)}
+        return {**super().state(), **own}
+
+    def restore(self, state: State, time_s: float) -> None:
+        """Take over the submaps of a state, and swap out what is over the budget."""
+        super().restore(state, time_s)
+        self.links.restore(part(state, "links"), len(self.volumes))
+        cores = checked(state, "cores", np.int64, len(self.volumes))
+        require((cores >= 0).all(), "cores")
+        for index, volume in enumerate(self.volumes):
+            self._cores[index] = Extent(volume, int(cores[index]))
+            self._swap.touch(volume)
+        self._make_room(0, [])
+
+    def _facts(self) -> dict[str, Any]:
+        swaps = {"swapped_out": self._swap.swapped_out, "swapped_in": self._swap.swapped_in}
+        attempts = {outcome: self._outcomes[outcome] for outcome in ("proven", "dismissed")}
+        return {**super()._facts(), **swaps, "links": len(self.links), "attempts": attempts}

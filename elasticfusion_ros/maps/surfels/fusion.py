@@ -1,0 +1,271 @@
+"""Fusion of a view into the surfels (Whelan et al., journal version, section 3; Keller et al.).
+
+It works from the surfels' side: each looks up what was measured where it projects, and claims
+those pixels. No index map is rendered. Pixels that stay unclaimed become new surfels.
+"""
+
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.core.compute.arrays import Bytes1, Bytes3, Floats1, Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, narrowed, u32
+from elasticfusion_ros.core.compute.lanes import CHANNELS, blend, put
+from elasticfusion_ros.core.compute.workers import Tickets, Workers, take_ticket
+from elasticfusion_ros.core.geometry.projection import (
+    NEAREST_M,
+    Pinhole,
+    Rigid,
+    Vector,
+    as_pinhole,
+    as_rigid,
+    depth_noise_m,
+    dot,
+    locate,
+    minus,
+    move,
+    plus,
+    rotate,
+    scaled,
+    surface_thickness_m,
+    unit,
+)
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.maps.surfels.chunks import (
+    CHUNK,
+    Chunks,
+    Summaries,
+    colour,
+    normal,
+    position,
+    set_colour,
+    tidy,
+)
+from elasticfusion_ros.maps.surfels.store import SurfelStore
+
+MAX_CONFIDENCE = 100.0
+REMEMBERED_VIEWS = 30.0  # the mean forgets beyond this, so that the map follows slow changes
+_NORMALS_AGREE = 0.5  # cosine
+_TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
+_PLAIN_GREY = 160
+_SURROUNDINGS = np.ones((7, 7), np.uint8)
+_CLEAR_M, _NO_READING_M = 0.2, 1e6
+
+_FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share", "clearance")
+_SCRATCH = np.dtype(
+    [("pixel", "i4", CHUNK), *((name, "f4", CHUNK) for name in ("right", "down", *_FOUND))]
+)
+
+
+class Observation(NamedTuple):
+    """Where and when a view was taken."""
+
+    camera: Pinhole
+    camera_from_map: Rigid
+    map_from_camera: Rigid
+    now_s: float
+    active_from_s: float
+    stable_confidence: float
+
+
+def observation_of(
+    view: View, map_from_camera: Transform, now_s: float, active_from_s: float, store: SurfelStore
+) -> Observation:
+    """A view's circumstances as a kernel's argument."""
+    poses = as_rigid(inverse(map_from_camera)), as_rigid(map_from_camera)
+    rest = narrowed((now_s, active_from_s, store.stable_confidence))
+    return Observation(as_pinhole(view.camera), *poses, *rest)
+
+
+def fuse(store: SurfelStore, slots: Ints1, view: View, at: Observation, workers: Workers) -> None:
+    """Update the active surfels in `slots` from the view, and add what they do not cover."""
+    rgb = view.colour
+    if rgb is None:
+        rgb = np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
+    image = np.empty((*view.depth.shape, CHANNELS), np.float32)
+    _interleave(view.depth, view.normals, rgb, image)
+    unclaimed = (view.depth > 0).view(np.uint8).ravel()
+    measured = image, _clearance_m(view.depth)
+    workers.share(_update, store.chunks, store.summaries, slots, *measured, at, unclaimed)
+    fresh = store.reserve(int(np.count_nonzero(unclaimed)))
+    _add(store.chunks, store.summaries, fresh, view.vertices, image, at, unclaimed)
+
+
+def _clearance_m(depth_m: Floats2) -> Floats1:
+    """For each pixel, the least depth that was measured round it; 0 if none was."""
+    min_m = cv2.erode(np.where(depth_m > 0, depth_m, np.float32(_NO_READING_M)), _SURROUNDINGS)
+    return np.asarray(cv2.threshold(min_m, _NO_READING_M / 2, 0, cv2.THRESH_TOZERO_INV)[1].ravel())
+
+
+@inlined
+def sample_confidence(camera: Pinhole, point: Vector) -> float:
+    """exp(-gamma^2 / 2 sigma^2), with sigma 0.6 and gamma 1 in the image's corners."""
+    u, v = camera.fx * point[0] / point[2], camera.fy * point[1] / point[2]
+    diagonal_px2 = camera.width * camera.width + camera.height * camera.height
+    power = (u * u + v * v) * f32(4 / 0.72) / diagonal_px2
+    # A series, since calls of exp do not vectorise.
+    return f32(1) / (f32(1) + power * (f32(1) + power * (f32(0.5) + power * f32(0.2))))
+
+
+@inlined
+def _sample_weight(confidence: float, z: float) -> float:
+    return confidence * f32(1e-4) / (depth_noise_m(z) * depth_noise_m(z))
+
+
+@inlined
+def _sample_radius_m(camera: Pinhole, z: float, normal_z: float) -> float:
+    """Equation 1, limited to twice the radius of a frontal view."""
+    return z * f32(2**0.5) / (camera.fx * max(abs(normal_z), f32(0.5)))
+
+
+@inlined
+def _towards(old: Vector, new: Vector, share: float) -> Vector:
+    return plus(old, scaled(minus(new, old), share))
+
+
+@kernel
+def _interleave(depth: Floats2, normals: Floats3, rgb: Bytes3, out: Floats3) -> None:
+    """Pixels with no surface are all zeros, so a blend divided by its last channel skips them."""
+    for v in range(depth.shape[0]):
+        z, nx, ny, nz = depth[v], normals[0, v], normals[1, v], normals[2, v]
+        colours, row = rgb[v].ravel(), out[v]
+        for u in range(len(z)):
+            valid, first = f32(1) if z[u] > f32(0) else f32(0), np.uint64(3 * u)
+            red, green = f32(colours[first]), f32(colours[first + np.uint64(1)])
+            blue = f32(colours[first + np.uint64(2)])
+            put(
+                row, u, (z[u], nx[u], ny[u], nz[u], valid * red, valid * green, valid * blue, valid)
+            )
+
+
+@inlined
+def _find_measurements(
+    chunk: Any, image: Floats3, clearance_m: Floats1, at: Observation, s: Any
+) -> int:
+    """Fills the scratch rows, and counts the active surfels that fall on the image."""
+    count = i32(0)
+    for i in range(CHUNK):
+        pixel, s.right[i], s.down[i] = locate(
+            at.camera, move(at.camera_from_map, position(chunk, i))
+        )
+        active = (chunk.confidence[i] > f32(0)) & (chunk.seen_s[i] >= at.active_from_s)
+        s.pixel[i], s.share[i], s.clearance[i] = pixel if active else i32(-1), f32(0), f32(0)
+        count = i32(count + (active & (pixel >= 0)))
+    for i in range(CHUNK if count else 0):
+        if s.pixel[i] >= 0:
+            found = blend(image, s.pixel[i], s.right[i], s.down[i])
+            s.depth[i], s.nx[i], s.ny[i], s.nz[i] = found[:4]
+            s.red[i], s.green[i], s.blue[i], s.share[i] = found[4:]
+            s.clearance[i] = clearance_m[u32(s.pixel[i])]
+    return count
+
+
+@inlined
+def _average_in(chunk: Any, at: Observation, s: Any) -> None:
+    """Equations 2 to 5, and free-space removal. Only matched surfels keep their `pixel`."""
+    for i in range(CHUNK):
+        x, y, z = move(at.camera_from_map, position(chunk, i))
+        point = x, y, max(z, f32(NEAREST_M))
+        per_share = f32(1) / max(s.share[i], f32(0.01))
+        depth, facing = s.depth[i] * per_share, unit((s.nx[i], s.ny[i], s.nz[i]))
+        gap_m = depth - point[2]
+        old_normal, new_normal = normal(chunk, i), rotate(at.map_from_camera, facing)
+        along_normal_m = dot(facing, point) * gap_m / point[2]
+
+        thickness_m = surface_thickness_m(point[2])
+        close = (abs(along_normal_m) < thickness_m) & (abs(gap_m) < f32(3) * thickness_m)
+        agreement = dot(old_normal, new_normal)
+        matched = close & (s.share[i] > f32(0.2)) & (agreement > f32(_NORMALS_AGREE))
+        seen_through = (not close) & (s.share[i] > f32(0.999)) & (gap_m > f32(1.5) * thickness_m)
+
+        confidence = sample_confidence(at.camera, point) if matched else f32(0)
+        old, new = chunk.weight[i], _sample_weight(confidence, point[2])
+        share = new / (old + new + f32(1e-20))
+        # Along the normal only: sliding on the surface would drag the colour with it.
+        moved = plus(position(chunk, i), scaled(old_normal, share * along_normal_m))
+        chunk.x[i], chunk.y[i], chunk.z[i] = moved
+        chunk.nx[i], chunk.ny[i], chunk.nz[i] = unit(_towards(old_normal, new_normal, share))
+        # Where nothing was found the rows are stale, and scaling them again would overflow.
+        rgb = s.red[i], s.green[i], s.blue[i]
+        s.red[i], s.green[i], s.blue[i] = scaled(rgb, per_share if matched else f32(0))
+        radius_m = _sample_radius_m(at.camera, point[2], facing[2])
+        chunk.radius_m[i] += share * (radius_m - chunk.radius_m[i])
+        chunk.weight[i] = min(old + new, max(old, f32(REMEMBERED_VIEWS) * new))
+        chunk.seen_s[i] = at.now_s if matched else chunk.seen_s[i]
+        raised = min(chunk.confidence[i] + confidence, f32(MAX_CONFIDENCE))
+        # Depth drops out along outlines, and what passed before one would stay there for ever.
+        raised -= f32(0.5) if s.clearance[i] > point[2] + f32(_CLEAR_M) + thickness_m else f32(0)
+        chunk.confidence[i] = max(f32(0.6) * raised - f32(1) if seen_through else raised, f32(0))
+        s.pixel[i], s.share[i] = s.pixel[i] if matched else i32(-1), share
+    # A loop of its own: with fields of two widths, the compiler cannot rule out overlap.
+    for i in range(CHUNK):
+        rgb = s.red[i], s.green[i], s.blue[i]
+        set_colour(chunk, i, _towards(colour(chunk, i), rgb, s.share[i]))
+
+
+@kernel
+def _update(
+    tickets: Tickets,
+    chunks: Chunks,
+    summaries: Summaries,
+    slots: Ints1,
+    image: Floats3,
+    clearance_m: Floats1,
+    at: Observation,
+    unclaimed: Bytes1,
+) -> None:
+    scratch, width = np.zeros(1, _SCRATCH), image.shape[1]
+    while True:
+        ticket = take_ticket(tickets)
+        if ticket >= len(slots):
+            break
+        chunk, s = chunks[slots[ticket]], scratch[0]
+        if _find_measurements(chunk, image, clearance_m, at, s) == 0:
+            continue
+        _average_in(chunk, at, s)
+        # Threads only ever write zeros here, so their order does not matter.
+        for i in range(CHUNK):
+            if s.pixel[i] >= 0:
+                for step in (0, 1, width, width + 1):
+                    unclaimed[np.uint64(s.pixel[i] + step)] = 0
+        tidy(chunk, summaries[slots[ticket]], at.stable_confidence)
+
+
+@inlined
+def _create(chunk: Any, i: int, point: Vector, measured: Any, at: Observation) -> None:
+    facing = measured[1], measured[2], measured[3]
+    chunk.x[i], chunk.y[i], chunk.z[i] = move(at.map_from_camera, point)
+    chunk.nx[i], chunk.ny[i], chunk.nz[i] = rotate(at.map_from_camera, facing)
+    set_colour(chunk, i, (measured[4], measured[5], measured[6]))
+    chunk.radius_m[i] = _sample_radius_m(at.camera, point[2], facing[2])
+    chunk.confidence[i] = sample_confidence(at.camera, point)
+    chunk.weight[i] = _sample_weight(chunk.confidence[i], point[2])
+    chunk.born_s[i] = chunk.seen_s[i] = at.now_s
+
+
+@kernel
+def _add(
+    chunks: Chunks,
+    summaries: Summaries,
+    slots: Ints1,
+    vertices: Floats3,
+    image: Floats3,
+    at: Observation,
+    unclaimed: Bytes1,
+) -> None:
+    height, width = image.shape[:2]
+    place = int(summaries[slots[0]].count) if len(slots) else 0
+    for top in range(0, height, _TILE):
+        for left in range(0, width, _TILE):
+            for v in range(top, min(top + _TILE, height)):
+                for u in range(left, min(left + _TILE, width)):
+                    if unclaimed[np.uint64(v * width + u)]:
+                        point = vertices[0, v, u], vertices[1, v, u], vertices[2, v, u]
+                        _create(
+                            chunks[slots[place // CHUNK]], place % CHUNK, point, image[v, u], at
+                        )
+                        place += 1
+    for slot in slots:
+        tidy(chunks[slot], summaries[slot], at.stable_confidence)

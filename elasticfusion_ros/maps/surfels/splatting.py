@@ -1,0 +1,202 @@
+"""Prediction of a view by splatting surfels (Whelan et al., journal version, section 3).
+
+A splat is a tent as wide as the surfel. Each pixel takes the weighted mean of the splats on its
+front surface: letting the nearest win would add half a pixel of noise to every prediction.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elasticfusion_ros.core.compute.arrays import Bytes3, Floats1, Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, narrowed
+from elasticfusion_ros.core.compute.lanes import add_scaled
+from elasticfusion_ros.core.compute.workers import Tickets, Workers, take_ticket
+from elasticfusion_ros.core.geometry.projection import (
+    NEAREST_M,
+    Pinhole,
+    Rigid,
+    as_pinhole,
+    as_rigid,
+    dot,
+    move,
+    project,
+    rotate,
+    surface_thickness_m,
+    unit,
+)
+from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.maps.surfels.chunks import (
+    CHUNK,
+    Chunks,
+    Summaries,
+    colour,
+    in_rows,
+    normal,
+    position,
+)
+from elasticfusion_ros.maps.surfels.store import SurfelStore
+
+WIDEST_REACH_PX = 4
+_BANDS = 4  # each is one thread's piece of work; a chunk that spans two is projected twice
+_WEIGHT, _X, _Y, _Z, _NX, _NY, _NZ, _RED, _GREEN, _BLUE = range(10)
+_SUMS = 12  # padded to whole vectors
+_FIELDS = ("x", "y", "z", "nx", "ny", "nz", "u", "v", "weight", "thickness_m")
+_SCRATCH = np.dtype([("reach", "i4", CHUNK), *((name, "f4", CHUNK) for name in _FIELDS)])
+
+
+class Selection(NamedTuple):
+    """Which surfels are drawn."""
+
+    min_confidence: float
+    seen_from_s: float
+    seen_before_s: float
+
+
+class Canvas(NamedTuple):
+    """The images that splats are drawn over."""
+
+    vertices: Floats3
+    normals: Floats3
+    colour: Bytes3
+    born_s: Floats2  # of the youngest surfel at each pixel
+
+
+def splat(
+    store: SurfelStore,
+    slots: Ints1,
+    selection: Selection,
+    camera_from_map: Transform,
+    background: View,
+    background_born_s: float,
+    workers: Workers,
+) -> TimedView:
+    """Draw surfels over a copy of `background`, with its camera."""
+    size = background.depth.shape
+    canvas = Canvas(
+        background.vertices.copy(),
+        background.normals.copy(),
+        np.zeros((*size, 3), np.uint8) if background.colour is None else background.colour.copy(),
+        np.full(size, background_born_s, np.float32),
+    )
+    view = as_pinhole(background.camera), as_rigid(camera_from_map)
+    selection = Selection(*narrowed(selection))
+    workers.share(_draw_bands, store.chunks, store.summaries, slots, selection, *view, canvas)
+    rgb = None if background.colour is None else canvas.colour
+    return TimedView(View(background.camera, canvas.vertices, canvas.normals, rgb), canvas.born_s)
+
+
+@inlined
+def _project_chunk(
+    chunk: Any, selection: Selection, camera: Pinhole, pose: Rigid, top: int, bottom: int, s: Any
+) -> None:
+    """A surfel that is not drawn in these rows gets a reach of 0."""
+    for i in range(CHUNK):
+        point, facing = move(pose, position(chunk, i)), rotate(pose, normal(chunk, i))
+        u, v = project(camera, point)
+        z = max(point[2], f32(NEAREST_M))
+        # Surfels stand 0.7 radii apart, or half that on a slope, and tents must only meet.
+        radius_px = chunk.radius_m[i] * camera.fx / z
+        reach = i32(min(max(f32(0.4) * radius_px + f32(0.6), f32(1)), f32(WIDEST_REACH_PX)))
+        drawn = (point[2] > f32(NEAREST_M)) & (dot(facing, point) < f32(0))
+        drawn &= (u >= f32(0)) & (u < camera.width - f32(1))
+        drawn &= (v >= f32(0)) & (v < camera.height - f32(1))
+        drawn &= (v > f32(top) - f32(reach)) & (v < f32(bottom - 1) + f32(reach))
+        drawn &= chunk.confidence[i] >= selection.min_confidence
+        drawn &= chunk.seen_s[i] >= selection.seen_from_s
+        drawn &= chunk.seen_s[i] < selection.seen_before_s
+        s.x[i], s.y[i], s.z[i] = point
+        s.nx[i], s.ny[i], s.nz[i] = facing
+        s.u[i], s.v[i], s.reach[i] = u, v, reach if drawn else i32(0)
+        s.weight[i] = chunk.weight[i] / f32(reach * reach * reach * reach)
+        s.thickness_m[i] = f32(0.01) + surface_thickness_m(z)
+
+
+@inlined
+def _deposit(
+    sums: Floats2, births: Floats1, pixel: int, weight: float, values: Any, limits: Any
+) -> None:
+    """Join the pixel's surface, replace it by a nearer one, or stay hidden behind it."""
+    at, (near_m, far_m, born_s) = np.uint64(pixel), limits
+    total, depths = sums[at, _WEIGHT], sums[at, _Z]
+    if far_m * total < depths:
+        for channel in range(_SUMS):
+            sums[at, channel] = f32(0)
+    if near_m * total <= depths:
+        add_scaled(sums, pixel, weight + f32(1e-12), values)
+        births[at] = born_s
+
+
+@inlined
+def _draw_chunk(
+    chunk: Any, s: Any, top: int, bottom: int, width: int, sums: Floats2, births: Floats1
+) -> None:
+    for i in range(CHUNK):
+        reach = s.reach[i]
+        if reach == 0:
+            continue
+        u, v = s.u[i], s.v[i]
+        limits = s.z[i] - s.thickness_m[i], s.z[i] + s.thickness_m[i], chunk.born_s[i]
+        surface = (f32(1), s.x[i], s.y[i], s.z[i], s.nx[i], s.ny[i], s.nz[i])
+        values = surface + colour(chunk, i) + (f32(0), f32(0))
+        left = i32(u)
+        for row in range(max(i32(v) - reach + 1, top), min(i32(v) + reach + 1, bottom)):
+            weight, start = s.weight[i] * (f32(reach) - abs(f32(row) - v)), (row - top) * width
+            if reach == 1:  # nearly all: spare them the inner loop
+                right = u - f32(left)
+                _deposit(sums, births, start + left, weight * (f32(1) - right), values, limits)
+                _deposit(sums, births, start + left + 1, weight * right, values, limits)
+            else:
+                for column in range(max(left - reach + 1, 0), min(left + reach + 1, width)):
+                    tent = weight * (f32(reach) - abs(f32(column) - u))
+                    _deposit(sums, births, start + column, tent, values, limits)
+
+
+@inlined
+def _resolve(sums: Floats2, top: int, bottom: int, canvas: Canvas) -> None:
+    vertices, normals, rgb, born_s = canvas
+    width = born_s.shape[1]
+    for v in range(top, bottom):
+        row = np.uint64(v)
+        for column in range(width):
+            pixel, u = np.uint64((v - top) * width + column), np.uint64(column)
+            if sums[pixel, _WEIGHT] > f32(0):
+                mean = f32(1) / sums[pixel, _WEIGHT]
+                facing = unit(
+                    (mean * sums[pixel, _NX], mean * sums[pixel, _NY], mean * sums[pixel, _NZ])
+                )
+                normals[0, row, u], normals[1, row, u], normals[2, row, u] = facing
+                for axis in range(3):
+                    vertices[axis, row, u] = mean * sums[pixel, _X + axis]
+                    rgb[row, u, axis] = i32(mean * sums[pixel, _RED + axis] + f32(0.5))
+
+
+@kernel
+def _draw_bands(
+    tickets: Tickets,
+    chunks: Chunks,
+    summaries: Summaries,
+    slots: Ints1,
+    selection: Selection,
+    camera: Pinhole,
+    camera_from_map: Rigid,
+    canvas: Canvas,
+) -> None:
+    height, width = canvas.born_s.shape
+    scratch = np.zeros(1, _SCRATCH)
+    while True:
+        band = take_ticket(tickets)
+        if band >= _BANDS:
+            break
+        top, bottom = band * height // _BANDS, (band + 1) * height // _BANDS
+        sums = np.zeros(((bottom - top) * width, _SUMS), np.float32)
+        births = canvas.born_s[top:bottom].ravel()
+        first, last = f32(top - WIDEST_REACH_PX), f32(bottom + WIDEST_REACH_PX)
+        for slot in slots:
+            if in_rows(summaries[slot], camera, camera_from_map, first, last):
+                chunk, s = chunks[slot], scratch[0]
+                _project_chunk(chunk, selection, camera, camera_from_map, top, bottom, s)
+                _draw_chunk(chunk, s, top, bottom, width, sums, births)
+        _resolve(sums, top, bottom, canvas)

@@ -1,0 +1,145 @@
+"""The surfel map of ElasticFusion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.compute.arrays import Ints1
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.graph.snapshot import Deformable
+from elasticfusion_ros.maps.dense_map import DenseMap
+from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
+from elasticfusion_ros.maps.surfels.closing import MARGIN, deform_chunks, reactivate_chunks
+from elasticfusion_ros.maps.surfels.fusion import fuse, observation_of
+from elasticfusion_ros.maps.surfels.merging import merge_rows
+from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
+from elasticfusion_ros.maps.surfels.splatting import Selection
+from elasticfusion_ros.maps.surfels.store import SurfelStore
+
+_MERGE_BANDS = 8
+_ANY_CONFIDENCE = 1e-6
+_CHUNKS_PER_NODE, _MIN_NODES, _MAX_NODES = 30, 128, 1024
+
+
+class SurfelMap(DenseMap):
+    """Surfels that were seen lately are active: only they are fused and predicted."""
+
+    name = "surfels"
+
+    def __init__(self, config: Config, workers: Workers, splatter: Splatter | None = None) -> None:
+        self._config = config.mapping
+        self._far_m = 1.1 * config.input.max_depth_m
+        self._min_overlap = config.loops.min_overlap
+        self._workers = workers
+        self.store = SurfelStore(config.mapping.stable_confidence)
+        self.splatter = splatter or CpuSplatter(workers)
+        self._fused = 0
+        self._now_s = 0.0
+
+    @property
+    def _active_from_s(self) -> float:
+        return self._now_s - self._config.active_window_s
+
+    def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Take in a measured view."""
+        store, self._now_s = self.store, float(time_s)
+        at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
+        slots = store.visible(view.camera, inverse(map_from_camera), self._far_m, at.active_from_s)
+        fuse(store, slots, view, at, self._workers)
+        band, height = self._fused % _MERGE_BANDS, view.camera.height
+        rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
+        merge_rows(store.chunks, store.summaries, slots, at, *rows)
+        store.remove_unstable(time_s - self._config.unstable_lifetime_s)
+        self._fused += 1
+
+    def predict(
+        self, background: View, map_from_camera: Transform, whole: bool = False
+    ) -> TimedView:
+        """The stable surfels, active or all, drawn over `background`."""
+        seen_from_s = -NEVER_S if whole else self._active_from_s
+        active = Selection(self._config.stable_confidence, seen_from_s, NEVER_S)
+        slots = self._visible(background.camera, map_from_camera, active)
+        return self._splat(slots, active, background, map_from_camera)
+
+    def structure(self, active: View, map_from_camera: Transform) -> Deformable:
+        """The nodes of a deformation graph, and the inactive surfels in view."""
+        return Deformable(self.sample_nodes(), self.predict_inactive(active, map_from_camera))
+
+    def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
+        """The stable, inactive surfels alone; None when hardly any are in view."""
+        inactive = Selection(self._config.stable_confidence, -NEVER_S, self._active_from_s)
+        slots = self._visible(active.camera, map_from_camera, inactive)
+        if not len(slots):
+            return None
+        # Holes keep the active view's colour, so that their rims are not taken for edges.
+        nothing = np.zeros_like(active.vertices)
+        background = View(active.camera, nothing, nothing, active.colour)
+        drawn = self._splat(slots, inactive, background, map_from_camera)
+        return drawn if drawn.view.coverage >= self._min_overlap else None
+
+    def sample_nodes(self) -> TimedPoints:
+        """Systematic sampling in birth order (section 4.1): the first surfel of every nth chunk."""
+        order = self.store.order
+        wanted = min(max(len(order) // _CHUNKS_PER_NODE, _MIN_NODES), _MAX_NODES, len(order))
+        slots = order[np.linspace(0, len(order) - 1, wanted).round().astype(int)]
+        x, y, z, born_s = (self.store.chunks[name][slots, 0] for name in ("x", "y", "z", "born_s"))
+        return TimedPoints(np.column_stack([x, y, z]).astype(np.float64), born_s.astype(np.float64))
+
+    def deform(self, deformation: Deformation) -> None:
+        """Move every surfel, active or not."""
+        store = self.store
+        arguments = store.order, deformation.for_kernels, store.stable_confidence
+        self._workers.share(deform_chunks, store.chunks, store.summaries, *arguments)
+
+    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Make active again the surfels on or before the view's surface, and just beside it."""
+        self._now_s, camera, zoom = float(time_s), view.camera, 1 + 2 * MARGIN
+        wider = replace(camera, fx=camera.fx / zoom, fy=camera.fy / zoom)
+        slots = self._visible(wider, map_from_camera, Selection(0, -NEVER_S, self._active_from_s))
+        at = observation_of(view, map_from_camera, time_s, self._active_from_s, self.store)
+        reactivate_chunks(self.store.chunks, self.store.summaries, slots, view.depth, at)
+
+    def _visible(self, camera: Camera, map_from_camera: Transform, selection: Selection) -> Ints1:
+        times = selection.seen_from_s, selection.seen_before_s
+        return self.store.visible(camera, inverse(map_from_camera), self._far_m, *times)
+
+    def _splat(
+        self, slots: Ints1, selection: Selection, background: View, map_from_camera: Transform
+    ) -> TimedView:
+        pose, store = inverse(map_from_camera), self.store
+        return self.splatter.splat(Drawing(store, slots, selection, pose, background, self._now_s))
+
+    def bounds(self) -> Array:
+        """The corners of a box round all surfels."""
+        boxes = self.store.summaries[self.store.order]
+        low, high = boxes["centre"] - boxes["half_size"], boxes["centre"] + boxes["half_size"]
+        return np.array([low.min(0), high.max(0)], np.float64) if len(boxes) else np.zeros((2, 3))
+
+    def state(self) -> State:
+        """A copy of all surfels."""
+        return {"surfels": self.store.in_order(), "fused": np.array(self._fused, np.int64)}
+
+    def restore(self, state: State, time_s: float) -> None:
+        """Take over the surfels of a state."""
+        self._fused, self._now_s = int(checked(state, "fused", np.int64)), time_s
+        require(self.store.adopt(checked(state, "surfels", SURFELS, None)), "surfels")
+
+    def cloud(self) -> Cloud:
+        """The stable surfels."""
+        return self.store.cloud(self._shown_confidence(), self._active_from_s)
+
+    def __len__(self) -> int:
+        return self.store.count(self._shown_confidence())
+
+    def _shown_confidence(self) -> float:
+        """Of the first few views all is shown, since little has had the time to become stable."""
+        young = self._fused <= 2 * self._config.stable_confidence
+        return _ANY_CONFIDENCE if young else self._config.stable_confidence

@@ -1,0 +1,290 @@
+"""One sparse volume, and its pose in the map."""
+
+import contextlib
+from typing import IO
+
+import numpy as np
+
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.compute.arrays import Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.maps.tsdf.blocks import (
+    BLOCK,
+    SIDE,
+    Blocks,
+    Grid,
+    Keys,
+    coordinates_of,
+    insert,
+)
+from elasticfusion_ros.maps.tsdf.integration import (
+    Readings,
+    Update,
+    find_missing,
+    integrate_blocks,
+)
+from elasticfusion_ros.maps.tsdf.points import count_points, list_points
+from elasticfusion_ros.maps.tsdf.raycast import Hits, Rays, cast_rays
+from elasticfusion_ros.maps.tsdf.visibility import TILE_PX, find_visible
+
+BYTES_PER_BLOCK = BLOCK.itemsize + 80  # with its share of the index
+_NO_KEY = -1
+_UNCOUNTED = -1
+_BEHIND_VOXELS = 12  # blocks that lie farther behind all readings are not looked at
+
+
+class Volume:
+    """Blocks in order of allocation, after the void one. They grow in place: keep no view.
+
+    While it is swapped out, only its pose, its keys and the methods that copy it may be used.
+    """
+
+    def __init__(self, voxel_m: float, map_from_volume: Transform, born_s: float = 0.0) -> None:
+        self.voxel_m = voxel_m
+        self.map_from_volume = map_from_volume
+        self.born_s = born_s
+        self.count = 1  # of the slots in use
+        self.changes = 0
+        self._blocks: Blocks = np.zeros(1, BLOCK)
+        self._keys: Keys = np.full(1, _NO_KEY, np.int64)
+        self._ahead = np.zeros((1, 8), np.int32)
+        self._table = np.zeros(4, np.int32)
+        self._points = np.zeros(1, np.int32)  # by slot, for this least weight:
+        self._counted_from = 0.0
+        self._file: IO[bytes] | None = None  # which holds the blocks while they are swapped out
+
+    @classmethod
+    def around(cls, voxel_m: float, map_from_camera: Transform, born_s: float) -> "Volume":
+        """An empty volume whose blocks line up with the map's axes, and are numbered from here."""
+        map_from_volume, block_m = np.eye(4), SIDE * voxel_m
+        map_from_volume[:3, 3] = np.round(map_from_camera[:3, 3] / block_m) * block_m
+        return cls(voxel_m, map_from_volume, born_s)
+
+    @property
+    def grid(self) -> Grid:
+        """The arrays, for a kernel."""
+        return Grid(self._blocks, self._keys, self._ahead, self._table)
+
+    @property
+    def keys(self) -> Keys:
+        """Those of the real blocks."""
+        return self._keys[1 : self.count]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held, spare slots included."""
+        kept = self._keys.nbytes + self._points.nbytes
+        return len(self._blocks) * BYTES_PER_BLOCK if self.resident else kept
+
+    @property
+    def resident(self) -> bool:
+        """Whether its blocks are in memory."""
+        return self._file is None
+
+    @property
+    def map_from_voxels(self) -> Transform:
+        """It scales too."""
+        return self.map_from_volume * [self.voxel_m, self.voxel_m, self.voxel_m, 1]
+
+    @property
+    def voxels_from_map(self) -> Transform:
+        """Its inverse."""
+        return np.diag([*[1 / self.voxel_m] * 3, 1]) @ inverse(self.map_from_volume)
+
+    def centres(self) -> Array:
+        """The middle of each block, in the map."""
+        corners = SIDE * np.column_stack(coordinates_of(self.keys))
+        return transform_points(self.map_from_voxels, corners + (SIDE - 1) / 2)
+
+    def missing(self, view: View, map_from_camera: Transform) -> Keys:
+        """The blocks that a view's surface needs, and the volume lacks."""
+        block_px = SIDE * self.voxel_m * view.camera.fx / max(float(view.depth.max()), 1e-3)
+        stride = int(np.clip(block_px / 2, 1, 4))
+        found = np.empty(3 * view.depth[::stride, ::stride].size, np.int64)
+        pose = as_rigid(self.voxels_from_map @ map_from_camera)
+        count = find_missing(
+            self.grid, view.vertices, view.normals, stride, pose, self.voxel_m, found
+        )
+        # In the image's order, so that if only some fit, they make a patch of the surface.
+        return found[np.sort(np.unique(found[:count], return_index=True)[1])]
+
+    def box(self) -> Array:
+        """(2, 3): the least and the greatest corner of a box round its blocks, in the map."""
+        centres = self.centres() if self.count > 1 else self.map_from_volume[None, :3, 3]
+        return np.array(
+            [centres.min(0) - SIDE * self.voxel_m, centres.max(0) + SIDE * self.voxel_m]
+        )
+
+    def growth_bytes(self, blocks: int) -> int:
+        """The memory that it would take on for so many more blocks, with some to spare."""
+        held, wanted = len(self._blocks), self.count + blocks
+        return BYTES_PER_BLOCK * (wanted - held + held // 16) if wanted > held else 0
+
+    def allocate(self, keys: Keys, spare_bytes: float = np.inf) -> bool:
+        """Add absent blocks. False if not all of them fit."""
+        wanted = self.count + len(keys)
+        if more := int(min(self.growth_bytes(len(keys)), max(spare_bytes, 0)) // BYTES_PER_BLOCK):
+            with contextlib.suppress(MemoryError):
+                self._reserve(len(self._blocks) + more)
+        self.count = insert(self.grid, self.count, keys)
+        return self.count == wanted
+
+    def _reserve(self, slots: int) -> None:
+        # realloc moves a large block by remapping its pages: the voxels are not copied.
+        self._blocks.resize(slots, refcheck=False)
+        if 2 * slots > len(self._table):
+            self._index(self.keys)
+        else:
+            self._points.resize(slots, refcheck=False)
+            self._ahead.resize((slots, 8), refcheck=False)
+            self._keys = np.append(self._keys, np.full(slots - len(self._keys), _NO_KEY))
+
+    def _index(self, keys: Keys) -> None:
+        slots = len(self._blocks)
+        self._keys, self._ahead, self._table, self._points = (  # all or none, if memory runs out
+            np.full(slots, _NO_KEY, np.int64),
+            np.zeros((slots, 8), np.int32),
+            np.zeros(1 << (3 * slots).bit_length(), np.int32),
+            np.full(slots, _UNCOUNTED, np.int32),
+        )
+        self.count = insert(self.grid, 1, keys)
+
+    def integrate(
+        self, readings: Readings, map_from_camera: Transform, max_weight: float, workers: Workers
+    ) -> None:
+        """Take a view into the blocks that there are."""
+        horizon_m = readings.farthest_m + np.float32(_BEHIND_VOXELS * self.voxel_m)
+        slots, _ = self._visible(readings.camera, map_from_camera, horizon_m)
+        update = Update(*narrowed((self.voxel_m, 1, max_weight, readings.coloured, -1)))
+        self._update(slots, readings, map_from_camera, update, workers)
+
+    def recall_empty(
+        self,
+        first: int,
+        readings: Readings,
+        map_from_camera: Transform,
+        views: float,
+        workers: Workers,
+    ) -> None:
+        """Tell the blocks from slot `first` on what an earlier view saw clearly empty.
+
+        A dense volume remembers free space, so whatever passes through leaves no surface. Here a
+        block has no past, and would believe the first thing that it saw.
+        """
+        slots = np.arange(first, self.count, dtype=np.int32)
+        update = Update(*narrowed((self.voxel_m, views, views, 0, 3)))
+        self._update(slots, readings.wary, map_from_camera, update, workers)
+
+    def _update(
+        self, slots: Ints1, readings: Readings, pose: Transform, update: Update, workers: Workers
+    ) -> None:
+        images = readings.depth_m.ravel(), readings.looks.ravel(), as_pinhole(readings.camera)
+        camera_from_voxels = as_rigid(inverse(pose) @ self.map_from_voxels)
+        workers.share(integrate_blocks, self.grid, slots, *images, camera_from_voxels, update)
+        self._points[slots] = _UNCOUNTED
+        self.changes += 1
+
+    def cast(self, guide: View, map_from_camera: Transform, far_m: float, workers: Workers) -> Hits:
+        """The surface as the camera of `guide` sees it. Holes have depth 0 and its colour."""
+        camera, size = guide.camera, guide.depth.shape
+        horizon_m = np.full([-(-side // TILE_PX) for side in size], far_m, np.float32)
+        _, spans_m = self._visible(camera, map_from_camera, horizon_m)
+        colour = np.zeros((*size, 3), np.uint8) if guide.colour is None else guide.colour.copy()
+        hits = Hits(np.zeros(size, np.float32), np.zeros(size, np.float32), colour)
+        pose = as_rigid(self.voxels_from_map @ map_from_camera)
+        surface = spans_m, guide.vertices, guide.normals
+        rays = Rays(as_pinhole(camera), pose, narrowed(self.voxel_m)[0], *surface)
+        workers.share(cast_rays, self.grid, rays, hits)
+        return hits
+
+    def _visible(
+        self, camera: Camera, map_from_camera: Transform, horizon_m: Floats2
+    ) -> tuple[Ints1, Floats3]:
+        slots = np.empty(self.count, np.int32)
+        spans_m = np.stack([horizon_m, np.zeros_like(horizon_m)])
+        pose = as_rigid(inverse(map_from_camera) @ self.map_from_voxels)
+        view = as_pinhole(camera), pose, self.voxel_m, horizon_m
+        return slots[: find_visible(self._keys[: self.count], *view, slots, spans_m)], spans_m
+
+    def point_count(self, min_weight: float) -> int:
+        """How many points `cloud` gives. Only the blocks that have changed are read."""
+        if min_weight != self._counted_from:
+            self._points[:], self._counted_from = _UNCOUNTED, min_weight
+        counts = self._points[: self.count]
+        stale = np.flatnonzero(counts == _UNCOUNTED).astype(np.int32)
+        if len(stale):
+            count_points(self._readable(), stale, min_weight, counts)
+        return int(counts.sum())
+
+    def cloud(self, min_weight: float, every: int = 1) -> Cloud:
+        """The surface in the map, about one point to a voxel's face; or every nth of those."""
+        count = -(-self.point_count(min_weight) // every)
+        positions, normals = np.empty((2, count, 3), np.float32)
+        colours, weights = np.empty((count, 3), np.uint8), np.empty(count, np.float32)
+        slots = np.flatnonzero(self._points[: self.count]).astype(np.int32)
+        pose = as_rigid(self.map_from_voxels)
+        grid = self.opened().grid
+        list_points(grid, slots, min_weight, every, pose, positions, normals, colours, weights)
+        return Cloud(positions, normals, colours, np.full(count, self.voxel_m, np.float32), weights)
+
+    def swap_out(self, file: IO[bytes]) -> None:
+        """Keep the blocks in an empty file, and not in memory. `OSError` changes nothing."""
+        file.write(self._blocks[: self.count].view(np.uint8).data)
+        file.flush()
+        self._file, self._blocks = file, np.zeros(1, BLOCK)
+        self._ahead, self._table = np.zeros((1, 8), np.int32), np.zeros(4, np.int32)
+
+    def swap_in(self) -> None:
+        """Read the blocks back, and give up their file."""
+        if self._file:
+            self._file.seek(0)
+            blocks = np.empty(self.count, BLOCK)
+            self._file.readinto(blocks.view(np.uint8).data)  # type: ignore[attr-defined]
+            self._file.close()
+            self._file, self._blocks = None, blocks
+            self._index(self.keys)
+
+    def opened(self) -> "Volume":
+        """Itself, or while it is swapped out a stand-in that reads the file as it needs."""
+        if self.resident:
+            return self
+        stand_in = Volume(self.voxel_m, self.map_from_volume, self.born_s)
+        stand_in._blocks = self._readable()
+        stand_in._index(self.keys)
+        return stand_in
+
+    def _readable(self) -> Blocks:
+        """The blocks in use. A file is never written twice, so its mapping is as good as a copy."""
+        if self._file is None:
+            return self._blocks[: self.count]
+        return np.asarray(np.memmap(self._file, BLOCK, "c", shape=self.count))
+
+    def state(self) -> State:
+        """A copy of everything."""
+        blocks = self._readable()
+        return {
+            "blocks": blocks.view(np.uint8).copy().view(BLOCK) if self.resident else blocks,
+            "keys": self.keys.copy(),
+            "pose": self.map_from_volume.copy(),
+            "born_s": np.array(self.born_s, np.float64),
+        }
+
+    @classmethod
+    def restored(cls, state: State, voxel_m: float) -> "Volume":
+        """The inverse of `state`. It takes over the blocks."""
+        pose = checked(state, "pose", np.float64, 4, 4)
+        require(np.allclose(inverse(pose) @ pose, np.eye(4), atol=1e-4), "pose")
+        volume = cls(voxel_m, pose, float(checked(state, "born_s", np.float64)))
+        keys = checked(state, "keys", np.int64, None)
+        blocks = checked(state, "blocks", BLOCK, len(keys) + 1)
+        require(not blocks[:1].view(np.uint8).any() and (keys >= 0).all(), "blocks")
+        volume._blocks = np.require(blocks, requirements=("C", "O", "W"))
+        volume._index(keys)
+        require(volume.count == len(blocks), "keys")
+        return volume

@@ -1,1 +1,0 @@
-"""What a run leaves behind: files, errors against ground truth, and pictures."""

@@ -1,0 +1,175 @@
+"""A camera's topics, however its driver publishes them, and what to say when they fail."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from cv_bridge import CvBridge, CvBridgeError
+from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding import (
+    FrameDecoder,
+    frame_id,
+    is_rectified,
+    registration,  # noqa: F401 (so that their kernels load at the start, not at a frame)
+    rvl,  # noqa: F401
+    shares_frame,
+    stamp_s,
+)
+from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.io.decoding.tf_tree import TfTree
+from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.pairing import Pairing
+from elasticfusion_ros.ros.topics import Topic, take_waiting
+
+_SILENT_S = 5.0
+_QUEUE = 5
+_IMAGE_TYPES = {"sensor_msgs/msg/Image": Image, "sensor_msgs/msg/CompressedImage": CompressedImage}
+
+
+class _Input:
+    """A subscription that takes on its publishers' type and quality of service.
+
+    Best effort would match any publisher, but it loses large images that a reliable one resends.
+    """
+
+    def __init__(self, node: SuiteNode, name: str, kind: type, wake: Callable[[], None]) -> None:
+        self.name: str = node.resolve_topic_name(name)
+        self.heard_s: float | None = None
+        if kind is Image and self.name.endswith(("/compressed", "/compressedDepth")):
+            kind = CompressedImage
+        self._node, self._wake = node, wake
+        self._delivered: list[Message] = []
+        self._topic = Topic(name, kind, _QUEUE)
+        self._subscription = self._topic.subscribe(node, self._on_message)
+
+    def _on_message(self, message: Message) -> None:
+        self._delivered.append(message)
+        self._wake()
+
+    def take(self) -> list[Message]:
+        """All that has come since the last call."""
+        messages, self._delivered = self._delivered + take_waiting(self._subscription), []
+        if messages:
+            self.heard_s = time.monotonic()
+        return messages
+
+    def follow_publishers(self) -> None:
+        if not (publishers := self._node.get_publishers_info_by_topic(self._topic.name)):
+            return
+        offers, kind = [each.qos_profile for each in publishers], self._topic.message_type
+        reliable = all(offer.reliability == ReliabilityPolicy.RELIABLE for offer in offers)
+        latched = all(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+        wanted = replace(self._topic, reliable=reliable, latched=latched and kind is CameraInfo)
+        if kind is not CameraInfo:
+            wanted = replace(wanted, message_type=_IMAGE_TYPES.get(publishers[0].topic_type, kind))
+        if wanted != self._topic:
+            self._node.destroy_subscription(self._subscription)
+            self._topic, self._subscription = wanted, wanted.subscribe(self._node, self._on_message)
+
+
+class CameraInput:
+    """Calls `wake` whenever something arrives; `newest` then gives the images to work on."""
+
+    def __init__(self, node: SuiteNode, tree: TfTree, wake: Callable[[], None]) -> None:
+        max_gap_s = node.parameter(
+            "max_stamp_gap_s", 0.05, "The most by which depth and colour stamps may differ."
+        )
+        depth_scale = node.parameter(
+            "depth_scale", 0.0, "Depth units per metre. 0: millimetres, or metres if float."
+        )
+        self._vouched = node.parameter(
+            "depth_registered", False, "Depth is registered to colour, whatever its frame_id says."
+        )
+        self.pairing: Pairing[Message] = Pairing(max_gap_s)
+        self._node, self._tree = node, tree
+        self._depth = _Input(node, "depth/image", Image, wake)
+        self._colour = _Input(node, "rgb/image", Image, wake)
+        self._colour_info = _Input(node, "rgb/camera_info", CameraInfo, wake)
+        self._depth_info = _Input(node, "depth/camera_info", CameraInfo, wake)
+        self._infos: dict[_Input, Message] = {}
+        self._decoder = FrameDecoder(
+            to_array=CvBridge().imgmsg_to_cv2,
+            depth_scale=depth_scale or None,
+            rectified=is_rectified(self._colour.name),
+            depth_rectified=is_rectified(self._depth.name),
+        )
+        self._started_s = time.monotonic()
+        node.every(0.25, self._watch)
+
+    def newest(self) -> tuple[Message, Message] | None:
+        """The newest depth and colour images that belong together, once there is a calibration."""
+        for depth in self._depth.take():
+            self.pairing.add_depth(stamp_s(depth), depth)
+        for colour in self._colour.take():
+            self.pairing.add_colour(stamp_s(colour), colour)
+        for source in (self._colour_info, self._depth_info):
+            for info in source.take():
+                self._infos[source] = info
+        return self.pairing.take() if self._colour_info in self._infos else None
+
+    def decode(self, depth: Message, colour: Message) -> Frame:
+        """The frame, in the colour camera's optical frame. Raises InputError."""
+        colour_from_depth, depth_info = np.eye(4) if self._vouched else None, None
+        if not self._vouched and not shares_frame(depth, colour):
+            colour_from_depth = self._tree.lookup(frame_id(colour), frame_id(depth), stamp_s(depth))
+            depth_info = self._infos.get(self._depth_info)
+        info = self._infos[self._colour_info]
+        try:
+            return self._decoder.decode(
+                depth, colour, info, depth_info=depth_info, colour_from_depth=colour_from_depth
+            )
+        except CvBridgeError as error:
+            raise InputError(
+                f"cv_bridge: {error}. Choose another encoding in the driver."
+            ) from None
+
+    def _watch(self) -> None:
+        for source in (self._depth, self._colour, self._colour_info, self._depth_info):
+            source.follow_publishers()
+        if silent := self._silent_topics():
+            self._node.warn_throttled(self._explain_silence(silent), about=f"silence of {silent}")
+        elif self.pairing.is_frozen:
+            self._node.warn_throttled(
+                "The images keep one stamp, so they are skipped: have the driver stamp each, and "
+                "if it uses simulated time, publish /clock.",
+                error=True,
+            )
+        elif (lead_s := self.pairing.mismatch_s) is not None and self._are_streaming():
+            self._node.warn_throttled(
+                f"The stamps of {self._colour.name} and {self._depth.name} are {abs(lead_s):.3f} s "
+                "apart: have the driver stamp both by one clock, or raise max_stamp_gap_s.",
+                error=True,
+            )
+
+    def _are_streaming(self) -> bool:
+        heard_s = min(self._depth.heard_s or -math.inf, self._colour.heard_s or -math.inf)
+        return bool(self._infos) and time.monotonic() - heard_s < 0.25
+
+    def _silent_topics(self) -> list[str]:
+        """One is overdue; with it go those that are about to be, so that one warning serves."""
+        # One calibration is enough.
+        needed = [self._depth, self._colour] + [self._colour_info] * (not self._colour_info.heard_s)
+        quiet_s = {s.name: time.monotonic() - (s.heard_s or self._started_s) for s in needed}
+        if max(quiet_s.values()) < _SILENT_S:
+            return []
+        return [name for name, seconds in quiet_s.items() if seconds > _SILENT_S / 2]
+
+    def _explain_silence(self, silent: list[str]) -> str:
+        listed = {*_IMAGE_TYPES, "sensor_msgs/msg/CameraInfo"}
+        own = {publisher.topic_name for publisher in self._node.publishers}
+        existing = [
+            name
+            for name, kinds in sorted(self._node.get_topic_names_and_types())
+            if listed & set(kinds) and self._node.count_publishers(name) and name not in own
+        ]
+        return (
+            f"No data for {_SILENT_S:g} s on {', '.join(silent)}. Camera topics that exist: "
+            f"{', '.join(existing) or 'none'}. Start the driver, or choose its topics with "
+            "camera:= or with rgb_topic:=, depth_topic:= and camera_info_topic:=."
+        )

@@ -1,0 +1,87 @@
+"""Poses, covariances and stamps as ROS messages, and back."""
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Pose, PoseWithCovariance, TransformStamped
+from std_msgs.msg import Header
+from tf_transformations import quaternion_from_matrix
+
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.tracking import OdometryPose, TrackingState
+from elasticfusion_ros.io.decoding.fields import Message, stamp_s
+from elasticfusion_ros.msg import TrackedPose
+
+
+def time_message(seconds: float) -> Time:
+    """A stamp."""
+    whole = int(seconds // 1)
+    return Time(sec=whole, nanosec=min(round((seconds - whole) * 1e9), 999_999_999))
+
+
+def _fill(position: Message, orientation: Message, matrix: Transform) -> None:
+    # Fields take Python's floats only: NumPy's are corrupted without a word.
+    position.x, position.y, position.z = map(float, matrix[:3, 3])
+    quaternion = map(float, quaternion_from_matrix(matrix))
+    orientation.x, orientation.y, orientation.z, orientation.w = quaternion
+
+
+def pose_message(matrix: Transform) -> Pose:
+    """A pose with no header."""
+    pose = Pose()
+    _fill(pose.position, pose.orientation, matrix)
+    return pose
+
+
+def transform_message(header: Header, child: str, parent_from_child: Transform) -> TransformStamped:
+    """A link of TF; `header` names the parent."""
+    link = TransformStamped(header=header, child_frame_id=child)
+    _fill(link.transform.translation, link.transform.rotation, parent_from_child)
+    return link
+
+
+def base_covariance(covariance: Array, axes_from_camera: Transform, mount: Transform) -> Array:
+    """The camera's covariance as that of the base, along other axes.
+
+    `mount` is base_from_camera: a turn of the camera swings the base round it.
+    """
+    rotation, base_in_camera = axes_from_camera[:3, :3], inverse(mount)[:3, 3]
+    jacobian = np.zeros((6, 6))
+    jacobian[:3, :3] = jacobian[3:, 3:] = rotation
+    jacobian[:3, 3:] = rotation @ np.cross(np.eye(3), base_in_camera).T
+    return np.asarray(jacobian @ covariance @ jacobian.T)
+
+
+def base_pose(
+    world_from_camera: Transform, covariance: Array, mount: Transform
+) -> PoseWithCovariance:
+    """The base's pose, with its covariance along the world's axes as ROS has it."""
+    return PoseWithCovariance(
+        pose=pose_message(world_from_camera @ inverse(mount)),
+        covariance=base_covariance(covariance, world_from_camera, mount).ravel(),
+    )
+
+
+def tracked_pose_message(header: Header, pose: OdometryPose) -> TrackedPose:
+    """The stage's part of the message."""
+    return TrackedPose(
+        header=header,
+        state=pose.state.value,
+        segment=pose.segment,
+        clock_s=float(pose.clock_s),
+        loss_cause=pose.loss_cause or "",
+        odom_from_camera=pose.odom_from_camera.ravel(),
+        covariance=pose.covariance.ravel(),
+    )
+
+
+def odometry_pose(message: TrackedPose) -> OdometryPose:
+    """The inverse of `tracked_pose_message`."""
+    return OdometryPose(
+        stamp_s(message),
+        message.clock_s,
+        message.segment,
+        TrackingState(message.state),
+        message.odom_from_camera.reshape(4, 4),
+        message.covariance.reshape(6, 6),
+        loss_cause=message.loss_cause or None,
+    )

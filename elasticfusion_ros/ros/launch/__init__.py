@@ -1,0 +1,1 @@
+"""What a launch starts, and the two launchers that start it."""

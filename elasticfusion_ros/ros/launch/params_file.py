@@ -1,0 +1,40 @@
+"""What a launch must know of its `params_file` before any node starts. It needs no ROS."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.io.sources.text import read_text
+from elasticfusion_ros.settings import load_config
+
+_TRUE = ("true", "yes", "on", "y")  # to ROS's reader
+
+
+@dataclass(frozen=True)
+class ParamsFile:
+    """A file of ROS parameters, or else of settings as for `--config`."""
+
+    path: Path
+    of_ros: bool
+    turns_lights_on: bool
+
+
+def read_params_file(file: str) -> ParamsFile:
+    """A fault gets one message here, rather than one from each node."""
+    path = Path(file).expanduser()
+    if "ros__parameters" not in (text := read_text(path)):
+        return ParamsFile(path, False, load_config(path).lights.enabled)
+    try:
+        return ParamsFile(path, True, _turns_lights_on(yaml.load(text, yaml.BaseLoader)))
+    except yaml.YAMLError as error:
+        raise ConfigError(f"{path} is not YAML: {' '.join(str(error).split())}.") from error
+
+
+def _turns_lights_on(parameters: Any, name: str = "") -> bool:
+    """ROS joins nested keys with dots."""
+    if isinstance(parameters, dict):
+        return any(_turns_lights_on(inner, f"{name}.{key}") for key, inner in parameters.items())
+    return name.endswith(".lights.enabled") and str(parameters).lower() in _TRUE

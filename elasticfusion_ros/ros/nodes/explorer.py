@@ -1,0 +1,105 @@
+"""The `explorer` node: sends the robot to one frontier of `map` after another."""
+
+import math
+import time
+from collections.abc import Callable
+
+from geometry_msgs.msg import PoseStamped
+from std_msgs.msg import Bool, Header
+
+from elasticfusion_ros.core.grid import OccupancyGrid
+from elasticfusion_ros.errors import ConfigError, InputError
+from elasticfusion_ros.exploration.explorer import Explorer
+from elasticfusion_ros.exploration.planning import Body, Pose2
+from elasticfusion_ros.io.decoding.fields import Message, stamp_s
+from elasticfusion_ros.io.decoding.tf_tree import to_matrix
+from elasticfusion_ros.ros.conversions import grid as grid_messages
+from elasticfusion_ros.ros.conversions.poses import pose_message
+from elasticfusion_ros.ros.nodes.base import SuiteNode
+
+_PERIOD_S = 0.5
+_LONGEST_TICK_S = 2.0  # time without a pose is not held against a goal
+_REPEAT_S, _STILL = 3.0, 0.05  # a goal is sent again to a robot that has not stirred
+_PATIENCE_S = 10.0  # before a missing input is complained of
+
+
+class ExplorerNode(SuiteNode):
+    """Its time is that of the poses, so it works with a simulated clock or none."""
+
+    niceness = 4
+
+    def __init__(self) -> None:
+        super().__init__("explorer")
+        body = Body(
+            self.parameter("robot_radius", Body.radius_m, "Metres, as Nav2's."),
+            self.parameter(
+                "blind_radius", Body.blind_m, "Metres from the robot to where it sees the floor."
+            ),
+        )
+        patience_s = self.parameter(
+            "progress_timeout", 15.0, "Seconds without progress after which a goal is dropped."
+        )
+        if not patience_s > 0:
+            raise ConfigError(f"progress_timeout is {patience_s}: give a number above zero.")
+        self._exits = self.parameter("exit_when_done", False, "End when nothing is left to see.")
+        self._explorer = Explorer(body, patience_s)
+        self._grid: Message = None
+        self._pose: Message = None
+        self._stamp_s, self._clock_s, self._started_s = math.nan, 0.0, time.monotonic()
+        self._sent: tuple[float, Pose2] | None = None  # when, and where the robot was
+
+        self._goals = grid_messages.GOAL.publisher(self)
+        self._markers = grid_messages.FRONTIERS.publisher(self)
+        self._done = grid_messages.DONE.publisher(self)
+        self._done.publish(Bool(data=False))
+        grid_messages.GRID.subscribe(self, lambda message: setattr(self, "_grid", message))
+        grid_messages.ROBOT_POSE.subscribe(self, lambda message: setattr(self, "_pose", message))
+        self.every(_PERIOD_S, self._on_tick)
+
+    def serve(self, should_stop: Callable[[], bool]) -> None:
+        """Until it is stopped, or is done and was told to end then."""
+        super().serve(lambda: should_stop() or (self._exits and self._explorer.done))
+
+    def _on_tick(self) -> None:
+        if lack := self._lack():
+            if time.monotonic() - self._started_s > _PATIENCE_S:
+                self.warn_throttled(f"Exploring waits: {lack}.")
+            return
+        elapsed_s, self._stamp_s = stamp_s(self._pose) - self._stamp_s, stamp_s(self._pose)
+        if elapsed_s == 0:
+            return
+        self._clock_s += min(elapsed_s, _LONGEST_TICK_S) if elapsed_s > 0 else 0
+        try:
+            pose = self._pose.pose.pose
+            robot = Pose2.of(to_matrix(pose.position, pose.orientation))
+            self._explore(grid_messages.to_grid(self._grid), robot)
+        except InputError as error:
+            self.warn_throttled(str(error), error=True)
+
+    def _lack(self) -> str | None:
+        if self._grid is None or self._pose is None:
+            return "there is no `map` or no `pose`; start mapping and the camera"
+        if not self._goals.get_subscription_count():
+            return "nothing listens on `goal_pose`; start Nav2"
+        return None
+
+    def _explore(self, grid: OccupancyGrid, robot: Pose2) -> None:
+        explorer, was_done = self._explorer, self._explorer.done
+        is_new = explorer.update(grid, robot, self._clock_s) is not None
+        header = Header(stamp=self._pose.header.stamp, frame_id=self._grid.header.frame_id)
+        goal = explorer.goal.matrix if explorer.goal else None
+        if goal is not None and (is_new or self._went_unheard(robot)):
+            self._goals.publish(PoseStamped(header=header, pose=pose_message(goal)))
+            self._sent = self._clock_s, robot
+        ranked_m = [frontier.positions_m for frontier in explorer.frontiers]
+        self._markers.publish(
+            grid_messages.frontiers_message(header, ranked_m, grid.resolution_m, goal)
+        )
+        if explorer.done != was_done:
+            self._done.publish(Bool(data=explorer.done))
+
+    def _went_unheard(self, robot: Pose2) -> bool:
+        """Nav2 listens before it is active, and refuses goals until then."""
+        assert self._sent is not None
+        sent_s, then = self._sent
+        return self._clock_s - sent_s > _REPEAT_S and math.dist(robot, then) < _STILL

@@ -1,0 +1,33 @@
+"""The `loop_closure` node: finds loops, and a lost camera, in the mapping node's snapshots."""
+
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.msg import Packet
+from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.conversions import wire
+from elasticfusion_ros.ros.loop_link import LoopRequest, LoopServer
+from elasticfusion_ros.ros.nodes.base import StageNode
+
+
+class LoopClosureNode(StageNode):
+    """It holds nothing that `mapping` cannot give it again."""
+
+    niceness = 4
+
+    def __init__(self) -> None:
+        super().__init__("loop_closure")
+        self._server = LoopServer(self.config, Workers(self.config.compute.threads))
+        self._responses = topics.LOOP_RESPONSE.publisher(self)
+        topics.LOOP_REQUEST.subscribe(self, self._on_request)
+
+    def _on_request(self, packet: Packet) -> None:
+        response = self._server.respond(wire.decode(LoopRequest, packet))
+        self._responses.publish(wire.encode(response))
+        self.count_work()
+
+    def status(self) -> tuple[str, dict[str, object]]:
+        detector = self._server.detector
+        attempts = {
+            f"{kind}_attempts": each["attempts"] for kind, each in detector.counts().items()
+        }
+        state = "searching" if self._responses.get_subscription_count() else "waiting"
+        return state, {"keyframes": len(detector.memory.database.keyframes), **attempts}

@@ -1,0 +1,167 @@
+"""The `simulated_robot` node: a robot in a flat, with its drivers and a stand-in for Nav2."""
+
+import time
+from collections import deque
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped, Vector3
+from nav_msgs.msg import Odometry
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, Image, Imu
+from std_msgs.msg import Header
+from tf2_msgs.msg import TFMessage
+
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.errors import ConfigError, InputError
+from elasticfusion_ros.exploration.planning import Pose2
+from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
+from elasticfusion_ros.io.decoding.tf_tree import to_matrix
+from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.conversions import grid as grid_messages
+from elasticfusion_ros.ros.conversions.poses import pose_message, time_message, transform_message
+from elasticfusion_ros.ros.conversions.wire import as_bytes
+from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.topics import Topic
+from elasticfusion_ros.simulation.driver import Driver
+from elasticfusion_ros.simulation.flats import flat
+from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, BODY, SimulatedRobot
+
+_ODOM, _BASE, _OPTICAL = "odom", "base_link", "camera_optical_frame"
+_EPOCH_S = 1.0  # to TF, a stamp of 0 means the latest
+_LONGEST_WAIT_S = 0.5
+_LOST_S = 1.5
+
+
+class SimulatedRobotNode(SuiteNode):
+    """Runs in real time, but waits for the suite on a machine that cannot keep up."""
+
+    def __init__(self) -> None:
+        super().__init__("simulated_robot")
+        seed = self.parameter("seed", 0, "Chooses the patterns, the noise and the wheels' faults.")
+        width = self.parameter("image_width", 320, "Pixels.")
+        rate_hz = self.parameter("frame_rate", 15.0, "Frames per simulated second.")
+        if seed < 0:
+            raise ConfigError(f"The seed is {seed}: give 0 or more.")
+        if not (5 <= rate_hz <= 100 and 80 <= width <= 4096):
+            raise ConfigError(
+                f"frame_rate is {rate_hz} and image_width {width}: give 5 to 100, and 80 to 4096."
+            )
+        self._period_s = 1 / rate_hz
+        self._robot, self._driver = SimulatedRobot(flat(), seed=seed, width=width), Driver(BODY)
+        self._robot.frame()  # bakes the scene
+        self._history: deque[tuple[float, Transform]] = deque(maxlen=300)  # of the wheels' pose
+        self._map_from_wheels: Transform | None = None
+        self._map_frame_id = "map"
+        self._sent_s = self._tracked_s = self._located_s = 0.0  # stamps
+        self._sent_wall_s = 0.0
+
+        self._outlets = {
+            topic.name: topic.publisher(self)
+            for topic in (
+                Topic("/clock", Clock, 1),
+                topics.TF,
+                topics.TF_STATIC,
+                Topic("imu", Imu, 10),
+                Topic("ground_truth", PoseStamped, 10),
+                Topic("rgb/camera_info", CameraInfo, 5),
+                Topic("rgb/image", Image, 5),
+                Topic("depth/image", Image, 5),
+            )
+        }
+        mount = transform_message(Header(frame_id=_BASE), _OPTICAL, BASE_FROM_CAMERA)
+        self._outlets[topics.TF_STATIC.name].publish(TFMessage(transforms=[mount]))
+        Topic("odom", Odometry, 1).subscribe(self, self._on_odom)
+        grid_messages.ROBOT_POSE.subscribe(self, self._on_pose)
+        grid_messages.GRID.subscribe(self, self._on_grid)
+        grid_messages.GOAL.subscribe(self, self._on_goal)
+        self.every(self._period_s, self._on_tick)
+
+    def _on_odom(self, message: Message) -> None:
+        self._tracked_s = stamp_s(message)
+
+    def _on_pose(self, message: Message) -> None:
+        for time_s, wheels_from_base in reversed(self._history):
+            if abs(time_s - stamp_s(message)) < self._period_s / 2:
+                map_from_base = to_matrix(message.pose.pose.position, message.pose.pose.orientation)
+                self._map_from_wheels = map_from_base @ inverse(wheels_from_base)
+                self._located_s = time_s
+                break
+
+    def _on_grid(self, message: Message) -> None:
+        try:
+            self._driver.use(grid_messages.to_grid(message))
+            self._map_frame_id = frame_id(message)
+        except InputError as error:
+            self.warn_throttled(str(error), error=True)
+
+    def _on_goal(self, message: Message) -> None:
+        try:
+            if frame_id(message) not in ("", self._map_frame_id):
+                raise InputError(
+                    f"It is in '{frame_id(message)}': give it in '{self._map_frame_id}'."
+                )
+            self._driver.go_to(Pose2.of(to_matrix(message.pose.position, message.pose.orientation)))
+        except InputError as error:
+            self.get_logger().error(f"The goal is ignored. {error}")
+
+    def _on_tick(self) -> None:
+        if self._is_ahead():
+            return
+        robot, estimate = self._robot, None
+        if self._map_from_wheels is not None and self._sent_s - self._located_s < _LOST_S:
+            estimate = Pose2.of(self._map_from_wheels @ robot.wheel_pose.matrix)
+        collisions = robot.collisions
+        robot.drive(*self._driver.command(estimate), self._period_s)
+        if robot.collisions > collisions:
+            self.get_logger().error("The robot has run into something.")
+        if self._driver.is_blocked:
+            self.warn_throttled(
+                "The grid shows no way to the goal, so the robot waits for another."
+            )
+        self._sent_s = _EPOCH_S + robot.time_s
+        self._history.append((self._sent_s, robot.wheel_pose.matrix))
+        for name, message in self._messages(robot.frame()).items():
+            self._outlets[name].publish(message)
+        self._sent_wall_s = time.monotonic()
+
+    def _is_ahead(self) -> bool:
+        """Of odometry, or of a mapping node that is still answering."""
+        untracked = self._sent_s - self._tracked_s > 1.5 * self._period_s
+        unlocated = 2.5 * self._period_s < self._sent_s - self._located_s < 5.5 * self._period_s
+        return (untracked or unlocated) and time.monotonic() - self._sent_wall_s < _LONGEST_WAIT_S
+
+    def _messages(self, frame: Frame) -> dict[str, Message]:
+        robot, camera, stamp = self._robot, frame.camera, time_message(self._sent_s)
+        odom, base, optical, world = (
+            Header(stamp=stamp, frame_id=name) for name in (_ODOM, _BASE, _OPTICAL, "world")
+        )
+        imu = Imu(header=base, angular_velocity=_vector(robot.angular_velocity))
+        imu.linear_acceleration, imu.orientation_covariance[0] = _vector(robot.acceleration), -1
+        info = CameraInfo(header=optical, width=camera.width, height=camera.height)
+        info.k, info.p = camera.matrix.ravel(), (camera.matrix @ np.eye(3, 4)).ravel()
+        info.r, info.distortion_model, info.d = np.eye(3).ravel(), "plumb_bob", [0.0] * 5
+        millimetres = np.rint(frame.depth * (1000 * frame.metres_per_unit)).astype("<u2")
+        wheels = transform_message(odom, _BASE, robot.wheel_pose.matrix)
+        assert frame.colour is not None
+        return {
+            "/clock": Clock(clock=stamp),
+            topics.TF.name: TFMessage(transforms=[wheels]),
+            "imu": imu,
+            "ground_truth": PoseStamped(header=world, pose=pose_message(robot.world_from_camera)),
+            "rgb/camera_info": info,
+            "rgb/image": _image(optical, frame.colour, "rgb8"),
+            "depth/image": _image(optical, millimetres, "16UC1"),
+        }
+
+
+def _vector(values: Array) -> Vector3:
+    x, y, z = values.tolist()
+    return Vector3(x=x, y=y, z=z)
+
+
+def _image(header: Header, pixels: np.ndarray, encoding: str) -> Image:
+    height, width = pixels.shape[:2]
+    image = Image(header=header, height=height, width=width, encoding=encoding)
+    image.step, image.data = pixels[0].nbytes, as_bytes(pixels)
+    return image

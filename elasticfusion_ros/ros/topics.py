@@ -1,0 +1,68 @@
+"""The topics between the nodes. Each is declared once, so both of its ends agree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
+from tf2_msgs.msg import TFMessage
+
+from elasticfusion_ros.msg import Packet, TrackedPose
+
+
+@dataclass(frozen=True)
+class Topic:
+    """A queue that is full loses its oldest message, so no node ever waits for another."""
+
+    name: str
+    message_type: Any
+    queue: int
+    latched: bool = False
+    reliable: bool = True
+
+    @property
+    def qos(self) -> QoSProfile:
+        kept, sure = DurabilityPolicy, ReliabilityPolicy
+        return QoSProfile(
+            depth=self.queue,
+            durability=kept.TRANSIENT_LOCAL if self.latched else kept.VOLATILE,
+            reliability=sure.RELIABLE if self.reliable else sure.BEST_EFFORT,
+        )
+
+    # Each default event callback would add to the cost of every wait for a message.
+    def publisher(self, node: Node) -> Publisher:
+        events = PublisherEventCallbacks(use_default_callbacks=False)
+        return node.create_publisher(self.message_type, self.name, self.qos, event_callbacks=events)
+
+    def subscribe(self, node: Node, callback: Callable[[Any], None]) -> Subscription:
+        events = SubscriptionEventCallbacks(use_default_callbacks=False)
+        return node.create_subscription(
+            self.message_type, self.name, callback, self.qos, event_callbacks=events
+        )
+
+
+TRACKED_POSE = Topic("elasticfusion/tracked_pose", TrackedPose, 300)
+TRACKED_FRAME = Topic("elasticfusion/tracked_frame", Packet, 3)
+PREDICTION = Topic("elasticfusion/prediction", Packet, 1)
+# Latched, so that whichever node starts last finds the open request or its response.
+LOOP_REQUEST = Topic("elasticfusion/model_views", Packet, 1, latched=True)
+LOOP_RESPONSE = Topic("elasticfusion/findings", Packet, 1, latched=True)
+REFLECTIONS = Topic("elasticfusion/reflections", Packet, 1, latched=True)
+LIGHT_ESTIMATE = Topic("elasticfusion/light_estimate", Packet, 1, latched=True)
+TF = Topic("/tf", TFMessage, 100)
+TF_STATIC = Topic("/tf_static", TFMessage, 100, latched=True)
+
+
+def take_waiting(subscription: Subscription) -> list[Any]:
+    """The messages in a subscription's queue. An executor would hand them over one per turn."""
+    messages: list[Any] = []
+    with subscription.handle:
+        while len(messages) < subscription.qos_profile.depth:
+            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
+                break
+            messages.append(taken[0])
+    return messages

@@ -1,0 +1,66 @@
+"""One Gauss-Newton step (equations 10 to 12).
+
+NumPy would spend longer on these few numbers than the kernel spends on a coarse level.
+"""
+
+import math
+
+import numpy as np
+
+from elasticfusion_ros.core.compute.arrays import Doubles1, Doubles2
+from elasticfusion_ros.core.compute.kernels import inlined, kernel
+
+UNKNOWNS = 8  # a twist, the gain and the offset
+
+
+@inlined
+def _eliminate(system: Doubles2) -> None:
+    """Gauss-Jordan, in place: the last column becomes the solution. Positive definite only."""
+    for pivot in range(UNKNOWNS):
+        for row in range(UNKNOWNS):
+            share = 0.0 if row == pivot else system[row, pivot] / system[pivot, pivot]
+            for column in range(pivot, UNKNOWNS + 1):
+                system[row, column] -= share * system[pivot, column]
+    for row in range(UNKNOWNS):
+        system[row, UNKNOWNS] /= system[row, row]
+
+
+@inlined
+def _move_by(step: Doubles1, transform: Doubles2) -> None:
+    """`transform = from_twist(step) @ transform`, by Rodrigues' formula."""
+    wx, wy, wz = step[3], step[4], step[5]
+    angle = math.sqrt(wx * wx + wy * wy + wz * wz) + 1e-12
+    first, second = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    for column in range(4):
+        x, y, z = transform[0, column], transform[1, column], transform[2, column]
+        ax, ay, az = wy * z - wz * y, wz * x - wx * z, wx * y - wy * x
+        transform[0, column] += first * ax + second * (wy * az - wz * ay)
+        transform[1, column] += first * ay + second * (wz * ax - wx * az)
+        transform[2, column] += first * az + second * (wx * ay - wy * ax)
+    for axis in range(3):
+        transform[axis, 3] += step[axis]
+
+
+@kernel
+def take_step(
+    system: Doubles2, prior_information: Doubles1, departure: Doubles1, transform: Doubles2
+) -> tuple[float, float]:
+    """Solve `system`, which is [J r]'[J r], under a prior, and update the last two arguments.
+
+    `departure` sums the steps: it is how far each unknown has moved from its prior. Returns the
+    length and the angle of this step.
+    """
+    work, step = np.empty((UNKNOWNS, UNKNOWNS + 1)), np.empty(UNKNOWNS)
+    for row in range(UNKNOWNS):
+        for column in range(UNKNOWNS + 1):
+            work[row, column] = system[row, column]
+        # The small share keeps the system positive definite despite float32 sums.
+        work[row, row] += prior_information[row] + 1e-6 * system[row, row]
+        work[row, UNKNOWNS] += prior_information[row] * departure[row]
+    _eliminate(work)
+    for row in range(UNKNOWNS):
+        step[row] = -work[row, UNKNOWNS]
+        departure[row] += step[row]
+    _move_by(step, transform)
+    length_m = math.sqrt(step[0] * step[0] + step[1] * step[1] + step[2] * step[2])
+    return length_m, math.sqrt(step[3] * step[3] + step[4] * step[4] + step[5] * step[5])

@@ -1,0 +1,45 @@
+"""Whether an alignment has succeeded: a linear SVM on a χ² kernel map (Kähler et al., section 2.2).
+
+`python -m benchmarks.quality --write` trains it.
+"""
+
+import numpy as np
+
+from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.tracking.alignment.aligner import Alignment
+from elasticfusion_ros.tracking.alignment.quality_weights import WEIGHTS
+
+_FREQUENCIES, _PERIOD = np.arange(1, 4), 0.5  # of the kernel map: seven numbers for each measure
+_FULL_SCALE_M = 0.05  # a deviation or a residual of this counts as 1
+_UNLIKENESS_IN_THE_DARK = 0.1
+_LEAST = 1e-3
+
+
+def measures(found: Alignment) -> Array:
+    """The paper's three measures and two more, each from 0 to 1; less is better.
+
+    The Hessian's determinant is given as the geometric mean of the pose's standard deviations.
+    """
+    deviation = np.exp(np.linalg.slogdet(found.covariance)[1] / 12)
+    papers = 1 - found.inlier_share, deviation / _FULL_SCALE_M, found.residual_m / _FULL_SCALE_M
+    unlikeness = (
+        _UNLIKENESS_IN_THE_DARK if found.correlation is None else (1 - found.correlation) / 2
+    )
+    return np.asarray(np.clip([*papers, found.free_directions / 3, unlikeness], _LEAST, 1))
+
+
+def kernel_map(values: Array) -> Array:
+    """For (..., n) measures, vectors whose dot products approach the χ² kernel; and a last 1.
+
+    Vedaldi and Zisserman, Efficient Additive Kernels via Explicit Feature Maps.
+    """
+    x, frequencies = values[..., None], _PERIOD * _FREQUENCIES
+    size, phase = np.sqrt(2 * _PERIOD * x / np.cosh(np.pi * frequencies)), frequencies * np.log(x)
+    parts = np.concatenate([np.sqrt(_PERIOD * x), size * np.cos(phase), size * np.sin(phase)], -1)
+    rows = parts.reshape(*values.shape[:-1], -1)
+    return np.concatenate([rows, np.ones_like(rows[..., :1])], axis=-1)
+
+
+def is_good(found: Alignment) -> bool:
+    """The classifier's verdict."""
+    return bool(kernel_map(measures(found)) @ WEIGHTS > 0)

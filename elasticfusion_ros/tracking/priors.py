@@ -1,0 +1,181 @@
+"""Wheel odometry and a gyro, as the tracker's guess for as long as the camera bears them out."""
+
+import logging
+import math
+
+import numpy as np
+
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    from_twist,
+    inverse,
+    to_twist,
+)
+from elasticfusion_ros.core.level import Upright
+from elasticfusion_ros.core.robot import RobotReadings
+
+_log = logging.getLogger(__name__)
+_MEMORY_S = 0.5  # errors add up over about this long, so that a jitter of stamps cancels
+_TOLERANCE = np.array([0.03, math.radians(3)])  # metres and radians,
+_TOLERATED_SHARE = 0.3  # plus this much of the motion
+_FASTEST = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
+# Standard deviations, in metres or radians.
+_FAINT, _UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
+_LINGERING_S = 1.0
+_PROBATION_S = 1.0
+_ABSENT_S = 0.5
+_QUIET_S = 30.0  # between two warnings of one kind
+_BIAS_MEMORY_S, _LARGEST_BIAS_RAD_PER_S = 5.0, 0.05
+_NO_READINGS = RobotReadings()
+_SHIFT, _TURN = 0, 1
+_ENTRIES = np.s_[:3, 3], np.s_[:3, :3]  # of each in a transform
+
+
+class _Source:
+    """One sensor's record. Its translation and its rotation are trusted separately."""
+
+    def __init__(self, name: str, likely_cause: str) -> None:
+        self.step: Transform | None = None  # since the last good frame
+        self.trusted = np.zeros(2, bool)
+        self._name, self._likely_cause = name, likely_cause
+        self._error, self._motion = np.zeros((2, 6))
+        self._doubted_s, self._heard_s = np.full(2, -math.inf), -math.inf
+        self._warned_s: dict[str, float] = {}
+
+    def offer(self, step: Transform | None, elapsed_s: float, clock_s: float) -> None:
+        """Take in what the sensor says of the latest frame."""
+        if step is not None:
+            self._heard_s = clock_s
+            if (_sizes(to_twist(step)) > _FASTEST * elapsed_s + _TOLERANCE).any():
+                step = None
+                self._warn("has jumped", "it may have been reset", clock_s)
+        elif _ABSENT_S < clock_s - self._heard_s < math.inf:
+            self._heard_s = -math.inf
+            self._warn("is late or missing", "check its driver and its stamps", clock_s)
+        self.step = step
+        self.trusted = (clock_s - self._doubted_s > _PROBATION_S) & (step is not None)
+
+    def judge(self, error: Array, elapsed_s: float, clock_s: float) -> None:
+        """Take in how far the camera found the step to be out."""
+        assert self.step is not None
+        kept = math.exp(-elapsed_s / _MEMORY_S)
+        self._error = kept * self._error + error
+        self._motion = kept * self._motion + to_twist(self.step)
+        wrong = _sizes(self._error) > _TOLERANCE + _TOLERATED_SHARE * _sizes(self._motion)
+        if wrong.any():
+            self._doubted_s[wrong] = clock_s
+            self._warn("disagrees with the camera", self._likely_cause, clock_s)
+
+    def _warn(self, trouble: str, hint: str, clock_s: float) -> None:
+        if clock_s - self._warned_s.get(trouble, -math.inf) > _QUIET_S:
+            self._warned_s[trouble] = clock_s
+            _log.warning("%s %s, and is set aside meanwhile: %s.", self._name, trouble, hint)
+
+
+class Priors:
+    """Translation comes from the wheels, and rotation from the gyro or else from them too."""
+
+    def __init__(self) -> None:
+        self._wheels = _Source("Wheel odometry", "the wheels may slip, or the mount be wrong")
+        self._gyro = _Source("The gyro", "check the IMU's frame in TF, and its units")
+        self._gyro_bias = np.zeros(3)  # radians per second, about the camera's axes
+        self._last = self._now = _NO_READINGS
+        self._guess: Transform | None = None
+        self._free, self._free_s = np.zeros((6, 0)), -math.inf  # twists as columns, and when seen
+        self._elapsed_s = self._clock_s = 0.0
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether sensors gave all of the latest guess."""
+        trusted = self._wheels.trusted
+        return bool(trusted[_SHIFT] and (trusted[_TURN] or self._gyro.trusted[_TURN]))
+
+    def guess(
+        self, readings: RobotReadings | None, coasted: Transform, elapsed_s: float, clock_s: float
+    ) -> Transform | None:
+        """The motion since the last good frame; `coasted` fills in what no sensor gives."""
+        self._now, self._elapsed_s, self._clock_s = readings or _NO_READINGS, elapsed_s, clock_s
+        self._wheels.offer(self._wheel_step(), elapsed_s, clock_s)
+        self._gyro.offer(self._gyro_step(), elapsed_s, clock_s)
+        parts = (self._wheels, _SHIFT), (self._wheels, _TURN), (self._gyro, _TURN)
+        self._guess = None
+        for source, part in parts:
+            if source.step is not None and source.trusted[part]:
+                self._guess = coasted.copy() if self._guess is None else self._guess
+                self._guess[_ENTRIES[part]] = source.step[_ENTRIES[part]]
+        return self._guess
+
+    def combine(self, measured: Transform, covariance: Array) -> tuple[Transform, Array] | None:
+        """Judge the sensors by the camera's step, and let them hold what that leaves free.
+
+        Gives the step and its covariance, or None if the camera's are to stand.
+        """
+        if self._wheels.step is None and self._gyro.step is None:
+            return None
+        free = self._free_directions(measured, covariance)
+        held = np.eye(6) - free @ free.T
+        if self._wheels.step is not None:
+            error = held @ to_twist(inverse(self._wheels.step) @ measured)
+            self._wheels.judge(error, self._elapsed_s, self._clock_s)
+        if self._gyro.step is not None:
+            step = self._gyro.step.copy()
+            step[:3, 3] = measured[:3, 3]
+            error = held @ to_twist(inverse(step) @ measured)
+            self._gyro.judge(error * (0, 0, 0, 1, 1, 1), self._elapsed_s, self._clock_s)
+            bias = self._gyro_bias - error[3:] / _BIAS_MEMORY_S
+            self._gyro_bias = bias.clip(-_LARGEST_BIAS_RAD_PER_S, _LARGEST_BIAS_RAD_PER_S)
+        if self._guess is None or not self.is_whole or not free.size:
+            return None
+        step = self._guess @ from_twist(held @ to_twist(inverse(self._guess) @ measured))
+        return step, held @ covariance @ held + free @ free.T * _FREE_SIGMA**2
+
+    def _free_directions(self, measured: Transform, covariance: Array) -> Array:
+        """Noise makes a bare corridor look constrained now and then, so they linger."""
+        variances, axes = np.linalg.eigh(covariance)
+        loose = variances > _UNCONSTRAINED**2
+        if self._guess is not None and self.is_whole:
+            # Faint shading may seem to hold a direction, and then drags the pose along it.
+            departures = np.abs(to_twist(inverse(self._guess) @ measured) @ axes)
+            tolerance = (
+                _TOLERANCE[_SHIFT] + _TOLERATED_SHARE * _sizes(to_twist(self._guess))[_SHIFT]
+            )
+            loose |= (variances > _FAINT**2) & (departures > tolerance)
+        free = axes[:, loose]
+        if free.shape[1] >= self._free.shape[1] or self._clock_s - self._free_s > _LINGERING_S:
+            self._free, self._free_s = free, self._clock_s
+        else:
+            self._free = np.kron(np.eye(2), measured[:3, :3].T) @ self._free
+        return self._free
+
+    def rebase(self, readings: RobotReadings | None) -> None:
+        """Later guesses start from the frame of these readings."""
+        self._last = readings or _NO_READINGS
+
+    def _wheel_step(self) -> Transform | None:
+        last, now = self._last.wheels_from_camera, self._now.wheels_from_camera
+        return None if last is None or now is None or self._elapsed_s <= 0 else inverse(last) @ now
+
+    def _gyro_step(self) -> Transform | None:
+        last, now = self._last.gyro_from_camera, self._now.gyro_from_camera
+        if last is None or now is None or self._elapsed_s <= 0:
+            return None
+        step = from_twist(np.append(np.zeros(3), -self._gyro_bias * self._elapsed_s))
+        step[:3, :3] = last.T @ now @ step[:3, :3]
+        return step
+
+
+def upright(readings: RobotReadings | None) -> Upright | None:
+    """The vertical: by gravity, or else as the robot stands."""
+    if readings is None:
+        return None
+    if readings.up is not None:
+        return Upright("gravity", readings.up / np.linalg.norm(readings.up))
+    for level_from_camera in (readings.wheels_from_camera, readings.base_from_camera):
+        if level_from_camera is not None:
+            return Upright("tf", level_from_camera[2, :3])
+    return None
+
+
+def _sizes(twist: Array) -> Array:
+    return np.asarray(np.linalg.norm(twist.reshape(2, 3), axis=1))

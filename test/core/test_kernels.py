@@ -1,0 +1,152 @@
+"""Kernels compile once, and run wherever their cache can or cannot be kept."""
+
+import errno
+import importlib.util
+import logging
+import math
+import os
+import sys
+import tempfile
+
+import numba
+import pytest
+from numba.core import caching
+
+from elasticfusion_ros.core.compute import kernels
+
+
+def forget():
+    for cached in (kernels._cache_root, kernels._fingerprint, kernels._warn_of_no_cache):
+        cached.cache_clear()
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """A folder that holds an empty home, temporary folder and working folder."""
+    for name in ("home", "tmp", "work"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "file").touch()  # not even root can make a folder inside a file
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
+    monkeypatch.setattr(kernels, "_kernels", [])
+    monkeypatch.chdir(tmp_path / "work")
+    forget()
+    yield tmp_path
+    forget()
+
+
+@pytest.fixture
+def start(machine, monkeypatch, caplog):
+    """Runs a tiny kernel as a new process would, and gives what was logged."""
+    source = machine / "installed" / "doubling.py"
+    source.parent.mkdir()
+    source.write_text("def double(x: int) -> int:\n    return 2 * x\n")
+    spec = importlib.util.spec_from_file_location("doubling", source)
+    module = importlib.util.module_from_spec(spec)
+    monkeypatch.setitem(sys.modules, "doubling", module)
+    spec.loader.exec_module(module)
+    monkeypatch.setattr(kernels._log, "handlers", [caplog.handler])
+    monkeypatch.setattr(kernels._log, "propagate", False)
+    caplog.set_level(logging.INFO, kernels._log.name)
+
+    def run():
+        forget()
+        caplog.clear()
+        monkeypatch.setattr(kernels._CompileNotice, "last_given_s", -math.inf)
+        assert [kernels.kernel(module.double)(21) for _ in range(2)] == [42, 42]
+        return " ".join(caplog.messages)
+
+    return run
+
+
+def holders(machine):
+    return {path.relative_to(machine).parts[0] for path in machine.rglob("*.nbi")}
+
+
+def no_temporary_folder():
+    raise FileNotFoundError(errno.ENOENT, "No usable temporary directory")
+
+
+def test_only_the_first_start_compiles_and_says_so_once(start, machine):
+    assert start().count("Compiling") == 1
+    assert start() == ""
+    assert holders(machine) == {"home"}
+    assert numba.config.CACHE_DIR == ""
+
+
+def test_numbas_own_setting_comes_first_and_xdg_second(start, machine, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(machine / "xdg"))
+    with monkeypatch.context() as patch:
+        patch.setattr(numba.config, "CACHE_DIR", str(machine / "chosen"))
+        start()
+    assert holders(machine) == {"chosen"}
+    start()
+    assert holders(machine) == {"chosen", "xdg"}
+
+
+def test_an_unwritable_home_gives_way_to_the_temporary_folder(start, machine, monkeypatch):
+    monkeypatch.setenv("HOME", str(machine / "file"))
+    start()
+    assert start() == ""
+    assert holders(machine) == {"tmp"}
+
+
+def test_a_user_with_no_home_leaves_nothing_in_the_working_folder(start, machine, monkeypatch):
+    monkeypatch.delenv("HOME")
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    monkeypatch.setattr("pwd.getpwuid", lambda user: {}[user])
+    start()
+    assert holders(machine) == {"tmp"}
+    assert not list((machine / "work").iterdir())
+
+
+def test_a_home_is_enough_without_a_temporary_folder(start, machine, monkeypatch):
+    monkeypatch.setattr(tempfile, "gettempdir", no_temporary_folder)
+    start()
+    assert holders(machine) == {"home"}
+
+
+@pytest.mark.parametrize("trouble", ["read-only system", "another user's folders", "full disk"])
+def test_with_no_cache_kernels_run_and_warn_once(start, machine, monkeypatch, trouble):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    if trouble == "read-only system":
+        monkeypatch.setenv("HOME", str(machine / "file"))
+        monkeypatch.setattr(tempfile, "gettempdir", no_temporary_folder)
+    elif trouble == "full disk":
+        monkeypatch.setattr(caching.IndexDataCacheFile, "save", fail)
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: os.geteuid() + 1)
+    assert start().count("NUMBA_CACHE_DIR") == 1
+    assert not holders(machine)
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("kept_bytes", [0, 60])
+def test_a_cache_cut_short_by_a_power_failure_mends_itself(start, machine, pattern, kept_bytes):
+    start()
+    (damaged,) = machine.rglob(pattern)
+    os.truncate(damaged, kept_bytes)
+    assert "Compiling" in start()
+    assert start() == ""
+
+
+def test_a_change_in_an_imported_helper_changes_the_cache_key(machine, monkeypatch):
+    package = machine / "robot"
+    package.mkdir()
+    monkeypatch.setattr(kernels, "_PACKAGE", package)
+    (package / "compute").mkdir()
+    (package / "compute" / "kernels.py").touch()
+    imports = (f"from robot.{name} import a\n" for name in ("helper", "plain", "compute"))
+    (package / "user.py").write_text("".join(imports))
+
+    def key(helper, plain):
+        (package / "helper.py").write_text(f"from robot.compute.kernels import f32\na = {helper}")
+        (package / "plain.py").write_text(f"a = {plain}")
+        forget()
+        return kernels._fingerprint(package / "user.py")
+
+    assert key(1, 1) == key(1, 2) != key(2, 1)

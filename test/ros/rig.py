@@ -1,0 +1,286 @@
+"""Real node processes, and a node in the test's process that plays their camera and robot."""
+
+import itertools
+import re
+import signal
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import psutil
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from rclpy.executors import SingleThreadedExecutor
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import CameraInfo, Image
+from std_msgs.msg import Header
+from std_srvs.srv import Empty
+from tf2_msgs.msg import TFMessage
+
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.io.decoding import stamp_s
+from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
+from elasticfusion_ros.ros.conversions.wire import as_bytes
+from elasticfusion_ros.ros.topics import Topic
+from elasticfusion_ros.simulation import SCENES
+
+PATIENCE_S = 90
+OPTICAL = "camera_optical"
+# The base starts on the floor, off to a side and turned, so that no mistake in a frame can cancel.
+_WORLD_FROM_BASE = from_twist(np.array([0.1, -0.6, 0, 0, 0, 1.3]))
+BASE_FROM_CAMERA = inverse(_WORLD_FROM_BASE) @ SCENES["room"].poses(0)[0]
+_namespaces = (f"/robot{number}" for number in itertools.count())
+
+
+def matrix(rigid):
+    """Of a Pose or a Transform."""
+    p = getattr(rigid, "position", None) or rigid.translation
+    q = getattr(rigid, "orientation", None) or rigid.rotation
+    result = np.eye(4)
+    result[:3, :3] = Rotation.from_quat([q.x, q.y, q.z, q.w]).as_matrix()
+    result[:3, 3] = p.x, p.y, p.z
+    return result
+
+
+def assert_near(pose, truth, metres=0.03, degrees=1.0):
+    distance_m, angle_deg = separation(pose, truth)
+    assert distance_m < metres and angle_deg < degrees, (distance_m, angle_deg)
+
+
+def image(pixels, encoding, padding=0):
+    rows = np.ascontiguousarray(pixels).reshape(len(pixels), -1).view(np.uint8)
+    rows = np.pad(rows, ((0, 0), (0, padding)), constant_values=255)
+    height, width = pixels.shape[:2]
+    return Image(
+        height=height, width=width, encoding=encoding, step=rows.shape[1], data=as_bytes(rows)
+    )
+
+
+def messages_of(frame):
+    """As a RealSense sends them."""
+    camera = frame.camera
+    millimetres = np.rint(frame.depth * frame.metres_per_unit * 1000).astype(np.uint16)
+    return {
+        "rgb/camera_info": CameraInfo(
+            width=camera.width, height=camera.height, k=camera.matrix.ravel()
+        ),
+        "rgb/image": image(frame.colour, "rgb8"),
+        "depth/image": image(millimetres, "16UC1"),
+    }
+
+
+class Program:
+    """A process, with its output in a file."""
+
+    def __init__(self, command, log):
+        self._log = log
+        with log.open("w") as file:
+            self.process = psutil.Popen(list(map(str, command)), stdout=file, stderr=file)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def family(self):
+        return [self.process, *self.process.children(recursive=True)]
+
+    def segments(self):
+        """Its own shared memory: Fast DDS holds a lock file open beside each segment."""
+        files = " ".join(file.path for each in self.family() for file in each.open_files())
+        return set(map(Path, re.findall(r"(/dev/shm/fastrtps_[0-9a-f]+)_el", files)))
+
+    def stop(self, number=signal.SIGINT):
+        self.process.send_signal(number)
+        return self.wait()
+
+    def wait(self):
+        return int(self.process.wait(PATIENCE_S))
+
+    def kill(self):
+        """As a crash would."""
+        for each in self.family():
+            each.kill()
+        self.wait()
+
+
+class Rig:
+    """Frames go to and fro along a clip, under stamps that always rise."""
+
+    def __init__(self, clip, folder):
+        self.namespace, self.folder = next(_namespaces), folder
+        self.node = rclpy.create_node("rig", namespace=self.namespace)
+        self.heard = defaultdict(list)
+        self.programs = []
+        self.reliable = True
+        self.renamed = {}
+        self.time_s = 1_700_000_000.0
+        self.shown = {}  # the clip's index, by stamp
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(self.node)
+        self._clip, self._publishers = clip, {}
+        self.rewind()
+        self.listen(Topic("odom", Odometry, 500), Topic("pose", PoseWithCovarianceStamped, 500))
+        self.listen(Topic("/diagnostics", DiagnosticArray, 10), topics.TRACKED_POSE, topics.TF)
+
+    def close(self):
+        for program in self.programs:
+            if program.process.poll() is None:
+                try:
+                    program.stop()
+                except (psutil.TimeoutExpired, subprocess.TimeoutExpired):
+                    program.kill()
+            print(program.log)  # noqa: T201 (shown when a test fails)
+        self._executor.shutdown()
+        self.node.destroy_node()
+        assert not any("Traceback" in program.log for program in self.programs)
+
+    def rewind(self):
+        forwards = range(len(self._clip.frames))
+        self._indices = itertools.cycle([*forwards, *forwards[::-1]])
+
+    def crash(self, program, child=None):
+        """Kill it, or its one child, and clear away the shared memory that it had no chance to."""
+        orphans = program.segments()
+        (child or program).kill()
+        for orphan in orphans:
+            orphan.unlink(missing_ok=True)
+            orphan.with_name(f"{orphan.name}_el").unlink(missing_ok=True)
+
+    def run(self, *arguments):
+        log = self.folder / f"{len(self.programs)}.log"
+        self.programs.append(Program([sys.executable, *arguments], log))
+        return self.programs[-1]
+
+    def start(self, executable, *remappings, **parameters):
+        arguments = ["--ros-args"]
+        for remapping in (f"__ns:={self.namespace}", *remappings):
+            arguments += ["-r", remapping]
+        for name, value in parameters.items():
+            arguments += ["-p", f"{name}:={value}"]
+        return self.run("-m", "elasticfusion_ros.ros", executable, *arguments)
+
+    def listen(self, *wanted):
+        for topic in wanted:
+            topic.subscribe(self.node, self.heard[topic.name].append)
+
+    def wait_for(self, condition, action=None, patience_s=PATIENCE_S):
+        deadline_s = time.monotonic() + patience_s
+        while not (result := condition()):
+            assert time.monotonic() < deadline_s, "waited in vain"
+            if action:
+                action()
+            self._executor.spin_once(0.02)
+        return result
+
+    def publish(self, name, message, latched=False):
+        """Once someone listens."""
+        topic = Topic(self.renamed.get(name, name), type(message), 10, latched, self.reliable)
+        if (old := self._publishers.get(topic.name)) and old[0] != topic:
+            self.node.destroy_publisher(self._publishers.pop(topic.name)[1])
+        if topic.name not in self._publishers:
+            self._publishers[topic.name] = topic, topic.publisher(self.node)
+        publisher = self._publishers[topic.name][1]
+        self.wait_for(publisher.get_subscription_count)
+        publisher.publish(message)
+
+    def mount(self, *links):
+        """Static links as (parent, child, matrix); by default, the camera on the base."""
+        links = links or [("base_link", OPTICAL, BASE_FROM_CAMERA)]
+        transforms = [transform_message(Header(frame_id=a), b, pose) for a, b, pose in links]
+        self.publish("/tf_static", TFMessage(transforms=transforms), latched=True)
+
+    def send(self, change=None, index=None):
+        """The next frame, whose messages `change(frame)` may replace. Gives its stamp."""
+        index = next(self._indices) if index is None else index
+        frame = self._clip.frames[index]
+        self.time_s += 1 / 30
+        for name, message in (messages_of(frame) | (change(frame) if change else {})).items():
+            lag_s = 0.0005 if name == "rgb/image" else 0
+            if message is not None:
+                message.header.frame_id = message.header.frame_id or OPTICAL
+                message.header.stamp = time_message(self.time_s + lag_s)
+                self.publish(name, message)
+        stamp = stamp_s(Odometry(header=Header(stamp=time_message(self.time_s))))
+        self.shown[stamp] = index
+        return stamp
+
+    def step(self, change=None, index=None):
+        """Send a frame and wait for odometry's word on it. While nodes connect, it may be lost."""
+        index = next(self._indices) if index is None else index
+        poses, sent = self.heard[topics.TRACKED_POSE.name], {}
+
+        def send_again():
+            if time.monotonic() - max(sent.values(), default=0) > 1:
+                sent[self.send(change, index)] = time.monotonic()
+
+        self.wait_for(lambda: poses and stamp_s(poses[-1]) in sent, send_again)
+
+    def drive(self, topic="pose", count=1, change=None, until=None):
+        """Play until `count` more messages have come on a topic, or `until` holds."""
+        heard = self.heard[topic]
+        wanted, since_s = len(heard) + count, self.time_s
+
+        def enough():
+            return len(heard) >= wanted and stamp_s(heard[-1]) > since_s
+
+        def step():
+            self.step(change)
+            if topic == "pose":  # let mapping keep up, however loaded the machine is
+                until_s = time.monotonic() + 0.1
+                self.wait_for(
+                    lambda: (
+                        (heard and stamp_s(heard[-1]) > self.time_s - 0.01)
+                        or time.monotonic() > until_s
+                    )
+                )
+
+        self.wait_for(until or enough, step)
+        return heard[-1] if heard else None
+
+    def truth(self, message, first=0, mount=BASE_FROM_CAMERA):
+        """The base's pose at a message's stamp, in the frame of its pose at the index `first`."""
+        poses = self._clip.poses
+        return mount @ inverse(poses[first]) @ poses[self.shown[stamp_s(message)]] @ inverse(mount)
+
+    def assert_true(self, message, **options):
+        assert_near(matrix(message.pose.pose), self.truth(message, **options))
+
+    def link(self, parent, child):
+        """The latest transform on /tf between two frames, if any."""
+        links = (link for message in self.heard["/tf"][::-1] for link in message.transforms)
+        names = parent, child
+        return next((k for k in links if (k.header.frame_id, k.child_frame_id) == names), None)
+
+    def status(self, node):
+        """A node's diagnostics, from a report that is made after this call."""
+
+        def reports():
+            name = f"{self.namespace[1:]}/{node}: status"
+            return [s for each in self.heard["/diagnostics"] for s in each.status if s.name == name]
+
+        self._executor.spin_once(0)
+        started_s = time.time()
+        self.heard["/diagnostics"].clear()
+
+        def fresh():
+            current = [each for each in self.heard["/diagnostics"] if stamp_s(each) > started_s]
+            self.heard["/diagnostics"][:] = current
+            return reports()
+
+        status = self.wait_for(fresh)[-1]
+        figures = {pair.key: pair.value for pair in status.values}
+        return figures | {"level": status.level[0], "message": status.message}
+
+    def call(self, name, kind=Empty, streaming=False, **fields):
+        client = self.node.create_client(kind, name)
+        self.wait_for(client.service_is_ready)
+        reply = client.call_async(kind.Request(**fields))
+        self.wait_for(reply.done, self.step if streaming else None)
+        self.node.destroy_client(client)
+        return reply.result()
