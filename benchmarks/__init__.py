@@ -1,4 +1,4 @@
-"""The figures in docs/benchmarks.md. `python -m benchmarks` measures them all."""
+"""The figures in docs/benchmarks.md and benchmarks/README.md."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""Runs every benchmark, or those named, and rewrites their sections of docs/benchmarks.md."""
+"""Runs every benchmark, or those named, and rewrites their sections of benchmarks/README.md."""
 
 import ast
 import re
@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent
-_PAGE = _FOLDER.parent / "docs" / "benchmarks.md"
+_PAGE = _FOLDER / "README.md"
 _RUNNABLE = '__name__ == "__main__"'
 
 

@@ -5,7 +5,7 @@ memory are read from `/diagnostics`. The trajectory is kept whole, so memory nev
 altogether. Laps bring no new sensor noise, which a live camera would, and they repeat the same
 bias. Creep is the median gap between the poses of one image in the third lap and in the last.
 
-![Surfels, memory and latency over half an hour](images/endurance.png)
+![Surfels, memory and latency over half an hour](../docs/images/endurance.png)
 """
 
 import tempfile

@@ -5,7 +5,7 @@ each, the first 10 s of fr1/rpy are then tracked and mapped, in turns. The tiles
 so the search for loops, which runs on one frame in ten, does not grow here as it would in a
 building. Memory is what the process gained while it made the map.
 
-![Frame time and memory against the size of the map](images/growth.png)
+![Frame time and memory against the size of the map](../docs/images/growth.png)
 """
 
 import time

@@ -1,4 +1,4 @@
-"""The look of the plots in docs/benchmarks.md."""
+"""The look of the plots in docs/benchmarks.md and benchmarks/README.md."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

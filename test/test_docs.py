@@ -16,8 +16,12 @@ from elasticfusion_ros.io.sources import formats
 from elasticfusion_ros.ros.launch import suite
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
-TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
+PACKAGE = ROOT / "elasticfusion_ros"
+TEXTS = {
+    page.relative_to(ROOT).as_posix(): page.read_text("utf-8")
+    for pattern in ("*.md", "docs/*.md", "benchmarks/*.md")
+    for page in sorted(ROOT.glob(pattern))
+}
 FOLDERS = [
     "my_recording",
     "RECORDING",
@@ -83,11 +87,9 @@ def test_commands(page, folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p.name for p in PAGES if examples(TEXTS[p.name]) and p.parent != ROOT]
+    "page", [name for name, text in TEXTS.items() if examples(text) and name.startswith("docs/")]
 )
 def test_examples(page, folder):
-    if "open3d" in "".join(examples(TEXTS[page])):
-        pytest.importorskip("open3d")
     depth, colour = np.full((480, 640), 1500, np.uint16), np.zeros((480, 640, 3), np.uint8)
     frame, slam = next(iter(open_recording("room"))), Slam()
     slam.process(frame)
@@ -112,11 +114,29 @@ def test_the_example_of_a_reader(folder, monkeypatch):
     assert np.array_equal(last.depth, list(open_recording("room"))[-1].depth)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", TEXTS)
 def test_links(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page.name]):
-        target = page.parent / path if path else page
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        target = (ROOT / page).parent / path if path else ROOT / page
         assert target.exists(), path
         if anchor:
-            headings = re.findall(r"^#+ (.*)", TEXTS[target.name].lower(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.parametrize("page", TEXTS)
+def test_the_modules_that_are_named_exist(page):
+    for path in re.findall(r"`(\w+/[\w/]+\.py)`", TEXTS[page]):
+        assert (PACKAGE / path).exists() or (ROOT / path).exists(), path
+
+
+def test_the_diagram_names_real_nodes_and_topics():
+    diagram = re.findall(r"```mermaid\n(.*?)```", TEXTS["docs/ros.md"], re.DOTALL)[0]
+    source = "".join(file.read_text("utf-8") for file in PACKAGE.glob("ros/**/*.py"))
+    declared = {*re.findall(r'Topic\("([^"]+)"', source), *suite.INPUTS.values()}
+    arrows = re.findall(r'(\w+) <?(--|-\.) "(.*)" \S+ (\w+)', diagram)
+    assert len(arrows) == diagram.count("->") > 0
+    for sender, line, label, receiver in arrows:
+        assert {sender, receiver} <= {*suite.EXECUTABLES, "sensors", "users"}
+        prefix = "elasticfusion/" if line == "-." else ""
+        assert {prefix + name for name in re.split(", |<br>", label)} <= declared
