@@ -1,6 +1,6 @@
-"""Notices colour that was taken through another lens than depth, and mends it.
+"""Notices colour that was taken through another lens than depth, and corrects it.
 
-An object's outline is an edge in both images. So the colour's steepness is summed on either side of
+An object's outline is an edge in both images. So the colour's gradient is summed on either side of
 the depth edges, over many views, and a zoom and a shift are sought that bring its peaks onto them.
 """
 
@@ -21,20 +21,20 @@ _REACH_PX, _BANDS = 24, 16
 _GAP_PX, _STEP = 7, 1.15  # so far beyond an outline, the depth is this many times greater
 _STEEPEST = 20.0  # grey levels per pixel: one glaring edge must not outvote the rest
 _ZOOMS, _SHIFTS_PX = np.linspace(-0.14, 0.14, 57), np.arange(-10, 11)
-_RIMS_PX = np.arange(5)  # that an object's depth lacks, or the filter has taken from it
+_RIMS_PX = np.arange(5)  # widths of the border that may be missing from an object's depth
 _NEW_VIEW_M, _NEW_VIEW_DEG = 0.1, 4.0
 _VIEWS_PER_FIT, _MIN_EDGES = 6, 500
-# A shift alone is left: it bends no map, and a lag between the two images looks the same.
+# A pure shift is not corrected: it distorts no map, and a lag between the images looks the same.
 _MIN_ZOOM = 0.0175
-_MIN_GAIN = 1.15  # in the steepness on the outlines, over the best with no zoom
-# That steepness beside the mean. Only sharp outlines give a useful correction. Blurred ones give
+_MIN_GAIN = 1.15  # in the gradient on the outlines, over the best with no zoom
+# The outlines' gradient over the mean. Only sharp ones give a useful correction. Blurred ones give
 # a warning, and only after many views: in a few, the lag of one fast turn can pass for a zoom.
 _SHARP_PEAK, _MIN_PEAK, _MANY_VIEWS = 2.2, 1.35, 24
 _SETTLED_VIEWS = 36  # from then on a view is new only after several times the motion
 
 
 class ColourFit:
-    """Registered colour is left exactly as it is."""
+    """Estimates a zoom and a shift from colour to depth. Registered colour is left as it is."""
 
     def __init__(self) -> None:
         self._zoom, self._shift = 1.0, np.zeros(2)  # the shift as a share of the image's width
@@ -106,7 +106,7 @@ class ColourFit:
 
 
 def _add_profiles(depth: Floats2, grey: Floats2, profiles: Array) -> int:
-    """Sum the steepness along the rows, round each end of an object. Gives the number of ends."""
+    """Sum the gradient along the rows, round each end of an object. Gives the number of ends."""
     slopes = np.minimum(np.abs(grey[:, 2:] - grey[:, :-2]) / 2, _STEEPEST)
     slopes = cv2.copyMakeBorder(slopes, 0, 0, _REACH_PX + 1, _REACH_PX + 1, cv2.BORDER_REFLECT)
     windows = np.lib.stride_tricks.sliding_window_view(slopes, 2 * _REACH_PX + 1, axis=1)
@@ -127,7 +127,7 @@ def _ends(depth: Floats2) -> tuple[NDArray[np.intp], ...]:
 
 
 def _scores(profiles: Array, length_px: int) -> Array:
-    """The steepness on the outlines along one axis, for each zoom, rim and shift."""
+    """The gradient on the outlines along one axis, for each zoom, rim and shift."""
     places_px = ((np.arange(_BANDS) + 0.5) / _BANDS - 0.5) * length_px
     offsets = np.rint(_ZOOMS[:, None] * places_px).astype(int)[..., None]
     moves = np.arange(_SHIFTS_PX[0] - _RIMS_PX[-1], _SHIFTS_PX[-1] + _RIMS_PX[-1] + 1)

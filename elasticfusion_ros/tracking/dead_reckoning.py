@@ -6,14 +6,14 @@ from elasticfusion_ros.core.geometry.transforms import Transform, inverse, trans
 from elasticfusion_ros.core.geometry.view import View
 
 RECKONED_COVARIANCE = np.diag([0.05**2] * 6)
-_LONGEST_M = 3.0
+_MAX_DISTANCE_M = 3.0
 _PIXELS = 1500
 _SHARED = 0.15  # of the image: two views with more in common should have aligned
-_SAME_DEPTH = 0.05  # as a share of it
+_SAME_DEPTH = 0.05  # as a share of the expected depth
 
 
 class DeadReckoning:
-    """Wheels know nothing of being carried, so a view that contradicts them ends it."""
+    """Limits travel on wheel odometry: by distance, and by views that contradict it."""
 
     def __init__(self) -> None:
         self._unconfirmed_m = 0.0
@@ -27,9 +27,11 @@ class DeadReckoning:
     ) -> bool:
         """Whether to take a step of the wheels from the last view that was kept."""
         total_m = self._unconfirmed_m + float(np.linalg.norm(earlier_from_later[:3, 3]))
-        if total_m > _LONGEST_M or (not blind and _contradicts(earlier_from_later, earlier, later)):
+        if total_m > _MAX_DISTANCE_M or (
+            not blind and _contradicts(earlier_from_later, earlier, later)
+        ):
             return False
-        if not blind:  # such a view is kept
+        if not blind:  # the view becomes the reference, so the next step starts from it
             self._unconfirmed_m = total_m
         return True
 

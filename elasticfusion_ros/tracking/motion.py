@@ -1,4 +1,4 @@
-"""The motion prior: the camera goes on as it went, and slows down."""
+"""The constant-velocity motion prior."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Transform, from_twist, to_twist
 
-_COASTING_S = 0.3  # the time constant of slowing down
+_DAMPING_S = 0.3  # the time constant of slowing down
 _SMOOTHING_S = 0.02  # stamps jitter by milliseconds, so short steps say little about speed
 
 
@@ -18,13 +18,13 @@ class MotionModel:
 
     def expected(self, elapsed_s: float) -> Transform:
         """`earlier_from_later`, for two poses this far apart in time."""
-        travel_s = _COASTING_S * -math.expm1(-abs(elapsed_s) / _COASTING_S)
+        travel_s = _DAMPING_S * -math.expm1(-abs(elapsed_s) / _DAMPING_S)
         return from_twist(self._velocity * math.copysign(travel_s, elapsed_s))
 
     def observe(self, earlier_from_later: Transform, elapsed_s: float, lag_s: float = 0.0) -> None:
         """Take in a measured step, whose colour image was moved by `lag_s` of this velocity."""
         if elapsed_s > 0:
-            # That is a feedback loop, which would ring unless it is slower than the lag.
+            # The velocity feeds back through that image, and rings unless smoothed beyond the lag.
             share = -math.expm1(-elapsed_s / (_SMOOTHING_S + 1.2 * abs(lag_s)))
             self._velocity += share * (to_twist(earlier_from_later) / elapsed_s - self._velocity)
 

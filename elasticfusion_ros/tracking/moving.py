@@ -34,7 +34,7 @@ def moving_mask(view: View, reference: View, reference_from_view: Transform) -> 
 
 
 def _completed(outliers: NDArray[np.bool_], view: View) -> NDArray[np.bool_]:
-    """A body that slides over its own last place, or over a hole, is an outlier only in part."""
+    """Grow the outliers over smooth patches: a moving body is often an outlier only in part."""
     smooth = view.depth > 0
     for axis in (1, 2):
         before, after = (np.roll(view.normals, step, axis) for step in (-1, 1))
@@ -48,7 +48,7 @@ def _completed(outliers: NDArray[np.bool_], view: View) -> NDArray[np.bool_]:
 
 
 def enlarged(mask: NDArray[np.bool_], camera: Camera, factor: int) -> NDArray[np.bool_]:
-    """A mask at working resolution, at that of the camera."""
+    """Scale a mask from the working resolution up to the camera's."""
     whole = np.zeros((camera.height, camera.width), bool)
     blocks = mask.repeat(factor, axis=0).repeat(factor, axis=1)
     whole[: blocks.shape[0], : blocks.shape[1]] = blocks

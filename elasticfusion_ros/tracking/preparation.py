@@ -66,7 +66,7 @@ def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: in
 
 
 def _motion_warp(camera: Camera, depth_from_colour: Transform) -> Array:
-    """To the image as it would have been at the depth image's instant; exact for a rotation."""
+    """The homography that moves colour to the depth image's instant; exact for a rotation."""
     homography = depth_from_colour[:3, :3].copy()
     homography[:, 2] += depth_from_colour[:3, 3] / _TYPICAL_DEPTH_M
     return np.asarray(camera.matrix @ homography @ np.linalg.inv(camera.matrix))

@@ -1,4 +1,4 @@
-"""Wheel odometry and a gyro, as the tracker's guess for as long as the camera bears them out."""
+"""Wheel odometry and a gyro, as the tracker's motion prior while they agree with the camera."""
 
 import logging
 import math
@@ -19,56 +19,56 @@ _log = logging.getLogger(__name__)
 _MEMORY_S = 0.5  # errors add up over about this long, so that a jitter of stamps cancels
 _TOLERANCE = np.array([0.03, math.radians(3)])  # metres and radians,
 _TOLERATED_SHARE = 0.3  # plus this much of the motion
-_FASTEST = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
+_MAX_SPEEDS = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
 # Standard deviations, in metres or radians.
 _FAINT, _UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
-_LINGERING_S = 1.0
-_PROBATION_S = 1.0
+_LINGERING_S = 1.0  # a direction counts as free for this long after it last looked so
+_PROBATION_S = 1.0  # a sensor is ignored for this long after it disagreed
 _ABSENT_S = 0.5
-_QUIET_S = 30.0  # between two warnings of one kind
-_BIAS_MEMORY_S, _LARGEST_BIAS_RAD_PER_S = 5.0, 0.05
+_WARNING_INTERVAL_S = 30.0  # between two warnings of one kind
+_BIAS_MEMORY_S, _MAX_BIAS_RAD_PER_S = 5.0, 0.05
 _NO_READINGS = RobotReadings()
-_SHIFT, _TURN = 0, 1
+_TRANSLATION, _ROTATION = 0, 1
 _ENTRIES = np.s_[:3, 3], np.s_[:3, :3]  # of each in a transform
 
 
-class _Source:
-    """One sensor's record. Its translation and its rotation are trusted separately."""
+class _Sensor:
+    """The wheels or the gyro. Its translation and its rotation are trusted separately."""
 
     def __init__(self, name: str, likely_cause: str) -> None:
         self.step: Transform | None = None  # since the last good frame
         self.trusted = np.zeros(2, bool)
         self._name, self._likely_cause = name, likely_cause
         self._error, self._motion = np.zeros((2, 6))
-        self._doubted_s, self._heard_s = np.full(2, -math.inf), -math.inf
+        self._rejected_s, self._last_reading_s = np.full(2, -math.inf), -math.inf
         self._warned_s: dict[str, float] = {}
 
     def offer(self, step: Transform | None, elapsed_s: float, clock_s: float) -> None:
         """Take in what the sensor says of the latest frame."""
         if step is not None:
-            self._heard_s = clock_s
-            if (_sizes(to_twist(step)) > _FASTEST * elapsed_s + _TOLERANCE).any():
+            self._last_reading_s = clock_s
+            if (_sizes(to_twist(step)) > _MAX_SPEEDS * elapsed_s + _TOLERANCE).any():
                 step = None
                 self._warn("has jumped", "it may have been reset", clock_s)
-        elif _ABSENT_S < clock_s - self._heard_s < math.inf:
-            self._heard_s = -math.inf
+        elif _ABSENT_S < clock_s - self._last_reading_s < math.inf:
+            self._last_reading_s = -math.inf
             self._warn("is late or missing", "check its driver and its stamps", clock_s)
         self.step = step
-        self.trusted = (clock_s - self._doubted_s > _PROBATION_S) & (step is not None)
+        self.trusted = (clock_s - self._rejected_s > _PROBATION_S) & (step is not None)
 
     def judge(self, error: Array, elapsed_s: float, clock_s: float) -> None:
-        """Take in how far the camera found the step to be out."""
+        """Add the step's error against the camera, and reject the sensor if the sum is large."""
         assert self.step is not None
         kept = math.exp(-elapsed_s / _MEMORY_S)
         self._error = kept * self._error + error
         self._motion = kept * self._motion + to_twist(self.step)
         wrong = _sizes(self._error) > _TOLERANCE + _TOLERATED_SHARE * _sizes(self._motion)
         if wrong.any():
-            self._doubted_s[wrong] = clock_s
+            self._rejected_s[wrong] = clock_s
             self._warn("disagrees with the camera", self._likely_cause, clock_s)
 
     def _warn(self, trouble: str, hint: str, clock_s: float) -> None:
-        if clock_s - self._warned_s.get(trouble, -math.inf) > _QUIET_S:
+        if clock_s - self._warned_s.get(trouble, -math.inf) > _WARNING_INTERVAL_S:
             self._warned_s[trouble] = clock_s
             _log.warning("%s %s, and is set aside meanwhile: %s.", self._name, trouble, hint)
 
@@ -77,8 +77,8 @@ class Priors:
     """Translation comes from the wheels, and rotation from the gyro or else from them too."""
 
     def __init__(self) -> None:
-        self._wheels = _Source("Wheel odometry", "the wheels may slip, or the mount be wrong")
-        self._gyro = _Source("The gyro", "check the IMU's frame in TF, and its units")
+        self._wheels = _Sensor("Wheel odometry", "the wheels may slip, or the mount be wrong")
+        self._gyro = _Sensor("The gyro", "check the IMU's frame in TF, and its units")
         self._gyro_bias = np.zeros(3)  # radians per second, about the camera's axes
         self._last = self._now = _NO_READINGS
         self._guess: Transform | None = None
@@ -86,28 +86,32 @@ class Priors:
         self._elapsed_s = self._clock_s = 0.0
 
     @property
-    def is_whole(self) -> bool:
-        """Whether sensors gave all of the latest guess."""
+    def is_complete(self) -> bool:
+        """Whether sensors gave both the translation and the rotation of the latest guess."""
         trusted = self._wheels.trusted
-        return bool(trusted[_SHIFT] and (trusted[_TURN] or self._gyro.trusted[_TURN]))
+        return bool(trusted[_TRANSLATION] and (trusted[_ROTATION] or self._gyro.trusted[_ROTATION]))
 
     def guess(
-        self, readings: RobotReadings | None, coasted: Transform, elapsed_s: float, clock_s: float
+        self,
+        readings: RobotReadings | None,
+        constant_velocity: Transform,
+        elapsed_s: float,
+        clock_s: float,
     ) -> Transform | None:
-        """The motion since the last good frame; `coasted` fills in what no sensor gives."""
+        """The motion since the last good frame, with `constant_velocity` where no sensor helps."""
         self._now, self._elapsed_s, self._clock_s = readings or _NO_READINGS, elapsed_s, clock_s
         self._wheels.offer(self._wheel_step(), elapsed_s, clock_s)
         self._gyro.offer(self._gyro_step(), elapsed_s, clock_s)
-        parts = (self._wheels, _SHIFT), (self._wheels, _TURN), (self._gyro, _TURN)
+        parts = (self._wheels, _TRANSLATION), (self._wheels, _ROTATION), (self._gyro, _ROTATION)
         self._guess = None
-        for source, part in parts:
-            if source.step is not None and source.trusted[part]:
-                self._guess = coasted.copy() if self._guess is None else self._guess
-                self._guess[_ENTRIES[part]] = source.step[_ENTRIES[part]]
+        for sensor, part in parts:
+            if sensor.step is not None and sensor.trusted[part]:
+                self._guess = constant_velocity.copy() if self._guess is None else self._guess
+                self._guess[_ENTRIES[part]] = sensor.step[_ENTRIES[part]]
         return self._guess
 
     def combine(self, measured: Transform, covariance: Array) -> tuple[Transform, Array] | None:
-        """Judge the sensors by the camera's step, and let them hold what that leaves free.
+        """Check the sensors against the camera's step, and use them along its free directions.
 
         Gives the step and its covariance, or None if the camera's are to stand.
         """
@@ -124,21 +128,22 @@ class Priors:
             error = held @ to_twist(inverse(step) @ measured)
             self._gyro.judge(error * (0, 0, 0, 1, 1, 1), self._elapsed_s, self._clock_s)
             bias = self._gyro_bias - error[3:] / _BIAS_MEMORY_S
-            self._gyro_bias = bias.clip(-_LARGEST_BIAS_RAD_PER_S, _LARGEST_BIAS_RAD_PER_S)
-        if self._guess is None or not self.is_whole or not free.size:
+            self._gyro_bias = bias.clip(-_MAX_BIAS_RAD_PER_S, _MAX_BIAS_RAD_PER_S)
+        if self._guess is None or not self.is_complete or not free.size:
             return None
         step = self._guess @ from_twist(held @ to_twist(inverse(self._guess) @ measured))
         return step, held @ covariance @ held + free @ free.T * _FREE_SIGMA**2
 
     def _free_directions(self, measured: Transform, covariance: Array) -> Array:
-        """Noise makes a bare corridor look constrained now and then, so they linger."""
+        """Unconstrained twists, as columns. They linger, since noise hides them now and then."""
         variances, axes = np.linalg.eigh(covariance)
         loose = variances > _UNCONSTRAINED**2
-        if self._guess is not None and self.is_whole:
+        if self._guess is not None and self.is_complete:
             # Faint shading may seem to hold a direction, and then drags the pose along it.
             departures = np.abs(to_twist(inverse(self._guess) @ measured) @ axes)
             tolerance = (
-                _TOLERANCE[_SHIFT] + _TOLERATED_SHARE * _sizes(to_twist(self._guess))[_SHIFT]
+                _TOLERANCE[_TRANSLATION]
+                + _TOLERATED_SHARE * _sizes(to_twist(self._guess))[_TRANSLATION]
             )
             loose |= (variances > _FAINT**2) & (departures > tolerance)
         free = axes[:, loose]

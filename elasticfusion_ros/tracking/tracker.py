@@ -41,14 +41,14 @@ from elasticfusion_ros.tracking.preparation import prepare, shrink_factor
 from elasticfusion_ros.tracking.priors import Priors, upright
 
 # A long pause must not age the map: between two frames the clock moves by no more than this.
-_LONGEST_TICK_S = 0.1
-_SHORTEST_TICK_S = 0.001
-_LONGEST_COLOUR_LAG_S = 0.1
-_EAGER_S = 0.5
-_MOSTLY = 0.75  # an inlier share
+_MAX_TICK_S = 0.1
+_MIN_TICK_S = 0.001
+_MAX_COLOUR_LAG_S = 0.1
+_SEND_ALL_S = 0.5  # for this long, a new segment sends every frame to the back end
+_HIGH_INLIER_SHARE = 0.75
 _BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
 # No linearisation holds so far from its guess (Newcombe et al., KinectFusion, section 3.5).
-_LONGEST_STEP_M, _LONGEST_STEP_DEG = 0.5, 40.0
+_MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 
 
@@ -59,7 +59,7 @@ class _Reference:
     pose: OdometryPose
     view: View
     lineariser: Lineariser
-    exposure: float = 1.0  # beside the map's
+    exposure: float = 1.0  # relative to the map's
     surfels: SparseSource | None = None  # of a sparse map, to track in place of the view
 
     @cached_property
@@ -67,7 +67,7 @@ class _Reference:
         return self.lineariser.source_pyramid(self.view)
 
     def exposure_of(self, found: Alignment) -> float:
-        """The aligned frame's. Gain and offset trade off; at the mean grey their sum is sure."""
+        """The aligned frame's exposure, taken at the mean grey, where gain and offset agree."""
         colour = self.view.colour
         grey = MID_GREY if colour is None else max(float(colour[4::8, 4::8].mean()), 1.0)
         ratio = (MID_GREY + found.gain * (grey - MID_GREY) + found.offset) / grey
@@ -143,10 +143,13 @@ class Tracker:
         self._last_good_time_s = frame.time_s
         self._priors.rebase(frame.robot)
         self._fit.observe(view, pose.odom_from_camera)
-        # Until a map answers, every frame may be the one that finds the camera in it.
-        eager = self._prediction is None and odom_from_camera is None
-        eager &= self._clock_s - self._segment_clock_s < _EAGER_S
-        if not eager and self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s:
+        # Until the first prediction arrives, any frame may be the one that relocalises the camera.
+        send_all = self._prediction is None and odom_from_camera is None
+        send_all &= self._clock_s - self._segment_clock_s < _SEND_ALL_S
+        if (
+            not send_all
+            and self._clock_s - self._sent_clock_s < self._config.mapping.fuse_interval_s
+        ):
             return pose, None
         self._sent_clock_s = self._clock_s
         is_given = odom_from_camera is not None
@@ -165,8 +168,8 @@ class Tracker:
             elapsed_s = time_s - self._time_s
             if elapsed_s <= 0:
                 self._motion.stop()
-            tick_s = elapsed_s if elapsed_s > 0 else _LONGEST_TICK_S
-            self._clock_s += min(max(tick_s, _SHORTEST_TICK_S), _LONGEST_TICK_S)
+            tick_s = elapsed_s if elapsed_s > 0 else _MAX_TICK_S
+            self._clock_s += min(max(tick_s, _MIN_TICK_S), _MAX_TICK_S)
         self._time_s = time_s
 
     def _estimate(self, frame: Frame, view: View) -> OdometryPose:
@@ -177,11 +180,11 @@ class Tracker:
             return lost if blind else self._pose(frame, TrackingState.TRACKING, last, _CERTAIN)
 
         elapsed_s = frame.time_s - self._last_good_time_s
-        coasted = self._motion.expected(elapsed_s)
-        sensed = self._priors.guess(frame.robot, coasted, elapsed_s, self._clock_s)
-        rolled = sensed if self._priors.is_whole else None
+        constant_velocity = self._motion.expected(elapsed_s)
+        sensor_prior = self._priors.guess(frame.robot, constant_velocity, elapsed_s, self._clock_s)
+        wheel_prior = sensor_prior if self._priors.is_complete else None
         recent = 0 <= elapsed_s <= self._config.tracking.patience_s
-        guesses = [last @ step for step in (sensed, coasted) if step is not None]
+        guesses = [last @ step for step in (sensor_prior, constant_velocity) if step is not None]
         if not blind and (found := self._best_alignment(view, self._last_good, guesses, recent)):
             reference, alignment = found
             self.surfels_used = self._selective.surfels_used if reference.surfels else None
@@ -198,8 +201,12 @@ class Tracker:
                 TrackingState.DEGENERATE if alignment.free_directions else TrackingState.TRACKING
             )
             return self._pose(frame, state, pose, alignment.covariance)
-        if rolled is not None and self._reckoning.allows(rolled, self._last_good.view, view, blind):
-            return self._pose(frame, TrackingState.DEGENERATE, last @ rolled, RECKONED_COVARIANCE)
+        if wheel_prior is not None and self._reckoning.allows(
+            wheel_prior, self._last_good.view, view, blind
+        ):
+            return self._pose(
+                frame, TrackingState.DEGENERATE, last @ wheel_prior, RECKONED_COVARIANCE
+            )
         if not recent and not blind:
             self._start_segment(lost, view, frame.time_s)
             self._priors.rebase(frame.robot)
@@ -224,7 +231,7 @@ class Tracker:
     def _best_alignment(
         self, view: View, last_good: _Reference, guesses: list[Transform], recent: bool
     ) -> tuple[_Reference, Alignment] | None:
-        """After a gap the camera may be anywhere, so only a certain alignment will do."""
+        """The best usable attempt. Unless the last good frame is `recent`, it must be certain."""
         target, settings = self._lineariser.target_pyramid(view), self._config.tracking
         best: tuple[_Reference, Alignment] | None = None
         for reference, odom_from_guess, rotation_first in self._attempts(last_good, guesses):
@@ -241,7 +248,7 @@ class Tracker:
             usable = found.overlap >= settings.min_overlap and found.free_directions <= 3
             usable &= found.inlier_share >= settings.min_inlier_share and _is_plausible(found, view)
             step_m, step_deg = separation(inverse(guess), inverse(found.target_from_source))
-            usable &= step_m < _LONGEST_STEP_M and step_deg < _LONGEST_STEP_DEG
+            usable &= step_m < _MAX_STEP_M and step_deg < _MAX_STEP_DEG
             if not usable or not (recent or _is_certain(found, view)):
                 continue
             if best is None or found.overlap > 1.2 * best[1].overlap:
@@ -270,16 +277,16 @@ class Tracker:
 
 
 def _colour_lag_s(frame: Frame) -> float:
-    """How long after the depth image the colour was taken; 0 if that is not worth mending."""
+    """How long after the depth image the colour was taken; 0 if that is not worth correcting."""
     if frame.colour_stamp is None:
         return 0.0
     lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
-    return lag_s if _SHORTEST_TICK_S < abs(lag_s) < _LONGEST_COLOUR_LAG_S else 0.0
+    return lag_s if _MIN_TICK_S < abs(lag_s) < _MAX_COLOUR_LAG_S else 0.0
 
 
 def _is_plausible(found: Alignment, view: View) -> bool:
-    """Any floor and wall fit half of another: where much disagrees, the rest must look right."""
-    if found.inlier_share >= _MOSTLY:
+    """With few inliers, colour must agree too: any floor and wall half fit any other."""
+    if found.inlier_share >= _HIGH_INLIER_SHARE:
         return True
     if found.correlation is None or view.grey.std() < _BLANK_GREY_SPREAD:
         return not found.free_directions
@@ -289,7 +296,7 @@ def _is_plausible(found: Alignment, view: View) -> bool:
 def _is_convincing(found: Alignment, view: View) -> bool:
     """Whether other starting points are not worth trying."""
     # The classifier doubts every view that leaves a direction free, and no start would mend that.
-    good = found.inlier_share >= _MOSTLY if found.free_directions else is_good(found)
+    good = found.inlier_share >= _HIGH_INLIER_SHARE if found.free_directions else is_good(found)
     return good and found.overlap > 0.3 * view.coverage
 
 

@@ -14,7 +14,7 @@ from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Level
 from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
 
 _ITERATIONS = (4, 6, 10)  # finest first; coarser levels repeat the last
-_SETTLED_PX = (0.03, 0.05)  # likewise: a shorter step ends the level
+_CONVERGED_PX = (0.03, 0.05)  # likewise: a shorter step ends the level
 _GATE_M = 0.05  # per level, from the finest
 # Each term's standard deviation starts here and then follows its own residuals, within limits.
 # So colour that is blurred or out of register loses weight by itself, and so does noisy depth.
@@ -30,9 +30,9 @@ _PRIOR_SIGMAS = np.array([0.02, 0.02, 0.02, 0.03, 0.03, 0.03, 0.1, 50.0])
 _PRIOR = _PRIOR_SIGMAS**-2
 _ROTATION_PRIOR = _PRIOR + 1e18 * np.array([1, 1, 1, 0, 0, 0, 1, 0])
 _PUSH_PX = 1.5
-# Each test's level (80x60, then 160x120), how much it widens colour's robust weights, which blur
-# saturates, and what a spring must show: a share of the claimed stiffness with some significance,
-# or else much significance. Noise shows less.
+# The tests of `_free_directions`: the level (0 is 80x60), a factor on colour's sigma (for blur),
+# a share of the Hessian's stiffness, and the significance that the restoring force needs when it
+# reaches that share and when it does not.
 _SPRINGS = ((0, 1, 0.27, 1.5, 4.0), (0, 4, 0.35, 1.6, 4.0), (1, 1, 0.45, 4.0, 15.0))
 _MIN_PUSHED_DEPTH_SIGMAS = 0.5  # with less, a push on exact depth would make all outliers
 
@@ -146,14 +146,14 @@ class Aligner:
             equations = self._linearise(source, target, estimate)
             step_px = estimate.step(equations.joint, _PRIOR, target)
             estimate.reweigh(equations)
-            if step_px < _SETTLED_PX[min(level, len(_SETTLED_PX) - 1)]:
+            if step_px < _CONVERGED_PX[min(level, len(_CONVERGED_PX) - 1)]:
                 break
         return equations
 
     def _hold(
         self, source: Source, target: Level, estimate: Estimate, free: Array
     ) -> NormalEquations:
-        """Go back to the guess along the free directions, and settle the others again."""
+        """Go back to the guess along the free directions, and optimise the others again."""
         wander = free @ (free.T @ (_PRIOR * estimate.departure)[:6])
         estimate.target_from_source = from_twist(-wander) @ estimate.target_from_source
         estimate.departure[:6] -= wander

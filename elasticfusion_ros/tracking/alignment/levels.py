@@ -23,7 +23,7 @@ _COARSEST_PIXELS = 2400  # 40x30 from the usual sizes
 
 
 class Images(Protocol):
-    """A `View`, or its like on a GPU."""
+    """A `View`, or its counterpart on a GPU."""
 
     @property
     def camera(self) -> Camera: ...

@@ -1,4 +1,4 @@
-"""Alignment's work on pixels, which the CPU or a GPU may do. The solver above it exists once."""
+"""The per-pixel part of alignment, which runs on the CPU or a GPU under the same solver."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol

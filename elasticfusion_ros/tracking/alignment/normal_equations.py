@@ -33,7 +33,7 @@ from elasticfusion_ros.tracking.alignment.levels import BLOCK, PointBlocks, Sour
 MID_GREY = 128.0  # the gain turns about this, which keeps it apart from the offset
 CAUCHY_SIGMAS = 2.0  # a residual of this many standard deviations has half the weight
 NORMALS_AGREE = 0.7  # cosine
-_SHARED_FROM_BLOCKS = 32  # fewer are done before a second thread has woken
+_SHARED_FROM_BLOCKS = 32  # with fewer blocks, waking a second thread costs more than it saves
 
 _GEOMETRIC, _PHOTOMETRIC = 7, 9  # columns: the unknowns, then the residual
 _SEEN, _HIDDEN, _INLIER, _SQUARE, _GEOMETRIC_WEIGHT, _PHOTOMETRIC_WEIGHT, _TALLIES = range(7)

@@ -75,7 +75,7 @@ class _Choice:
 
 @dataclass(frozen=True)
 class _ChosenLevel:
-    """It stands in for a `SourceLevel`, and follows the choice."""
+    """A `SourceLevel` that holds only the batches which are chosen at the moment."""
 
     choice: _Choice
     level: int
@@ -131,7 +131,7 @@ class SelectiveAligner(Aligner):
         return super()._refine(source, target, estimate, level)
 
     def _free_directions(self, levels: list[Any], estimate: Estimate) -> Array:
-        """At colour's usual weight: on a bare wall the steepest pixels are only noise."""
+        """Test without the extra colour weight: on a bare wall, steep pixels are only noise."""
         plain = replace(estimate, grey_sigma=_STEEPNESS * estimate.grey_sigma)
         return super()._free_directions(levels, plain)
 
