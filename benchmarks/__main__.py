@@ -1,4 +1,4 @@
-"""Runs every benchmark, or those named, and rewrites their sections of benchmarks/README.md."""
+"""Runs every benchmark, or those named, and rewrites their sections of the two pages."""
 
 import ast
 import re
@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent
-_PAGE = _FOLDER / "README.md"
+_MAIN_PAGE, _DETAIL_PAGE = _FOLDER.parent / "docs" / "benchmarks.md", _FOLDER / "README.md"
 _RUNNABLE = '__name__ == "__main__"'
 
 
@@ -42,13 +42,16 @@ def _rewrite_section(topic: str, table: str) -> None:
     docstring = ast.get_docstring(ast.parse((_FOLDER / f"{topic}.py").read_text())) or topic
     title, _, method = docstring.partition("\n\n")
     command = f"`python -m benchmarks {topic}`"
+    page = _MAIN_PAGE if f"\n{command}\n" in _MAIN_PAGE.read_text() else _DETAIL_PAGE
+    if page == _MAIN_PAGE:  # the manual shows no column of targets
+        table = re.sub(r"[^|\n]*\|$", "", table, flags=re.MULTILINE)
     section = f"## {title.removesuffix('.')}\n\n{method}\n\n{command}\n\n{table}"
-    parts = re.split(r"\n(?=## )", _PAGE.read_text())
+    parts = re.split(r"\n(?=## )", page.read_text())
     place = next((i for i, part in enumerate(parts) if f"\n{command}\n" in part), len(parts))
     parts[place : place + 1] = [section]
-    draft = _PAGE.with_suffix(".draft")
+    draft = page.with_suffix(".draft")
     draft.write_text("\n".join(parts))
-    draft.replace(_PAGE)
+    draft.replace(page)
 
 
 main()
