@@ -1,4 +1,4 @@
-"""Furnished rooms with exact geometry, seen by a simulated hand-held RGB-D camera."""
+"""Rooms and an office floor with exact geometry, seen by a simulated RGB-D camera."""
 
 from elasticfusion_ros.simulation.paths import camera_pose
 from elasticfusion_ros.simulation.scenarios import SCENES, Scenario, simulate

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from elasticfusion_ros.simulation.furniture import WHITE
-from elasticfusion_ros.simulation.paints import BARE, FLOORBOARDS, Colour, plaster
+from elasticfusion_ros.simulation.paints import BARE, FLOORBOARDS, Colour, Paint, plaster
 from elasticfusion_ros.simulation.shapes import Shape, Span, box, place
 
 # Pieces of furniture, by their coordinate along a wall: x or y, whichever the wall follows.
@@ -33,11 +33,13 @@ def shell(x: Span, y: Span, north_colour: Colour = CREAM) -> list[Shape]:
     ]
 
 
-def against(facing: str, position: float, extent: Span, row: Row) -> list[Shape]:
+def against(
+    facing: str, position: float, extent: Span, row: Row, paint: Paint = WHITE
+) -> list[Shape]:
     """A skirting board and furniture on a wall at `position` that faces +x, -x, +y or -y."""
     yaw_deg = {"-y": 0, "+x": 90, "+y": 180, "-x": 270}[facing]
     half_m = abs(extent[1] - extent[0]) / 2
-    skirting = [box((-half_m, half_m), (-0.015, 0), (0, 0.09), WHITE)]
+    skirting = [box((-half_m, half_m), (-0.015, 0), (0, 0.09), paint)]
     shapes = []
     for along, piece in [(sum(extent) / 2, skirting), *row.items()]:
         x, y = (along, position) if "y" in facing else (position, along)

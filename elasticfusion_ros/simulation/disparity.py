@@ -1,5 +1,7 @@
 """Turns exact depth into the readings of a sensor that measures disparity."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import cv2
@@ -17,6 +19,7 @@ DEPTH_SCALE = 5000.0
 DEEPEST_M = 65534 / DEPTH_SCALE
 _FOCAL_TIMES_BASELINE = 580 * 0.075  # a Kinect's disparity in pixels at 1 m
 _RAGGEDNESS = 0.2  # how much the noise moves the limit of incidence
+_BIAS_CORRELATION_PX = 160.0
 
 
 class DepthModel(NamedTuple):
@@ -32,17 +35,40 @@ class DepthModel(NamedTuple):
     tilt_per_m: float
 
 
+def disparity_noise(camera: Camera, correlation_px: float, random: Generator) -> Floats2:
+    """An image of unit deviation, which neighbours share as they share the matching window.
+
+    The correlation falls to 1/e over `correlation_px` of an image 640 wide. With 0, it spans two
+    pixels at any width.
+    """
+    size = camera.width, camera.height
+    if not correlation_px:
+        # Doubling the size of an image linearly leaves 5/8 of its deviation.
+        coarse = random.standard_normal(((camera.height + 1) // 2, (camera.width + 1) // 2), "f4")
+        return np.asarray(cv2.resize(coarse * 1.6, size), np.float32)
+    # White noise under a Gaussian of one cell falls to 1/e in two cells, and keeps 1 / (2 √π) of
+    # its deviation. The margin keeps the filter's border out of the image.
+    rows, columns = (math.ceil(2 * side / correlation_px) for side in (480, 640))
+    white = random.standard_normal((rows + 6, columns + 6), "f4") * (2 * math.sqrt(math.pi))
+    smooth = cv2.GaussianBlur(white, (7, 7), 1)[3:-3, 3:-3]
+    return np.asarray(cv2.resize(smooth, size, interpolation=cv2.INTER_CUBIC), np.float32)
+
+
+@functools.lru_cache(maxsize=4)
+def disparity_bias(camera: Camera, rms_px: float, seed: int) -> Floats2:
+    """A smooth error of zero mean that is the same in every frame."""
+    pattern = disparity_noise(camera, _BIAS_CORRELATION_PX, np.random.default_rng(seed))
+    return np.asarray((pattern - pattern.mean()) / pattern.std() * rms_px, np.float32)
+
+
 def read_depth(
-    model: DepthModel, hits: Hits, camera: Camera, random: Generator
+    model: DepthModel, hits: Hits, camera: Camera, speckle: Floats2, bias_px: Floats2
 ) -> NDArray[np.uint16]:
     """Depth in units of 1 / `DEPTH_SCALE` m, and 0 where there is no reading."""
-    # Neighbours share noise, as they share the matching window. Doubling the size of an image
-    # linearly leaves 5/8 of its deviation.
-    coarse = random.standard_normal(((camera.height + 1) // 2, (camera.width + 1) // 2), "f4")
-    speckle = np.asarray(cv2.resize(coarse * 1.6, (camera.width, camera.height)), np.float32)
     padded_m = np.pad(hits.depth_m, 1, "edge")
     units = np.empty_like(speckle)
-    _read(DepthModel(*np.array(model, np.float32)), hits, padded_m, camera.fx, speckle, units)
+    model = DepthModel(*np.array(model, np.float32))
+    _read(model, hits, padded_m, camera.fx, speckle, bias_px, units)
     return units.astype(np.uint16)
 
 
@@ -61,6 +87,7 @@ def _read(
     padded_m: Floats2,
     focal_px: float,
     speckle: Floats2,
+    bias_px: Floats2,
     units: Floats2,
 ) -> None:
     ray_x, one, half_focal_px = hits.ray_x, f32(1), f32(0.5) * focal_px
@@ -78,6 +105,7 @@ def _read(
             warp_per_m = model.bowl_per_m * (x * x + y * y) + model.tilt_per_m * x
             warped_m = depth_m * (model.scale + warp_per_m * depth_m)
             disparity_px = f32(_FOCAL_TIMES_BASELINE) / warped_m + model.noise_px * noise
+            disparity_px += bias_px[v, u]
             if model.step_px > 0:
                 disparity_px = np.rint(disparity_px / model.step_px) * model.step_px
             read_m = f32(_FOCAL_TIMES_BASELINE) / disparity_px

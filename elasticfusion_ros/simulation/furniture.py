@@ -112,6 +112,32 @@ def door(paint: Paint = WHITE) -> list[Shape]:
     ]
 
 
+def office_door() -> list[Shape]:
+    """A closed, flush door in a steel frame, with a handle and a name plate."""
+    return [
+        box(_centred(1.04), (-0.03, 0), (0, 2.12), plaster((104, 108, 116))),
+        box(_centred(0.9), (-0.04, -0.03), (0.01, 2.05), OAK),
+        box((0.26, 0.4), (-0.06, -0.04), (1.02, 1.05), METAL),
+        box(_centred(0.22), (-0.045, -0.04), (1.5, 1.6), WHITE),
+    ]
+
+
+def extinguisher() -> list[Shape]:
+    """On the wall, under its sign."""
+    red = plaster((200, 36, 32))
+    return [
+        cylinder(0, -0.09, (0.5, 0.98), 0.075, red),
+        box(_centred(0.1), (-0.11, -0.07), (0.98, 1.08), METAL),
+        box(_centred(0.18), (-0.005, 0), (1.3, 1.48), red),
+    ]
+
+
+def light_panel() -> list[Shape]:
+    """It hangs under z = 0. Its paint is brighter than white, so it saturates when it is lit."""
+    paint = Paint(colour=(400, 400, 390), mottling=0, texel_m=0.2)
+    return [box(_centred(0.6), _centred(0.6), (-0.03, 0), paint)]
+
+
 def window() -> list[Shape]:
     """Frosted panes between curtains, over a radiator."""
     glass, curtain = Paint(colour=(196, 224, 250), texel_m=0.04), fabric((190, 128, 72))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
@@ -118,6 +119,15 @@ def _notices(image: Floats3, texel_m: float, random: Generator) -> None:
                 sheet[line : line + 2, 4 : int(sheet.shape[1] * random.uniform(0.3, 0.9))] *= 0.35
 
 
+def _tiles(side_m: float, joint: float, image: Floats3, texel_m: float, random: Generator) -> None:
+    """Squares of slightly different shades; `joint` is the brightness of the lines between."""
+    side = round(side_m / texel_m)
+    shades = random.uniform(0.95, 1.05, np.floor_divide(image.shape[:2], side) + 1).astype("f4")
+    image *= shades.repeat(side, 0).repeat(side, 1)[: len(image), : image.shape[1], None]
+    image[::side] *= joint
+    image[:, ::side] *= joint
+
+
 def wood(colour: Colour) -> Paint:
     """Grain along the face's width."""
     return Paint(colour=colour, pattern=_grain, mottling=0.02, texel_m=0.01)
@@ -135,6 +145,12 @@ def plaster(colour: Colour) -> Paint:
 
 BARE = Paint(colour=(200, 200, 200), mottling=0, texel_m=0.2)
 BOOKS = Paint(colour=(40, 30, 24), pattern=_spines, mottling=0.02, texel_m=0.005)
+CARPET_TILES = Paint(
+    colour=(112, 120, 134), pattern=partial(_tiles, 0.5, 0.85), mottling=0.04, texel_m=0.0125
+)
+CEILING_TILES = Paint(
+    colour=(240, 240, 236), pattern=partial(_tiles, 0.6, 0.7), mottling=0.005, texel_m=0.03
+)
 COLLAGE = Paint(colour=(226, 218, 200), pattern=_collage, mottling=0.03, texel_m=0.005)
 FLOORBOARDS = Paint(colour=(186, 142, 98), pattern=_planks, mottling=0.02, texel_m=0.01)
 NOTICES = Paint(colour=(150, 108, 68), pattern=_notices, mottling=0.02, texel_m=0.005)

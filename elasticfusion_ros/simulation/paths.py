@@ -1,4 +1,4 @@
-"""Smooth camera paths with the shake of a hand."""
+"""Smooth camera paths with the shake of a hand or the vibration of a robot."""
 
 import itertools
 import math
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
@@ -17,6 +18,10 @@ _SMOOTHING_S = 0.5
 _HALF_TURN_S = 1.1  # a right angle then peaks at about 40 degrees per second
 # A slow sway and a quick tremor: time scale, then deviation in position and in angle.
 _SHAKES_S_M_DEG = ((0.45, 0.010, 0.7), (0.08, 0.0012, 0.15))
+_CORNERING_S = 1.1  # a robot's right angle then peaks at about 40 degrees per second
+_STANDING_S = 1.5  # added at each end, and smoothed into a start and a stop
+_OFF_CENTRE_M = 0.12
+_VIBRATION_S, _VIBRATION_DEG = 0.05, 0.1
 
 
 class Waypoint(NamedTuple):
@@ -50,10 +55,7 @@ def hand_held(waypoints: Sequence[Waypoint], seed: int) -> Array:
     states = gaussian_filter1d(states, _SMOOTHING_S * RATE_HZ, axis=0, mode="nearest")
     random = np.random.default_rng(seed)
     for scale_s, shift_m, turn_deg in _SHAKES_S_M_DEG:
-        width = scale_s * RATE_HZ
-        noise = gaussian_filter1d(random.standard_normal(states.shape), width, axis=0, mode="wrap")
-        unit_noise = noise * math.sqrt(2 * math.sqrt(math.pi) * width)
-        states += unit_noise * np.repeat([shift_m, turn_deg], 3)
+        states += _smooth_noise(states.shape, scale_s, random) * np.repeat([shift_m, turn_deg], 3)
     return np.array([camera_pose(*state) for state in states])
 
 
@@ -62,7 +64,7 @@ def walk(corners: Sequence[tuple[float, float]], speed_m_per_s: float) -> list[W
     points = np.array(corners)
     legs = np.diff(points, axis=0)
     headings_deg = np.degrees(np.unwrap(np.arctan2(legs[:, 1], legs[:, 0])))
-    arrivals_s = np.append(0, np.cumsum(np.linalg.norm(legs, axis=1))) / speed_m_per_s
+    arrivals_s = distances_along(points) / speed_m_per_s
 
     def passing(time_s: float, yaw_deg: float) -> Waypoint:
         x, y = (float(np.interp(time_s, arrivals_s, values)) for values in points.T)
@@ -78,3 +80,33 @@ def walk(corners: Sequence[tuple[float, float]], speed_m_per_s: float) -> list[W
             passing(time_s + _HALF_TURN_S, after),
         ]
     return [*waypoints, passing(arrivals_s[-1], headings_deg[-1])]
+
+
+def driven(corners: Sequence[tuple[float, float]], speed_m_per_s: float, seed: int) -> Array:
+    """(n, 4, 4) `world_from_base` at `RATE_HZ` of a robot that rounds each corner, heading along
+    its path and vibrating in pitch and roll."""
+    random = np.random.default_rng(seed)
+    points = corners + random.uniform(-_OFF_CENTRE_M, _OFF_CENTRE_M, (len(corners), 2))
+    arrivals_s = distances_along(points) / speed_m_per_s
+    times_s = np.arange(-_STANDING_S, arrivals_s[-1] + _STANDING_S, 1 / RATE_HZ)
+    track = np.column_stack([np.interp(times_s, arrivals_s, values) for values in points.T])
+    track = gaussian_filter1d(track, _CORNERING_S * RATE_HZ, axis=0, mode="nearest")
+    along_x, along_y = np.gradient(track, axis=0).T
+    tilts_rad = np.radians(_VIBRATION_DEG) * _smooth_noise(track.shape, _VIBRATION_S, random)
+    angles_rad = np.column_stack([np.arctan2(along_y, along_x), tilts_rad])
+    world_from_base = np.tile(np.eye(4), (len(track), 1, 1))
+    world_from_base[:, :3, :3] = Rotation.from_euler("ZYX", angles_rad).as_matrix()
+    world_from_base[:, :2, 3] = track
+    return world_from_base
+
+
+def distances_along(points: Array) -> Array:
+    """The length of a polyline up to each of its points."""
+    return np.append(0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
+
+
+def _smooth_noise(shape: tuple[int, ...], scale_s: float, random: Generator) -> Array:
+    """Low-pass noise of unit deviation; time runs along the first axis."""
+    width = scale_s * RATE_HZ
+    noise = gaussian_filter1d(random.standard_normal(shape), width, axis=0, mode="wrap")
+    return np.asarray(noise * math.sqrt(2 * math.sqrt(math.pi) * width))

@@ -22,6 +22,7 @@ from elasticfusion_ros.simulation.shapes import (
 NOTHING = -1
 FAR_M = 1e6
 _TILE_COLUMNS, _TILE_ROWS = 64, 16
+_ROUNDING_M = 1e-3
 
 
 class Hits(NamedTuple):
@@ -45,7 +46,7 @@ def cast_rays(solids: Solids, camera: Camera) -> Hits:
         np.full(size, FAR_M, np.float32),
         np.full(size, NOTHING, np.int32),
     )
-    _cast(solids, hits)
+    _cast(solids, hits, np.empty(math.ceil(camera.width / _TILE_COLUMNS), np.float32))
     return hits
 
 
@@ -58,7 +59,7 @@ def _slab(origin: float, direction: float, half: float) -> tuple[float, float]:
 
 
 @inlined
-def _round(origin: Vector, direction: Vector, radius: float) -> tuple[float, float]:
+def _ball(origin: Vector, direction: Vector, radius: float) -> tuple[float, float]:
     """The same for a ball. On a miss the ray leaves before it enters."""
     per_square = f32(1) / max(dot(direction, direction), f32(1e-18))
     middle = -dot(origin, direction) * per_square
@@ -70,16 +71,16 @@ def _round(origin: Vector, direction: Vector, radius: float) -> tuple[float, flo
 
 @inlined
 def first_hit(kind: int, half: Vector, origin: Vector, ray: Vector) -> float:
-    """In a kernel: how many times `ray` it is to a shape, in whose frame both are given."""
+    """In a kernel: the ray parameter at which a ray, in a shape's frame, enters the shape."""
     if kind == SPHERE:
-        enter, leave = _round(origin, ray, half[0])
+        enter, leave = _ball(origin, ray, half[0])
     else:
         if kind == BOX:
             enter, leave = _slab(origin[0], ray[0], half[0])
             enter_y, leave_y = _slab(origin[1], ray[1], half[1])
             enter, leave = max(enter, enter_y), min(leave, leave_y)
         else:
-            enter, leave = _round((origin[0], origin[1], f32(0)), (ray[0], ray[1], f32(0)), half[0])
+            enter, leave = _ball((origin[0], origin[1], f32(0)), (ray[0], ray[1], f32(0)), half[0])
         enter_z, leave_z = _slab(origin[2], ray[2], half[2])
         enter, leave = max(enter, enter_z), min(leave, leave_z)
     return enter if (enter > 0) & (enter <= leave) else f32(FAR_M)
@@ -95,19 +96,31 @@ def _behind(half: Vector, origin: Vector, normal: Vector) -> bool:
 def _outside_wedge(
     half: Vector, origin: Vector, across: Vector, forward: Vector, first: float, last: float
 ) -> bool:
-    """Whether a shape misses all rays whose slope along `across` is between two values."""
+    """Frustum culling: whether a shape misses all rays with slopes from `first` to `last`."""
     above_low = advance(across, forward, -min(first, last))
     above_high = advance(across, forward, -max(first, last))
     below_high = -above_high[0], -above_high[1], -above_high[2]
     return _behind(half, origin, above_low) | _behind(half, origin, below_high)
 
 
+@inlined
+def _farthest(depth_m: Floats2, rows: tuple[int, int], columns: tuple[int, int]) -> float:
+    """The greatest depth in a tile."""
+    farthest_m = f32(0)
+    for v in range(u32(rows[0]), u32(rows[1])):
+        for u in range(u32(columns[0]), u32(columns[1])):
+            farthest_m = max(farthest_m, depth_m[v, u])
+    return farthest_m
+
+
 @kernel
-def _cast(solids: Solids, hits: Hits) -> None:
+def _cast(solids: Solids, hits: Hits, farthest_m: Floats1) -> None:
+    """`farthest_m` is scratch space for occlusion culling: one depth for each tile of a row."""
     ray_x, ray_y, depth_m, shape = hits
     height, width = depth_m.shape
     for top in range(0, height, _TILE_ROWS):
         bottom = min(top + _TILE_ROWS, height)
+        farthest_m[:] = FAR_M
         for index in range(len(solids.kind)):
             kind, half = solids.kind[index], half_size(solids, index)
             right, down = column(solids, index, 0), column(solids, index, 1)
@@ -116,7 +129,12 @@ def _cast(solids: Solids, hits: Hits) -> None:
                 continue
             if _outside_wedge(half, origin, down, forward, ray_y[top], ray_y[bottom - 1]):
                 continue
-            for left in range(0, width, _TILE_COLUMNS):
+            reach_m = dot(half, (abs(forward[0]), abs(forward[1]), abs(forward[2])))
+            nearest_m = -dot(origin, forward) - reach_m - f32(_ROUNDING_M)
+            for tile in range(len(farthest_m)):
+                if nearest_m > farthest_m[tile]:
+                    continue
+                left = tile * _TILE_COLUMNS
                 end = min(left + _TILE_COLUMNS, width)
                 if _outside_wedge(half, origin, right, forward, ray_x[left], ray_x[end - 1]):
                     continue
@@ -126,3 +144,4 @@ def _cast(solids: Solids, hits: Hits) -> None:
                         hit_m = first_hit(kind, half, origin, advance(row_ray, right, ray_x[u]))
                         shape[v, u] = i32(index) if hit_m < depth_m[v, u] else shape[v, u]
                         depth_m[v, u] = min(hit_m, depth_m[v, u])
+                farthest_m[tile] = _farthest(depth_m, (top, bottom), (left, end))

@@ -18,7 +18,17 @@ from elasticfusion_ros.simulation.interiors import (
     twin_offices,
     visited_room,
 )
-from elasticfusion_ros.simulation.paths import RATE_HZ, Waypoint, camera_pose, hand_held, walk
+from elasticfusion_ros.simulation.odometry import Chassis, readings_along
+from elasticfusion_ros.simulation.office import Junction, office_floor
+from elasticfusion_ros.simulation.paths import (
+    RATE_HZ,
+    Waypoint,
+    camera_pose,
+    driven,
+    hand_held,
+    walk,
+)
+from elasticfusion_ros.simulation.routes import long_tour, short_tour, through_the_twins
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor
 from elasticfusion_ros.simulation.showrooms import (
@@ -33,14 +43,17 @@ from elasticfusion_ros.simulation.simulation import Simulation, check_seed
 
 @dataclass(frozen=True)
 class Scenario:
-    """A recipe for a `Simulation`. `poses` takes the seed."""
+    """A recipe for a `Simulation`. `poses` takes the seed; `chassis` is None for a hand."""
 
     description: str
     scene: Callable[[], Scene]
     poses: Callable[[int], Array]
     sensor: Sensor = field(default_factory=Sensor)
+    chassis: Chassis | None = None
 
 
+_ODOMETRIES = ("wheels", "wheels+imu")
+_OFFICE_ROBOT = Chassis(camera_pose(0.1, 0, 1.0, pitch_deg=-8), track_m=0.5, slip_ratio=0.15)
 _MISCALIBRATED = Sensor(depth_scale_error=0.002, depth_bowl_per_m=0.012, depth_tilt_per_m=0.005)
 
 _ROUND_THE_ROOM = (
@@ -84,6 +97,10 @@ _THROUGH_THE_TWINS = (
 def _along_the_wall(_seed: int) -> Array:
     """Four seconds at 0.2 m/s, with no shake: nothing in the images could reveal any."""
     return np.array([camera_pose(0, 0.2 * index / RATE_HZ, 1.4) for index in range(120)])
+
+
+def _drive(route: Callable[[int], list[Junction]], seed: int) -> Array:
+    return np.asarray(driven(route(seed), 0.7, seed) @ _OFFICE_ROBOT.base_from_camera)
 
 
 SCENES: Mapping[str, Scenario] = {
@@ -141,18 +158,58 @@ SCENES: Mapping[str, Scenario] = {
         partial(bare_floor, GLOSSES["glossy"]),
         partial(hand_held, OVER_THE_FLOOR),
     ),
+    **{
+        name: Scenario(
+            f"A robot with a stereo camera drives {where}",
+            office_floor,
+            partial(_drive, route),
+            Sensor.stereo(),
+            _OFFICE_ROBOT,
+        )
+        for name, route, where in (
+            ("office", short_tour, "100 m round an office floor"),
+            ("office-long", long_tour, "500 m round an office floor"),
+            ("office-twins", through_the_twins, "along two corridors that look alike"),
+        )
+    },
 }
 
 
 def simulate(
-    name: str, *, seed: int = 0, width: int = 640, sensor: Sensor | None = None
+    name: str,
+    *,
+    seed: int = 0,
+    width: int = 640,
+    sensor: Sensor | None = None,
+    lighting: str = "day",
+    odometry: str | None = None,
 ) -> Simulation:
-    """One of `SCENES`. The seed sets patterns, shake and noise; `sensor` replaces the scene's."""
+    """One of `SCENES`. The seed sets patterns, shake, noise and the office's routes.
+
+    `sensor` replaces the scene's. `lighting` is "day" or "evening". `odometry`, "wheels" or
+    "wheels+imu", gives the frames of a robot's scene their `Frame.robot`.
+    """
     if name not in SCENES:
         raise InputError(f"There is no scene '{name}': choose one of {', '.join(SCENES)}.")
     check_seed(seed)
     scenario = SCENES[name]
-    poses = scenario.poses(seed)
+    poses, readings = scenario.poses(seed), None
+    if odometry is not None:
+        if odometry not in _ODOMETRIES:
+            raise InputError(
+                f"There is no odometry '{odometry}': choose {' or '.join(_ODOMETRIES)}."
+            )
+        if scenario.chassis is None:
+            raise InputError(
+                f"The camera of '{name}' is hand-held: for odometry, choose an office."
+            )
+        readings = readings_along(poses, scenario.chassis, seed, imu=odometry == "wheels+imu")
     return Simulation(
-        scenario.scene(), poses, seed=seed, width=width, sensor=sensor or scenario.sensor
+        scenario.scene(),
+        poses,
+        seed=seed,
+        width=width,
+        sensor=sensor or scenario.sensor,
+        lighting=lighting,
+        readings=readings,
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,20 +37,49 @@ class Mover:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Static shapes, the positions of unseen lights, and whatever moves. z is up."""
+    """Static shapes, the positions of unseen lights, and whatever moves. z is up.
+
+    `light_cell_m` is the resolution of the baked light maps; a large scene bakes sooner with more.
+    """
 
     shapes: Sequence[Shape]
     lights: Sequence[Vector] = ()
     movers: Sequence[Mover] = ()
+    light_cell_m: float = 0.08
 
     def __post_init__(self) -> None:
         if not self.shapes:
             raise InputError("The scene is empty: give it at least one static shape.")
 
-    @property
+    @cached_property
     def lamps(self) -> Array:
         """(n, 3): the centres of the static shapes that glow."""
         return np.reshape([s.world_from_shape[:3, 3] for s in self.shapes if s.glow], (-1, 3))
+
+    @cached_property
+    def all_shapes(self) -> list[Shape]:
+        """The static shapes, followed by those of the movers."""
+        return [*self.shapes, *(shape for mover in self.movers for shape in mover.shapes)]
+
+    def solids(self, world_from_camera: Transform, time_s: float) -> Solids:
+        """`all_shapes` at an instant, relative to a camera."""
+        shape_from_world = self._shape_from_world.copy()
+        moved = []
+        for mover in self.movers:
+            world_from_body = mover.world_from_body(time_s)
+            moved += [world_from_body @ part.world_from_shape for part in mover.shapes]
+        if moved:
+            shape_from_world[len(self.shapes) :] = np.linalg.inv(moved)
+        shape_from_camera = (shape_from_world @ world_from_camera).astype(np.float32)
+        return self._solids._replace(shape_from_reference=shape_from_camera)
+
+    @cached_property
+    def _shape_from_world(self) -> Array:
+        return np.asarray(np.linalg.inv([shape.world_from_shape for shape in self.all_shapes]))
+
+    @cached_property
+    def _solids(self) -> Solids:
+        return pack(self.all_shapes, self._shape_from_world)
 
     def distance(self, points: Array) -> Array:
         """Metres from each of (n, 3) points to the nearest static surface."""
@@ -61,10 +91,10 @@ class Scene:
             raise InputError(
                 f"Cannot measure points of shape {np.shape(points)}: give (n, 3) finite numbers."
             )
-        shape_from_world = np.linalg.inv([shape.world_from_shape for shape in self.shapes])
+        static = Solids._make(values[: len(self.shapes)] for values in self._solids)
         nearest_m = np.full(len(points), np.finfo(np.float32).max, np.float32)
         coordinates = np.ascontiguousarray(np.transpose(points), np.float32)
-        _lower_to_nearest(pack(self.shapes, shape_from_world), coordinates, nearest_m)
+        _lower_to_nearest(static, coordinates, nearest_m)
         return nearest_m.astype(np.float64)
 
 

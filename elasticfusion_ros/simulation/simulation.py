@@ -1,33 +1,37 @@
 """A scene, a camera path and a sensor, played as a recording."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats3
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, to_twist
+from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.simulation.disparity import DEPTH_SCALE
+from elasticfusion_ros.simulation.lighting import LIGHTINGS
+from elasticfusion_ros.simulation.new_ground import in_new_ground, spread_intervals
 from elasticfusion_ros.simulation.paths import RATE_HZ
 from elasticfusion_ros.simulation.raycast import Hits, cast_rays
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor
 from elasticfusion_ros.simulation.shading import shade
-from elasticfusion_ros.simulation.shapes import Solids, pack, placement
+from elasticfusion_ros.simulation.shapes import Solids, placement
 from elasticfusion_ros.simulation.texture_atlas import bake
 
-_FOCAL_PER_WIDTH = 525 / 640
 _SMALLEST_WIDTH = 16
 _COVERED_GREY = 4
 
 
 def check_seed(seed: int) -> None:
-    """Refuse what NumPy's generators would."""
+    """Refuse a negative seed, which NumPy's generators do not take."""
     if seed < 0:
         raise InputError(f"The seed is {seed}: give a whole number, 0 or more.")
 
@@ -36,6 +40,7 @@ class Simulation:
     """Frames at 30 Hz from (n, 4, 4) `world_from_camera` poses of the optical frame.
 
     Frames are rendered on demand, from any thread, and depend only on the arguments given here.
+    `readings`, one for each pose, become `Frame.robot`.
     """
 
     def __init__(
@@ -46,15 +51,22 @@ class Simulation:
         seed: int = 0,
         width: int = 640,
         sensor: Sensor | None = None,
+        lighting: str = "day",
+        readings: Sequence[RobotReadings] | None = None,
     ) -> None:
         check_seed(seed)
         if width < _SMALLEST_WIDTH:
             raise InputError(f"The width is {width}: give at least {_SMALLEST_WIDTH} pixels.")
+        if lighting not in LIGHTINGS:
+            raise InputError(f"There is no lighting '{lighting}': choose {' or '.join(LIGHTINGS)}.")
+        if readings is not None and len(readings) != len(poses):
+            raise InputError(f"There are {len(readings)} readings: give one for each pose.")
+        self._lighting, self._readings = LIGHTINGS[lighting], readings
         self.scene = scene
         self.seed = seed
         self.sensor = sensor or Sensor()
         self.ground_truth = Trajectory(np.arange(len(poses)) / RATE_HZ, _checked(poses))
-        height, focal = width * 3 // 4, width * _FOCAL_PER_WIDTH
+        height, focal = width * 3 // 4, width * (self.sensor.focal_px / 640)
         self.camera = Camera(
             width=width, height=height, fx=focal, fy=focal, cx=(width - 1) / 2, cy=(height - 1) / 2
         )
@@ -65,6 +77,17 @@ class Simulation:
     def __iter__(self) -> Iterator[Frame]:
         return map(self.frame, range(len(self)))
 
+    @cached_property
+    def in_new_ground(self) -> NDArray[np.bool_]:
+        """For each frame, whether the camera is where it has not been before."""
+        return in_new_ground(self.ground_truth.poses[:, :3, 3])
+
+    def spells_in_new_ground(
+        self, count: int, duration_s: float = 3.0
+    ) -> tuple[tuple[float, float], ...]:
+        """Intervals for `Sensor.covered_s`, spread evenly over the path's new ground."""
+        return spread_intervals(self.in_new_ground, count, duration_s)
+
     def frame(self, index: int) -> Frame:
         """One frame of the path. A negative index counts from the end."""
         if not -len(self) <= index < len(self):
@@ -73,7 +96,9 @@ class Simulation:
         poses = self.ground_truth.poses
         before, after = max(index - 1, 0), min(index + 1, len(self) - 1)
         motion = to_twist(inverse(poses[before]) @ poses[after])
-        return self.render(poses[index], index / RATE_HZ, motion * RATE_HZ / max(after - before, 1))
+        twist_per_s = motion * RATE_HZ / max(after - before, 1)
+        frame = self.render(poses[index], index / RATE_HZ, twist_per_s)
+        return frame if self._readings is None else replace(frame, robot=self._readings[index])
 
     def render(
         self, world_from_camera: Transform, time_s: float, twist_per_s: Array | None = None
@@ -82,9 +107,9 @@ class Simulation:
         if not np.isfinite(time_s):
             raise InputError(f"The time is {time_s}: give it in seconds.")
         random = np.random.default_rng((self.seed, round(time_s * 1e6) % 2**64))
-        solids = self._solids(_checked(np.asarray(world_from_camera)[None])[0], time_s)
+        solids = self.scene.solids(_checked(np.asarray(world_from_camera)[None])[0], time_s)
         hits = cast_rays(solids, self.camera)
-        depth = self.sensor.measure_depth(hits, self.camera, random)
+        depth = self.sensor.measure_depth(hits, self.camera, random, self.seed)
         image = self._exact_colour(solids, hits)
         if self.sensor.is_covered(time_s):
             depth[:], image[:] = 0, _COVERED_GREY
@@ -93,15 +118,6 @@ class Simulation:
         return Frame(
             stamp=time_s, camera=self.camera, depth=depth, colour=colour, depth_scale=DEPTH_SCALE
         )
-
-    def _solids(self, world_from_camera: Transform, time_s: float) -> Solids:
-        shapes = list(self.scene.shapes)
-        world_from_shapes = [shape.world_from_shape for shape in shapes]
-        for mover in self.scene.movers:
-            world_from_body = mover.world_from_body(time_s)
-            shapes += mover.shapes
-            world_from_shapes += [world_from_body @ part.world_from_shape for part in mover.shapes]
-        return pack(shapes, np.linalg.inv(world_from_shapes) @ world_from_camera)
 
     def _exact_colour(self, solids: Solids, hits: Hits) -> Bytes3 | Floats3:
         """What the colour camera sees: the same rays, unless it is out of register."""
@@ -112,13 +128,12 @@ class Simulation:
             shape_from_colour = solids.shape_from_reference @ depth_from_colour
             solids = solids._replace(shape_from_reference=shape_from_colour)
             hits = cast_rays(solids, camera)
-        image = shade(solids, hits, bake(self.scene, self.seed), camera)
+        image = shade(solids, hits, bake(self.scene, self.seed, self._lighting), camera)
         if not len(self.scene.lamps):
             return image
         from elasticfusion_ros.simulation.gloss import add_gloss  # others need not compile it
 
-        moving = [shape for mover in self.scene.movers for shape in mover.shapes]
-        return add_gloss(image, [*self.scene.shapes, *moving], solids, hits)
+        return add_gloss(image, self.scene.all_shapes, solids, hits)
 
     def _flow(self, twist_per_s: Array, hits: Hits) -> Array:
         """Pixels per second at the image's centre, for a surface at the view's median depth."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Floats1, Floats3, Ints1
 from elasticfusion_ros.core.geometry.transforms import Array, transform_points
-from elasticfusion_ros.simulation.lighting import brightness, open_air_brightness
+from elasticfusion_ros.simulation.lighting import Lighting, ambient_brightness, brightness
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.shapes import BOX, CYLINDER, SPHERE, Shape
 
@@ -21,7 +21,6 @@ LEVELS = 7
 _FRONT, _TOP = 2, 5
 _IMAGE_AXES = ([1, 2], [0, 2], [0, 1])
 _CURVED_AXES = {BOX: (0, 0, 0), CYLINDER: (1, 1, 0), SPHERE: (1, 1, 1)}
-_LIGHT_CELL_M = 0.08
 
 
 class Atlas(NamedTuple):
@@ -38,19 +37,18 @@ class Atlas(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)
-def bake(scene: Scene, seed: int) -> Atlas:
-    """The look of the scene's static shapes, followed by that of its movers' shapes."""
-    moving = [shape for mover in scene.movers for shape in mover.shapes]
-    light_maps = _light_maps(scene, moving)
+def bake(scene: Scene, seed: int, lighting: Lighting) -> Atlas:
+    """The lit textures of `scene.all_shapes`."""
+    light_maps, tint = _light_maps(scene, lighting), np.array(lighting.tint, np.float32)
     images, texel_m = [], []
-    for index, shape in enumerate([*scene.shapes, *moving]):
+    for index, shape in enumerate(scene.all_shapes):
         design = (0, index) if shape.design is None else (1, shape.design)
         random = np.random.default_rng((seed, *design))
         for face in range(FACES):
             paint = {_FRONT: shape.front, _TOP: shape.top}.get(face) or shape.paint
             width_m, height_m = (2 * shape.half_size_m[axis] for axis in _IMAGE_AXES[face // 2])
             colours = paint.image(width_m, height_m, random)
-            images += _pyramid(colours, light_maps[index * FACES + face])
+            images += _pyramid(colours * tint, light_maps[index * FACES + face])
             texel_m.append(paint.texel_m)
     rows, columns = np.array([image.shape for image in images], np.int32).T.copy()
     return Atlas(
@@ -62,25 +60,26 @@ def bake(scene: Scene, seed: int) -> Atlas:
     )
 
 
-def _light_maps(scene: Scene, moving: list[Shape]) -> list[Array]:
+def _light_maps(scene: Scene, lighting: Lighting) -> list[Array]:
     """A coarse image of brightness for each face. What moves is lit the same everywhere."""
-    grids = [_surface_grid(shape, face) for shape in scene.shapes for face in range(FACES)]
+    cell_m = scene.light_cell_m
+    grids = [_surface_grid(shape, face, cell_m) for shape in scene.shapes for face in range(FACES)]
     samples = np.concatenate([grid.reshape(-1, 6) for grid in grids])
     ends = np.cumsum([grid[..., 0].size for grid in grids])
-    lit = np.split(brightness(scene, samples[:, :3], samples[:, 3:]), ends[:-1])
+    lit = np.split(brightness(scene, lighting, samples[:, :3], samples[:, 3:]), ends[:-1])
     return [light.reshape(grid.shape[:2]) for light, grid in zip(lit, grids, strict=True)] + [
-        open_air_brightness(_surface_grid(shape, face)[..., 3:])
-        for shape in moving
+        ambient_brightness(lighting, _surface_grid(shape, face, cell_m)[..., 3:])
+        for shape in scene.all_shapes[len(scene.shapes) :]
         for face in range(FACES)
     ]
 
 
-def _surface_grid(shape: Shape, face: int) -> Array:
+def _surface_grid(shape: Shape, face: int, cell_m: float) -> Array:
     """(rows, columns, 6): the point and the normal in the world under each cell of a face."""
     axis, half_m = face // 2, np.array(shape.half_size_m)
     across, up = _IMAGE_AXES[axis]
     curved = np.array(_CURVED_AXES[shape.kind]) * _CURVED_AXES[shape.kind][axis]
-    cells = np.maximum(np.ceil(2 * half_m / _LIGHT_CELL_M), 1 + 7 * curved).astype(int)
+    cells = np.maximum(np.ceil(2 * half_m / cell_m), 1 + 7 * curved).astype(int)
     unit = np.zeros((cells[up], cells[across], 3))
     unit[..., across] = (2 * np.arange(cells[across]) + 1) / cells[across] - 1
     unit[..., up] = (2 * np.arange(cells[up])[:, None] + 1) / cells[up] - 1
