@@ -1,10 +1,17 @@
 """The errors that this package raises. Each message names the cause and the remedy."""
 
+from elasticfusion_ros.wording import Message
+
 INSTALL_OPEN3D = "install Open3D with `pip install '.[view]'` in the checkout"
 
 
 class ElasticFusionError(Exception):
-    """Base of every error that is raised on purpose."""
+    """Base of every error that is raised on purpose. Its message may hold an `Option`."""
+
+    def __init__(self, message: str = "") -> None:
+        worded = Message(message)
+        super().__init__(str(worded))
+        self.template = worded.template
 
 
 class InputError(ElasticFusionError):

@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
         with terminal.showing_logs():
             app(arguments, prog_name="elasticfusion")
     except ElasticFusionError as error:
-        terminal.note(f"Error: {error}", style="red")
+        terminal.note(f"Error: {error.template}", style="red")
         sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

@@ -18,6 +18,7 @@ from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
 from elasticfusion_ros.io.report.verdict import explain_empty_run, list_warnings
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.wording import FrontEnd, Message
 
 if TYPE_CHECKING:
     from elasticfusion_ros.viewer.link import WindowLink
@@ -66,6 +67,7 @@ class Run:
 
     def _facts(self) -> dict[str, Any]:
         return {
+            "front_end": FrontEnd.COMMAND_LINE.value,
             "doubts": self._doubts,
             "given_poses": self._poses is not None,
             "without_pose": self._without_pose,
@@ -129,7 +131,7 @@ class Run:
             terminal.show(summary.describe_errors(evaluation, len(trajectory)))
         terminal.show(f"Wrote {', '.join(written)} to {output}")
         for warning in list_warnings(report):
-            _log.warning("%s", warning)
+            _log.warning("%s", Message(warning))
         if interrupted:
             raise Exit(INTERRUPTED)
         if self._live:

@@ -6,6 +6,7 @@ from typing import Any
 
 from elasticfusion_ros.io.report.evaluation import Evaluation
 from elasticfusion_ros.io.sources import Recording
+from elasticfusion_ros.wording import FrontEnd
 
 _FEW_RAYS = 100
 
@@ -17,8 +18,8 @@ def describe_recording(recording: Recording) -> str:
     return (
         f"{recording.layout}: {len(recording)} frames of {camera.width}x{camera.height}\n{details}"
         f"Intrinsics {camera.fx:g} {camera.fy:g} {camera.cx:g} {camera.cy:g}, "
-        f"from {recording.intrinsics_origin}\n"
-        f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin}"
+        f"from {recording.intrinsics_origin.template}\n"
+        f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin.template}"
     )
 
 
@@ -28,9 +29,9 @@ def recording_facts(recording: Recording) -> dict[str, Any]:
         "layout": recording.layout,
         **recording.details,
         "camera": asdict(recording.camera),
-        "intrinsics_origin": recording.intrinsics_origin,
+        "intrinsics_origin": FrontEnd.COMMAND_LINE.word(recording.intrinsics_origin),
         "depth_scale": recording.depth_scale,
-        "depth_scale_origin": recording.depth_scale_origin,
+        "depth_scale_origin": FrontEnd.COMMAND_LINE.word(recording.depth_scale_origin),
     }
 
 

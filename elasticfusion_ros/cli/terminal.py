@@ -7,6 +7,8 @@ from typing import TypeVar
 
 from rich.console import Console
 
+from elasticfusion_ros.wording import FrontEnd
+
 _Item = TypeVar("_Item")
 _PLAIN_PROGRESS_STEPS = 10
 
@@ -26,6 +28,7 @@ def show(result: str) -> None:
 
 
 def _print(console: Console, text: str, style: str | None = None) -> None:
+    text = FrontEnd.COMMAND_LINE.word(text)
     # A path need not be valid in the terminal's encoding.
     printable = text.encode(console.encoding, "backslashreplace").decode(console.encoding)
     console.print(printable, style=style)
@@ -33,10 +36,11 @@ def _print(console: Console, text: str, style: str | None = None) -> None:
 
 class _LogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        text = FrontEnd.COMMAND_LINE.word_record(record)
         if record.levelno >= logging.WARNING:
-            note(f"Warning: {record.getMessage()}", style="yellow")
+            note(f"Warning: {text}", style="yellow")
         else:
-            note(record.getMessage())
+            note(text)
 
 
 @contextmanager

@@ -19,8 +19,8 @@ from elasticfusion_ros.ros.launch.suite import (
     PLAYER,
     SINGLE_PROCESS,
     shared_file,
-    without_options,
 )
+from elasticfusion_ros.wording import FrontEnd
 
 # Libraries read these as they load. Their pools would only spin beside the kernels' threads.
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
@@ -38,7 +38,7 @@ def main(executable: str) -> None:
     except KeyboardInterrupt:
         pass
     except ElasticFusionError as error:
-        sys.stderr.write(f"Error: {without_options(error)}\n")
+        sys.stderr.write(f"Error: {FrontEnd.ROS.word(error)}\n")
         sys.exit(BAD_INPUT)
 
 
@@ -120,9 +120,9 @@ def _forward_logs(logger: Any) -> None:
     class Forwarder(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if record.levelno >= logging.WARNING:
-                logger.warning(record.getMessage())
+                logger.warning(FrontEnd.ROS.word_record(record))
             else:
-                logger.info(record.getMessage())
+                logger.info(FrontEnd.ROS.word_record(record))
 
     core = logging.getLogger("elasticfusion_ros")
     core.setLevel(logging.INFO)

@@ -11,8 +11,8 @@ from rclpy.task import Future as RosFuture
 from elasticfusion_ros.errors import ElasticFusionError, InputError
 from elasticfusion_ros.io.exports.export import check_writable
 from elasticfusion_ros.io.saved_maps import SavedMap, write_map
-from elasticfusion_ros.ros.launch.suite import without_options
 from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.wording import FrontEnd
 
 _Result = TypeVar("_Result")
 # It outlives only a crash, which is how the next start knows of one.
@@ -93,5 +93,5 @@ class Storage:
 def explain(error: Exception, path: str) -> str:
     """One of `FILE_FAULTS`, for a service's reply."""
     if isinstance(error, ElasticFusionError):
-        return without_options(error)
+        return FrontEnd.ROS.word(error)
     return f"Cannot use '{path}' ({str(error) or 'out of memory'}): give another path."

@@ -13,6 +13,7 @@ from elasticfusion_ros.viewer.images import images_of
 from elasticfusion_ros.viewer.link import WindowLink
 from elasticfusion_ros.viewer.messages import Event, Glance, Status
 from elasticfusion_ros.viewer.scenes import MAX_LIVE_POINTS, MAX_POINTS, scene_of
+from elasticfusion_ros.wording import FrontEnd
 
 _log = logging.getLogger(__name__)
 _POLL_S = 0.1
@@ -85,7 +86,7 @@ class LiveView:
             try:
                 self._note = self._save()
             except OutputError as error:
-                self._note = str(error)
+                self._note = FrontEnd.COMMAND_LINE.word(error)
             _log.info("%s", self._note)
             self._send_glance()
         elif event in (Event.PAUSE, Event.STEP):

@@ -15,6 +15,7 @@ from elasticfusion_ros.viewer import outlines
 from elasticfusion_ros.viewer.messages import Event, Glance, Message, Scene, Status
 from elasticfusion_ros.viewer.panel import BUTTONS, SWITCHES, WIDTH_EM, Panel
 from elasticfusion_ros.viewer.stage import Stage
+from elasticfusion_ros.wording import FrontEnd
 
 gui = o3d.visualization.gui
 
@@ -84,7 +85,8 @@ class Window:
         if self._framing and not panel.is_on("F"):
             stage.look(stage.overview(scene), scene.cloud)
         self._draw_camera()
-        colours, panel.legend.text = coloured(scene.cloud, panel.colouring)
+        colours, legend = coloured(scene.cloud, panel.colouring)
+        panel.legend.text = FrontEnd.COMMAND_LINE.word(legend)
         stage.draw_points(scene.cloud, colours, see_through=panel.is_on("W"))
         self._draw_lines("C", "path", outlines.chain(scene.trajectory.poses[:, :3, 3]), _ORANGE)
         self._draw_lines("G", "graph", outlines.graph(scene.graph_nodes), _MAGENTA, width_px=1.5)

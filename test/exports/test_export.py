@@ -77,5 +77,5 @@ def test_unwritable_folders(tmp_path, name):
     (tmp_path / "file").touch()
     (tmp_path / "taken" / "map.ply").mkdir(parents=True)
     (tmp_path / "dangling").symlink_to("unmounted")
-    with pytest.raises(OutputError, match="another folder with -o"):
+    with pytest.raises(OutputError, match=r"choose another folder\.$"):
         check_writable(tmp_path / name)

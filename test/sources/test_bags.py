@@ -392,11 +392,11 @@ def test_topics_are_found(tmp_path, driver):
 def test_several_cameras_are_listed_and_either_topic_chooses(tmp_path, names):
     front, rear = names
     path = write_mcap(tmp_path / "a.mcap", camera(front, [0, 1]) + camera(rear, [2]))
-    with pytest.raises(InputError, match=f"--depth-topic one of {front}/.*2 images.*, {rear}/"):
+    with pytest.raises(InputError, match=f"`depth_topic` one of {front}/.*2 images.*, {rear}/"):
         open_recording(path)
     assert numbers(path, rgb_topic=f"{front}/color/image_raw") == [0, 1]
     assert numbers(path, depth_topic=f"{rear}/aligned_depth_to_color/image_raw") == [2]
-    with pytest.raises(InputError, match=f"no images on /side: give --rgb-topic one of {front}"):
+    with pytest.raises(InputError, match=f"no images on /side: give `rgb_topic` one of {front}"):
         open_recording(path, rgb_topic="side")
 
 
@@ -426,7 +426,7 @@ def test_unregistered_depth(tmp_path, write):
 
 def test_missing_or_zero_calibration(tmp_path):
     path = write_mcap(tmp_path / "a.mcap", camera()[1:])
-    with pytest.raises(InputError, match=r"no camera_info.*--intrinsics"):
+    with pytest.raises(InputError, match=r"no camera_info.*`intrinsics="):
         open_recording(path)
     assert numbers(path, intrinsics=(60, 60, 31.5, 23.5)) == ALL
     zeros = ("/camera/color/camera_info", *info(f=0))

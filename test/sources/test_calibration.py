@@ -35,7 +35,7 @@ def test_forms_of_calibration(tmp_path, text):
 )
 def test_other_numbers_are_refused(tmp_path, text):
     (tmp_path / "camera").write_text(text)
-    with pytest.raises(InputError, match="--intrinsics"):
+    with pytest.raises(InputError, match="`intrinsics="):
         read_intrinsics(tmp_path / "camera")
 
 

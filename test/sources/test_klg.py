@@ -58,7 +58,7 @@ def test_the_default_calibration_is_for_vga_only(tmp_path):
     recording = open_recording(tmp_path)
     assert (recording.camera.fx, recording.intrinsics_assumed) == (528, True)
     (tmp_path / "a.klg").write_bytes(log(1, (320, 240), colour="none"))
-    with pytest.raises(InputError, match=r"320x240.*--calibration"):
+    with pytest.raises(InputError, match=r"320x240.*`calibration="):
         open_recording(tmp_path)
 
 

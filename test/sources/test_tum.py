@@ -39,7 +39,7 @@ def test_a_renamed_sequence_is_known_by_its_header(tmp_path, write_pair):
     (tmp_path / "depth.txt").write_text("# file: 'rgbd_dataset_freiburg2_xyz.bag'\n1.5 d.png")
     assert open_recording(tmp_path).camera.fx == 520.9
     write_pair(tmp_path / "d.png", tmp_path / "c.png", 1, size=(512, 384))
-    with pytest.raises(InputError, match=r"do not suit images of 512x384.*--intrinsics"):
+    with pytest.raises(InputError, match=r"do not suit images of 512x384.*`intrinsics="):
         open_recording(tmp_path)
 
 

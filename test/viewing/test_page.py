@@ -84,7 +84,7 @@ def test_a_bad_run_says_so_and_what_to_try(browser, turn, tmp_path, count, headl
         slam.process(replace(frame, depth=frame.depth * (index < count)))
     slam.export(tmp_path)
     browser.open(tmp_path / "report.html")
-    assert headline in browser.one("h1").text and "--depth-scale" in browser.one("#verdict ul").text
+    assert headline in browser.one("h1").text and "`depth_scale`" in browser.one("#verdict ul").text
     assert browser.complaints() == []
 
 

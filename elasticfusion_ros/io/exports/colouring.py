@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.wording import Message, Option
 
 Colours = NDArray[np.uint8]
 Coloured = tuple[Colours | None, str]  # None where the map has nothing of the kind
@@ -57,7 +58,7 @@ def _by_activity(cloud: Cloud) -> Coloured:
 
 def _by_segment(cloud: Cloud) -> Coloured:
     if cloud.segments is None:
-        return None, "Only --model directional has segments"
+        return None, f"Only {Option.MODEL} directional has segments"
     hues = 180 * (cloud.segments * _GOLDEN_RATIO % 1)
     hsv = np.column_stack([hues, np.full((len(cloud), 2), (190, 240))]).astype(np.uint8)
     colours = np.asarray(cv2.cvtColor(hsv[None], cv2.COLOR_HSV2RGB)[0], np.uint8)
@@ -79,4 +80,4 @@ def coloured(cloud: Cloud, name: str) -> tuple[Colours, str]:
     colours, legend = COLOURINGS[name](cloud) if len(cloud) else (None, "")
     if colours is None:
         colours = _shaded(np.full((len(cloud), 3), 200, np.uint8), cloud)
-    return colours, legend
+    return colours, Message(legend)

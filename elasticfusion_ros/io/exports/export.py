@@ -15,6 +15,7 @@ from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.io.exports.ply import write_ply
 from elasticfusion_ros.io.sources.poses import format_trajectory
+from elasticfusion_ros.wording import Option
 
 TRAJECTORY_FILE = "trajectory.txt"
 MAP_FILE = "map.ply"
@@ -107,4 +108,6 @@ def _remove_abandoned_drafts(folder: Path, name: str) -> None:
 
 
 def _unwritable(folder: Path, cause: str | None) -> OutputError:
-    return OutputError(f"Cannot write to {folder} ({cause}): choose another folder with -o.")
+    return OutputError(
+        f"Cannot write to {folder} ({cause}): choose another folder{Option.WITH_OUTPUT}."
+    )

@@ -12,6 +12,7 @@ import cv2
 from elasticfusion_ros.core.compute.arrays import Bytes3
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.io.exports.export import check_writable, replace_together
+from elasticfusion_ros.wording import Option
 
 _CODECS = {".mp4": "mp4v", ".avi": "MJPG"}
 _NOT_WRITTEN = (".gif", ".jpeg", ".jpg", ".mkv", ".mov", ".png", ".webm")
@@ -27,7 +28,9 @@ def check_film(path: Path) -> None:
         )
     check_writable(path.parent if is_video else path)
     if not is_video and any(path.glob(_IMAGES)):
-        raise OutputError(f"{path} holds numbered images already: choose another folder with -o.")
+        raise OutputError(
+            f"{path} holds numbered images already: choose another folder{Option.WITH_OUTPUT}."
+        )
 
 
 def write_film(path: Path, images: Iterable[Bytes3], rate_hz: float) -> None:
@@ -48,7 +51,7 @@ def _write_video(path: Path, images: Iterable[Bytes3], rate_hz: float) -> None:
     draft = path.with_name(f".{os.getpid()}.part{path.suffix}")  # OpenCV goes by the ending
     codec = cv2.VideoWriter.fourcc(*_CODECS[path.suffix.lower()])
     writer, count = cv2.VideoWriter(), 0
-    remedy = "free some space, or name a folder for images with -o"
+    remedy = f"free some space, or name a folder for images{Option.WITH_OUTPUT}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         for count, image in enumerate(images, start=1):

@@ -7,6 +7,7 @@ from typing import Any
 
 from elasticfusion_ros.core.grid import NO_FLOOR
 from elasticfusion_ros.io.report.losses import explain_loss
+from elasticfusion_ros.wording import FrontEnd, Option
 
 Report = Mapping[str, Any]
 
@@ -37,7 +38,7 @@ class Verdict:
 def judge(report: Report) -> Verdict:
     """Without ground truth it speaks of tracking alone, and says so."""
     frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
-    advice = [*list_warnings(report), *_told_already(report)]
+    advice = [*list_warnings(report), *_logged_warnings(report)]
     if not report["surfels"]:
         grade, headline = Grade.BAD, "Nothing was mapped."
         advice = [explain_empty_run(report, refused=False) if frames else "No frame arrived."]
@@ -61,11 +62,12 @@ def judge(report: Report) -> Verdict:
             "Accuracy is not measured, for want of ground truth at these poses: look below for "
             "doubled walls or a bent floor, which are the signs of drift."
         )
-    return Verdict(grade, headline, facts, advice)
+    front_end = FrontEnd(report.get("front_end", FrontEnd.PYTHON))
+    return Verdict(grade, headline, facts, [front_end.word(each) for each in advice])
 
 
 def list_warnings(report: Report) -> Iterator[str]:
-    """Whatever kept frames out of the map, or may have bent it."""
+    """Whatever kept frames out of the map or may have distorted it, as message templates."""
     frames = report["frames"]
     if lost := _lost(report):
         yield (
@@ -90,34 +92,34 @@ def list_warnings(report: Report) -> Iterator[str]:
         )
     if report.get("skipped"):
         yield f"Frames skipped as unreadable: {report['skipped']}."
-    if report.get("without_pose"):
-        yield f"Frames skipped because --poses does not cover them: {report['without_pose']}."
+    if uncovered := report.get("without_pose"):
+        yield f"Frames skipped because {Option.POSES} does not cover them: {uncovered}."
     if report.get("interrupted"):
         yield "Interrupted: the results hold the frames mapped so far."
 
 
 def explain_empty_run(report: Report, localize: bool = False, refused: bool = True) -> str:
-    """The cause and the remedy, for a run that left no surfel or no pose."""
+    """The cause and the remedy as a message template, for a run with no surfel or no pose."""
     outcome = ", so nothing was written" if refused else ""
     if report["joined"] is not None and not report["tracked"]:
         return (
             f"None of the {report['frames']} frames was recognised in the loaded map{outcome}: "
-            "start where the map was made, and check --intrinsics and --depth-scale"
-            + ("; or leave out --localize to map a new place." if localize else ".")
+            f"start where the map was made, and check {Option.INTRINSICS} and {Option.DEPTH_SCALE}"
+            + (f"; or leave out {Option.LOCALIZE} to map a new place." if localize else ".")
         )
     if report["tracked"]:
         return (
             f"No surface was seen often enough in the {report['tracked']} tracked frames{outcome}: "
-            "give more frames, or lower mapping.stable_confidence with --set."
+            f"give more frames, or lower mapping.stable_confidence{Option.WITH_SETTING}."
         )
     return (
         f"No frame had enough depth in range{outcome}: check the depth images, "
-        "--depth-scale, and input.min_depth_m and input.max_depth_m."
+        f"{Option.DEPTH_SCALE}, and input.min_depth_m and input.max_depth_m."
     )
 
 
-def _told_already(report: Report) -> Iterator[str]:
-    """What was logged when it was found."""
+def _logged_warnings(report: Report) -> Iterator[str]:
+    """The warnings that were logged during the run, which a verdict repeats."""
     yield from (f"In doubt is {doubt}." for doubt in _other_doubts(report))
     if report["volume"] and report["volume"]["halt"]:
         yield report["volume"]["halt"]
@@ -136,6 +138,6 @@ def _ate_m(report: Report) -> float:
 
 
 def _other_doubts(report: Report) -> list[str]:
-    """Those that the cause of a loss has not named."""
+    """The report's doubts, less the one that is already given as the cause of a loss."""
     named = explain_loss(report) if _lost(report) else ""
     return [doubt for doubt in report.get("doubts", ()) if doubt not in named]

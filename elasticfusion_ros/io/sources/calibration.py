@@ -10,8 +10,11 @@ import numpy as np
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.lens import Lens
+from elasticfusion_ros.wording import Message, Option
 
-GIVE_INTRINSICS = "give them in pixels with --intrinsics FX FY CX CY, or with --calibration FILE"
+GIVE_INTRINSICS = (
+    f"give them in pixels with {Option.INTRINSICS_VALUES}, or with {Option.CALIBRATION_FILE}"
+)
 
 _log = logging.getLogger(__name__)
 Size = tuple[int, int]
@@ -50,7 +53,8 @@ class Intrinsics:
         if self.size not in (None, size) or off_centre(size) > 0.45:
             raise InputError(f"{misfit}: {GIVE_INTRINSICS}.")
         if off_centre(size) > 0.2:
-            _log.warning("%s, unless the images are cropped: check --intrinsics.", misfit)
+            warning = f"{misfit}, unless the images are cropped: check {Option.INTRINSICS}."
+            _log.warning("%s", Message(warning))
         return Lens.of_model(camera, self.distortion_model, np.array(self.distortion))
 
 

@@ -15,11 +15,12 @@ from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.calibration import Intrinsics
 from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.text import read_table, read_text
+from elasticfusion_ros.wording import Option
 
 _log = logging.getLogger(__name__)
 _EXPECTED = (
     "'fx fy cx cy', a 3x3 or 4x4 camera matrix, Open3D JSON or ROS camera YAML, or pass "
-    "--intrinsics FX FY CX CY"
+    f"{Option.INTRINSICS_VALUES}"
 )
 _USUAL_NAMES = [
     stem + suffix

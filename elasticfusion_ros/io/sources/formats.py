@@ -9,6 +9,7 @@ from elasticfusion_ros.io.sources import frame_folder, image_folders, klg, tum
 from elasticfusion_ros.io.sources.files import bag_files, child, entries, is_bag_file
 from elasticfusion_ros.io.sources.poses import read_trajectory
 from elasticfusion_ros.io.sources.source import Choices, Source
+from elasticfusion_ros.wording import Option
 
 # A reader of folders is a module with a DESCRIPTION, `suits` and `read`.
 _READERS = (tum, frame_folder, image_folders)
@@ -65,7 +66,9 @@ def _recognise(path: Path, choices: Choices) -> Source | None:
 
         return read_bag(path, choices)
     if source and (choices.rgb_topic or choices.depth_topic):
-        raise InputError(f"{path} is no bag: leave out --rgb-topic and --depth-topic.")
+        raise InputError(
+            f"{path} is no bag: leave out {Option.RGB_TOPIC} and {Option.DEPTH_TOPIC}."
+        )
     return source
 
 

@@ -16,6 +16,7 @@ from elasticfusion_ros.io.decoding.codecs import (
     decode_rgb,
 )
 from elasticfusion_ros.io.sources.files import respelt
+from elasticfusion_ros.wording import Option
 
 Images = tuple[NDArray[Any], NDArray[np.uint8] | None]
 NO_READING = 65535
@@ -39,7 +40,8 @@ def read_depth(path: Path) -> NDArray[Any]:
     if depth.itemsize == 1:
         raise InputError(
             f"{path} is an 8-bit image, a picture of depth and not a measurement: save the "
-            "sensor's depth as 16-bit PNG, and give its units per metre with --depth-scale."
+            "sensor's depth as 16-bit PNG, and give its units per metre with "
+            f"{Option.DEPTH_SCALE}."
         )
     if depth.ndim != 2:
         raise InputError(f"{path} has {depth.shape[2]} channels: save depth with one.")

@@ -24,6 +24,7 @@ from elasticfusion_ros.io.sources.formats import find_source
 from elasticfusion_ros.io.sources.images import Images
 from elasticfusion_ros.io.sources.poses import in_unit_of, read_trajectory
 from elasticfusion_ros.io.sources.source import Choices, Shot, Source
+from elasticfusion_ros.wording import Message, Option, template_of
 
 _log = logging.getLogger(__name__)
 _FRAMES_AHEAD = 4
@@ -63,19 +64,20 @@ class Recording:
         sizes = [(image.shape[1], image.shape[0]) for image in (depth, colour) if image is not None]
         self._lens = intrinsics.lens(sizes).resized(*sizes[0])
         self.camera = self._lens.camera
-        self.intrinsics_origin = intrinsics.origin
+        self.intrinsics_origin = Message(intrinsics.origin)
         self.intrinsics_assumed = intrinsics.is_assumed
 
         self.depth_scale_assumed = False
         is_float = depth.dtype.kind == "f"
         if choices.depth_scale is not None:
-            self.depth_scale, self.depth_scale_origin = choices.depth_scale, "--depth-scale"
+            self.depth_scale, origin = choices.depth_scale, str(Option.DEPTH_SCALE)
         elif not is_float and (stated := _stated_scale(intrinsics, choices, source)):
-            self.depth_scale, self.depth_scale_origin = stated
+            self.depth_scale, origin = stated
         else:
             self.depth_scale_assumed = True
             usual = source.depth_scale, source.depth_scale_origin
-            self.depth_scale, self.depth_scale_origin = _METRES if is_float else usual
+            self.depth_scale, origin = _METRES if is_float else usual
+        self.depth_scale_origin = Message(origin)
 
     @cached_property
     def ground_truth(self) -> Trajectory | None:
@@ -181,16 +183,17 @@ def open_recording(
         max_frames: The most frames to give.
         every: Give one frame in this many.
     """
-    for option, value, least in (
-        ("--start", start, 0),
-        ("--every", every, 1),
-        ("--max-frames", max_frames, 1),
+    for option, value, minimum in (
+        (Option.START, start, 0),
+        (Option.EVERY, every, 1),
+        (Option.MAX_FRAMES, max_frames, 1),
     ):
-        if value is not None and value < least:
-            raise InputError(f"{option} is {value}: give {least} or more.")
+        if value is not None and value < minimum:
+            raise InputError(f"{option} is {value}: give {minimum} or more.")
     if depth_scale is not None and not 0 < depth_scale < math.inf:
         raise InputError(
-            f"--depth-scale is {depth_scale:g}: give units per metre, such as 1000 for millimetres."
+            f"{Option.DEPTH_SCALE} is {depth_scale:g}: give units per metre, "
+            "such as 1000 for millimetres."
         )
     choices = Choices(
         intrinsics=_given_intrinsics(intrinsics, calibration),
@@ -205,7 +208,8 @@ def open_recording(
     shots = source.shots[start::every][:max_frames]
     if not shots:
         raise InputError(
-            f"--start {start} leaves none of the {len(source.shots)} frames: give a lower number."
+            f"{Option.START} {start} leaves none of the {len(source.shots)} frames: "
+            "give a lower number."
         )
     return Recording(source, shots, choices, swap_red_blue)
 
@@ -214,14 +218,16 @@ def _given_intrinsics(values: Sequence[float] | None, file: str | Path | None) -
     if values is None:
         return None if file is None else read_intrinsics(Path(file).expanduser())
     if file is not None:
-        raise InputError("--intrinsics and --calibration say the same thing: give one of them.")
+        raise InputError(
+            f"{Option.INTRINSICS} and {Option.CALIBRATION} say the same thing: give one of them."
+        )
     if len(values) != 4:
         raise InputError(f"There are four intrinsics, not {len(values)}: {GIVE_INTRINSICS}.")
-    return Intrinsics(tuple(values), "--intrinsics")
+    return Intrinsics(tuple(values), str(Option.INTRINSICS))
 
 
 def _stated_scale(used: Intrinsics, choices: Choices, source: Source) -> tuple[float, str] | None:
-    """From a calibration, with its origin. The user's intrinsics leave the recording's scale."""
+    """The depth scale and its origin: from the user's calibration, or else the recording's."""
     stating = choices.intrinsics or used
     if stating.depth_scale is None and choices.intrinsics:
         with suppress(InputError):
@@ -243,7 +249,7 @@ def _checked(shot: Shot) -> Images:
 
 
 def _first_images(shots: Sequence[Shot]) -> Images:
-    """Those of the first readable frame. Not all are tried, so that a refusal is quick."""
+    """The first readable frame's images. Not all are tried, so that a refusal is quick."""
     tried = [*shots[:_FIRST_TRIES], *shots[_FIRST_TRIES :: len(shots) // _FIRST_TRIES + 1]]
     first_error = None
     for shot in tried:
@@ -251,4 +257,4 @@ def _first_images(shots: Sequence[Shot]) -> Images:
             return _checked(shot)
         except InputError as error:
             first_error = first_error or error
-    raise InputError(f"No frame can be read. {first_error}")
+    raise InputError(f"No frame can be read. {template_of(first_error)}")

@@ -16,11 +16,12 @@ from elasticfusion_ros.io.sources.images import stored_depth
 from elasticfusion_ros.io.sources.poses import format_trajectory
 from elasticfusion_ros.io.sources.text import read_table
 from elasticfusion_ros.io.sources.tum import DEPTH_SCALE
+from elasticfusion_ros.wording import Option
 
 _SIGNATURE = "# written by elasticfusion"
 _STREAMS = ("rgb", "depth")
 _NAMES = (*_STREAMS, "rgb.txt", "depth.txt", "calibration.txt", "groundtruth.txt")
-_REMEDY = "choose another folder with -o"
+_REMEDY = f"choose another folder{Option.WITH_OUTPUT}"
 
 
 def write_tum(folder: Path, frames: Iterable[Frame], ground_truth: Trajectory) -> None:

@@ -12,6 +12,7 @@ from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.wording import Option
 
 _MAX_POINTS, _CANDIDATES, _VIEWS = 300_000, 1500, 24
 _SNAP_M = 0.3
@@ -100,7 +101,7 @@ def best_stand(cloud: Cloud, poses: Array, camera: Camera, height_m: float) -> S
                 return stand_near(cloud, points[index].tolist(), height_m)
     raise InputError(
         f"No mapped surface is flat and free enough for an object of {height_m:g} m: give a "
-        "smaller --height, or a place with --at."
+        f"smaller {Option.OBJECT_HEIGHT}, or a place with {Option.OBJECT_PLACE}."
     )
 
 

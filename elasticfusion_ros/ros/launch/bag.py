@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.bags import find_camera, open_bag
 from elasticfusion_ros.io.sources.bags.robot import find_imu
-from elasticfusion_ros.ros.launch.suite import without_options
+from elasticfusion_ros.wording import FrontEnd
 
 
 def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
@@ -14,7 +14,7 @@ def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
     try:
         camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
     except InputError as error:
-        raise InputError(without_options(error)) from None
+        raise InputError(FrontEnd.ROS.word(error)) from None
     imu = find_imu(bag)
     found = {
         "rgb_topic": camera.rgb,

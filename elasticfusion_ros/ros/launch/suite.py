@@ -161,12 +161,6 @@ def shared_file(name: str) -> str:
     raise ConfigError(f"The installation lacks {name}: run scripts/install-ros, or use colcon.")
 
 
-def without_options(error: Exception) -> str:
-    """The core's message, with the launch's words in place of the command line's."""
-    text = re.sub(r"--(rgb|depth)-topic", r"\1_topic:=", str(error))
-    return text.replace("folder with -o", "folder")
-
-
 def _with_defaults(launch: str, given: Mapping[str, str]) -> dict[str, str]:
     if launch not in LAUNCHES:
         raise ConfigError(f"There is no launch '{launch}': choose from {', '.join(LAUNCHES)}.")

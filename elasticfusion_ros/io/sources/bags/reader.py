@@ -28,11 +28,12 @@ from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.images import Images
 from elasticfusion_ros.io.sources.poses import read_trajectory
 from elasticfusion_ros.io.sources.source import Choices, Shot, Source
+from elasticfusion_ros.wording import Option
 
 GROUND_TRUTH_TOPIC, POSE = "/ground_truth", "geometry_msgs/msg/PoseStamped"
 
 _log = logging.getLogger(__name__)
-_ONE_CLOCK = "record both on one clock, or track by depth alone with --rgb-topic none"
+_ONE_CLOCK = f"record both on one clock, or track by depth alone with {Option.NO_COLOUR}"
 
 
 def read_bag(path: Path, choices: Choices) -> Source:
@@ -168,5 +169,5 @@ class _BagCamera:
         raise InputError(
             f"Depth in '{frames[1]}' is not registered to colour in '{frames[0]}', and the bag "
             f"lacks {lacks}: record /tf_static and both camera_info topics, or registered depth, "
-            "or track by depth alone with --rgb-topic none."
+            f"or track by depth alone with {Option.NO_COLOUR}."
         )

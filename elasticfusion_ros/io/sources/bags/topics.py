@@ -11,6 +11,7 @@ from elasticfusion_ros.io.decoding import frame_id, is_rectified, shares_frame
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.decoding.images import encoding_of, holds_depth
 from elasticfusion_ros.io.sources.bags.bag import Bag, Topic
+from elasticfusion_ros.wording import Option
 
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
@@ -69,8 +70,8 @@ def find_camera(
             "record the camera's depth, colour and camera_info topics."
         )
     wants_colour = (rgb_topic or "").lower() != "none"
-    rgb = _given(images, rgb_topic, "--rgb-topic") if wants_colour else None
-    depth = _given(images, depth_topic, "--depth-topic") or _find_depth(bag, images, rgb)
+    rgb = _given(images, rgb_topic, Option.RGB_TOPIC) if wants_colour else None
+    depth = _given(images, depth_topic, Option.DEPTH_TOPIC) or _find_depth(bag, images, rgb)
     if wants_colour and rgb is None:
         rgb = _find_colour(bag, images, depth)
     registered = (
@@ -85,7 +86,7 @@ def find_camera(
     return CameraTopics(depth, rgb, camera_info, depth_info, registered)
 
 
-def _given(images: dict[str, Message], name: str | None, option: str) -> str | None:
+def _given(images: dict[str, Message], name: str | None, option: Option) -> str | None:
     if name is None:
         return None
     name = "/" + name.strip("/")
@@ -105,7 +106,7 @@ def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
     if not names:
         raise InputError(
             f"{bag.path} has no depth images, only {', '.join(images)}: record the camera's "
-            "depth topic, or name it with --depth-topic."
+            f"depth topic, or name it with {Option.DEPTH_TOPIC}."
         )
     if rgb is not None:
         names = _best(names, lambda name: _kinship(name, rgb))
@@ -121,7 +122,7 @@ def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
                 is_rectified(name),
             ),
         )
-    return _only(bag, names, "depth", "--depth-topic")
+    return _only(bag, names, "depth", Option.DEPTH_TOPIC)
 
 
 def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None:
@@ -141,7 +142,7 @@ def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None
             not _TRANSPORT.search(name),
         ),
     )
-    return _only(bag, names, "colour", "--rgb-topic") if names else None
+    return _only(bag, names, "colour", Option.RGB_TOPIC) if names else None
 
 
 def _find_info(bag: Bag, image_topic: str, image: Message) -> str | None:
@@ -183,7 +184,7 @@ def _best(names: list[str], merit: Callable[[str], int | tuple[int, ...]]) -> li
     return [name for name in names if merit(name) == highest]
 
 
-def _only(bag: Bag, names: list[str], stream: str, option: str) -> str:
+def _only(bag: Bag, names: list[str], stream: str, option: Option) -> str:
     if len(names) > 1:
         listed = ", ".join(f"{name} ({len(bag.topics[name])} images)" for name in names)
         raise InputError(f"{bag.path} has several {stream} topics: give {option} one of {listed}.")

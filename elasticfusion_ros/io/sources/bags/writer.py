@@ -24,6 +24,7 @@ from elasticfusion_ros.io.sources.poses import (
     format_trajectory,
     to_quaternion,
 )
+from elasticfusion_ros.wording import Option
 
 COLOUR_TOPIC = "/camera/color/image_raw"
 DEPTH_TOPIC = "/camera/aligned_depth_to_color/image_raw"
@@ -44,7 +45,7 @@ _LATCHED = interfaces.Qos(
     _UNLIMITED,
     avoid_ros_namespace_conventions=False,
 )
-_REMEDY = "choose another path with -o"
+_REMEDY = f"choose another path{Option.WITH_OUTPUT}"
 
 
 def write_bag(
