@@ -67,7 +67,7 @@ def _beside_the_cpu(sequence: str, backends: list[str]) -> Iterator[Row]:
     watched = _slam("cpu")
     comparison = _Comparison(watched) if "opengl" in backends else None
     remaining = iter(frames)
-    while batch := list(islice(remaining, 30)):  # in turns, to share the machine's mood
+    while batch := list(islice(remaining, 30)):  # in turns, so that both see the same load
         for slam in (cpu, *slams.values(), *([watched] if comparison else [])):
             for frame in batch:
                 slam.process(frame)

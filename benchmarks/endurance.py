@@ -57,7 +57,7 @@ def figures() -> Iterator[Row]:
 
 
 def _creep(trajectory: Trajectory, stamps_by_lap: np.ndarray) -> np.ndarray:
-    """In metres and degrees."""
+    """How far one image's pose drifts between an early lap and the last, in metres and degrees."""
     early, late = nearest(trajectory.stamps, stamps_by_lap[[2, -1], ::10])
     pairs = zip(trajectory.poses[early], trajectory.poses[late], strict=True)
     return np.asarray(np.median([separation(*pair) for pair in pairs], axis=0))

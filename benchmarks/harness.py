@@ -65,7 +65,7 @@ def mapped(frames: Iterable[Frame], config: Config | None = None, **options: Any
 
 
 def side_by_side(frames: Iterable[Frame], *configs: Config) -> list[Slam]:
-    """One `Slam` for each setting, fed in turns, so that their times share the machine's mood."""
+    """One `Slam` for each setting, fed in turns, so that all are timed under the same load."""
     slams = [Slam(config) for config in configs]
     for _ in in_turns(frames, slams):
         pass
@@ -73,7 +73,7 @@ def side_by_side(frames: Iterable[Frame], *configs: Config) -> list[Slam]:
 
 
 def in_turns(frames: Iterable[Frame], slams: list[Slam]) -> Iterator[Frame]:
-    """The frames, each second of which the `slams` have had first."""
+    """Feed the frames to the `slams` in turns, a second at a time, and yield them too."""
     remaining = iter(frames)
     while batch := list(islice(remaining, 30)):
         for slam in slams:

@@ -42,7 +42,7 @@ _SWING, _SWING_PERIOD_S = 0.2, 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class _Swinging(Sensor):
-    """Its exposure goes up and down by a fifth."""
+    """A simulation whose exposure goes up and down by a fifth."""
 
     def measure_colour(self, image: Any, flow_px_per_s: Any, time_s: float, random: Any) -> Any:
         gain = 1 + _SWING * math.sin(2 * math.pi * time_s / _SWING_PERIOD_S)

@@ -1,4 +1,4 @@
-"""A camera for the nodes that times their answers, and the nodes as a launch starts them."""
+"""Launches the nodes, plays them a bag as a live camera, and times their poses."""
 
 import os
 import signal
@@ -58,7 +58,7 @@ class Timing:
     reports: list[tuple[float, str, dict[str, str]]] = field(default_factory=list)  # diagnostics
 
     def latencies_ms(self, start: float = -np.inf, end: float = np.inf) -> np.ndarray:
-        """Of the frames with stamps in a range."""
+        """The latencies of the frames with stamps in a range."""
         answers = [each for each in self.answered_s.items() if start <= each[0] <= end]
         return np.array([1e3 * (when_s - self.sent_s[stamp]) for stamp, when_s in answers])
 

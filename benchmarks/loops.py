@@ -124,7 +124,7 @@ def _found_again(name: str, frames: list[Frame]) -> Row:
 
 
 def _replayed(frame: Frame, stamp: float) -> Frame:
-    """Its colour stays as far from its depth in time as it was taken."""
+    """A frame with a new stamp, and the same lag between its colour and its depth."""
     taken = None if frame.colour_stamp is None else frame.colour_stamp - frame.stamp + stamp
     return replace(frame, stamp=stamp, colour_stamp=taken)
 

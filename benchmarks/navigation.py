@@ -64,7 +64,7 @@ def grid_errors(
 
 
 def known_share(grid: OccupancyGrid, scene: Scene, world_from_map: Transform) -> float:
-    """Of the floor that the robot's body can cover, starting from the origin."""
+    """The known share of the floor that the robot can reach from the origin."""
     axis_m = np.arange(-8, 8, _TRUE_CELL_M)
     positions_m = np.dstack(np.meshgrid(axis_m, axis_m))
     room_m = clearance_m(scene, positions_m.reshape(-1, 2), (0.05, 0.65))
@@ -88,7 +88,7 @@ class Exploration:
 
     @classmethod
     def of(cls, scene: Scene, seed: int, width: int = _EXPLORING_WIDTH) -> "Exploration":
-        """The seed sets the patterns, the noise, the wheels' faults and the first heading."""
+        """Explore. The seed sets the patterns, the noise, the wheels' faults and the heading."""
         robot = SimulatedRobot(scene, Pose2(0, 0, 1.3 * seed), seed=seed, width=width)
         slam, explorer = Slam(), Explorer(BODY)
         return cls(robot, slam, explorer, explore(robot, slam, explorer, _EXPLORING_HZ, _LONGEST_S))

@@ -46,7 +46,7 @@ def _real_recording(bag: Path, output: Path) -> Iterator[Row]:
 
 
 def _overload(bag: Path, output: Path, truth: Trajectory) -> Iterator[Row]:
-    """Faster and faster, until odometry answers no more than every second frame."""
+    """Play ever faster, until odometry gives a pose for no more than every second frame."""
     for speed in (3, 4.5, 6, 9, 13):
         if (timing := play_live(bag, output, speed)).answered_share <= 0.5:
             break
@@ -68,12 +68,12 @@ def _corridor(bag: Path, output: Path) -> Iterator[Row]:
     timing = play_live(bag, output)
     yield from _promptness("corridor", timing)
     closures = json.loads((output / "report.json").read_text())["closures"]
-    bends = [closure["stamp"] for closure in closures if closure["deformed"]]
+    deformations = [closure["stamp"] for closure in closures if closure["deformed"]]
     error_cm = _ate_cm(output, corridor.ground_truth)
-    measured = f"{len(bends)}, leaving an ATE of {error_cm:.2f} cm"
+    measured = f"{len(deformations)}, leaving an ATE of {error_cm:.2f} cm"
     yield Row("corridor: closures that bend the map", measured, "≥ 1")
-    if bends:
-        during = [timing.latencies_ms(stamp, stamp + _AFTER_A_CLOSURE_S) for stamp in bends]
+    if deformations:
+        during = [timing.latencies_ms(stamp, stamp + _AFTER_A_CLOSURE_S) for stamp in deformations]
         latency = f"{np.percentile(np.concatenate(during), 95):.1f} ms"
         yield Row("corridor: p95 latency in the second after each closure", latency, "≤ 50 ms")
 

@@ -101,8 +101,8 @@ def alignments(name: str) -> Iterator[tuple[Alignment, bool]]:
 
 def _trials(name: str) -> _Trials:
     found, right = zip(*alignments(name), strict=True)
-    least = _CONFIG.tracking.min_inlier_share
-    passed = [each.inlier_share >= least and each.free_directions <= 3 for each in found]
+    min_share = _CONFIG.tracking.min_inlier_share
+    passed = [each.inlier_share >= min_share and each.free_directions <= 3 for each in found]
     return _Trials(np.array([*map(quality.measures, found)]), np.array(right), np.array(passed))
 
 

@@ -21,7 +21,7 @@ _PLANAR_COSINE = np.cos(np.radians(1))
 
 @dataclass(frozen=True)
 class Segmentation:
-    """Beside the truth."""
+    """The segments, compared with the true planes."""
 
     worst_deg: float  # between a main direction and the segment that is nearest to it
     rightly_labelled: float  # the share of the surfels on those planes that are in that segment
@@ -29,7 +29,7 @@ class Segmentation:
 
 
 def judge_segments(slam: Slam, attic: Simulation) -> Segmentation:
-    """The run began with the attic's first frame."""
+    """Compare with the attic's planes. The session must have begun with its first frame."""
     world_from_map = attic.ground_truth.poses[0] @ inverse(slam.trajectory().poses[0])
     turn, cloud = world_from_map[:3, :3].T, slam.cloud()
     cosines = np.array([each.direction for each in slam.directions()]) @ turn @ MAIN_DIRECTIONS.T

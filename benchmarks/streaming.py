@@ -28,7 +28,7 @@ _ELASTICFUSION = sys.executable, "-m", "elasticfusion_ros"
 
 
 def write_klg(path: Path, frames: Iterator[Frame]) -> None:
-    """As Logger2 does: zlib depth, and JPEG colour with red and blue exchanged."""
+    """Write a log as Logger2 does: zlib depth, and JPEG colour with red and blue exchanged."""
     with path.open("wb") as file:
         file.seek(4)
         count = 0
@@ -44,7 +44,7 @@ def write_klg(path: Path, frames: Iterator[Frame]) -> None:
 
 
 def peak_memory_mb(recording: Path, first: Frame) -> float:
-    """Of a whole run in a process of its own."""
+    """The peak memory of a whole run, in a process of its own."""
     camera, output = first.camera, recording.with_name("out")
     intrinsics = map(str, (camera.fx, camera.fy, camera.cx, camera.cy))
     command = ["run", str(recording), "-o", str(output), "--intrinsics", *intrinsics]

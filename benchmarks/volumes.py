@@ -28,12 +28,12 @@ def _room() -> Iterator[Row]:
 
 def _corridor() -> Iterator[Row]:
     corridor = simulate("corridor")
-    rigid, jointed = side_by_side(corridor, _TSDF, _SUBMAPS)
-    rigid_cm, jointed_cm = (ate_cm(slam, corridor.ground_truth) for slam in (rigid, jointed))
-    measured = f"{jointed_cm:.2f} cm; `tsdf`, which closes no loop, {rigid_cm:.1f} cm"
+    rigid, submaps = side_by_side(corridor, _TSDF, _SUBMAPS)
+    rigid_cm, submaps_cm = (ate_cm(slam, corridor.ground_truth) for slam in (rigid, submaps))
+    measured = f"{submaps_cm:.2f} cm; `tsdf`, which closes no loop, {rigid_cm:.1f} cm"
     yield Row("Corridor loop: ATE, `submaps`", measured, "≤ 5 cm")
-    yield Row("Its mesh error", f"{mesh_error_mm(jointed, corridor) / 10:.2f} cm", "≤ 3 cm")
-    ratio = frame_ms(jointed) / frame_ms(rigid)
+    yield Row("Its mesh error", f"{mesh_error_mm(submaps, corridor) / 10:.2f} cm", "≤ 3 cm")
+    ratio = frame_ms(submaps) / frame_ms(rigid)
     yield Row("Its mean frame time, against `tsdf`", f"{ratio:.2f}x", "≤ 1.6x")
 
 

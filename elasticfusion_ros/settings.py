@@ -40,7 +40,7 @@ def load_config(
 
 
 def _undone(preset: Mapping[Any, Any], later: Mapping[Any, Any]) -> list[str]:
-    """The settings that `later` takes back."""
+    """The preset's settings that `later` overrides."""
     return [
         f"{group}.{name}"
         for group, values in _grouped(later)

@@ -24,7 +24,7 @@ _SCALES = {1000: "millimetres", 5000: "TUM's unit", 1: "metres", 10000: "tenths 
 
 
 def check_depth_scale(recording: Recording, config: Config) -> list[str]:
-    """Refuse a scale that leaves nothing to map; warn of an unlikely one, and give that doubt."""
+    """Refuse a depth scale that leaves nothing to map; warn of an unlikely one, and return why."""
     near_m, far_m = config.input.min_depth_m, config.input.max_depth_m
     shares, medians_m = [], []
     for count in (_ENOUGH_FRAMES, _SAMPLED_FRAMES):  # a longer look only if something is amiss
@@ -73,14 +73,14 @@ def _likely_scale(distance_m: float, used: float) -> str | None:
 
 
 def doubt_intrinsics(recording: Recording) -> list[str]:
-    """The doubt about intrinsics that nothing in the recording confirms."""
+    """A warning for the report, if nothing in the recording confirms its intrinsics."""
     if not recording.intrinsics_assumed:
         return []
     return [f"the intrinsics, assumed from {recording.intrinsics_origin}: give --calibration"]
 
 
 def check_map_options(load: Path | None, localize: bool, poses: Path | None, output: Path) -> None:
-    """Refuse what cannot go together."""
+    """Refuse options for loading and localising that cannot go together."""
     if localize and load is None:
         raise InputError("--localize needs a map: give it with --load MAP.")
     if localize and load:
@@ -102,7 +102,7 @@ def given_poses(path: Path, recording: Recording) -> PoseInterpolator:
 
 
 def usable_ground_truth(recording: Recording) -> Trajectory | None:
-    """A malformed ground truth costs the error figures, not the map."""
+    """The recording's ground truth; None, with a warning, if it is malformed."""
     try:
         return recording.ground_truth
     except InputError as error:

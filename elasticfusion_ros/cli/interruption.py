@@ -25,7 +25,7 @@ class Interruption:
             signal.signal(number, handler)
 
     def defer(self) -> None:
-        """From now on the caller looks at `requested` when it is ready to stop."""
+        """Stop raising on a signal: from now on the caller polls `requested`."""
         self._deferred = True
 
     def _handle(self, number: int, frame: FrameType | None) -> None:

@@ -52,7 +52,7 @@ class Run:
         self._live: LiveView | None = None
 
     def show_in(self, window: "WindowLink | None", output: Path) -> None:
-        """Its Save button writes to `output`, and closing it interrupts the run."""
+        """Show the run in a window, which can save to `output` and interrupts it on closing."""
         if window:
             from elasticfusion_ros.viewer.live import LiveView
 
@@ -74,7 +74,7 @@ class Run:
         }
 
     def process(self, frames: Iterable[Frame], count: int) -> None:
-        """From here on, an interruption waits for the end of the frame and for saving."""
+        """Map the frames. From here on, a signal waits for the frame's end and for saving."""
         self._interruption.defer()
         started = time.perf_counter()
         activity = "Localising" if self._localize else "Mapping"

@@ -24,7 +24,7 @@ def describe_recording(recording: Recording) -> str:
 
 
 def recording_facts(recording: Recording) -> dict[str, Any]:
-    """The same for report.json."""
+    """The recording's layout, camera and depth scale, for report.json."""
     return {
         "layout": recording.layout,
         **recording.details,
@@ -54,7 +54,7 @@ def _describe_points(report: Mapping[str, Any]) -> str:
 
 
 def describe_level(level: Mapping[str, Any]) -> str:
-    """How the map's frame came about."""
+    """What the map was levelled by, if anything."""
     source = {"tf": "TF", "floor": "the floor"}.get(level["source"], level["source"])
     if source == "loaded":
         return "The map keeps the frame that it was saved in"
@@ -64,7 +64,7 @@ def describe_level(level: Mapping[str, Any]) -> str:
 
 
 def describe_lights(lights: Mapping[str, int]) -> str:
-    """How many were found, or why there may be none."""
+    """How many lights were found, or why there may be none."""
     if count := lights["found"]:
         return f"Found {count} light{'s' * (count > 1)}; saw {lights['rays']:,} reflected rays"
     if lights["rays"] < _FEW_RAYS:

@@ -26,7 +26,7 @@ def view(
     instead = f"open {page if page.exists() else f'the {PAGE_FILE} of the run'} in a browser"
     window = WindowLink(f"elasticfusion {path}", live=False, instead=instead)
 
-    from elasticfusion_ros.viewer.scenes import read_scene  # it waits for Numba
+    from elasticfusion_ros.viewer.scenes import read_scene  # slow: it imports Numba
 
     scene = read_scene(path)
     with window:
@@ -38,7 +38,7 @@ def view(
 
 
 def live_window(wanted: bool, output: Path) -> "AbstractContextManager[WindowLink | None]":
-    """The window of a run, to be opened by `with`. What it lacks is refused at once."""
+    """A context that opens a run's window. A missing display or Open3D is refused at once."""
     if not wanted:
         return nullcontext()
     from elasticfusion_ros.io.exports.export import PAGE_FILE

@@ -21,7 +21,7 @@ class Cloud:
     # Of the model `directional` alone:
     segments: NDArray[np.int32] | None = None  # (n,) from 0, the largest segment first
     sigmas: NDArray[np.float32] | None = None  # (n,) metres: standard deviation along the normal
-    # Where the model tells:
+    # Only from the models that record them:
     born_s: NDArray[np.float32] | None = None  # (n,) when it was first seen, on the map's clock
     active: NDArray[np.bool_] | None = None  # (n,) whether it is still fused and tracked against
 

@@ -1,4 +1,4 @@
-"""What the model `directional` gives to odometry and to its users."""
+"""Ranked surfels and direction segments: the outputs of the `directional` model."""
 
 from dataclasses import dataclass
 

@@ -15,7 +15,7 @@ class Upright:
 
 @dataclass(frozen=True)
 class Level:
-    """How far the map has been levelled."""
+    """The state of the map's alignment with gravity and the floor."""
 
     source: str | None = None  # of its z axis: "gravity", "tf", "floor" or "loaded"
     has_floor: bool = False  # whether a floor was put at z = 0

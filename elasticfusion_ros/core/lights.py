@@ -1,4 +1,4 @@
-"""What passes between the mapper and the light estimator."""
+"""Lights, and the reflections that the back end sends to the light estimator."""
 
 import itertools
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ class Light:
     born_s: float
 
     def moved(self, deformation: Deformation) -> "Light":
-        """As it stands after a loop closure."""
+        """The light, moved with the map by a loop closure."""
         corners = np.array(list(itertools.product(*self.bounds.T)))
         anchors = TimedPoints(corners[None], np.full((1, len(corners)), self.born_s))
         moved, (new_from_old,) = deformation.carry(anchors)
@@ -45,7 +45,7 @@ class Light:
         )
 
     def touches(self, other: "Light") -> bool:
-        """Whether the two boxes meet."""
+        """Whether the two lights' bounding boxes meet."""
         return bool(
             (self.bounds[0] <= other.bounds[1]).all() and (other.bounds[0] <= self.bounds[1]).all()
         )
@@ -79,7 +79,7 @@ class Reflections:
 
 
 def each_once(earlier: Sequence[Light], found: Sequence[Light]) -> list[Light]:
-    """A light that is found again takes the place of the earlier one."""
+    """The lights without duplicates: one that is found again replaces the earlier one."""
     return [*(old for old in earlier if not any(map(old.touches, found))), *found]
 
 

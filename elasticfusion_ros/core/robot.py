@@ -12,7 +12,7 @@ _SHAPES = {"gyro_from_camera": (3, 3), "up": (3,)}
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RobotReadings:
-    """At the depth image's instant. They are totals, so a dropped frame loses nothing.
+    """Readings at the depth image's instant: totals, so that a dropped frame loses nothing.
 
     Attributes:
         base_from_camera: 4x4, the optical frame on the robot, whose z is up.

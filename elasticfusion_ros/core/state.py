@@ -1,4 +1,4 @@
-"""What a stage hands over to be saved, and takes back: named plain arrays."""
+"""The state that a stage saves and restores, as named plain arrays."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -34,6 +34,6 @@ def checked(state: State, name: str, dtype: DTypeLike, *shape: int | None) -> ND
 
 
 def require(sound: bool | np.bool_, name: str) -> None:
-    """Kernels check no bounds, so a state is checked before it is used."""
+    """Refuse a saved state that fails a condition, since kernels check no bounds."""
     if not sound:
         raise InputError(f"the array '{name}' is malformed")

@@ -1,4 +1,4 @@
-"""A run, frame by frame."""
+"""Each frame's stamp, tracking state and processing time in a session."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """One row per frame. Those that are not lost are the rows of the run's trajectory."""
+    """One row per frame. The frames that are not lost are the rows of the trajectory."""
 
     stamps: NDArray[np.float64]
     frame_ms: NDArray[np.float32]

@@ -16,7 +16,7 @@ _ARRIVED_M, _ARRIVED_RAD = 0.3, 0.35  # a little more than Nav2's usual toleranc
 _LOOKING_S = 2.5  # at the goal, for the grid to catch up
 _PROGRESS_M, _PROGRESS_RAD = 0.15, 0.5
 _SLOWEST_M_PER_S = 0.05  # a robot that moves, but never arrives, fails too
-_LEFT_OF_A_FRONTIER = 0.3  # with less, it counts as seen
+_LEFT_OF_A_FRONTIER = 0.3  # with less of it left, a frontier counts as seen
 _SAME_FRONTIER_M = 0.2
 _SURE_AFTER_S = 2.0
 _FIRST_TURNS = (math.tau / 3, 2 * math.tau / 3, 0.0)
@@ -110,7 +110,7 @@ class Explorer:
         return True
 
     def _miss(self, errand: _Errand) -> None:
-        """The viewpoint showed nothing, or is out of reach now. One more is tried."""
+        """Give up a viewpoint that showed nothing or is out of reach; one more may be tried."""
         if errand.frontier:
             middle = errand.frontier.positions_m.mean(axis=0)
             if (np.linalg.norm(self._missed_m - middle, axis=1) < _SAME_FRONTIER_M).any():

@@ -15,14 +15,14 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.exploration.planning import Body, Paths, Pose2
 
-_SHORTEST_M, _LONGEST_M = 0.25, 1.2  # a longer frontier does not fit into one view, and is cut
+_MIN_LENGTH_M, _MAX_LENGTH_M = 0.25, 1.2  # a longer frontier does not fit into one view, and is cut
 _VIEWING_M = 1.0  # how far beyond the blind radius the robot may stand
 _VIEWPOINT_SPACING_M = 0.1
 _METRES_PER_RADIAN = 0.5  # what a turn costs
-_GOAL_COST_M = 0.5  # and any goal at all
+_GOAL_COST_M = 0.5  # the fixed cost of a goal
 _NEAR_DROPPED_M = 0.15
 _BEYOND_M = 0.3
-_ELSEWHERE_M, _SAME_WAY = 0.5, math.cos(0.5)  # than a spent viewpoint
+_ELSEWHERE_M, _SAME_WAY = 0.5, math.cos(0.5)  # how a viewpoint must differ from a failed one
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Frontier:
 
     @property
     def score(self) -> float:
-        """Cost counts twice, so that the robot finishes one room before it crosses to the next."""
+        """Gain over squared cost, so that the robot finishes one room before the next."""
         return self.gain_m / (self.cost_m + _GOAL_COST_M) ** 2
 
 
@@ -53,7 +53,7 @@ def frontier_cells(grid: OccupancyGrid) -> NDArray[np.bool_]:
 def rank_frontiers(
     paths: Paths, body: Body, robot: Pose2, dropped_m: Array, spent: Sequence[Pose2] = ()
 ) -> list[Frontier]:
-    """Those that can be seen from a reachable place, best first.
+    """The frontiers that can be seen from a reachable place, best first.
 
     `dropped_m` are (n, 2) cells to leave out, and `spent` are viewpoints that showed nothing.
     """
@@ -96,10 +96,10 @@ def _stretches(grid: OccupancyGrid, dropped_m: Array) -> Iterator[Array]:
     pieces = np.split(positions_m, np.flatnonzero(np.diff(labels[order])) + 1)
     while pieces:
         piece = pieces.pop()
-        if len(piece) * grid.resolution_m < _SHORTEST_M:
+        if len(piece) * grid.resolution_m < _MIN_LENGTH_M:
             continue
         extents_m = np.ptp(piece, axis=0)
-        if extents_m.max() <= _LONGEST_M:
+        if extents_m.max() <= _MAX_LENGTH_M:
             yield piece
         else:
             pieces += np.array_split(
@@ -108,7 +108,7 @@ def _stretches(grid: OccupancyGrid, dropped_m: Array) -> Iterator[Array]:
 
 
 def _target(grid: OccupancyGrid, unknown_depths: NDArray[Any], positions_m: Array) -> Array:
-    """Well inside the unknown: the edge of a shadow can be seen from where it was cast."""
+    """The point to look at: well inside the unknown, since its edge may be in view already."""
     middle = positions_m[np.linalg.norm(positions_m - positions_m.mean(axis=0), axis=1).argmin()]
     angles = np.arange(16) * math.tau / 16
     ways = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -127,7 +127,7 @@ def _are_clear(grid: OccupancyGrid, starts_m: Array, sights_m: Array) -> NDArray
 
 
 def _turning(robot: Pose2, places_m: Array, yaws: Array) -> Array:
-    """Radians: towards each place, and there to its heading."""
+    """The turn in radians towards each place, plus the turn there to its heading."""
     ways = places_m - robot.position
     headings = np.where(ways.any(axis=1), np.arctan2(ways[:, 1], ways[:, 0]), robot.yaw)
     turns = np.array([headings - robot.yaw, yaws - headings])

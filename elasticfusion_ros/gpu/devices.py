@@ -1,4 +1,4 @@
-"""Who tracks and who predicts. A GPU library is imported only when it is to be tried."""
+"""Chooses the CPU or a GPU for tracking and prediction. GPU libraries load only when tried."""
 
 import glob
 import importlib.util
@@ -23,7 +23,7 @@ NVIDIA_FILES = (
     "/dev/dxg",
 )
 OTHER_GPU_FILES = ("/dev/dri/renderD*",)
-_MAX_TIME_SHARE = 0.8  # of the CPU's: a near tie must not turn on the machine's mood
+_MAX_TIME_SHARE = 0.8  # of the CPU's time: a GPU must win by more than timing noise
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Candidate:
     module: str
     install: str
     needs: str
-    # Told whether it was asked for by name; gives what does the job, and its self-check.
+    # Takes whether the user named this back end; returns its implementation and its self-check.
     start: Callable[[bool], tuple[Any, Callable[..., Any]]]
 
 
@@ -81,14 +81,14 @@ class Devices:
 
     @cached_property
     def lineariser(self) -> Lineariser:
-        """For odometry."""
+        """The lineariser that odometry is to use."""
         job = self._job("tracking", CpuLineariser(self._workers))
         if self._wanted in ("auto", "cuda"):
             self._try(_CUDA, job, NVIDIA_FILES)
         return job.cpu if job.gpu is None else GuardedLineariser(job)
 
     def splatter_for(self, model: str) -> Splatter | None:
-        """For a new map of this kind, in place of any earlier one; None if it draws no surfels."""
+        """The splatter for a new map, replacing any earlier one; None if it has no surfels."""
         if model != "surfels":
             self._jobs["prediction"] = Job("prediction", None, "OpenGL draws only surfels")
             return None
@@ -104,7 +104,7 @@ class Devices:
         return f"Back end {self.name}: {'; '.join(parts)}"
 
     def report(self) -> dict[str, Any]:
-        """The same for `report.json`."""
+        """What was chosen and why, for `report.json`."""
         jobs = {
             name: {"backend": job.backend, "device": job.device, "reason": job.reason}
             for name, job in self._jobs.items()

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 _Doer = TypeVar("_Doer")
 _Result = TypeVar("_Result")
-_LONGEST_CAUSE = 300
+_MAX_CAUSE = 300
 
 
 @dataclass
 class Job(Generic[_Doer]):
-    """Who does a job now, and why."""
+    """The compute back end that does tracking or prediction now, and the reason."""
 
     name: str
     cpu: _Doer
@@ -42,7 +42,7 @@ class Job(Generic[_Doer]):
         if self.gpu is not None:
             try:
                 return work(self.gpu)
-            except Exception as error:  # drivers raise many kinds; one of ours will recur below
+            except Exception as error:  # drivers raise many kinds; a bug of ours recurs below
                 self.reason = f"{self.backend} failed on {self.device}: {cause_of(error)}"
                 self.gpu, self.backend, self.device = None, "cpu", None
                 _log.warning(
@@ -52,8 +52,8 @@ class Job(Generic[_Doer]):
 
 
 def cause_of(error: Exception) -> str:
-    """One line: a driver's message may hold a whole array or a compiler's log."""
-    text = " ".join(str(error).split()).rstrip(".")[:_LONGEST_CAUSE]
+    """An error as one short line: a driver's message may hold an array or a compiler's log."""
+    text = " ".join(str(error).split()).rstrip(".")[:_MAX_CAUSE]
     if isinstance(error, BackendError):
         return text
     return f"{type(error).__name__}: {text}".removesuffix(": ")
@@ -61,7 +61,7 @@ def cause_of(error: Exception) -> str:
 
 @dataclass(frozen=True)
 class GuardedSplatter:
-    """A `Splatter` that outlives its GPU."""
+    """A `Splatter` that falls back to the CPU when its GPU fails."""
 
     job: Job[Splatter]
 
@@ -71,7 +71,7 @@ class GuardedSplatter:
 
 @dataclass(eq=False)
 class _Pyramid:
-    """It is built again, from the view on the host, when another lineariser asks."""
+    """A pyramid that is rebuilt from the host's view when the lineariser changes."""
 
     build: Callable[[Lineariser], Sequence[Level]]
     _builder: Lineariser | None = None
@@ -93,7 +93,7 @@ class _Level:
 
 @dataclass(frozen=True)
 class GuardedLineariser:
-    """A `Lineariser` that outlives its GPU, even in the middle of an alignment."""
+    """A `Lineariser` that falls back to the CPU, even in the middle of an alignment."""
 
     job: Job[Lineariser]
 

@@ -27,18 +27,18 @@ _TIMINGS = 3
 # Rounding can move a point across a gate, and the coarsest level has only a thousand.
 _MAX_EQUATION_ERROR = 0.01
 _MIN_ALIKE = 0.98
-_LARGEST_WIDTH_PX = 640
+_MAX_WIDTH_PX = 640
 
 
 class Times(NamedTuple):
-    """Of one frame's work."""
+    """How long one frame's work takes on the GPU and on the CPU."""
 
     gpu_ms: float
     cpu_ms: float
 
 
 def check_tracking(gpu: Lineariser, cpu: Lineariser, width_px: int) -> Callable[[], Times]:
-    """Raise `BackendError` unless the two agree. The function that it gives times them."""
+    """Raise `BackendError` unless GPU and CPU agree. Returns a function that times both."""
     images, terms = _scene(width_px, with_box=True), Terms(*narrowed((0.05, 1, 5, 1.02, -3)))
     reference = View.from_depth(*images)
 
@@ -95,7 +95,7 @@ def _share_alike(found: TimedView, expected: TimedView) -> float:
 
 def _scene(width_px: int, *, with_box: bool) -> tuple[Camera, Floats2, Bytes3]:
     """A wavy, patterned wall."""
-    width = min(width_px or _LARGEST_WIDTH_PX, _LARGEST_WIDTH_PX)
+    width = min(width_px or _MAX_WIDTH_PX, _MAX_WIDTH_PX)
     height, focal = width * 3 // 4, 0.8 * width
     camera = Camera(width=width, height=height, fx=focal, fy=focal, cx=width / 2, cy=height / 2)
     y, x = np.indices((height, width), np.float32) / width

@@ -23,8 +23,8 @@ from elasticfusion_ros.io.decoding import (
 )
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.decoding.tf_tree import TfTree
+from elasticfusion_ros.ros.image_pairing import Pairing
 from elasticfusion_ros.ros.nodes.base import SuiteNode
-from elasticfusion_ros.ros.pairing import Pairing
 from elasticfusion_ros.ros.topics import Topic, take_waiting
 
 _SILENT_S = 5.0
@@ -53,7 +53,7 @@ class _Input:
         self._wake()
 
     def take(self) -> list[Message]:
-        """All that has come since the last call."""
+        """The messages that have arrived since the last call."""
         messages, self._delivered = self._delivered + take_waiting(self._subscription), []
         if messages:
             self.heard_s = time.monotonic()
@@ -152,7 +152,7 @@ class CameraInput:
         return bool(self._infos) and time.monotonic() - heard_s < 0.25
 
     def _silent_topics(self) -> list[str]:
-        """One is overdue; with it go those that are about to be, so that one warning serves."""
+        """The topics that are overdue or nearly so, for one warning to name them all."""
         # One calibration is enough.
         needed = [self._depth, self._colour] + [self._colour_info] * (not self._colour_info.heard_s)
         quiet_s = {s.name: time.monotonic() - (s.heard_s or self._started_s) for s in needed}

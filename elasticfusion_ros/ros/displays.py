@@ -27,7 +27,7 @@ SEGMENTS = Topic("cloud_segments", PointCloud2, 1, latched=True)
 PATH = Topic("path", Path, 1, latched=True)
 GRAPH = Topic("deformation_graph", MarkerArray, 1, latched=True)
 _MAX_PATH_POSES = 1000
-_LARGEST_SHARE_OF_TIME = 0.05  # for each display, however large the map grows
+_MAX_SHARE_OF_TIME = 0.05  # for each display, however large the map grows
 _FIELDS = [
     PointField(name=name, offset=4 * index, datatype=PointField.FLOAT32, count=1)
     for index, name in enumerate(("x", "y", "z", "rgb"))
@@ -55,7 +55,7 @@ class Display:
             if (message := self._build()) is None:
                 return
             self._publisher.publish(message)
-            rest_s = (time.thread_time() - busy_s) / _LARGEST_SHARE_OF_TIME
+            rest_s = (time.thread_time() - busy_s) / _MAX_SHARE_OF_TIME
             self.out_of_date, self._due_s = False, started_s + max(self._period_s, rest_s)
 
     def _has_listeners(self) -> bool:

@@ -16,7 +16,7 @@ from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import wire
 from elasticfusion_ros.ros.nodes.base import StageNode
 
-_LONGEST_QUEUE = 300  # frames: 20 s, and about 10 MB
+_MAX_QUEUE = 300  # frames: 20 s, and about 10 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What became of a batch."""
+    """The light estimator's response to a batch."""
 
     ticket: int
     counted: bool  # false if the estimator lacks the votes that the batch follows
@@ -53,10 +53,10 @@ class LightClient:
         """Queue the latest frame's reflections."""
         if (seen := self.backend.reflections()) and not self._afresh:
             self._queue.append(seen)
-            self._afresh = len(self._queue) > _LONGEST_QUEUE
+            self._afresh = len(self._queue) > _MAX_QUEUE
 
     def batch(self) -> Batch | None:
-        """A batch, if the last is answered and there is anything new."""
+        """The next batch, if the last has had its response and there is anything new."""
         known = tuple(self.backend.lighting.lights)
         if self.waiting or not (self._afresh or self._queue or known != self._told):
             return None
@@ -69,7 +69,7 @@ class LightClient:
         return Batch(self._ticket, None, (), known)
 
     def receive(self, estimate: Estimate) -> None:
-        """Take in the answer to the last batch, and no other."""
+        """Take in the response to the last batch, and ignore any other."""
         if self.waiting and estimate.ticket == self._ticket:
             self.waiting = False
             self._afresh |= not estimate.counted
@@ -115,7 +115,7 @@ class LightLink:
             self._send(self._client)
 
     def after_prediction(self) -> None:
-        """Pass on what a frame or a closure has brought."""
+        """Queue the reflections after a frame or a loop closure, and send a batch if one is due."""
         if self._client:
             with self._client.backend.statistics.stage("lights"):
                 self._client.collect()

@@ -43,7 +43,7 @@ def main(executable: str) -> None:
 
 
 class _Stop:
-    """A signal aborts the start. Later it only asks, so that results get written."""
+    """A signal aborts start-up. Later it only sets `requested`, so that results get written."""
 
     def __init__(self) -> None:
         self.requested = self.started = False
@@ -95,7 +95,7 @@ def _node_class(name: str) -> Any:
 
 
 def _spin(nodes: list[Any], stop: _Stop) -> None:
-    """Until a signal comes, or a node finishes or fails."""
+    """Serve each node on a thread, until a signal comes or a node finishes or fails."""
     sys.setswitchinterval(0.001)  # odometry must not wait 5 ms for another thread's Python
     with ThreadPoolExecutor(len(nodes)) as threads:
         running = [threads.submit(_serve, node, stop) for node in nodes]
@@ -115,7 +115,7 @@ def _serve(node: Any, stop: _Stop) -> None:
 
 
 def _forward_logs(logger: Any) -> None:
-    """The core's messages go where the node's do."""
+    """Send the package's log messages to a ROS logger."""
 
     class Forwarder(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:

@@ -16,7 +16,7 @@ from elasticfusion_ros.msg import Packet, TrackedPose
 
 @dataclass(frozen=True)
 class Topic:
-    """A queue that is full loses its oldest message, so no node ever waits for another."""
+    """A topic's name, type and QoS. A full queue drops its oldest, so no node waits for another."""
 
     name: str
     message_type: Any

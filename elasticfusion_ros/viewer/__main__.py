@@ -12,11 +12,11 @@ from typing import NoReturn
 from elasticfusion_ros.viewer.messages import Event, Message, Status
 
 _NICENESS = 10  # mapping comes first
-_CPU_SHARE, _LONGEST_REST_S = 0.2, 3.0  # while a run goes on: drawing in software is slow
+_CPU_SHARE, _MAX_REST_S = 0.2, 3.0  # while a run goes on: drawing in software is slow
 
 
 class _Rest:
-    """Holds back the news of a busy run, so that drawing takes only a share of one core."""
+    """Throttles updates during a run, so that drawing takes only a share of one core."""
 
     def __init__(self) -> None:
         self._since_s = self._cpu_s = 0.0
@@ -24,7 +24,7 @@ class _Rest:
     def is_over(self, status: Message | None) -> bool:
         now_s, cpu_s = time.monotonic(), time.process_time()
         is_busy = not isinstance(status, Status) or (status.running and not status.paused)
-        owed_s = min((cpu_s - self._cpu_s) / _CPU_SHARE, _LONGEST_REST_S)
+        owed_s = min((cpu_s - self._cpu_s) / _CPU_SHARE, _MAX_REST_S)
         if is_busy and now_s - self._since_s < owed_s:
             return False
         self._since_s, self._cpu_s = now_s, cpu_s

@@ -13,7 +13,7 @@ _DOT = np.ones((3, 3), np.uint8)
 
 
 def images_of(frame: Frame, last: tuple[TrackedFrame, Prediction] | None, far_m: float) -> Colours:
-    """The prediction is black wherever the map has nothing, and if there is none."""
+    """The frame beside the prediction, which is black wherever the map has nothing."""
     depth_m = _tile(frame.depth.astype(np.float32), frame.camera) * frame.metres_per_unit
     colour = None if frame.colour is None else _tile(frame.colour, frame.camera)
     measured = _column(colour, np.where(depth_m <= far_m, depth_m, 0), far_m)
@@ -26,7 +26,7 @@ def images_of(frame: Frame, last: tuple[TrackedFrame, Prediction] | None, far_m:
 
 
 def _predicted(fused: TrackedFrame, prediction: Prediction) -> tuple[Colours | None, np.ndarray]:
-    """Without the frame that fills its holes. That of a sparse map is a set of dots."""
+    """The prediction without the live frame in its holes. A sparse map's is a set of dots."""
     view, surfels = prediction.view, prediction.surfels
     if surfels is None:
         return view.colour, view.depth * (view.depth != fused.view.depth)

@@ -34,7 +34,7 @@ def check_window(instead: str) -> None:
 
 
 class WindowLink:
-    """In this context the window is open, until someone closes it."""
+    """A context manager that opens the window, and exchanges messages with it."""
 
     def __init__(self, title: str, live: bool, instead: str) -> None:
         check_window(instead)
@@ -45,7 +45,7 @@ class WindowLink:
         self._to_send: SimpleQueue[type | None] = SimpleQueue()
 
     def __enter__(self) -> "WindowLink":
-        self._output = tempfile.TemporaryFile()  # its libraries talk a lot
+        self._output = tempfile.TemporaryFile()  # for its libraries' chatter
         self._process = subprocess.Popen(
             [sys.executable, "-m", __package__, *self._arguments],
             stdin=subprocess.PIPE,
@@ -72,19 +72,19 @@ class WindowLink:
         self._output.close()
 
     def send(self, message: Message) -> None:
-        """It takes the place of one of its kind that still waits."""
+        """Queue a message, replacing any unsent one of the same type."""
         self._unsent[type(message)] = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         self._to_send.put(type(message))
 
     def event(self, wait_s: float | None = 0.0) -> Event | None:
-        """The next one. `CLOSED` or `FAILED` is the last."""
+        """The window's next event. `CLOSED` or `FAILED` is the last."""
         try:
             return self._events.get(timeout=wait_s)
         except Empty:
             return None
 
     def failure(self, what: str = "has failed") -> ViewerError:
-        """After `FAILED`: its last words, and the remedy."""
+        """After `FAILED`: the end of the window's output, and the remedy."""
         status = self._process.wait()
         self._output.seek(0)
         lines = self._output.read().decode(errors="replace").strip().splitlines()

@@ -11,7 +11,7 @@ from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.slam import Slam
 from elasticfusion_ros.viewer.images import images_of
 from elasticfusion_ros.viewer.link import WindowLink
-from elasticfusion_ros.viewer.messages import Event, Glance, Status
+from elasticfusion_ros.viewer.messages import Event, LiveFrame, Status
 from elasticfusion_ros.viewer.scenes import MAX_LIVE_POINTS, MAX_POINTS, scene_of
 from elasticfusion_ros.wording import FrontEnd
 
@@ -35,22 +35,22 @@ class _Pace:
 
 
 class Stop(Protocol):
-    """A wish to end the run: closing the window makes one, and any other ends the waiting."""
+    """A request to end the run. Closing the window sets it; a signal ends a pause by it."""
 
     requested: bool
 
 
 class LiveView:
-    """`save` writes the results so far, and says so."""
+    """Keeps the window up to date. `save` writes the results so far, and returns a note."""
 
     def __init__(self, window: WindowLink, slam: Slam, save: Callable[[], str], stop: Stop) -> None:
         self._window, self._slam, self._save, self._stop = window, slam, save, stop
         self._failed = self._paused = False
         self._frames, self._note = 0, ""
-        self._paces = _Pace(self._send_scene, 0.5, 0.025), _Pace(self._send_glance, 0.1, 0.01)
+        self._paces = _Pace(self._send_scene, 0.5, 0.025), _Pace(self._send_frame, 0.1, 0.01)
 
     def after(self, frame: Frame, tracking: Tracking) -> None:
-        """Returns when the next frame is wanted."""
+        """Show a processed frame, and block while the run is paused."""
         self._frames += 1
         self._frame, self._tracking = frame, tracking
         if self._is_open():
@@ -67,7 +67,7 @@ class LiveView:
             _log.info("The results are saved. Close the window to end.")
             self._window.send(scene_of(self._slam.backend, MAX_POINTS))
             if self._frames:
-                self._send_glance()
+                self._send_frame()
             self._window.send(Status(f"Finished after {self._frames} frames", note))
         while self._is_open():
             if (event := self._window.event(_POLL_S)) in (Event.CLOSED, Event.FAILED):
@@ -88,7 +88,7 @@ class LiveView:
             except OutputError as error:
                 self._note = FrontEnd.COMMAND_LINE.word(error)
             _log.info("%s", self._note)
-            self._send_glance()
+            self._send_frame()
         elif event in (Event.PAUSE, Event.STEP):
             self._paused = not self._paused
             self._refresh(at_once=True)
@@ -100,9 +100,9 @@ class LiveView:
     def _send_scene(self) -> None:
         self._window.send(scene_of(self._slam.backend, MAX_LIVE_POINTS))
 
-    def _send_glance(self) -> None:
+    def _send_frame(self) -> None:
         last = None if self._tracking.pose is None else self._slam.backend.last_prediction
         images = images_of(self._frame, last, self._slam.config.input.max_depth_m)
-        self._window.send(Glance(self._tracking.pose, images))
+        self._window.send(LiveFrame(self._tracking.pose, images))
         headline = f"Frame {self._frames}, {self._tracking.state.value}" + ", paused" * self._paused
         self._window.send(Status(headline, self._note, running=True, paused=self._paused))

@@ -24,7 +24,7 @@ class Scene:
 
 
 @dataclass(frozen=True, eq=False)
-class Glance:
+class LiveFrame:
     """The latest frame of a live run."""
 
     map_from_camera: Transform | None
@@ -41,11 +41,11 @@ class Status:
     paused: bool = False
 
 
-Message = Scene | Glance | Status
+Message = Scene | LiveFrame | Status
 
 
 class Event(Enum):
-    """What the window tells."""
+    """What the window reports to the process that opened it."""
 
     OPENED = auto()
     PAUSE = auto()  # or go on, if paused

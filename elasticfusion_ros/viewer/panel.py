@@ -8,7 +8,7 @@ import numpy as np
 import open3d as o3d
 
 from elasticfusion_ros.io.exports.colouring import COLOURINGS
-from elasticfusion_ros.viewer.messages import Event, Glance, Status
+from elasticfusion_ros.viewer.messages import Event, LiveFrame, Status
 
 gui = o3d.visualization.gui
 
@@ -25,7 +25,7 @@ WIDTH_EM = 21
 
 
 class Panel:
-    """It calls `changed` when a switch or the colouring has, and `tell` for a button."""
+    """The controls: a switch or a colouring calls `changed`, and a button calls `tell`."""
 
     def __init__(
         self, em: int, live: bool, changed: Callable[[], None], tell: Callable[[Event], None]
@@ -67,27 +67,27 @@ class Panel:
         return list(COLOURINGS)[int(self._colourings.selected_index)]
 
     def is_on(self, key: str) -> bool:
-        """Of a switch."""
+        """Whether a switch is on."""
         return bool(self._switches[key].checked)
 
     def choose(self, index: int) -> None:
-        """A colouring."""
+        """Select a colouring."""
         self._colourings.selected_index = index
         self._changed()
 
     def turn(self, key: str, is_on: bool | None = None) -> None:
-        """A switch; by default, the other way."""
+        """Set a switch; by default, toggle it."""
         self._switches[key].checked = not self.is_on(key) if is_on is None else is_on
         self._changed()
 
     def show_status(self, status: Status) -> None:
-        """Also sets which buttons work."""
+        """Show the status, and enable the buttons that apply."""
         self._status.text = f"{status.headline}\n{status.detail or ' '}"
         for button in self._buttons.values():
             button.enabled = status.running
         if self._buttons:
             self._buttons[Event.PAUSE].text = "Go on (Space)" if status.paused else "Pause (Space)"
 
-    def show_images(self, glance: Glance) -> None:
-        """Only in a live run's panel."""
-        self._images.update_image(o3d.geometry.Image(np.ascontiguousarray(glance.images)))
+    def show_images(self, frame: LiveFrame) -> None:
+        """Show the input and the prediction, if this is a live run's panel."""
+        self._images.update_image(o3d.geometry.Image(np.ascontiguousarray(frame.images)))

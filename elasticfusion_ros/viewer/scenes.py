@@ -25,7 +25,7 @@ _DECIDE_WHAT_SHOWS = "active_window_s", "stable_confidence"
 
 
 def scene_of(backend: Backend, max_points: int) -> Scene:
-    """It leaves the back end as it is, so watching a run does not change its result."""
+    """The back end's map as a scene. It only reads, so watching does not change a result."""
     return Scene(
         thinned(backend.model.preview(max_points), max_points),
         _fewer(backend.atlas.path.trajectory()),
@@ -36,7 +36,7 @@ def scene_of(backend: Backend, max_points: int) -> Scene:
 
 
 def read_scene(path: Path) -> Scene:
-    """From a saved map or an output folder. That of a localising run has only a `map.ply`."""
+    """The scene of a saved map or an output folder; after localising, only its `map.ply`."""
     if not path.is_dir() or (path / SAVED_MAP_FILE).exists():
         backend = _as_it_was(read_map(path))
         scene = scene_of(backend, MAX_POINTS)
@@ -54,7 +54,7 @@ def read_scene(path: Path) -> Scene:
 
 
 def _as_it_was(saved: SavedMap) -> Backend:
-    """The map to look at: what was stable or active at the end of its session still is."""
+    """The saved map, with the surfels stable and active that were so when its session ended."""
     try:
         own = saved.description["settings"]["mapping"]
         mapping = {name: own[name] for name in (*_DECIDE_WHAT_SHOWS, "model")}

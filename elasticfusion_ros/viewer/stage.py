@@ -21,7 +21,7 @@ _POINT_SIZES_PX = 2.0, 16.0
 
 
 class Stage:
-    """Open3D's scene, in the project's terms."""
+    """Wraps Open3D's scene widget, with poses and clouds in this package's conventions."""
 
     def __init__(self, renderer: Any) -> None:
         self.widget = gui.SceneWidget()
@@ -36,7 +36,7 @@ class Stage:
         return np.asarray(self._scene.camera.get_model_matrix(), np.float64)[:3, 3]
 
     def overview(self, scene: Scene) -> Transform:
-        """A viewpoint that frames it."""
+        """A viewpoint that frames the cloud."""
         size = max(self.widget.frame.width, 1), max(self.widget.frame.height, 1)
         return overview(
             scene.cloud, scene.trajectory, size=size, field_of_view_deg=_FIELD_OF_VIEW_DEG
@@ -52,14 +52,14 @@ class Stage:
         self.fit_lens()
 
     def fit_lens(self) -> None:
-        """After a change of size."""
+        """Set the projection for the widget's present size."""
         aspect = max(self.widget.frame.width, 1) / max(self.widget.frame.height, 1)
         across = rendering.Camera.FovType.Horizontal
         self._scene.camera.set_projection(_FIELD_OF_VIEW_DEG, aspect, _NEAR_M, _FAR_M, across)
         self.widget.force_redraw()
 
     def draw_points(self, cloud: Cloud, colours: Colours, see_through: bool) -> None:
-        """Open3D's points have one size and no back, so both are settled for the present eye."""
+        """Draw a cloud, sized and culled for the present viewpoint, as Open3D does neither."""
         self._remove("map")
         rays = cloud.positions - self.eye.astype(np.float32)
         facing = np.einsum("ij,ij->i", rays, cloud.normals) < 0
@@ -79,7 +79,7 @@ class Stage:
     def draw_lines(
         self, name: str, ends: Array, colour: tuple[float, ...], width_px: float
     ) -> None:
-        """They take the place of the earlier ones of that name."""
+        """Draw lines, replacing the earlier ones of that name."""
         self._remove(name)
         ends = ends[np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) > 1e-6]
         if not len(ends):

@@ -12,7 +12,7 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.io.exports.colouring import COLOURINGS, coloured
 from elasticfusion_ros.io.exports.picture import behind
 from elasticfusion_ros.viewer import outlines
-from elasticfusion_ros.viewer.messages import Event, Glance, Message, Scene, Status
+from elasticfusion_ros.viewer.messages import Event, LiveFrame, Message, Scene, Status
 from elasticfusion_ros.viewer.panel import BUTTONS, SWITCHES, WIDTH_EM, Panel
 from elasticfusion_ros.viewer.stage import Stage
 from elasticfusion_ros.wording import FrontEnd
@@ -21,11 +21,11 @@ gui = o3d.visualization.gui
 
 _SIZE = 1200, 760
 _ORANGE, _CYAN, _MAGENTA, _YELLOW = (1, 0.66, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)
-_SETTLING_S = 0.2  # of the viewpoint, before the points are chosen anew for it
+_SETTLING_S = 0.2  # the viewpoint rests this long before the points are culled again
 
 
 class Window:
-    """It frames the whole map as that grows, until the mouse moves the view."""
+    """The viewer's window. It frames the growing map until the mouse moves the view."""
 
     def __init__(self, title: str, live: bool, tell: Callable[[Event], None]) -> None:
         gui.Application.instance.initialize()
@@ -54,12 +54,12 @@ class Window:
         self._stage.widget.set_on_mouse(self._on_mouse)
 
     def show(self, message: Message) -> None:
-        """Take it in."""
+        """Take in a message, to be drawn at the next `tick`."""
         if isinstance(message, Scene):
             self._scene, self._stale = message, True
             if len(message.trajectory):
                 self._map_from_camera = message.trajectory.poses[-1]
-        elif isinstance(message, Glance):
+        elif isinstance(message, LiveFrame):
             self._panel.show_images(message)
             if message.map_from_camera is not None:
                 self._map_from_camera = message.map_from_camera

@@ -9,7 +9,8 @@ import pytest
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import OutputError
-from elasticfusion_ros.io.exports.export import check_writable, write_results
+from elasticfusion_ros.io.exports.export import check_writable
+from elasticfusion_ros.io.exports.folder import write_results
 from elasticfusion_ros.io.exports.ply import write_ply
 from elasticfusion_ros.io.sources import read_trajectory
 

@@ -21,7 +21,7 @@ from elasticfusion_ros.gpu import self_check
 
 @pytest.fixture(autouse=True)
 def small_self_check(monkeypatch):
-    monkeypatch.setattr(self_check, "_LARGEST_WIDTH_PX", 80)
+    monkeypatch.setattr(self_check, "_MAX_WIDTH_PX", 80)
 
 
 @pytest.fixture

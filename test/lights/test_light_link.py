@@ -61,7 +61,7 @@ def test_lost_votes_start_afresh_and_the_lights_are_kept(slam, showroom, lit, mo
     if fault == "restart":
         pair.server = LightServer(lit.lights)
     else:
-        monkeypatch.setattr(light_link, "_LONGEST_QUEUE", 2)
+        monkeypatch.setattr(light_link, "_MAX_QUEUE", 2)
         pair.open = pair.client.batch()
     pair.map(showroom.frames[4:12])
     batches = pair.catch_up()

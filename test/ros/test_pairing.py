@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from elasticfusion_ros.ros.pairing import Pairing
+from elasticfusion_ros.ros.image_pairing import Pairing
 
 
 def play(events, take_every=1):

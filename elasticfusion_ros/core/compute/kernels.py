@@ -119,7 +119,7 @@ def _numba_type(hint: Any) -> Any:
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    """A cache that is missing, damaged or full costs time, and nothing else."""
+    """Compile through the disk cache; a missing, damaged or full cache only costs time."""
     if root := _cache_root():
         try:
             dispatcher = _cached_dispatcher(function, root)

@@ -13,7 +13,7 @@ from elasticfusion_ros.errors import InputError
 
 # No lens comes near these limits, and far beyond them float32 overflows.
 _WIDEST_TANGENT = 50.0  # 89 degrees off the axis
-_LONGEST_FOCAL_PX = 1e7
+_MAX_FOCAL_PX = 1e7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class Camera:
             (self.height, self.fy, self.cy),
         ):
             reach_px = abs(centre - (size - 1) / 2) + size / 2
-            if not reach_px / _WIDEST_TANGENT <= abs(focal) <= _LONGEST_FOCAL_PX:
+            if not reach_px / _WIDEST_TANGENT <= abs(focal) <= _MAX_FOCAL_PX:
                 raise InputError(
                     f"A focal length of {focal:g} with a centre of {centre:g} does not fit an "
                     f"image of {self.width}x{self.height}: give fx fy cx cy in pixels."

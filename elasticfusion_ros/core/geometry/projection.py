@@ -52,7 +52,7 @@ def as_rigid(transform: Transform) -> Rigid:
 
 @inlined
 def rigid(transform: Transform) -> Rigid:
-    """`as_rigid` inside a kernel, for those called so often that making the tuple would show."""
+    """`as_rigid` inside a kernel, which spares a frequent call the making of the tuple."""
     t = transform
     x = f32(t[0, 0]), f32(t[0, 1]), f32(t[0, 2]), f32(t[0, 3])
     y = f32(t[1, 0]), f32(t[1, 1]), f32(t[1, 2]), f32(t[1, 3])

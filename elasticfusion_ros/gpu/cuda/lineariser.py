@@ -39,7 +39,7 @@ class CudaLineariser:
 
     def measure(self, camera: Camera, depth_m: Floats2, colour: Bytes3 | None) -> View:
         there = DeviceView.from_depth(self._device, camera, depth_m, colour)
-        # Fusion needs this copy, and with it a device that fails takes nothing along.
+        # Fusion needs the view on the host, and so does the CPU if the device fails.
         vertices, normals = map(self._device.download, (there.vertices, there.normals))
         view = View(camera, vertices, normals, colour)
         self._measured[view] = there

@@ -27,7 +27,7 @@ class DeviceView:
 
     @classmethod
     def of(cls, device: Device, view: View) -> DeviceView:
-        """A copy."""
+        """Upload a view."""
         images = view.vertices, view.normals, view.colour, view.masked
         return cls(device, view.camera, *map(device.upload, images))
 

@@ -68,7 +68,7 @@ class ResidentChunks:
             self._forget(places)
 
     def _admit(self, slots: Ints1) -> None:
-        """Give them the places of the chunks that were drawn longest ago."""
+        """Make room for chunks, by evicting those that were drawn longest ago."""
         places = np.argsort(self._drawn_in_turn, kind="stable")[: len(slots)]
         evicted = self._slot_at[places]
         self._place_of[evicted[evicted != _NOWHERE]] = _NOWHERE

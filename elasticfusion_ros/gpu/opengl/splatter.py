@@ -39,7 +39,7 @@ class OpenGlSplatter:
 
     @property
     def uploaded_bytes(self) -> int:
-        """Of surfels, so far."""
+        """How many bytes of surfels have gone to the GPU so far."""
         return self._renderer.resident.uploaded_bytes
 
     def splat(self, drawing: Drawing) -> TimedView:
@@ -82,7 +82,7 @@ class _Renderer:
         gl.glClear(gl.GL_COLOR_BUFFER_BIT | gl.GL_DEPTH_BUFFER_BIT)
         gl.glEnable(gl.GL_DEPTH_TEST)
         for sums in (_VERTEX_SUMS, _NORMAL_SUMS, _COLOUR_SUMS):
-            gl.glEnablei(gl.GL_BLEND, sums)  # but of births the last stays, which is the youngest
+            gl.glEnablei(gl.GL_BLEND, sums)  # birth times are not summed: the last, youngest, stays
         for program, summing in ((self._front, False), (self._sum, True)):
             gl.glDepthMask(not summing)
             gl.glColorMask(*[summing] * 4)

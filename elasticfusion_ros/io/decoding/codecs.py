@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import InputError
 
-LARGEST_SIDE_PX = 8192
+MAX_SIDE_PX = 8192
 _PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
 _JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _JPEG_SCAN_MARKER = 0xDA
@@ -17,9 +17,9 @@ _JPEG_SCAN_MARKER = 0xDA
 
 def check_size(width: int, height: int, name: object) -> None:
     """Refuse an image before any memory is set aside for it."""
-    if not (0 < width <= LARGEST_SIDE_PX and 0 < height <= LARGEST_SIDE_PX):
+    if not (0 < width <= MAX_SIDE_PX and 0 < height <= MAX_SIDE_PX):
         raise InputError(
-            f"{name} claims {width}x{height} pixels: give images of 1 to {LARGEST_SIDE_PX} "
+            f"{name} claims {width}x{height} pixels: give images of 1 to {MAX_SIDE_PX} "
             "pixels a side."
         )
 
@@ -45,7 +45,7 @@ def decode_rgb(data: bytes, name: object) -> NDArray[np.uint8]:
 
 
 def _is_whole(data: bytes, name: object) -> bool:
-    """Left to themselves, libjpeg fills a missing end with grey and libpng prints about it."""
+    """Whether the file has its end: libjpeg would fill in grey, and libpng would print."""
     if data.startswith(_PNG) and len(data) >= 24:
         width, height = struct.unpack_from(">II", data, 16)
         check_size(width, height, name)

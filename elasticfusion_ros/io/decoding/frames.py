@@ -107,7 +107,7 @@ class FrameDecoder:
 
 
 def _as_fine_as(lens: Lens, depth_camera: Camera) -> Lens:
-    """Registering depth to a far finer colour image would add work and no detail."""
+    """The colour lens at about depth's resolution: registering to a finer one only adds work."""
     factor = max(1, round(lens.camera.fx / depth_camera.fx))
     return lens.resized(max(lens.camera.width // factor, 1), max(lens.camera.height // factor, 1))
 

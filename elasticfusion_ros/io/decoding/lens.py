@@ -27,7 +27,7 @@ def same_shape(width: int, height: int, other_width: int, other_height: int) -> 
 
 
 def resize_colour(colour: NDArray[np.uint8], width: int, height: int) -> NDArray[np.uint8]:
-    """The image itself, if it has that size already."""
+    """The image at the given size; not a copy, if it has that size already."""
     if colour.shape[:2] == (height, width):
         return colour
     return np.asarray(cv2.resize(colour, (width, height), interpolation=cv2.INTER_AREA), np.uint8)
@@ -103,7 +103,7 @@ class Lens:
         return replace(self, camera=camera)
 
     def undistort_depth(self, depth: NDArray[Any]) -> NDArray[Any]:
-        """By the nearest reading: a blend of two surfaces would lie on neither."""
+        """Undistort by the nearest reading: a blend of two surfaces would lie on neither."""
         maps = _undistortion_maps(self)
         return depth if maps is None else cv2.remap(depth, maps[0], np.empty(0), cv2.INTER_NEAREST)
 

@@ -16,11 +16,11 @@ _MAX_SAMPLES = 4000
 _GRAVITY_WINDOW_S = 0.25
 _GRAVITY, _GRAVITY_TOLERANCE = 9.81, 1.0  # any other force is a shake, or is in other units
 _NOT_GIVEN = -1  # as the first number of a covariance
-_PATIENCE_S = 2.0  # before a sensor that has never been of use is complained of
+_PATIENCE_S = 2.0  # before the warning about a sensor that has given no usable reading
 
 
 class RobotFeed:
-    """Ask for the frames in order of time.
+    """Makes each frame's `RobotReadings`. Ask for the frames in order of time.
 
     Only a frame named "odom" or `odom` is the wheels': others may hold a motion capture.
     """
@@ -93,7 +93,7 @@ class RobotFeed:
         return bool(np.diff(edges_s).max() <= 2 * TIMELY_S)
 
     def _expect(self, sensor: str, is_useful: bool, trouble: str, time_s: float) -> None:
-        """Warn once of a sensor that is never of use. Odometry warns of one that drops out."""
+        """Warn once if a sensor never gives a reading. The tracker warns of one that drops out."""
         since_s = self._useless_since_s.setdefault(sensor, time_s)
         overdue = time_s - since_s > _PATIENCE_S
         if overdue and not is_useful:
@@ -103,7 +103,7 @@ class RobotFeed:
 
 
 def _named(frames: list[Ancestor], name: str) -> Ancestor | None:
-    """A robot's name may come first, as in `robot1/odom`."""
+    """Whether a TF frame has this name, perhaps after a robot's, as in `robot1/odom`."""
     return next((each for each in frames if f"/{each.name}".endswith(f"/{name}")), None)
 
 

@@ -10,9 +10,9 @@ from elasticfusion_ros.core.geometry.transforms import Transform, from_twist, in
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
 
-TIMELY_S = 0.15  # how far a motion is continued beyond the newest word of it
+TIMELY_S = 0.15  # how far a link is extrapolated beyond its newest transform
 _HISTORY = 400  # of each moving link
-_LONGEST_GAP_S = 0.5
+_MAX_GAP_S = 0.5
 _RESTART_S = 1.0  # time that goes back by more has started again
 
 
@@ -99,7 +99,7 @@ def _at(history: deque[Message], time_s: float) -> tuple[str, Transform, bool]:
     between = stamp_s(first) <= time_s <= stamp_s(second)
     # Two stamps that nearly coincide say nothing of the speed.
     continued = gap_s <= min(TIMELY_S, 20 * span_s)
-    if not (0 < span_s <= _LONGEST_GAP_S and (between or continued)):
+    if not (0 < span_s <= _MAX_GAP_S and (between or continued)):
         return frame_id(nearest), _matrix(nearest), gap_s < 0.01
     start = _matrix(first)
     twist = to_twist(inverse(start) @ _matrix(second)) * (time_s - stamp_s(first)) / span_s

@@ -1,20 +1,15 @@
-"""The files in an output folder, written so that a failure leaves the earlier ones whole."""
+"""The output files' names, and checks and atomic writing that keep earlier files whole."""
 
 import contextlib
 import glob
-import json
 import os
 import tempfile
 import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-from elasticfusion_ros.core.cloud import Cloud
-from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import OutputError
-from elasticfusion_ros.io.exports.ply import write_ply
-from elasticfusion_ros.io.sources.poses import format_trajectory
 from elasticfusion_ros.wording import Option
 
 TRAJECTORY_FILE = "trajectory.txt"
@@ -42,14 +37,14 @@ def check_writable(folder: str | Path) -> None:
 
 
 def check_apart(saved_map: str | Path, folder: str | Path) -> None:
-    """A localising run must not replace the results of the run that made its map."""
+    """Refuse to write a localising run's results over those that belong to its map."""
     own = Path(folder).expanduser().resolve()
     if Path(saved_map).expanduser().resolve() in (own, own / SAVED_MAP_FILE):
         raise _unwritable(own, "localising would replace the results that belong to its map")
 
 
 def check_unused(*files: Path) -> None:
-    """For a run with no surfel or no pose, which must not take the place of earlier results."""
+    """Refuse if any of the files exists: an empty map must not replace earlier results."""
     for file in files:
         if os.path.isfile(file.expanduser()):
             raise OutputError(
@@ -58,28 +53,8 @@ def check_unused(*files: Path) -> None:
             )
 
 
-def write_results(
-    folder: str | Path,
-    trajectory: Trajectory,
-    cloud: Cloud,
-    report: Mapping[str, Any],
-    more: Writers | None = None,
-) -> None:
-    """Write the trajectory, the map, the report and `more`, making the folder if need be."""
-    check_writable(folder)
-    replace_together(
-        Path(folder).expanduser(),
-        {
-            TRAJECTORY_FILE: lambda file: file.write(format_trajectory(trajectory).encode()),
-            MAP_FILE: lambda file: write_ply(file, cloud),
-            REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
-            **(more or {}),
-        },
-    )
-
-
 def replace_together(folder: Path, writers: Writers) -> None:
-    """No file takes its real name until every one is on the disk."""
+    """Write files under temporary names, and rename them once every one is on the disk."""
     drafts = {name: folder / f".{name}.{threading.get_native_id()}.part" for name in writers}
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -100,7 +75,7 @@ def replace_together(folder: Path, writers: Writers) -> None:
 
 
 def _remove_abandoned_drafts(folder: Path, name: str) -> None:
-    """A killed writer leaves its draft behind, and that of a map is large."""
+    """Delete the temporary files that killed processes left, which can be large."""
     for draft in folder.glob(f".{glob.escape(name)}.*.part"):
         writer = draft.suffixes[-2][1:]
         if Path("/proc/self").exists() and not Path("/proc", writer).exists():

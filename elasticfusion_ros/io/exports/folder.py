@@ -1,22 +1,37 @@
-"""Which files a run leaves in its output folder."""
+"""Writes an `Outcome` as the files of an output folder."""
 
+import json
 import logging
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.io.exports.direction_files import DIRECTIONS_FILE
-from elasticfusion_ros.io.exports.export import RESULT_FILES, Writers, write_results
+from elasticfusion_ros.io.exports.export import (
+    MAP_FILE,
+    REPORT_FILE,
+    RESULT_FILES,
+    TRAJECTORY_FILE,
+    Writers,
+    check_writable,
+    replace_together,
+)
 from elasticfusion_ros.io.exports.grid_files import GRID_FILE, GRID_IMAGE_FILE, grid_writers
 from elasticfusion_ros.io.exports.light_files import LIGHTS_FILE, light_writers
 from elasticfusion_ros.io.exports.mesh_file import MESH_FILE
 from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.exports.ply import write_ply
 from elasticfusion_ros.io.report.page.writer import page_writers
+from elasticfusion_ros.io.sources.poses import format_trajectory
 
 _log = logging.getLogger(__name__)
 _OPTIONAL_FILES = DIRECTIONS_FILE, GRID_FILE, GRID_IMAGE_FILE, LIGHTS_FILE, MESH_FILE
 
 
 def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
-    """Write it and `more`, and give the files' names. A failure leaves old files whole."""
+    """Write the outcome and `more`, and return the names. A failure leaves old files whole."""
     writers = {**page_writers(outcome), **more}
     if outcome.grid:
         writers |= grid_writers(outcome.grid)
@@ -32,3 +47,23 @@ def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
             ", ".join(older),
         )
     return [*RESULT_FILES, *writers]
+
+
+def write_results(
+    folder: str | Path,
+    trajectory: Trajectory,
+    cloud: Cloud,
+    report: Mapping[str, Any],
+    more: Writers | None = None,
+) -> None:
+    """Write the trajectory, the map, the report and `more`, making the folder if need be."""
+    check_writable(folder)
+    replace_together(
+        Path(folder).expanduser(),
+        {
+            TRAJECTORY_FILE: lambda file: file.write(format_trajectory(trajectory).encode()),
+            MAP_FILE: lambda file: write_ply(file, cloud),
+            REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
+            **(more or {}),
+        },
+    )

@@ -11,7 +11,7 @@ _FREE_GREY, _OCCUPIED_GREY, UNKNOWN_GREY = 254, 0, 205
 
 
 def grid_image(cells: NDArray[np.int8]) -> NDArray[np.uint8]:
-    """In greys, with the greatest y at the top."""
+    """The grid as a grey image, with the greatest y at the top."""
     greys = np.select(
         [cells == FREE, cells == OCCUPIED], [_FREE_GREY, _OCCUPIED_GREY], UNKNOWN_GREY
     )
@@ -19,7 +19,7 @@ def grid_image(cells: NDArray[np.int8]) -> NDArray[np.uint8]:
 
 
 def grid_writers(grid: OccupancyGrid) -> Writers:
-    """By the files' names."""
+    """The writers of the grid's image and YAML file, by file name."""
     image = b"P5\n%d %d\n255\n" % grid.cells.shape[::-1] + grid_image(grid.cells).tobytes()
     # The unknown grey is an occupancy of 0.19608. The usual free_thresh, 0.25, would make it free.
     description = (

@@ -14,7 +14,7 @@ _FACE = np.dtype([("count", "u1"), ("vertices", "<i4", 3)])
 
 
 def mesh_writers(mesh: Mesh) -> Writers:
-    """For `write_results`."""
+    """The writer of `mesh.ply`, by file name."""
     return {MESH_FILE: partial(_write, mesh)}
 
 

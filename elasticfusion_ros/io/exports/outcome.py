@@ -1,4 +1,4 @@
-"""What a run has made."""
+"""The results of a session, as the exports and the report page read them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from elasticfusion_ros.io.report.evaluation import Evaluation
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """It holds copies, so any thread may write it."""
+    """A session's map, trajectory and report. They are copies, so any thread may write them."""
 
     report: Mapping[str, Any]
     trajectory: Trajectory

@@ -17,12 +17,12 @@ Picture = NDArray[np.uint8]
 FIELD_OF_VIEW_DEG = 45.0
 _OVERSAMPLING = 2
 _NEAREST_M = 0.05
-_LARGEST_RADIUS_PX = 12
+_MAX_RADIUS_PX = 12
 _SURFELS_AT_ONCE = 1 << 18
 _SURFELS_TO_FRAME = 20_000
 _PATH_COLOUR = (255, 80, 0)
 _FARTHEST = 0x7FFFFFFF << 32
-_RIM_PX = 2 * _LARGEST_RADIUS_PX  # round the image, so that no splat needs clipping
+_RIM_PX = 2 * _MAX_RADIUS_PX  # round the image, so that no splat needs clipping
 _STEP_BACK_M = 0.6
 
 
@@ -76,7 +76,7 @@ def behind(map_from_camera: Transform, camera: Camera | None) -> Transform:
 
 
 def bulk(cloud: Cloud) -> Array:
-    """A sample of the map to frame a view by. Strays are pulled in, lest they shrink the rest."""
+    """A sample of the map's points for framing a view, with outliers pulled in."""
     points = cloud.positions[:: len(cloud) // _SURFELS_TO_FRAME + 1].astype(np.float64)
     return points.clip(*np.percentile(points, [0.2, 99.8], axis=0)) if len(points) else points
 
@@ -141,7 +141,7 @@ def _splat(
     shaded = cloud.colours[part][shown] * (0.75 + 0.25 * np.abs(normals[:, 2:]))
     depth_bits = points[:, 2].astype(np.float32).view(np.int32).astype(np.int64)
     surfel_keys = depth_bits << 32 | shaded.astype(np.int64) @ np.array([1, 1 << 8, 1 << 16])
-    radii_px = (camera.fx * cloud.radii[part][shown] / points[:, 2]).clip(1, _LARGEST_RADIUS_PX)
+    radii_px = (camera.fx * cloud.radii[part][shown] / points[:, 2]).clip(1, _MAX_RADIUS_PX)
     x, y = _pixels(camera, points).T
     inside = (x > -radii_px) & (x < camera.width + radii_px)
     inside &= (y > -radii_px) & (y < camera.height + radii_px)

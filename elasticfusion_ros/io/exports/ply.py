@@ -19,7 +19,7 @@ _PROPERTIES = {
     "segments": ("int", ("segment",)),
     "sigmas": ("float", ("sigma",)),
 }
-_ALWAYS = 5  # the first so many; the others are optional
+_ALWAYS = 5  # this many of those arrays are required; the others are optional
 _TYPES = {"float": "<f4", "uchar": "u1", "int": "<i4"}
 
 

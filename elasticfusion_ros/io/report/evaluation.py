@@ -84,7 +84,7 @@ def evaluate(estimate: Trajectory, truth: Trajectory) -> Evaluation:
 
 
 def evaluate_if_possible(estimate: Trajectory, truth: Trajectory | None) -> Evaluation | None:
-    """For a run, which a ground truth that does not fit must not end."""
+    """As `evaluate`, but None if the ground truth is missing or does not fit."""
     try:
         return None if truth is None else evaluate(estimate, truth)
     except InputError as error:

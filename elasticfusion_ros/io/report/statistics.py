@@ -19,7 +19,7 @@ class Statistics:
     """Wall time per frame and per stage, and the state in which each frame ended."""
 
     def __init__(self, is_searching: bool = False) -> None:
-        """`is_searching` puts the lost frames at the start down to the search in a loaded map."""
+        """With `is_searching`, lost frames at the start count as the search in a loaded map."""
         self._loss_causes: Counter[str] = Counter()
         self._current_cause = "search" if is_searching else None
         self._frame_ms = array("f")
@@ -37,7 +37,7 @@ class Statistics:
         self._unbooked_ms += elapsed_ms
 
     def end_frame(self, tracking: Tracking, loss_cause: str | None) -> None:
-        """Book the stages since the last frame as this one's. A loss keeps its first cause."""
+        """Record the frame's state and stage times. A loss keeps its first frame's cause."""
         if tracking.pose is None:
             self._current_cause = self._current_cause or loss_cause or "search"
             self._loss_causes[self._current_cause] += 1

@@ -36,7 +36,7 @@ class Verdict:
 
 
 def judge(report: Report) -> Verdict:
-    """Without ground truth it speaks of tracking alone, and says so."""
+    """Grade a report: by tracking alone, unless it has a comparison with ground truth."""
     frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
     advice = [*list_warnings(report), *_logged_warnings(report)]
     if not report["surfels"]:

@@ -70,7 +70,7 @@ _FREIBURG = {
 
 
 def freiburg_intrinsics(name: str) -> Intrinsics | None:
-    """Those of the TUM benchmark's camera that `name` mentions, if any."""
+    """The intrinsics of the TUM benchmark's camera that `name` mentions, if any."""
     match = re.search(r"(?:freiburg|(?<![a-z])fr)([123])(?!\d)", name.lower())
     if match is None:
         return None

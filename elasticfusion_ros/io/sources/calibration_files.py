@@ -35,20 +35,20 @@ _PINHOLE_KEYS = (("fx", "fy", "cx", "cy"), ("fx", "fy", "ppx", "ppy"))
 _NAMED_VALUE = re.compile(
     rf"""\b({"|".join(_MATRIX_KEYS)}|fx)["']?\s*[:=]\s*[-+\[\d!\n.]|^\s*\{{""", re.IGNORECASE
 )
-_LARGEST_KB = 256
+_MAX_KB = 256
 
 
 def find_intrinsics(*folders: Path) -> Intrinsics | None:
-    """From the first file with one of the usual names in any of the folders."""
+    """Read the first calibration file with a usual name in any of the folders."""
     path = next(filter(None, (child(folder, *_USUAL_NAMES) for folder in folders)), None)
     return None if path is None else read_intrinsics(path)
 
 
 def read_intrinsics(path: Path) -> Intrinsics:
-    """The file's form is told from its content."""
+    """Read a calibration file, telling its format from its content."""
     text = re.sub(r"(?m)^\s*(#|//).*", "", read_text(path))
-    if len(text) > _LARGEST_KB << 10:
-        raise InputError(f"{path} is over {_LARGEST_KB} kB, so is no camera: write {_EXPECTED}.")
+    if len(text) > _MAX_KB << 10:
+        raise InputError(f"{path} is over {_MAX_KB} kB, so is no camera: write {_EXPECTED}.")
     if not _NAMED_VALUE.search(text):
         return _from_table(path)
     try:

@@ -1,4 +1,4 @@
-"""Finding files in folders that other systems have renamed and littered."""
+"""Finding files in folders where other systems have changed names or added hidden files."""
 
 import re
 import unicodedata

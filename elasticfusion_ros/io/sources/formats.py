@@ -88,7 +88,7 @@ def _is_bag(path: Path) -> bool:
 
 
 def _may_be_recording(entry: Path) -> bool:
-    """Without reading it, which is slow and may warn."""
+    """A test by names alone, since reading a recording is slow and may warn."""
     try:
         if not entry.is_dir():
             return _is_log(entry) or is_bag_file(entry)

@@ -27,7 +27,7 @@ def suits(folder: Path) -> bool:
 
 
 def read(folder: Path) -> Source:
-    """The recording in a folder that suits."""
+    """Read a folder for which `suits` is true."""
     files: dict[str, dict[int, Path]] = {"depth": {}, "color": {}, "pose": {}}
     for path in entries(folder):
         if match := _NAME.fullmatch(path.name):

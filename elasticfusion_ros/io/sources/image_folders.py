@@ -36,7 +36,7 @@ def suits(folder: Path) -> bool:
 
 
 def read(folder: Path) -> Source:
-    """The recording in a folder that suits."""
+    """Read a folder for which `suits` is true."""
     depth_files, colour_files = _streams(folder)
     depths, colours = _numbered(depth_files), _numbered(colour_files)
     home = depth_files[0].parent.resolve()

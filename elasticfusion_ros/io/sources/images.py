@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.codecs import (
-    LARGEST_SIDE_PX,
+    MAX_SIDE_PX,
     check_size,
     decode_file,
     decode_rgb,
@@ -22,7 +22,7 @@ Images = tuple[NDArray[Any], NDArray[np.uint8] | None]
 NO_READING = 65535
 DEPTH_SUFFIXES = (".png", ".pgm", ".tif", ".tiff", ".pfm", ".npy")
 COLOUR_SUFFIXES = (".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".bmp", ".tif", ".tiff", ".webp")
-_LARGEST_FILE_BYTES = 8 * LARGEST_SIDE_PX**2
+_MAX_FILE_BYTES = 8 * MAX_SIDE_PX**2
 
 
 def read_images(depth_path: Path, colour_path: Path | None) -> Images:
@@ -58,8 +58,8 @@ def stored_depth(frame: Frame, units_per_metre: float) -> NDArray[np.uint16]:
 def _read(path: Path) -> bytes:
     try:
         found = respelt(path)
-        if found.stat().st_size > _LARGEST_FILE_BYTES:
-            raise InputError(f"{path} is over {_LARGEST_FILE_BYTES >> 20} MB: give an image.")
+        if found.stat().st_size > _MAX_FILE_BYTES:
+            raise InputError(f"{path} is over {_MAX_FILE_BYTES >> 20} MB: give an image.")
         return found.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}): restore the file.") from error

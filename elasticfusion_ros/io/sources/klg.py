@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.decoding.codecs import LARGEST_SIDE_PX, decode_file
+from elasticfusion_ros.io.decoding.codecs import MAX_SIDE_PX, decode_file
 from elasticfusion_ros.io.sources import stamps
 from elasticfusion_ros.io.sources.calibration import KLG, Intrinsics, Size
 from elasticfusion_ros.io.sources.calibration_files import find_intrinsics
@@ -29,7 +29,7 @@ LAYOUT = "ElasticFusion log"
 
 _log = logging.getLogger(__name__)
 _COUNT, _FRAME_HEADER = struct.Struct("<i"), struct.Struct("<qii")
-_MAX_PIXELS = LARGEST_SIDE_PX**2
+_MAX_PIXELS = MAX_SIDE_PX**2
 _DAY_US = 86_400e6
 _JPEG = b"\xff\xd8\xff"
 
@@ -87,7 +87,7 @@ def _scan(path: Path) -> list[_Record]:
             at = start + depth_bytes + colour_bytes
     if not records:
         raise InputError(
-            f"{path} holds no whole frame of up to {LARGEST_SIDE_PX} pixels a side: it is cut "
+            f"{path} holds no whole frame of up to {MAX_SIDE_PX} pixels a side: it is cut "
             "off, or is no .klg log. Restore the file."
         )
     if stated != len(records) or at != end:
@@ -135,8 +135,8 @@ class _Log:
 
     @cached_property
     def _size(self) -> Size:
-        """That of a JPEG with as many pixels; else the one that centres the principal point."""
-        # The middle frame has the casting vote, should the first be damaged.
+        """The image size: a JPEG's with as many pixels, else one centred on the intrinsics."""
+        # The middle frame is tried too, in case the first is damaged.
         tried = [self._records[index] for index in (0, len(self._records) // 2, -1)]
         counts = [len(_inflate(d, 2 * _MAX_PIXELS) or d) // 2 for d, _ in map(self._read, tried)]
         pixels = max(counts, key=counts.count)
@@ -149,7 +149,7 @@ class _Log:
             except InputError:
                 pass  # that frame will be skipped with this message
         _, _, cx, cy = self.intrinsics.values
-        widths = [width for width in range(1, LARGEST_SIDE_PX + 1) if pixels % width == 0]
+        widths = [width for width in range(1, MAX_SIDE_PX + 1) if pixels % width == 0]
         shape = (abs(cx) + 0.5) / (abs(cy) + 0.5)
         width = min(widths, key=lambda width: abs(math.log(width**2 / max(pixels, 1) / shape)))
         stated = self.intrinsics.size

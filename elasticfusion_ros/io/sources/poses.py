@@ -25,8 +25,8 @@ _MATRIX = "a 4x4 matrix, row after row"
 _COLUMNS = "timestamp tx ty tz qx qy qz qw"
 _EXPECTED = f"eight numbers, '{_COLUMNS}', with a quaternion of length 1"
 _SYNONYMS = dict.fromkeys(("t", "time", "stamp"), "timestamp") | {"x": "tx", "y": "ty", "z": "tz"}
-_LONGEST_GAP_S = 0.25
-_LONGEST_GAP_STEPS = 2.5  # so that a sparse file is usable, even with a line missing
+_MAX_GAP_S = 0.25
+_MAX_GAP_STEPS = 2.5  # so that a sparse file is usable, even with a line missing
 _ROUNDING_S = 1e-4  # files often give stamps to four decimals
 
 
@@ -89,7 +89,7 @@ def read_matrices(path: Path, stamp_of_frame: Mapping[float, float]) -> Trajecto
 
 
 def _from_matrices(matrices: Mapping[float, list[float]]) -> Trajectory | None:
-    """The publishers mark untracked frames with -inf."""
+    """A trajectory from matrices, less those of -inf, which mark untracked frames."""
     stamps = sorted(stamp for stamp, values in matrices.items() if np.isfinite(values).all())
     poses = np.reshape([matrices[stamp] for stamp in stamps], (-1, 4, 4))
     return Trajectory(np.array(stamps), poses) if stamps else None
@@ -125,7 +125,7 @@ def to_quaternion(pose: Transform) -> Array:
 
 
 def _rotations(quaternions: Array) -> Array:
-    """SciPy does this too, but importing it would delay the first frame."""
+    """Quaternions as matrices. SciPy has this, but importing it would delay the first frame."""
     unit = quaternions / np.linalg.norm(quaternions, axis=1, keepdims=True)
     cross = np.cross(np.eye(3), unit[:, None, :3])
     return np.asarray(np.eye(3) + 2 * (unit[:, 3, None, None] * cross + cross @ cross), np.float64)
@@ -148,7 +148,7 @@ class PoseInterpolator:
         unit_s = guess_unit_s(trajectory.stamps)
         self._rounding = _ROUNDING_S / unit_s
         self._longest_gap = max(
-            _LONGEST_GAP_S / unit_s, _LONGEST_GAP_STEPS * typical_step(trajectory.stamps)
+            _MAX_GAP_S / unit_s, _MAX_GAP_STEPS * typical_step(trajectory.stamps)
         )
 
     def at(self, stamp: float) -> Transform | None:

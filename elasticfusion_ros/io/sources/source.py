@@ -1,4 +1,4 @@
-"""What the reader of a format gets and hands over. The rest is the same for every format."""
+"""The interface of a format's reader: `Choices` in, a `Source` out."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""What stamps count, and which stamps of two streams belong together."""
+"""The unit of a recording's stamps, and the pairing of two streams by stamp."""
 
 import logging
 
@@ -11,8 +11,8 @@ from elasticfusion_ros.errors import InputError
 FRAME_S = 1 / 30
 SAME_MOMENT_S = 0.02  # the TUM benchmark's limit, for images and for ground truth
 _FARTHEST_COLOUR_S = 0.07  # two frames: one dropped colour image leaves no depth image bare
-_LONGEST_STEP_S = 5.0
-_LARGEST_FRAME_NUMBER = 1e7
+_MAX_STEP_S = 5.0
+_MAX_FRAME_NUMBER = 1e7
 
 _log = logging.getLogger(__name__)
 Indices = NDArray[np.intp]
@@ -26,10 +26,10 @@ def typical_step(stamps: Array) -> float:
 def guess_unit_s(stamps: Array) -> float:
     """Seconds per unit of sorted stamps: frame numbers, or the unit that gives a camera's rate."""
     step = typical_step(stamps)
-    counted = np.all(stamps == np.round(stamps)) and np.all(stamps < _LARGEST_FRAME_NUMBER)
-    if counted and step <= _LONGEST_STEP_S:
+    counted = np.all(stamps == np.round(stamps)) and np.all(stamps < _MAX_FRAME_NUMBER)
+    if counted and step <= _MAX_STEP_S:
         return FRAME_S
-    return next((unit for unit in (1.0, 1e-3, 1e-6) if step * unit <= _LONGEST_STEP_S), 1e-9)
+    return next((unit for unit in (1.0, 1e-3, 1e-6) if step * unit <= _MAX_STEP_S), 1e-9)
 
 
 def nearest(stamps: Array, wanted: Array) -> Indices:
@@ -80,7 +80,7 @@ def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
 
 
 def pair_numbers(depths: Array, colours: Array) -> Indices:
-    """The same for sorted frame numbers. Two sequences that count differently pair by position."""
+    """As `pair_images`, for frame numbers. Sequences that count differently pair by position."""
     if not len(colours):
         return np.full(len(depths), -1, np.intp)
     partners = nearest(colours, depths)
@@ -99,7 +99,7 @@ def pair_numbers(depths: Array, colours: Array) -> Indices:
 
 
 def warn_of_bare_depth(has_colour: NDArray[np.bool_]) -> None:
-    """Say once how many frames of a colour recording have none."""
+    """Warn once of how many frames of a colour recording have no colour image."""
     if not has_colour.all():
         _log.warning(
             "%d of %d depth images have no colour image of the same moment: they are tracked by "

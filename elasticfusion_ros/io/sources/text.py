@@ -1,4 +1,4 @@
-"""The one way in for text that users write: lists, calibrations, poses and settings."""
+"""Reads the text files that users write: lists, calibrations, poses and settings."""
 
 import codecs
 import math
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from elasticfusion_ros.errors import InputError
 
-_LARGEST_MB = 64
+_MAX_MB = 64
 _COMMENT = re.compile(r"""(^["']?|\s)#.*""")
 _WORD = re.compile(r'"[^"]*"|[^\s;]+')
 _FIELD = re.compile(r'"[^"]*"|[^\s;,\[\]]+')
@@ -19,11 +19,11 @@ def read_text(path: Path) -> str:
     """A file's text with Unix line ends, whatever editor or system saved it."""
     try:
         with path.open("rb") as file:
-            data = file.read((_LARGEST_MB << 20) + 1)
+            data = file.read((_MAX_MB << 20) + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}): check the path.") from error
-    if len(data) > _LARGEST_MB << 20:
-        raise InputError(f"{path} is over {_LARGEST_MB} MB: give a text file, or split this one.")
+    if len(data) > _MAX_MB << 20:
+        raise InputError(f"{path} is over {_MAX_MB} MB: give a text file, or split this one.")
     text = _decode(data).rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data: give a text file.")

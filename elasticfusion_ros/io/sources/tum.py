@@ -32,7 +32,7 @@ def suits(folder: Path) -> bool:
 
 
 def read(folder: Path) -> Source:
-    """The recording in a folder that suits."""
+    """Read a folder for which `suits` is true."""
     icl_truths = sorted(folder.glob("[!.]*.gt.freiburg"))
     name = folder.resolve().name
     is_icl = bool(icl_truths or _ICL_NAME.search(name))

@@ -38,7 +38,7 @@ class _Lamp:
 
 
 class Figure:
-    """Hidden by what each frame's depth shows, and lit by the lights, or evenly without any."""
+    """A virtual figure, occluded by each frame's depth and lit by the lights, if any."""
 
     def __init__(
         self, stand: Stand, height_m: float, lights: Sequence[Light], cloud: Cloud
@@ -115,7 +115,7 @@ class Figure:
         return np.asarray(np.outer(diffuse, self._colours[ball]) + gloss[:, None])
 
     def _may_darken(self, points: Array) -> np.ndarray:
-        """A quick test that leaves out most of the image."""
+        """Which points the figure may shadow: a quick test that leaves out most of the image."""
         offsets = points - self._middle.astype(np.float32)
         maybe = np.einsum("ij,ij->i", offsets, offsets) < (1.5 * self._height_m) ** 2
         for lamp in self._lamps:
@@ -124,7 +124,7 @@ class Figure:
         return np.asarray(maybe)
 
     def _light_left(self, points: Array) -> Array:
-        """The factor on real points. Where real geometry already hides a lamp, nothing changes."""
+        """The shadow's factor on real points; 1 where real geometry hides the lamp already."""
         gaps = np.linalg.norm(points - self._centres[0], axis=1) / self._radii_m[0]
         left = 1 - _CONTACT * np.maximum(np.maximum(gaps, 1) ** -3 - 0.02, 0)
         lost = (
@@ -171,7 +171,7 @@ def _pixel_rays(camera: Camera) -> Floats2:
 
 
 def _filled_depth(frame: Frame) -> Floats2:
-    """In metres. Small holes, as along outlines, take the farthest reading beside them."""
+    """Depth in metres. Small holes, as along outlines, take the farthest reading beside them."""
     read = (frame.depth > 0) & (frame.depth < 65535)
     depth_m = (np.where(read, frame.depth, 0) * frame.metres_per_unit).astype(np.float32)
     for _ in range(frame.camera.width // 160 + 1):
@@ -183,7 +183,7 @@ def _shadow_map(light: Light, target: Array, height_m: float, cloud: Cloud) -> D
     """The map as the light sees it round a target, without the light's own body."""
     ahead = target - light.position
     distance_m = float(np.linalg.norm(ahead))
-    axis = np.cross([0, 0, 1], ahead) + np.array([1e-9, 0, 0])  # even straight down, it is an axis
+    axis = np.cross([0, 0, 1], ahead) + np.array([1e-9, 0, 0])  # never zero, even straight down
     turn = _unit(axis) * np.arctan2(np.linalg.norm(axis), ahead[2])
     focal_px = max(distance_m, 0.1) / max(_SHADOW_TEXEL_M, 2 * height_m / _SHADOW_MAP_PX)
     size, middle = _SHADOW_MAP_PX, (_SHADOW_MAP_PX - 1) / 2

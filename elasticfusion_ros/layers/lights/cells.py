@@ -56,7 +56,7 @@ class Cells:
             self._hold(self.used, 2 * len(self._records))
 
     def deform(self, deformation: Deformation, kept: NDArray[Any]) -> None:
-        """Hold these cells alone, moved with the map. Of two that meet, the earlier stays."""
+        """Keep only these cells, moved with the map. Of two that meet, the earlier stays."""
         kept = kept.copy()
         anchors = TimedPoints(kept["position"].astype(np.float64), kept["born_s"])
         kept["position"] = deformation.move(anchors).positions

@@ -38,7 +38,7 @@ def find_lights(voxels: NDArray[Any], config: LightsConfig) -> tuple[Light, ...]
 
 
 def _outshone(voxels: NDArray[Any]) -> NDArray[np.bool_]:
-    """Such as the ceiling that a lamp lights up."""
+    """Which voxels are much darker than one nearby, such as a ceiling that a lamp lights up."""
     greys, positions = voxels["grey"], voxels["position"]
     outshone, settled = np.zeros((2, len(voxels)), bool)
     while not settled.all():

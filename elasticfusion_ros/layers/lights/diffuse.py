@@ -1,4 +1,4 @@
-"""Parts a frame's highlights from its diffuse colour (journal paper, section 7.1.1).
+"""Separates a frame's highlights from its diffuse colour (journal paper, section 7.1.1).
 
 The paper compares each surfel with its pixel while it fuses. Here the frame is compared with the
 map's last prediction just before, so fusion needs no change and surfels need no further fields.

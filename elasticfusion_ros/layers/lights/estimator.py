@@ -17,7 +17,7 @@ class LightEstimator:
         self.lights: tuple[Light, ...] = ()
 
     def estimate(self, reflections: Reflections) -> Lights | None:
-        """Take in one frame's reflections. The lights are renewed when it brings a surface."""
+        """Add one frame's reflections. Returns new lights if they include a surface."""
         for deformation in reflections.deformations:
             self.grid.deform(deformation)
         if len(reflections.surface):

@@ -98,11 +98,11 @@ class HighlightFilter:
         return Reflections(revision, deformations, last.map_from_camera[:3, 3], *rays, *surface)
 
     def forget(self) -> None:
-        """Forget the surface's brightest views."""
+        """Forget each patch's brightest view, so that all rays are sent again."""
         self._brightest = BrightestViews()
 
     def deform(self, deformation: Deformation) -> None:
-        """Follow the map."""
+        """Move the recorded patches with a deformation of the map."""
         self._brightest.deform(deformation)
         self._deformations.append(deformation)
 

@@ -28,7 +28,7 @@ class Lighting:
 
     @property
     def lights(self) -> list[Light]:
-        """Each light once."""
+        """The lights found now and earlier, without duplicates."""
         return each_once(self.earlier, self.found)
 
     def start_afresh(self) -> None:
@@ -38,17 +38,17 @@ class Lighting:
             self.highlights.forget()
 
     def diffuse(self, frame: TrackedFrame) -> View:
-        """What to fuse of a frame."""
+        """The frame's view for fusion: without highlights, if lights are on."""
         return self.highlights.remove(frame) if self.highlights else frame.view
 
     def masked(self, pose: OdometryPose, drawn: TimedView, map_from_camera: Transform) -> View:
-        """What to track against."""
+        """The prediction for tracking: masked where lights are reflected, if lights are on."""
         if not self.highlights:
             return drawn.view
         return self.highlights.mask(pose, drawn, map_from_camera, self.lights)
 
     def deform(self, deformation: Deformation) -> None:
-        """Follow the map."""
+        """Move the lights with a deformation of the map."""
         self.found = tuple(light.moved(deformation) for light in self.found)
         self.earlier = tuple(light.moved(deformation) for light in self.earlier)
         if self.highlights:

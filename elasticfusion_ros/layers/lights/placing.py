@@ -68,7 +68,7 @@ class DepthMap:
 
 
 def stand_near(cloud: Cloud, point: Sequence[float], height_m: float) -> Stand:
-    """On the mapped surface nearest to a point."""
+    """A stand on the mapped surface nearest to a point."""
     gaps_m = np.linalg.norm(cloud.positions - np.array(point), axis=1)
     nearest = cloud.positions[gaps_m.argmin()]
     if not gaps_m.min() <= _SNAP_M:

@@ -20,7 +20,7 @@ from elasticfusion_ros.layers.lights.cells import ANCHOR, Cells, Index, anchor, 
 from elasticfusion_ros.layers.lights.mirroring import at_pixel, reflected
 
 _PATCH_M = 0.04
-_BRIGHTER = 1.2  # than its brightest view so far: noise alone sets no new record
+_BRIGHTER = 1.2  # a patch must exceed its brightest view by this, which noise does not
 _MAX_PIXELS = 1500  # of one frame; they bound its time
 
 PATCH = np.dtype([*ANCHOR, ("excess", "f4")])  # equation 30, at its brightest view
@@ -40,7 +40,7 @@ class BrightestViews:
         view, flat = predicted.view, excess.ravel()
         lit = np.flatnonzero(flat > 0)
         lit = lit[:: len(lit) // _MAX_PIXELS + 1]
-        lit = lit[np.argsort(~flat[lit], kind="stable")]  # a patch's brightest pixel speaks for it
+        lit = lit[np.argsort(~flat[lit], kind="stable")]  # each patch uses its brightest pixel
         step = view.camera.width // excess.shape[1]
         rows, columns = np.divmod(lit, excess.shape[1])
         pixels = np.column_stack([rows * step, columns * step, flat[lit]]).astype(np.int32)
@@ -51,7 +51,7 @@ class BrightestViews:
         return TimedPoints.from_table(sent[:, :4]), sent[:, 4:]
 
     def deform(self, deformation: Deformation) -> None:
-        """Follow the map."""
+        """Move the patches with a deformation of the map."""
         self.cells.deform(deformation, self.cells.used)
 
 

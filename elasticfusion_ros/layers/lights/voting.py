@@ -162,7 +162,7 @@ def _cast_cones(
         side = unit(cross(axis, (one, zero, zero) if abs(axis[0]) < 0.5 else (zero, one, zero)))
         up = cross(axis, side)
         for k in range(CONE_RAYS):
-            # A sunflower's pattern, which goes on turning from cone to cone.
+            # A golden-angle spiral, which continues from cone to cone.
             turn = f32(_GOLDEN_ANGLE * (i * CONE_RAYS + k))
             across = plus(scaled(side, math.cos(turn)), scaled(up, math.sin(turn)))
             ray = unit(plus(axis, scaled(across, f32(_CONE_RAD * math.sqrt(k / (CONE_RAYS - 1))))))

@@ -16,13 +16,13 @@ from elasticfusion_ros.maps.directional.observation import (
 
 # A new surfel keeps more than this from all others.
 EDGE_GAP_PX, PLAIN_GAP_PX = 2, 6
-_CELL_PX = 4  # each has one chance in a view
+_CELL_PX = 4  # each cell gets at most one new surfel from a view
 _FAINTEST_EDGE = 2.0  # grey levels per pixel
 _EDGE_SHARE = 0.15  # of an image, at most
 
 
 def edge_gradient(images: Images) -> float:
-    """From which gradient on a pixel counts as an edge."""
+    """The gradient above which a pixel counts as an edge."""
     some = images.gradient[::5, ::5].ravel()
     rank = int((1 - _EDGE_SHARE) * len(some))
     return max(float(np.partition(some, rank)[rank]), _FAINTEST_EDGE)

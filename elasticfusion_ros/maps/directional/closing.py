@@ -39,7 +39,7 @@ def _times(x: Vector, y: Vector, z: Vector, a: Vector) -> Vector:
 
 @inlined
 def _carry(surfel: Any, position: Vector, turn: Any) -> None:
-    """Move all that a surfel knows, as one rigid body."""
+    """Move a surfel's position, normal and statistics by one rigid transform."""
     x, y, z, before = vector(turn[0]), vector(turn[1]), vector(turn[2]), vector(surfel.position)
     for place in (surfel.position, surfel.drawn_position, surfel.observed, surfel.first_position):
         set_vector(place, plus(position, _times(x, y, z, minus(vector(place), before))))
@@ -51,7 +51,7 @@ def _carry(surfel: Any, position: Vector, turn: Any) -> None:
 
 @kernel
 def deform_surfels(surfels: Surfels, nodes: Nodes) -> None:
-    """Runs of surfels share their nodes. Warping the three axes gives each one's rotation."""
+    """Deform the surfels, a run at a time. Warping three axes gives each one's rotation."""
     scratch, turns, start = np.zeros(1, SCRATCH), np.empty((BLOCK, 3, 3), np.float32), 0
     while start < len(surfels):
         s, first, count = scratch[0], first_candidate(nodes.times_s, surfels[start].born_s), 1
@@ -80,7 +80,7 @@ def find_unhidden(
     margin: float,
     found: Ints1,
 ) -> int:
-    """Those that face the camera and are not behind `depth`, up to a share of the image outside."""
+    """The surfels that face the camera, not behind `depth`, in the image or a margin round it."""
     count = 0
     for index, surfel in enumerate(surfels):
         point = move(camera_from_map, vector(surfel.position))

@@ -12,7 +12,6 @@ from elasticfusion_ros.core.geometry.projection import Vector, cross, dot, plus,
 from elasticfusion_ros.maps.directional.symmetric import Symmetric, adjugate, apply
 
 MIN_CONCENTRATION = 1e-2
-LOG_UNIFORM = -math.log(4 * math.pi)  # also the density of one normal under the prior
 _LOG_PRIOR_MASS = math.log(math.pi**2 / 4)  # the integral of t / sinh t
 _QUADRATURE_STEPS, _QUADRATURE_SIGMAS = 24, 6.0
 
@@ -63,10 +62,10 @@ def log_posterior(concentration: float, count: float, length: float) -> float:
 
 @routine
 def draw_concentration(
-    old: float, count: float, length: float, most: float, uniforms: Doubles1
+    old: float, count: float, length: float, max_concentration: float, uniforms: Doubles1
 ) -> float:
     """One step of slice sampling on its logarithm, which shrinks the whole range towards `old`."""
-    low, high, start = math.log(MIN_CONCENTRATION), math.log(most), math.log(old)
+    low, high, start = math.log(MIN_CONCENTRATION), math.log(max_concentration), math.log(old)
     level = log_posterior(old, count, length) + start + math.log1p(-uniforms[0])
     for uniform in uniforms[1:]:
         tried = low + uniform * (high - low)
@@ -77,19 +76,21 @@ def draw_concentration(
 
 
 @inlined
-def likely_concentration(count: float, length: float, most: float) -> float:
+def likely_concentration(count: float, length: float, max_concentration: float) -> float:
     """Near the posterior's peak (Banerjee et al.'s approximation)."""
     mean = min(length / (count + 1), 1 - 1e-12)
-    return min(max(mean * (3 - mean * mean) / (1 - mean * mean), MIN_CONCENTRATION), most)
+    return min(
+        max(mean * (3 - mean * mean) / (1 - mean * mean), MIN_CONCENTRATION), max_concentration
+    )
 
 
 @routine
-def log_evidence(count: float, length: float, most: float) -> float:
+def log_evidence(count: float, length: float, max_concentration: float) -> float:
     """The log of the normals' joint density as one cluster, over that as uniform ones."""
-    peak = likely_concentration(count, length, most)
+    peak = likely_concentration(count, length, max_concentration)
     reach = _QUADRATURE_SIGMAS * (peak + 2) / math.sqrt(count + 1)
     low = max(peak - reach, 0.0)
-    step = (min(peak + reach, most) - low) / _QUADRATURE_STEPS
+    step = (min(peak + reach, max_concentration) - low) / _QUADRATURE_STEPS
     top, total = -1e300, 0.0
     for index in range(_QUADRATURE_STEPS):
         value = log_posterior(low + (index + 0.5) * step, count, length)

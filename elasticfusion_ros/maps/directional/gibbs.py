@@ -38,7 +38,7 @@ def sweep(surfels: Surfels, chosen: Ints1, clusters: Clusters, random: np.random
 
 @inlined
 def _is_coplanar(surfels: Surfels, surfel: Any, other: int) -> bool:
-    """Whether equation 14 ties a surfel to a neighbour."""
+    """Whether equation 14 couples a surfel to a neighbour."""
     return bool(
         other != NONE and surfels[other].label == surfel.label and surfels[other].confidence > 0
     )

@@ -26,7 +26,7 @@ class _Grid(NamedTuple):
 
 
 def link(surfels: Surfels, chosen: Ints1, among: Ints1) -> Ints1:
-    """Renew the neighbours of the chosen. Gives those that only repeat an older surfel."""
+    """Renew the chosen surfels' neighbours. Returns those that duplicate an older surfel."""
     starts, places = np.zeros(_SIDE**3 + 2, np.int32), np.empty((len(among), 6), np.float32)
     grid, twins = _Grid(starts, np.empty_like(among), places), np.empty_like(chosen)
     _sort(surfels, among, grid)
@@ -77,7 +77,7 @@ def _is_twin(surfel: Any, other: Any) -> bool:
 
 @kernel
 def _link(surfels: Surfels, chosen: Ints1, grid: _Grid, costs: Floats1, twins: Ints1) -> int:
-    """By equation 14 at the first positions: by the latest, each would choose its own errors."""
+    """Choose neighbours by equation 14, at first positions: later ones would confirm errors."""
     starts, members, places = grid
     count = 0
     for index in chosen:

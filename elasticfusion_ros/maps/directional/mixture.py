@@ -19,10 +19,10 @@ from elasticfusion_ros.maps.directional.symmetric import set_vector, vector
 
 ALPHA = 0.1  # the Dirichlet process's concentration
 SMOOTHNESS = 0.4  # lambda of equation 13
-# The prior ends here. Sensors bend a wall by a degree or two, and it is one direction still.
+# The prior's upper limit: sensors warp a wall by a degree or two, and it is still one direction.
 MAX_CONCENTRATION = 1000.0
 _SLICE_TRIES = 32
-_MAX_VOTES = 16  # then all are halved, so that a surfel can change its mind
+_MAX_VOTES = 16  # then all are halved, so that a surfel's label can still change
 _NEGLIGIBLE = -40.0  # a log density
 
 
@@ -53,11 +53,11 @@ def recount(clusters: Clusters, surfels: Surfels) -> None:
 
 
 def draw_clusters(
-    clusters: Clusters, random: np.random.Generator, most: float = MAX_CONCENTRATION
+    clusters: Clusters, random: np.random.Generator, max_concentration: float = MAX_CONCENTRATION
 ) -> None:
     """Equation 24: each cluster's concentration, and then its mode."""
     used = np.flatnonzero(clusters.counts).astype(np.int32)
-    _draw_clusters(clusters, used, most, random.random((len(used), _SLICE_TRIES + 2)))
+    _draw_clusters(clusters, used, max_concentration, random.random((len(used), _SLICE_TRIES + 2)))
 
 
 @inlined
@@ -74,7 +74,7 @@ def _set_cluster(clusters: Clusters, label: int, concentration: float, mode: Vec
 
 @routine
 def fit_cluster(clusters: Clusters, label: int) -> None:
-    """Start its parameters at their likeliest, after its members have changed at a stroke."""
+    """Set a cluster's parameters to their likeliest, after many of its members have changed."""
     total = vector(clusters.sums[label])
     length = max(length_of(total), 1e-9)
     concentration = likely_concentration(clusters.counts[label], length, MAX_CONCENTRATION)
@@ -82,11 +82,15 @@ def fit_cluster(clusters: Clusters, label: int) -> None:
 
 
 @kernel
-def _draw_clusters(clusters: Clusters, used: Ints1, most: float, uniforms: Doubles2) -> None:
+def _draw_clusters(
+    clusters: Clusters, used: Ints1, max_concentration: float, uniforms: Doubles2
+) -> None:
     for row, label in enumerate(used):
         total, chance = vector(clusters.sums[label]), uniforms[row]
         old, count = clusters.concentrations[label], clusters.counts[label]
-        new = draw_concentration(old, count, length_of(total), np.float64(most), chance[2:])
+        new = draw_concentration(
+            old, count, length_of(total), np.float64(max_concentration), chance[2:]
+        )
         natural = f32(new * total[0]), f32(new * total[1]), f32(new * total[2])
         _set_cluster(clusters, label, new, draw_direction(natural, f32(chance[0]), f32(chance[1])))
 
@@ -143,7 +147,7 @@ def draw_label(surfels: Surfels, index: int, clusters: Clusters, uniform: float,
 
 @routine
 def vote(surfel: Any) -> None:
-    """Count its label among the likeliest; a new one takes the last place (section 6.1)."""
+    """Count a surfel's label among its likeliest; a new one replaces the last (section 6.1)."""
     labels, votes, rank = surfel.likeliest, surfel.votes, 0
     while rank < LIKELIEST - 1 and labels[rank] != surfel.label:
         rank += 1
@@ -159,7 +163,7 @@ def vote(surfel: Any) -> None:
 
 @kernel
 def label_newborn(surfels: Surfels, fresh: Ints1, clusters: Clusters, uniforms: Doubles1) -> None:
-    """Each joins the mixture by its first normal."""
+    """Give each new surfel a label, drawn by its first normal."""
     odds = np.empty(MAX_CLUSTERS)
     for row, index in enumerate(fresh):
         draw_label(surfels, index, clusters, uniforms[row], odds)

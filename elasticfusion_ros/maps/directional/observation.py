@@ -29,7 +29,7 @@ from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.maps.directional.store import Surfels
 from elasticfusion_ros.maps.directional.symmetric import set_vector, vector
 
-# A surfel that is NEAR the surface learns nothing from it, but is tracked: so drift is undone.
+# A surfel NEAR the surface is not updated, but is tracked against, which undoes drift.
 MATCHED, NEAR, UNSURE, HIDDEN, SEEN_THROUGH = range(5)
 _NEAR_M, _CLEAR_M = 0.04, 0.1
 REACH_PX = 2  # of the pixels whose normals are averaged
@@ -97,7 +97,7 @@ def is_inside(camera: Pinhole, u: float, v: float) -> bool:
 
 @routine
 def measure(images: Images, u: float, v: float, out: Any) -> bool:
-    """Fill a sighting with the surface at a place in the image, if there is one."""
+    """Fill an observation with the surface at a place in the image, if there is one."""
     depth, normals, west, north = images.depth, images.normals, i32(u), i32(v)
     out.u, out.v = u, v
     upper = depth[u32(north), u32(west)], depth[u32(north), u32(west + 1)]

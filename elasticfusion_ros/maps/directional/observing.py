@@ -1,4 +1,4 @@
-"""Observations become each surfel's observations (section 5.1)."""
+"""Adds a view's observations to each surfel's sufficient statistics (section 5.1)."""
 
 from typing import Any, NamedTuple
 
@@ -46,8 +46,8 @@ _MIN_CONFIDENCE = 1e-3
 _MIN_COLOUR_SHARE = 0.2  # with less, a mean of bytes would stall
 
 
-class Occasion(NamedTuple):
-    """The circumstances of a view."""
+class ViewContext(NamedTuple):
+    """The pose, uncertainty and time of a view, as a kernel's argument."""
 
     map_from_camera: Rigid
     pose_errors: Floats2  # twists along the map's axes, whose squares add up to the covariance
@@ -56,16 +56,16 @@ class Occasion(NamedTuple):
     edge_gradient: float
 
 
-def occasion_of(map_from_camera: Transform, covariance: Array, *numbers: float) -> Occasion:
+def occasion_of(map_from_camera: Transform, covariance: Array, *numbers: float) -> ViewContext:
     """`covariance` is the pose's, along the camera's axes; the numbers are the other fields."""
     variances, axes = np.linalg.eigh(covariance)
     twists = (axes * np.sqrt(variances.clip(0))).T.reshape(6, 2, 3) @ map_from_camera[:3, :3].T
     errors = np.ascontiguousarray(twists.reshape(6, 6), np.float32)
-    return Occasion(as_rigid(map_from_camera), errors, *narrowed(numbers))
+    return ViewContext(as_rigid(map_from_camera), errors, *narrowed(numbers))
 
 
 @routine
-def observation_covariance(point: Vector, at: Occasion) -> Symmetric:
+def observation_covariance(point: Vector, at: ViewContext) -> Symmetric:
     """Equation 16, along the map's axes, for a point in the camera's frame."""
     lever, z = rotate(at.map_from_camera, point), point[2]
     lateral_m = f32(LATERAL_NOISE_PX) * z / at.focal_px
@@ -78,14 +78,14 @@ def observation_covariance(point: Vector, at: Occasion) -> Symmetric:
 
 
 @inlined
-def _radius_m(seen: Any, at: Occasion) -> float:
+def _radius_m(seen: Any, at: ViewContext) -> float:
     """About the distance between surfels, in such a place and from so far."""
     gap_px = EDGE_GAP_PX + 1 if seen.gradient >= at.edge_gradient else PLAIN_GAP_PX
     return f32(f32(gap_px) * seen.point[2] / at.focal_px)
 
 
 @kernel
-def found_surfels(surfels: Surfels, births: Observations, at: Occasion) -> None:
+def found_surfels(surfels: Surfels, births: Observations, at: ViewContext) -> None:
     """Fill new records from their first observations. They have no label yet."""
     for seen in births:
         surfel, point = surfels[seen.surfel], move(at.map_from_camera, vector(seen.point))
@@ -104,7 +104,7 @@ def found_surfels(surfels: Surfels, births: Observations, at: Occasion) -> None:
 
 
 @inlined
-def _observe_surface(surfel: Any, seen: Any, at: Occasion) -> None:
+def _observe_surface(surfel: Any, seen: Any, at: ViewContext) -> None:
     """Equations 15 and 17."""
     kept = f32(1) if surfel.confidence < f32(REMEMBERED_VIEWS) else f32(1 - 1 / REMEMBERED_VIEWS)
     new = inverted(observation_covariance(vector(seen.point), at))
@@ -133,9 +133,9 @@ def _observe_colour(surfel: Any, seen: Any) -> None:
 
 
 @kernel
-def observe(surfels: Surfels, sightings: Observations, at: Occasion, coloured: bool) -> None:
+def observe(surfels: Surfels, observations: Observations, at: ViewContext, coloured: bool) -> None:
     """Add each match to its surfel, and take confidence from those that were seen through."""
-    for seen in sightings:
+    for seen in observations:
         surfel = surfels[seen.surfel]
         if seen.verdict == SEEN_THROUGH:
             left = surfel.confidence - f32(_SEEN_THROUGH_VIEWS)

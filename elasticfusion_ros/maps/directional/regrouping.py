@@ -108,7 +108,7 @@ def _split(surfels: Surfels, among: Ints1, clusters: Clusters, seed: int) -> Non
 
 @kernel
 def _best_merger(clusters: Clusters) -> tuple[int, int]:
-    """Two labels, or NONE twice."""
+    """The two labels whose merger raises the posterior most, or NONE twice."""
     best, kept, merged = 0.0, NONE, NONE
     for one in range(MAX_CLUSTERS):
         count, total = clusters.counts[one], vector(clusters.sums[one])

@@ -80,7 +80,7 @@ class Store:
         return fresh
 
     def pack(self) -> None:
-        """Close the gaps, once they are many."""
+        """Compact the records, once many have been removed."""
         if self.removed > _MAX_REMOVED * self._count:
             self._records, new_from_old = self._packed()
             self._count, self.removed = len(self._records), 0
@@ -92,20 +92,20 @@ class Store:
         return self._packed()[0]
 
     def adopt(self, surfels: Surfels) -> None:
-        """Hold these, all inactive, in place of its own; `InputError` if they are malformed."""
+        """Replace the surfels with these, all inactive. Raises `InputError` if malformed."""
         floats = [name for name in SURFEL.names or () if SURFEL[name].base.kind == "f"]
         places = "position", "drawn_position", "observed", "first_position"
         sound = all(np.isfinite(surfels[name]).all() for name in floats)
         sound &= all((np.abs(surfels[name]) < _FARTHEST_M).all() for name in places)
         sound &= all((surfels[name] > 0).all() for name in ("confidence", "radius_m"))
         sound &= bool((surfels["information"][:, (0, 3, 5)] > 0).all())
-        for indices, least, limit in (
+        for indices, lowest, limit in (
             (surfels["neighbours"], NONE, len(surfels)),
             (surfels["likeliest"], NONE, MAX_CLUSTERS),
             (surfels["likeliest"][:, 0], 0, MAX_CLUSTERS),
             (surfels["label"], 0, MAX_CLUSTERS),
         ):
-            sound &= bool(((indices >= least) & (indices < limit)).all())
+            sound &= bool(((indices >= lowest) & (indices < limit)).all())
         require(sound, "surfels")
         self._records = np.require(surfels, requirements=("C", "W"))
         self._count, self.removed, self.active = len(surfels), 0, np.zeros(0, np.int32)
@@ -120,5 +120,5 @@ class Store:
 
 
 def _rows(surfels: Surfels) -> NDArray[np.uint8]:
-    """NumPy copies bytes many times faster than records."""
+    """The records as rows of bytes, which NumPy copies many times faster."""
     return surfels.view(np.uint8).reshape(-1, SURFEL.itemsize)

@@ -170,7 +170,7 @@ def sample(grid: Grid, point: Vector) -> Sample:
 
 @kernel
 def insert(grid: Grid, count: int, wanted: Keys) -> int:
-    """Give slots from `count` on to the keys that have none, while they last. The new count."""
+    """Give free slots from `count` on to the keys that have none. Returns the new count."""
     for key in wanted:
         place = _place_of(grid.keys, grid.table, key)
         if grid.table[place] != VOID or count == len(grid.keys):

@@ -84,7 +84,7 @@ def _add_discs(
     for disc in range(len(centres)):
         centre, normal, rgb = _row(centres, disc), _row(normals, disc), _row(colours, disc)
         reach, box = reaches[disc], max(reaches[disc], f32(_THICKNESS))
-        # Small discs were seen from near by, and know better.
+        # Small discs were measured from near by, so they weigh more.
         peak = f32(WEIGHT_STEPS) * min(confidences[disc], f32(10)) / (reach * reach)
         for z in _within(centre[2], box):
             for y in _within(centre[1], box):

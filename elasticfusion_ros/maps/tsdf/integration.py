@@ -60,10 +60,10 @@ _SCRATCH = np.dtype(
 
 
 class Update(NamedTuple):
-    """How a view counts."""
+    """The weights with which a view is integrated."""
 
     voxel_m: float
-    views: float  # as this many
+    views: float  # the view counts as this many
     max_weight: float  # equation 13, in views
     paints: float  # 1 if it has colour
     min_gap: float  # in bands: only voxels this far before the surface are changed
@@ -94,7 +94,7 @@ class Readings:
 
     @property
     def wary(self) -> "Readings":
-        """With each depth the least near it, so that no edge is taken for free space."""
+        """The readings with each depth lowered to the minimum near it, so no edge looks free."""
         nearest_m = cv2.erode(self.depth_m, np.ones((_EDGE_PX, _EDGE_PX), np.uint8))
         return replace(self, depth_m=np.asarray(nearest_m, np.float32))
 
@@ -114,7 +114,7 @@ def band_of(z: float, voxel_m: float) -> float:
 
 @inlined
 def blend_into(
-    block: Any, i: int, distance: float, weight: float, most: float, rgb: Vector, paints: bool
+    block: Any, i: int, distance: float, weight: float, max_weight: float, rgb: Vector, paints: bool
 ) -> None:
     """Equations 11 to 13 for one voxel. Weights are in steps; one of 0 changes nothing."""
     distances, weights, colours = block.distance, block.weight, block.colour
@@ -134,7 +134,11 @@ def blend_into(
 
     colour = mixed if paints & (weight > f32(0)) else colour
     code = updated if weight > f32(0) else i32(code)
-    distances[i], weights[i], colours[i] = code, i32(min(held + weight, max(most, held))), colour
+    distances[i], weights[i], colours[i] = (
+        code,
+        i32(min(held + weight, max(max_weight, held))),
+        colour,
+    )
 
 
 @kernel
@@ -194,7 +198,7 @@ def _project_block(corner: Vector, camera: Pinhole, s: Any) -> None:
 @inlined
 def _update_block(block: Any, update: Update, s: Any) -> None:
     """Equations 6 and 9, with distances measured along the surface's normal."""
-    most = update.max_weight * f32(WEIGHT_STEPS)
+    max_weight = update.max_weight * f32(WEIGHT_STEPS)
     for i in range(VOXELS):
         z, depth, look = s.z[i], s.depth[i], s.look[i]
         slope = f32(i32(look >> 24)) * f32(1 / _SLOPE_STEPS)
@@ -206,7 +210,9 @@ def _update_block(block: Any, update: Update, s: Any) -> None:
         weight = weight if (depth > f32(0)) & (distance > update.min_gap * band) else f32(0)
         rgb = f32(i32(look & 255)), f32(i32(look >> 8 & 255)), f32(i32(look >> 16 & 255))
         paints = (distance < band) & (update.paints > f32(0))
-        blend_into(block, i, min(distance, band_of(z, update.voxel_m)), weight, most, rgb, paints)
+        blend_into(
+            block, i, min(distance, band_of(z, update.voxel_m)), weight, max_weight, rgb, paints
+        )
 
 
 @kernel

@@ -152,14 +152,14 @@ def _gather(grid: Grid, s: Any, with_colour: bool) -> None:
 def _blend_distances(s: Any) -> None:
     for i in range(_RUN):
         total, seen = f32(0), s.z[i] > f32(0)
-        least = most = s.codes[0, i]
+        low = high = s.codes[0, i]
         for corner in range(8):
             total += corner_share((s.right[i], s.back[i], s.up[i]), corner) * decoded(
                 s.codes[corner, i]
             )
             seen &= s.codes[corner, i] != UNSEEN
-            least, most = min(least, s.codes[corner, i]), max(most, s.codes[corner, i])
-        s.rise[i] = decoded(most) - decoded(least)
+            low, high = min(low, s.codes[corner, i]), max(high, s.codes[corner, i])
+        s.rise[i] = decoded(high) - decoded(low)
         s.distance[i] = total if seen else f32(NOWHERE)
 
 

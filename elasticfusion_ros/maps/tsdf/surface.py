@@ -10,7 +10,7 @@ from elasticfusion_ros.maps.tsdf.volume import Volume
 
 
 class Surface:
-    """It keeps the thinned points, so that a display does not read swapped volumes each time."""
+    """Extracts clouds. It caches thinned points, so a display does not reread swapped volumes."""
 
     def __init__(self) -> None:
         self._kept: dict[Volume, tuple[object, Cloud]] = {}
@@ -23,10 +23,10 @@ class Surface:
         return _joined(parts, primary)
 
     def thinned(
-        self, volumes: list[Volume], primary: Volume | None, min_weight: float, at_most_every: int
+        self, volumes: list[Volume], primary: Volume | None, min_weight: float, max_every: int
     ) -> Cloud:
         """Every nth point. n is a power of two, so that it seldom changes as the map grows."""
-        every = 1 << at_most_every.bit_length() - 1
+        every = 1 << max_every.bit_length() - 1
         boxes = np.array([volume.box() for volume in volumes])
         for index, volume in enumerate(volumes):
             version = every, min_weight, volume.changes, volume.map_from_volume.tobytes()
@@ -46,7 +46,7 @@ def _part(
 
 
 def _joined(parts: dict[Volume, Cloud], primary: Volume | None) -> Cloud:
-    """A point is as old as its volume, and active if that is the one being fused."""
+    """The volumes' clouds as one. A point has its volume's age, and is active in the primary."""
     clouds = list(parts.values()) or [Volume(1.0, np.eye(4)).cloud(1.0)]
     names = [f.name for f in fields(Cloud) if f.default is not None]  # not the optional ones
     cloud = Cloud(*(np.concatenate([getattr(c, name) for c in clouds]) for name in names))

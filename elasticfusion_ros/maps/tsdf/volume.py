@@ -73,7 +73,7 @@ class Volume:
 
     @property
     def keys(self) -> Keys:
-        """Those of the real blocks."""
+        """The keys of the allocated blocks, without the void one."""
         return self._keys[1 : self.count]
 
     @property
@@ -89,12 +89,12 @@ class Volume:
 
     @property
     def map_from_voxels(self) -> Transform:
-        """It scales too."""
+        """The transform from voxel coordinates to the map, including the scale."""
         return self.map_from_volume * [self.voxel_m, self.voxel_m, self.voxel_m, 1]
 
     @property
     def voxels_from_map(self) -> Transform:
-        """Its inverse."""
+        """The inverse of `map_from_voxels`."""
         return np.diag([*[1 / self.voxel_m] * 3, 1]) @ inverse(self.map_from_volume)
 
     def centres(self) -> Array:
@@ -158,7 +158,7 @@ class Volume:
     def integrate(
         self, readings: Readings, map_from_camera: Transform, max_weight: float, workers: Workers
     ) -> None:
-        """Take a view into the blocks that there are."""
+        """Integrate a view into the blocks that are already allocated."""
         horizon_m = readings.farthest_m + np.float32(_BEHIND_VOXELS * self.voxel_m)
         slots, _ = self._visible(readings.camera, map_from_camera, horizon_m)
         update = Update(*narrowed((self.voxel_m, 1, max_weight, readings.coloured, -1)))
@@ -172,7 +172,7 @@ class Volume:
         views: float,
         workers: Workers,
     ) -> None:
-        """Tell the blocks from slot `first` on what an earlier view saw clearly empty.
+        """Carve into the blocks from slot `first` on the free space that an earlier view saw.
 
         A dense volume remembers free space, so whatever passes through leaves no surface. Here a
         block has no past, and would believe the first thing that it saw.
@@ -251,7 +251,7 @@ class Volume:
             self._index(self.keys)
 
     def opened(self) -> "Volume":
-        """Itself, or while it is swapped out a stand-in that reads the file as it needs."""
+        """This volume; while it is swapped out, a stand-in that reads the file on demand."""
         if self.resident:
             return self
         stand_in = Volume(self.voxel_m, self.map_from_volume, self.born_s)

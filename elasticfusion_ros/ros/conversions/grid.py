@@ -20,12 +20,12 @@ ROBOT_POSE = Topic("pose", PoseWithCovarianceStamped, 1)
 GOAL = Topic("goal_pose", PoseStamped, 1)
 FRONTIERS = Topic("frontiers", MarkerArray, 1, latched=True)
 DONE = Topic("exploration_done", Bool, 1, latched=True)
-_MAX_FREE = 25  # another mapper's cells may be probabilities, in per cent
+_MAX_FREE = 25  # grids from other SLAM systems may hold probabilities, in per cent
 _KEYFRAMES_AT_ONCE = 40
 
 
 def grid_message(header: Header, grid: OccupancyGrid) -> GridMessage:
-    """As Nav2's static layer takes it."""
+    """The grid in the form that Nav2's static layer takes."""
     message = GridMessage(header=header, data=array.array("b", grid.cells.tobytes()))
     message.info.map_load_time, message.info.resolution = header.stamp, grid.resolution_m
     message.info.height, message.info.width = grid.cells.shape
@@ -34,7 +34,7 @@ def grid_message(header: Header, grid: OccupancyGrid) -> GridMessage:
 
 
 def drawn_message(header: Header, occupancy: Occupancy) -> GridMessage | None:
-    """None until the grid is whole: a large one is drawn in parts, between frames."""
+    """The grid's message; None until it is complete, as a large one is drawn in parts."""
     if not occupancy.update(_KEYFRAMES_AT_ONCE):
         return None
     return grid_message(header, occupancy.grid(update=False))

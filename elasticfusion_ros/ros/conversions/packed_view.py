@@ -25,7 +25,7 @@ _ZERO = 128
 
 @dataclass(frozen=True, eq=False)
 class PackedView:
-    """A view as it travels."""
+    """A view, quantised for sending between nodes."""
 
     camera: Camera
     depth_step_m: float
@@ -38,7 +38,7 @@ class PackedView:
 
     @staticmethod
     def of(view: View, *, coarse: bool) -> "PackedView":
-        """A `coarse` one compresses well."""
+        """Pack a view. `coarse` quantises it further, so that it compresses well."""
         step_m = max(
             float(view.depth.max()) / _DEPTH_STEPS, _COARSE_DEPTH_STEP_M if coarse else 1e-6
         )

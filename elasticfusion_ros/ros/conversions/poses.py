@@ -13,7 +13,7 @@ from elasticfusion_ros.msg import TrackedPose
 
 
 def time_message(seconds: float) -> Time:
-    """A stamp."""
+    """Seconds as a ROS time."""
     whole = int(seconds // 1)
     return Time(sec=whole, nanosec=min(round((seconds - whole) * 1e9), 999_999_999))
 
@@ -62,7 +62,7 @@ def base_pose(
 
 
 def tracked_pose_message(header: Header, pose: OdometryPose) -> TrackedPose:
-    """The stage's part of the message."""
+    """Odometry's pose, with its state and segment, as a message."""
     return TrackedPose(
         header=header,
         state=pose.state.value,

@@ -24,7 +24,7 @@ _field_types = functools.cache(typing.get_type_hints)
 
 
 def encode(content: object, compress: bool = False) -> Packet:
-    """`compress` makes views coarser and far smaller, for a network, at a cost in time."""
+    """A value as a packet. `compress` spends time to make views coarser and far smaller."""
     scalars: dict[str, Any] = {}
     arrays = []
 
@@ -99,7 +99,7 @@ def _array(message: Array) -> NDArray[Any]:
 
 
 def as_bytes(values: NDArray[Any]) -> "array.array[int]":
-    """For a `uint8[]` field, which takes any other type a thousand times slower."""
+    """An array for a `uint8[]` field, which takes any other type a thousand times slower."""
     data = array.array("B")
     data.frombytes(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
     return data

@@ -19,7 +19,7 @@ _EXITS_WHEN_DONE = "exit_when_done:=true"
 
 
 class Reaction(Enum):
-    """To the end of a process."""
+    """What the launcher does when a process has ended."""
 
     GO_ON = "go on"
     RESTART = "restart"

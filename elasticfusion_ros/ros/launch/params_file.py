@@ -10,7 +10,7 @@ from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.io.sources.text import read_text
 from elasticfusion_ros.settings import load_config
 
-_TRUE = ("true", "yes", "on", "y")  # to ROS's reader
+_TRUE = ("true", "yes", "on", "y")  # the spellings that ROS reads as true
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ParamsFile:
 
 
 def read_params_file(file: str) -> ParamsFile:
-    """A fault gets one message here, rather than one from each node."""
+    """Read and check the file, so that a fault gets one message and not one from each node."""
     path = Path(file).expanduser()
     if "ros__parameters" not in (text := read_text(path)):
         return ParamsFile(path, False, load_config(path).lights.enabled)
@@ -34,7 +34,7 @@ def read_params_file(file: str) -> ParamsFile:
 
 
 def _turns_lights_on(parameters: Any, name: str = "") -> bool:
-    """ROS joins nested keys with dots."""
+    """Whether the parameters set `lights.enabled`, as nested keys or as a dotted one."""
     if isinstance(parameters, dict):
         return any(_turns_lights_on(inner, f"{name}.{key}") for key, inner in parameters.items())
     return name.endswith(".lights.enabled") and str(parameters).lower() in _TRUE

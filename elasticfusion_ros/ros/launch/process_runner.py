@@ -63,7 +63,7 @@ def _start(process: Process) -> "subprocess.Popen[bytes]":
 
 
 def _stop(children: "list[subprocess.Popen[bytes]]") -> list[int]:
-    """Ask each to stop, and wait while it saves. Gives the statuses of those that failed to."""
+    """Ask each process to stop, and wait while it saves. Returns the statuses of failures."""
     for child in children:
         child.send_signal(signal.SIGINT)
     for child in children:

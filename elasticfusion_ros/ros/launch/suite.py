@@ -246,7 +246,7 @@ def _settings(values: Mapping[str, str]) -> dict[str, Any]:
 
 
 def _read_params_file(file: str) -> tuple[list[str], bool]:
-    """The arguments that hand it to the nodes, and whether it turns lights on."""
+    """The ROS arguments that pass the file to the nodes, and whether it turns lights on."""
     if not file:
         return [], False
     from elasticfusion_ros.ros.launch.params_file import read_params_file
@@ -258,7 +258,7 @@ def _read_params_file(file: str) -> tuple[list[str], bool]:
 
 
 def _parameters(**values: Any) -> list[str]:
-    """ROS reads each value as YAML, so text is quoted to stay text."""
+    """Parameters as ROS arguments. ROS reads each value as YAML, so text is quoted."""
     arguments = []
     for name, value in values.items():
         arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]

@@ -1,4 +1,4 @@
-"""What every node has: parameters, the settings, complaints and diagnostics."""
+"""What every node has: parameters, the settings, throttled warnings and diagnostics."""
 
 import difflib
 import re
@@ -21,8 +21,8 @@ from elasticfusion_ros.settings import list_settings, load_config
 
 _Value = TypeVar("_Value", bool, int, float, str)
 _DIAGNOSTICS = Topic("/diagnostics", DiagnosticArray, 10)
-_SLIP_LIKENESS = 0.87  # no two parameters of different nodes are so alike
-_CURRENT_S = 2.0  # a complaint shows in the diagnostics for this long
+_TYPO_SIMILARITY = 0.87  # for a likely typo; no two real parameters are so alike
+_CURRENT_S = 2.0  # a throttled warning shows in the diagnostics for this long
 _FORGOTTEN_S = 30.0  # and is logged again if its cause has been absent for this long
 
 
@@ -35,7 +35,7 @@ class SuiteNode(Node):
         super().__init__(name)
         self._own_executor = SingleThreadedExecutor()
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
-        self._complaints: dict[str, tuple[float, str, bytes]] = {}
+        self._warnings: dict[str, tuple[float, str, bytes]] = {}
 
     def parameter(self, name: str, default: _Value, description: str) -> _Value:
         """Declare a parameter that is read once, at the start, and give its value."""
@@ -59,34 +59,34 @@ class SuiteNode(Node):
         self.create_timer(period_s, callback, clock=self._steady_clock)
 
     def warn_throttled(self, text: str, *, error: bool = False, about: str = "") -> None:
-        """Call this for as long as something is wrong. It is logged once."""
+        """Log a warning once, and show it in the diagnostics for as long as the calls go on."""
         key, now_s = about or re.sub(r"[\d.]+", "", text), time.monotonic()
-        if key not in self._complaints or now_s - self._complaints[key][0] > _FORGOTTEN_S:
+        if key not in self._warnings or now_s - self._warnings[key][0] > _FORGOTTEN_S:
             if error:  # rclpy refuses two severities from one line
                 self.get_logger().error(text)
             else:
                 self.get_logger().warning(text)
         level = DiagnosticStatus.ERROR if error else DiagnosticStatus.WARN
-        self._complaints[key] = now_s, text, level
+        self._warnings[key] = now_s, text, level
 
     def serve(self, should_stop: Callable[[], bool]) -> None:
         """Run the callbacks. The timers see to it that `should_stop` is asked often."""
         self._own_executor.add_node(self)
-        self._point_out_slips()
+        self._warn_of_typos()
         self.get_logger().info("Ready.")
         while not should_stop():
             self._own_executor.spin_once()
 
-    def _point_out_slips(self) -> None:
-        """ROS ignores unknown parameters, which may well be meant for another node."""
+    def _warn_of_typos(self) -> None:
+        """Warn of likely typos in parameters' names, which ROS would silently ignore."""
         for name in self._parameter_overrides.keys() - self._parameters.keys():
-            for meant in difflib.get_close_matches(name, self._parameters, 1, _SLIP_LIKENESS):
+            for meant in difflib.get_close_matches(name, self._parameters, 1, _TYPO_SIMILARITY):
                 self.get_logger().warning(
                     f"The parameter '{name}' is unknown and ignored. Did you mean '{meant}'?"
                 )
 
     def destroy_node(self) -> None:
-        """An executor that is left to the garbage collector may end with a traceback."""
+        """Shut the executor down too: left to the garbage collector, it may print a traceback."""
         self._own_executor.shutdown()
         super().destroy_node()
 
@@ -140,7 +140,7 @@ class StageNode(SuiteNode):
         figures["memory_mb"] = _memory_mb()
         current = [
             (level, text)
-            for when_s, text, level in self._complaints.values()
+            for when_s, text, level in self._warnings.values()
             if now_s - when_s < _CURRENT_S
         ]
         level, message = max(current, default=(DiagnosticStatus.OK, summary))

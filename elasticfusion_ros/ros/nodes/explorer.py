@@ -18,13 +18,13 @@ from elasticfusion_ros.ros.conversions.poses import pose_message
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 
 _PERIOD_S = 0.5
-_LONGEST_TICK_S = 2.0  # time without a pose is not held against a goal
-_REPEAT_S, _STILL = 3.0, 0.05  # a goal is sent again to a robot that has not stirred
-_PATIENCE_S = 10.0  # before a missing input is complained of
+_MAX_TICK_S = 2.0  # time without a pose is not held against a goal
+_REPEAT_S, _STILL = 3.0, 0.05  # a goal is sent again to a robot that has not moved
+_PATIENCE_S = 10.0  # before the warning about a missing input
 
 
 class ExplorerNode(SuiteNode):
-    """Its time is that of the poses, so it works with a simulated clock or none."""
+    """Publishes goals. Its clock is the poses' stamps, so it works with or without /clock."""
 
     niceness = 4
 
@@ -57,7 +57,7 @@ class ExplorerNode(SuiteNode):
         self.every(_PERIOD_S, self._on_tick)
 
     def serve(self, should_stop: Callable[[], bool]) -> None:
-        """Until it is stopped, or is done and was told to end then."""
+        """Run until stopped, or until exploration is done if `exit_when_done` is set."""
         super().serve(lambda: should_stop() or (self._exits and self._explorer.done))
 
     def _on_tick(self) -> None:
@@ -68,7 +68,7 @@ class ExplorerNode(SuiteNode):
         elapsed_s, self._stamp_s = stamp_s(self._pose) - self._stamp_s, stamp_s(self._pose)
         if elapsed_s == 0:
             return
-        self._clock_s += min(elapsed_s, _LONGEST_TICK_S) if elapsed_s > 0 else 0
+        self._clock_s += min(elapsed_s, _MAX_TICK_S) if elapsed_s > 0 else 0
         try:
             pose = self._pose.pose.pose
             robot = Pose2.of(to_matrix(pose.position, pose.orientation))
@@ -88,7 +88,7 @@ class ExplorerNode(SuiteNode):
         is_new = explorer.update(grid, robot, self._clock_s) is not None
         header = Header(stamp=self._pose.header.stamp, frame_id=self._grid.header.frame_id)
         goal = explorer.goal.matrix if explorer.goal else None
-        if goal is not None and (is_new or self._went_unheard(robot)):
+        if goal is not None and (is_new or self._was_ignored(robot)):
             self._goals.publish(PoseStamped(header=header, pose=pose_message(goal)))
             self._sent = self._clock_s, robot
         ranked_m = [frontier.positions_m for frontier in explorer.frontiers]
@@ -98,8 +98,8 @@ class ExplorerNode(SuiteNode):
         if explorer.done != was_done:
             self._done.publish(Bool(data=explorer.done))
 
-    def _went_unheard(self, robot: Pose2) -> bool:
-        """Nav2 listens before it is active, and refuses goals until then."""
+    def _was_ignored(self, robot: Pose2) -> bool:
+        """Whether the robot ignored the goal, as Nav2 does until it is active."""
         assert self._sent is not None
         sent_s, then = self._sent
         return self._clock_s - sent_s > _REPEAT_S and math.dist(robot, then) < _STILL

@@ -11,7 +11,7 @@ from elasticfusion_ros.ros.nodes.base import StageNode
 
 
 class LightEstimationNode(StageNode):
-    """It owns the votes. `mapping` keeps the lights, so they outlive this node."""
+    """Holds the vote grid. `mapping` keeps the lights, so they survive this node's restart."""
 
     niceness = 6
 

@@ -23,7 +23,7 @@ from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.camera_input import CameraInput
 from elasticfusion_ros.ros.conversions import poses, wire
 from elasticfusion_ros.ros.nodes.base import StageNode
-from elasticfusion_ros.ros.robot import Mount, Robot
+from elasticfusion_ros.ros.robot_input import Mount, Robot
 from elasticfusion_ros.tracking.tracker import Tracker
 
 _ODOM = topics.Topic("odom", Odometry, 50)
@@ -79,7 +79,7 @@ class OdometryNode(StageNode):
             return
         if self._tracker is None:
             first_pose = None if mount.base == camera else mount.base_from_camera
-            # The time makes a segment's number that no earlier odometry has used.
+            # Numbering segments from the time keeps them unique across restarts.
             number = time.time_ns() // 1000
             self._tracker = Tracker(
                 self.config, self._workers, first_pose, number, self._lineariser
@@ -110,7 +110,7 @@ class OdometryNode(StageNode):
             self._tracker.accept(wire.decode(Prediction, packet))
 
     def _awaits_mount(self, camera: str, time_s: float) -> bool:
-        """The mount sets the map's axes, and may arrive just after the first images."""
+        """Whether to wait for the mount, which sets the map's axes and may follow the images."""
         self._first_images_s = self._first_images_s or time.monotonic()
         patient = time.monotonic() - self._first_images_s < self._tf_wait_s
         return patient and not self._robot.knows(camera, time_s)
@@ -124,7 +124,7 @@ class OdometryNode(StageNode):
         )
 
     def _velocity(self, pose: OdometryPose, mount: Mount) -> TwistWithCovariance:
-        """Of the base since the last pose, in its own frame."""
+        """The base's velocity since the last pose, in its own frame."""
         message = TwistWithCovariance()
         earlier, earlier_mount = self._previous or (pose, mount)
         elapsed_s, on_base = pose.stamp - earlier.stamp, mount.base_from_camera

@@ -23,11 +23,11 @@ from elasticfusion_ros.ros.topics import Topic
 _CLOCK = Topic("/clock", Clock, 1)
 _CLOCK_PERIOD_S = 0.025
 _SETTLING_S = 1.0  # for the nodes to connect before the bag, and to finish after it
-_LONGEST_SPURT_S = 0.1  # after a stall the bag goes on from there, and does not catch up
+_MAX_SPURT_S = 0.1  # after a longer stall the bag resumes, and does not catch up
 
 
 class PlayerNode(SuiteNode):
-    """It is remapped as odometry is, and plays the topics that odometry's inputs resolve to."""
+    """Plays the bag's topics that odometry subscribes to, by sharing its remappings."""
 
     def __init__(self) -> None:
         super().__init__("player")
@@ -83,8 +83,8 @@ class PlayerNode(SuiteNode):
             wall_from_bag_s, ticked_s = None, 0.0
             for received_ns, name, index in self._bag.in_order(publishers):
                 data, bag_s = self._serialised(name, index), received_ns / 1e9 / self._rate
-                late_s = time.monotonic() - bag_s - _LONGEST_SPURT_S
-                wall_from_bag_s = max(wall_from_bag_s or late_s + _LONGEST_SPURT_S, late_s)
+                late_s = time.monotonic() - bag_s - _MAX_SPURT_S
+                wall_from_bag_s = max(wall_from_bag_s or late_s + _MAX_SPURT_S, late_s)
                 self._sleep(wall_from_bag_s + bag_s - time.monotonic())
                 if self._should_stop():
                     return

@@ -29,7 +29,7 @@ from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, BODY, Simulated
 
 _ODOM, _BASE, _OPTICAL = "odom", "base_link", "camera_optical_frame"
 _EPOCH_S = 1.0  # to TF, a stamp of 0 means the latest
-_LONGEST_WAIT_S = 0.5
+_MAX_WAIT_S = 0.5
 _LOST_S = 1.5
 
 
@@ -126,10 +126,10 @@ class SimulatedRobotNode(SuiteNode):
         self._sent_wall_s = time.monotonic()
 
     def _is_ahead(self) -> bool:
-        """Of odometry, or of a mapping node that is still answering."""
+        """Whether the simulation has run ahead of odometry, or of a live mapping node."""
         untracked = self._sent_s - self._tracked_s > 1.5 * self._period_s
         unlocated = 2.5 * self._period_s < self._sent_s - self._located_s < 5.5 * self._period_s
-        return (untracked or unlocated) and time.monotonic() - self._sent_wall_s < _LONGEST_WAIT_S
+        return (untracked or unlocated) and time.monotonic() - self._sent_wall_s < _MAX_WAIT_S
 
     def _messages(self, frame: Frame) -> dict[str, Message]:
         robot, camera, stamp = self._robot, frame.camera, time_message(self._sent_s)

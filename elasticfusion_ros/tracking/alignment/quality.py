@@ -12,7 +12,7 @@ from elasticfusion_ros.tracking.alignment.quality_weights import WEIGHTS
 _FREQUENCIES, _PERIOD = np.arange(1, 4), 0.5  # of the kernel map: seven numbers for each measure
 _FULL_SCALE_M = 0.05  # a deviation or a residual of this counts as 1
 _UNLIKENESS_IN_THE_DARK = 0.1
-_LEAST = 1e-3
+_MIN_MEASURE = 1e-3
 
 
 def measures(found: Alignment) -> Array:
@@ -25,7 +25,7 @@ def measures(found: Alignment) -> Array:
     unlikeness = (
         _UNLIKENESS_IN_THE_DARK if found.correlation is None else (1 - found.correlation) / 2
     )
-    return np.asarray(np.clip([*papers, found.free_directions / 3, unlikeness], _LEAST, 1))
+    return np.asarray(np.clip([*papers, found.free_directions / 3, unlikeness], _MIN_MEASURE, 1))
 
 
 def kernel_map(values: Array) -> Array:

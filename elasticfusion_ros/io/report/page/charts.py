@@ -13,7 +13,7 @@ _SIZE = 1040, 150
 
 
 def charts(outcome: Outcome) -> dict[str, Drawing]:
-    """By their captions."""
+    """The charts, by caption."""
     timeline, evaluation, found = outcome.timeline, outcome.evaluation, {}
     if evaluation:
         frames, errors_cm = timeline.frames_at(evaluation.stamps), 100 * evaluation.errors_m
@@ -40,7 +40,7 @@ def _chart(outcome: Outcome, frames: NDArray[np.intp], values: Array, unit: str)
 
 
 def _envelope(points: Array) -> Array:
-    """The least and the greatest in each column of pixels, so that a long run loses no spike."""
+    """The minimum and maximum in each column of pixels, so that a long run loses no spike."""
     if len(points) <= 2 * _SIZE[0]:
         return points
     parts = np.array_split(points, _SIZE[0])

@@ -23,7 +23,7 @@ _MAX_POINTS = 5000  # in a line, and lines or dots of a kind
 
 
 def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
-    """By their captions. `cloud` is the outcome's, thinned."""
+    """The top views, by caption. `cloud` is the outcome's, thinned."""
     found = {}
     lights = np.reshape([light.position for light in outcome.lights], (-1, 3))
     everything = np.concatenate([bulk(cloud), outcome.positions, lights])
@@ -87,7 +87,7 @@ def _map_from_above(plan: Drawing, cloud: Cloud, top_m: float) -> Picture:
 
 
 def _grid_from_above(plan: Drawing, grid: OccupancyGrid) -> Picture:
-    """Where cells are smaller than pixels, the darkest shows, so that no wall is lost."""
+    """The grid's plan. Where cells share a pixel the darkest shows, so that no wall is lost."""
     cell_px = grid.resolution_m * _SIZE[0] / (plan.high - plan.low)[0]
     greys = cv2.erode(grid_image(grid.cells), np.ones((math.ceil(1 / cell_px),) * 2, np.uint8))
     left_m, top_m = grid.centres_m((len(greys) - 1, 0))

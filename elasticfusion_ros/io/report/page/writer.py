@@ -29,7 +29,7 @@ _SHOWN_ELSEWHERE = "closures", "doubts", "input", "settings"
 
 
 def page_writers(outcome: Outcome) -> Writers:
-    """For `write_results`."""
+    """The writer of `report.html`, by file name."""
     return {PAGE_FILE: lambda file: file.write(_page_or_apology(outcome))}
 
 
@@ -78,7 +78,7 @@ def _template() -> Template:
 
 
 def _pictures(outcome: Outcome, cloud: Cloud) -> dict[str, str]:
-    """By their captions: the map from just behind the camera, along the run."""
+    """Pictures of the map from just behind the camera along its path, by caption."""
     pictures = {}
     for index in spread(len(outcome.trajectory), _PICTURES) if len(cloud) else ():
         view = behind(outcome.trajectory.poses[index], outcome.camera)

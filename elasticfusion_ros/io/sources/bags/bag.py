@@ -192,7 +192,7 @@ def _magic(file: Path) -> bytes:
 
 
 def _check_metadata(folder: Path, files: list[Path]) -> None:
-    """rosbag2 writes metadata.yaml last. The files say all else that it says."""
+    """Warn if metadata.yaml, which rosbag2 writes last, or a file that it lists is missing."""
     metadata = child(folder, "metadata.yaml")
     if metadata is None:
         _log.warning("%s has no metadata.yaml, so it may be cut off: its files are used.", folder)

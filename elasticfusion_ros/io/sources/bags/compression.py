@@ -14,7 +14,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-LARGEST_BLOCK_BYTES = 512 << 20
+MAX_BLOCK_BYTES = 512 << 20
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _STEP_BYTES = 1 << 20
 _DECOMPRESSORS: dict[str, Any] = {
@@ -26,10 +26,10 @@ _DECOMPRESSORS: dict[str, Any] = {
 
 def check_block(size: int, path: Path) -> None:
     """Refuse a chunk or a message before any memory is set aside for it."""
-    if size > LARGEST_BLOCK_BYTES:
+    if size > MAX_BLOCK_BYTES:
         raise InputError(
             f"{path} claims a block of {size >> 20} MB, and the limit is "
-            f"{LARGEST_BLOCK_BYTES >> 20} MB: restore the file, or record with smaller chunks."
+            f"{MAX_BLOCK_BYTES >> 20} MB: restore the file, or record with smaller chunks."
         )
 
 

@@ -131,7 +131,7 @@ class _BagCamera:
         return read_robot(self._bag, camera, stamps_s)
 
     def intrinsics(self) -> Intrinsics:
-        """Those of the frames that `images` has given."""
+        """The intrinsics of the frames that `images` has returned."""
         assert self._latest is not None
         width, height, *values = astuple(self._latest.camera)
         origin = self._given.origin if self._given else str(self._topics.camera_info)
@@ -151,7 +151,7 @@ class _BagCamera:
         return self._given.lens([(shape[1], shape[0]) for shape in sizes])
 
     def _calibrated_info(self, name: str | None) -> Message | None:
-        """Some drivers send zeros until they have read their calibration."""
+        """The first calibrated CameraInfo: some drivers send zeros at the start."""
         if name is None:
             return None
         topic = self._bag.topics[name]

@@ -18,13 +18,13 @@ _AHEAD_S = 0.5  # read this far beyond a frame, so that it lies between two mess
 
 
 def find_imu(bag: Bag) -> Topic | None:
-    """Of several, one with the usual name."""
+    """The bag's IMU topic, if any; of several, one with the usual name."""
     usual = "imu", "imu/data"
     return min(bag.of_type(_IMU), key=lambda topic: not topic.name.endswith(usual), default=None)
 
 
 def read_robot(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[RobotReadings | None]:
-    """One for each stamp, in order. A damaged message costs the readings, and not the frames."""
+    """The readings at each stamp. A damaged message loses readings, but no frame."""
     try:
         yield from _readings(bag, camera, stamps_s)
     except InputError as error:

@@ -74,9 +74,9 @@ class SqlitePages:
         size, at = _varint(page, cell)
         row_number, at = _varint(page, at)
         check_block(size, self._path)
-        most, least = usable - 35, (usable - 12) * 32 // 255 - 23
-        local = size if size <= most else least + (size - least) % (usable - 4)
-        local = local if local <= most else least
+        max_local, min_local = usable - 35, (usable - 12) * 32 // 255 - 23
+        local = size if size <= max_local else min_local + (size - min_local) % (usable - 4)
+        local = local if local <= max_local else min_local
         payload, link = bytearray(page[at : at + local]), page[at + local : at + local + 4]
         while len(payload) < size:
             page = self._page(file, int.from_bytes(link, "big"))

@@ -19,7 +19,7 @@ CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 _TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
 _OTHER_SENSOR = re.compile(r"(?<![a-z])(ir|infra(red)?|confidence|disparity|fisheye)(?![a-z])")
 _REGISTERED = re.compile(r"aligned_depth_to_colou?r|registered|depth_to_(rgb|colou?r)")
-# The part of a name from which on it tells a camera's streams apart, and not cameras.
+# From this part on, a name tells one camera's streams apart rather than cameras.
 _STREAM = re.compile(
     r"/(aligned_\w+|image\w*|stereo|(depth|rgb|colou?r)(_(registered|raw|rect|image|to)\w*)?)(/.*)?$"
 )
@@ -44,7 +44,7 @@ class CameraTopics:
 
 
 def first_message(topic: Topic) -> Message:
-    """The first that is not damaged."""
+    """The topic's first message that is not damaged."""
     for index in range(min(len(topic), _TRIED_MESSAGES) - 1):
         try:
             return topic.message(index)
@@ -146,7 +146,7 @@ def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None
 
 
 def _find_info(bag: Bag, image_topic: str, image: Message) -> str | None:
-    """The sibling of the image topic; else the nearest by name among those of its frame."""
+    """The CameraInfo topic beside the image's; else the nearest by name in its TF frame."""
     base = _TRANSPORT.sub("", image_topic)
     infos = {topic.name: topic for topic in bag.of_type(CAMERA_INFO)}
     for sibling in (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info"):

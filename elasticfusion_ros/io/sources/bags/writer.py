@@ -86,7 +86,7 @@ def write_bag(
 
 
 class _Driver:
-    """Publishes into a bag."""
+    """Writes into a bag the messages that a camera's driver would publish."""
 
     def __init__(self, writer: rosbag2.Writer, ground_truth: Trajectory | None) -> None:
         self._writer = writer

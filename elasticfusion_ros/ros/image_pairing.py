@@ -42,11 +42,11 @@ class Pairing(Generic[_Image]):
         self._colour: _Stream[_Image] = _Stream()
 
     def add_depth(self, stamp_s: float, image: _Image) -> None:
-        """An image with the same stamp as the last is skipped."""
+        """Queue a depth image, unless it repeats the last stamp."""
         self.received += self._depth.add(stamp_s, image)
 
     def add_colour(self, stamp_s: float, image: _Image) -> None:
-        """One colour image may serve several depth images."""
+        """Queue a colour image, which may pair with several depth images."""
         self._colour.add(stamp_s, image)
 
     @property

@@ -32,7 +32,7 @@ class Mount:
 
 
 class Robot:
-    """Listens to the IMU and to TF, less what the suite itself publishes there."""
+    """Listens to the IMU and to TF, ignoring the links that these nodes publish."""
 
     def __init__(self, node: StageNode) -> None:
         self.base = node.parameter("frame_id", "base_link", "The robot's frame, which is tracked.")
@@ -53,7 +53,7 @@ class Robot:
         return self.tree.lookup(self.base, camera, time_s) is not None
 
     def readings(self, camera: str, time_s: float) -> RobotReadings | None:
-        """What the wheels and the IMU say of a frame, with all that came during the last one."""
+        """The wheels' and the IMU's readings for a frame, after taking in all waiting messages."""
         for message in topics.take_waiting(self._links):
             self._on_tf(message, static=False)
         for sample in topics.take_waiting(self._samples):
@@ -61,7 +61,7 @@ class Robot:
         return self._feed.readings(camera, time_s)
 
     def mount(self, camera: str, time_s: float) -> Mount:
-        """Without the robot's frame, the camera's own topmost frame stands in for it."""
+        """The camera's mount on the robot's frame, or else on the root of the camera's TF tree."""
         above_camera = self.tree.ancestors(camera, time_s)
         base, base_from_camera = self.base, self.tree.lookup(self.base, camera, time_s)
         if base_from_camera is None:
@@ -81,7 +81,7 @@ class Robot:
         return Mount(base, base_from_camera, root, moved)
 
     def broadcast(self, header: Header, odom_from_camera: Transform, mount: Mount) -> None:
-        """Hang the robot's tree from the odometry frame."""
+        """Publish the TF link from the odometry frame to the root of the robot's tree."""
         if self._publish_tf and not mount.has_own_odometry:
             odom_from_root = odom_from_camera @ inverse(mount.root.from_leaf)
             link = transform_message(header, mount.root.name, odom_from_root)
