@@ -53,12 +53,12 @@ def test_colour_is_brought_to_the_form_of_the_depth_image(tum_folder):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"start": 10}, "--start 10 leaves none of the 10"),
-        ({"start": -1}, "--start"),
-        ({"every": 0}, "--every"),
-        ({"max_frames": 0}, "--max-frames"),
-        ({"depth_scale": 0}, "--depth-scale"),
-        ({"depth_scale": float("nan")}, "--depth-scale"),
+        ({"start": 10}, "`start` 10 leaves none of the 10"),
+        ({"start": -1}, "`start`"),
+        ({"every": 0}, "`every`"),
+        ({"max_frames": 0}, "`max_frames`"),
+        ({"depth_scale": 0}, "`depth_scale`"),
+        ({"depth_scale": float("nan")}, "`depth_scale`"),
         ({"intrinsics": (30, 30, 16)}, "four intrinsics"),
         ({"intrinsics": (0, 30, 16, 12)}, "fx above zero"),
         ({"intrinsics": (525, 525, 319.5, 239.5)}, "do not suit images of 32x24"),
