@@ -114,7 +114,7 @@ def band_of(z: float, voxel_m: float) -> float:
 
 @inlined
 def blend_into(
-    block: Any, i: int, distance: float, weight: float, max_weight: float, rgb: Vector, paints: bool
+    block: Any, i: int, distance: float, weight: float, cap: float, rgb: Vector, paints: bool
 ) -> None:
     """Equations 11 to 13 for one voxel. Weights are in steps; one of 0 changes nothing."""
     distances, weights, colours = block.distance, block.weight, block.colour
@@ -134,11 +134,7 @@ def blend_into(
 
     colour = mixed if paints & (weight > f32(0)) else colour
     code = updated if weight > f32(0) else i32(code)
-    distances[i], weights[i], colours[i] = (
-        code,
-        i32(min(held + weight, max(max_weight, held))),
-        colour,
-    )
+    distances[i], weights[i], colours[i] = code, i32(min(held + weight, max(cap, held))), colour
 
 
 @kernel
@@ -198,7 +194,7 @@ def _project_block(corner: Vector, camera: Pinhole, s: Any) -> None:
 @inlined
 def _update_block(block: Any, update: Update, s: Any) -> None:
     """Equations 6 and 9, with distances measured along the surface's normal."""
-    max_weight = update.max_weight * f32(WEIGHT_STEPS)
+    cap = update.max_weight * f32(WEIGHT_STEPS)
     for i in range(VOXELS):
         z, depth, look = s.z[i], s.depth[i], s.look[i]
         slope = f32(i32(look >> 24)) * f32(1 / _SLOPE_STEPS)
@@ -210,9 +206,7 @@ def _update_block(block: Any, update: Update, s: Any) -> None:
         weight = weight if (depth > f32(0)) & (distance > update.min_gap * band) else f32(0)
         rgb = f32(i32(look & 255)), f32(i32(look >> 8 & 255)), f32(i32(look >> 16 & 255))
         paints = (distance < band) & (update.paints > f32(0))
-        blend_into(
-            block, i, min(distance, band_of(z, update.voxel_m)), weight, max_weight, rgb, paints
-        )
+        blend_into(block, i, min(distance, band_of(z, update.voxel_m)), weight, cap, rgb, paints)
 
 
 @kernel
