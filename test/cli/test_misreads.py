@@ -4,10 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from elasticfusion_ros.config import InputConfig
-from elasticfusion_ros.core.frame import Frame
-from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.io.report.losses import Losses, explain_loss
+from elasticfusion_ros import Camera, Config, Frame, Slam
+from elasticfusion_ros.io.report.losses import explain_loss
 
 
 def test_tum_depth_in_plain_folders_names_its_scale(elasticfusion, recording, out):
@@ -31,20 +29,19 @@ def test_millimetres_in_a_tum_folder_name_their_scale(elasticfusion, recording, 
     ("millimetres", "step_s", "has_colour", "doubts", "cause"),
     [
         (9000, 0.03, True, [], "too little depth"),
-        (2000, 0.5, True, [], "long gaps"),
-        (2000, 0.03, True, ["the scale"], "the scale"),
-        (2000, 0.03, False, [], "depth alone"),
-        (2000, 0.03, True, [], "fast motion"),
+        (3000, 0.5, True, [], "long gaps"),
+        (3000, 0.03, True, ["the scale"], "the scale"),
+        (3000, 0.03, False, [], "depth alone"),
+        (3000, 0.03, True, [], "fast motion"),
     ],
 )
 def test_the_cause_of_the_longest_loss(millimetres, step_s, has_colour, doubts, cause):
-    camera = Camera(width=16, height=16, fx=16, fy=16, cx=8, cy=8)
-    colour = np.zeros((16, 16, 3), np.uint8) if has_colour else None
-    losses = Losses(InputConfig(), has_loaded_map=False)
-    steps = [(0, True), (2000, False), (millimetres, True), (2000, True), (2000, True)]
-    for index, (value, is_lost) in enumerate(steps):
-        depth = np.full((16, 16), value, np.uint16)
-        losses.add(Frame(stamp=index * step_s, camera=camera, depth=depth, colour=colour), is_lost)
-    settings = {"input": InputConfig().model_dump()}
-    report = {"loss_cause": losses.likeliest_cause(), "doubts": doubts, "settings": settings}
-    assert cause in explain_loss(report)
+    camera = Camera(width=64, height=48, fx=50, fy=50, cx=32, cy=24)
+    colour = np.zeros((48, 64, 3), np.uint8) if has_colour else None
+    wall = np.full((48, 64), 1000, np.uint16)
+    slam = Slam(Config(tracking={"patience_s": 5}))
+    depths = 0 * wall, wall, wall // 1000 * millimetres, 3 * wall, 3 * wall
+    for index, depth in enumerate(depths):
+        slam.process(Frame(stamp=index * step_s, camera=camera, depth=depth, colour=colour))
+    assert slam.report()["tracked"] == 1
+    assert cause in explain_loss({**slam.report(), "doubts": doubts})

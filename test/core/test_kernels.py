@@ -30,7 +30,6 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
-    monkeypatch.setattr(kernels, "_kernels", [])
     monkeypatch.chdir(tmp_path / "work")
     forget()
     yield tmp_path

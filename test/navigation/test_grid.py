@@ -165,6 +165,17 @@ def test_the_saved_map_keeps_the_grid(slam, tmp_path):
         Slam(load=file)
 
 
+_LOADED_KERNELS = """
+from elasticfusion_ros import Slam
+from elasticfusion_ros.core.compute.kernels import Kernel
+from elasticfusion_ros.layers.grid import columns
+loaded = set()
+Kernel.load = lambda kernel: loaded.add(kernel)
+Slam()
+of_the_grid = {value for value in vars(columns).values() if isinstance(value, Kernel)}
+assert loaded and of_the_grid and not loaded & of_the_grid
+"""
+
+
 def test_a_run_without_a_grid_does_not_load_its_kernels():
-    code = "import sys, elasticfusion_ros.slam; sys.exit('elasticfusion_ros.layers.grid.columns' in sys.modules)"  # noqa: E501
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    assert subprocess.run([sys.executable, "-c", _LOADED_KERNELS]).returncode == 0

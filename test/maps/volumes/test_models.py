@@ -254,5 +254,5 @@ def test_the_command_refuses_with_one_message(tmp_path, capsys, options):
 def test_surfels_import_nothing_of_the_volumes():
     code = "import sys, elasticfusion_ros.slam; print([*sys.modules])"
     imported = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "mapping.models" in imported
-    assert not any(name in imported for name in ("mapping.tsdf", "mapping.submaps", "skimage"))
+    assert "maps.registry" in imported
+    assert not any(name in imported for name in ("maps.tsdf", "maps.submaps", "skimage"))
