@@ -61,6 +61,6 @@ def block(
     x: Span, y: Span, colour: Colour, *, north: Row, east: Row, south: Row, west: Row
 ) -> list[Shape]:
     """A free-standing block with furniture against its four sides."""
-    # Seen from outside, a block is a room turned inside out.
+    # Reversed spans make the walls of `line_room` face outwards.
     furnishings = line_room(x[::-1], y[::-1], north=south, east=west, south=north, west=east)
     return [masonry(x, y, colour), *furnishings]

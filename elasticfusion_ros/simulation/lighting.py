@@ -8,7 +8,6 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.shapes import Vector
 
-_LIGHT_REACH_M = 2.5
 _OCCLUSION_PROBES_M = (0.06, 0.18, 0.4)
 
 
@@ -19,6 +18,7 @@ class Lighting(NamedTuple):
         ambient: The brightness that reaches everywhere.
         directional: Its product with the normal is added, which tells a box's faces apart.
         strength: Of each point light that is on.
+        reach_m: Where it has fallen to half. Lights cast no shadows, so they pass through walls.
         every: One in this many of the scene's lights is on.
         tint: Factors on red, green and blue.
     """
@@ -26,13 +26,14 @@ class Lighting(NamedTuple):
     ambient: float
     directional: Vector
     strength: float
+    reach_m: float
     every: int
     tint: Vector
 
 
 LIGHTINGS = {
-    "day": Lighting(0.7, (0.05, -0.08, 0.12), 0.3, 1, (1, 1, 1)),
-    "evening": Lighting(0.33, (-0.06, 0.06, 0.04), 0.85, 2, (1.08, 0.9, 0.66)),
+    "day": Lighting(0.7, (0.05, -0.08, 0.12), 0.3, 2.5, 1, (1, 1, 1)),
+    "evening": Lighting(0.42, (-0.06, 0.06, 0.04), 1.0, 1.7, 2, (1.08, 0.9, 0.66)),
 }
 
 
@@ -48,7 +49,7 @@ def brightness(scene: Scene, lighting: Lighting, points: Array, normals: Array) 
         towards = np.subtract(position, points)
         squared_m2 = np.einsum("ij,ij->i", towards, towards) + 1e-9
         facing = np.maximum(np.einsum("ij,ij->i", towards, normals), 0) / np.sqrt(squared_m2)
-        light += lighting.strength * facing / (1 + (squared_m2 / _LIGHT_REACH_M**2) ** 2)
+        light += lighting.strength * facing / (1 + (squared_m2 / lighting.reach_m**2) ** 2)
     # A probe along the normal is occluded if another surface is nearer to it than its own.
     openness = [
         np.clip(scene.signed_distance(points + height_m * normals) / height_m, 0, 1)

@@ -121,7 +121,7 @@ def _wall_fittings() -> list[Shape]:
         *place(twin, y=TWIN_OFFSET_M),
         *_wall("+y", _Y[0], _X, {3: door, 6.5: cartons, 9: door, 15: door, 18: red, 21: poster}),
         *_wall("-y", _Y[1], _X, {2: poster, 5: door, 9.5: door, 12: notices, 17: door, 26: door}),
-        *_wall("+x", _X[0], _Y, {0: door, 2.6: poster, 9: notices, 11: door, 15.6: red}),
+        *_wall("+x", _X[0], _Y, {0: door, 1.5: poster, 9: notices, 10.5: door, 16.4: red}),
         *_wall("-x", _X[1], _Y, {0.4: plant, 4.5: poster, 9: door, 12: red, 15: door}),
         *_wall("-y", 1.2, west, {4.4: door, 7: notices}),
         *_wall("+y", 7.8, west, {2.4: door, 5.2: door, 8.6: red}),
@@ -183,5 +183,5 @@ def _people() -> list[Mover]:
         ahead = (end - start) / np.linalg.norm(end - start)
         aside = _FOOTPATH_M * np.array([-ahead[1], ahead[0]])
         ends = start + aside + 1.9 * ahead, end + aside - 1.9 * ahead
-        people += pacer(*ends, 0.9 + 0.07 * index, _SHIRTS[index % len(_SHIRTS)])
+        people += pacer(*ends, 1.15 + 0.06 * index, _SHIRTS[index % len(_SHIRTS)])
     return people

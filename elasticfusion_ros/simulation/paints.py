@@ -1,4 +1,4 @@
-"""Seeded patterns for the faces of shapes. None repeats, so that no two places look the same."""
+"""Seeded patterns for the faces of shapes. None repeats, so no two places look alike by chance."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

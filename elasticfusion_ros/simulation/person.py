@@ -29,11 +29,11 @@ def walker(x: float, times_s: Sequence[float], ys: Sequence[float]) -> list[Move
     return _figure(world_from_joint, (204, 58, 52))
 
 
-def pacer(start: Array, end: Array, speed_m_per_s: float, shirt: Colour) -> list[Mover]:
+def pacer(start: Array, end: Array, top_speed_m_per_s: float, shirt: Colour) -> list[Mover]:
     """Someone who walks to and fro between two points of the floor, turning round at each."""
     (start_x, start_y), (span_x, span_y) = start.tolist(), (end - start).tolist()
     length_m = math.hypot(span_x, span_y)
-    walking_s = length_m / speed_m_per_s
+    walking_s = math.pi / 2 * length_m / top_speed_m_per_s  # they ease in and out on a cosine
 
     def world_from_joint(side_m: float, height_m: float, swing: int, time_s: float) -> Transform:
         lap, lap_s = divmod(time_s, walking_s + _TURNING_S)

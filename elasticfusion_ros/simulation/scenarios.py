@@ -95,7 +95,7 @@ _THROUGH_THE_TWINS = (
 
 
 def _along_the_wall(_seed: int) -> Array:
-    """Four seconds at 0.2 m/s, with no shake: nothing in the images could reveal any."""
+    """Four seconds at 0.2 m/s, with no shake, since a bare wall leaves it unobservable."""
     return np.array([camera_pose(0, 0.2 * index / RATE_HZ, 1.4) for index in range(120)])
 
 

@@ -1,4 +1,4 @@
-"""Colours the hits of rays from the atlas, filtered to the size of a pixel."""
+"""Colours each ray's hit from the texture atlas, with trilinear mipmap filtering."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from elasticfusion_ros.simulation.raycast import NOTHING, Hits
 from elasticfusion_ros.simulation.shapes import CYLINDER, Solids, Vector, advance, column, half_size
 from elasticfusion_ros.simulation.texture_atlas import FACES, LEVELS, Atlas
 
-# Colours are blended with each channel in 16 bits of one integer: one product serves all three.
+# Each channel has a 16-bit lane of one integer, so one multiplication blends all three.
 _LANES = 0x00FF_00FF_00FF
 _HALF_IN_LANES = 0x0080_0080_0080
 
@@ -70,7 +70,7 @@ def _sample(texels: Ints1, image: tuple[int, int, int], across: float, up: float
 
 @inlined
 def _on_face(kind: int, unit: Vector, ray: Vector) -> tuple[int, float, float, float]:
-    """The face under a point of a unit shape, the place on it, and how squarely a ray meets it."""
+    """A point's face on a unit shape, its texture coordinates, and the ray along the normal."""
     x, y, z = unit
     if z * z >= (x * x + y * y if kind == CYLINDER else max(x * x, y * y)):
         return 4 + (z > 0), x, y, abs(ray[2])
@@ -92,7 +92,7 @@ def _run_end(values: Ints1, start: int, limit: int) -> int:
 def _locate(
     solids: Solids, hits: Hits, v: int, run: tuple[int, int], pixel_rad: float, row: _Row
 ) -> None:
-    """Fill in a run of pixels that see one shape."""
+    """Find the texture coordinates and footprints of a run of pixels that see one shape."""
     face, across, up, footprint_m = row
     ray_x, depth_m, index = hits.ray_x, hits.depth_m[v], hits.shape[v, run[0]]
     kind, half = solids.kind[index], half_size(solids, index)
@@ -110,7 +110,7 @@ def _locate(
 
 @inlined
 def _colour(atlas: Atlas, row: _Row, start: int, limit: int, packed: Ints1) -> int:
-    """Colour pixels for as long as one face and one pair of levels serve; return the next."""
+    """Colour pixels until the face or the mipmap level changes; return that column."""
     texels, (faces, across, up, footprint_m) = atlas.texels, row
     face = faces[start]
     level, min_m, max_m, texel_m = 0, f32(0), f32(2) * atlas.texel_m[face], atlas.texel_m[face]

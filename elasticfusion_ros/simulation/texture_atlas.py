@@ -1,4 +1,4 @@
-"""Bakes paint and light into one pyramid of images for each face of each shape.
+"""Bakes paint and light into one mipmap pyramid for each face of each shape.
 
 Every shape has six faces, as its bounding box has: face `2 * axis` looks down that axis and face
 `2 * axis + 1` up it. A face's image spans the other two axes, in order.
@@ -61,7 +61,7 @@ def bake(scene: Scene, seed: int, lighting: Lighting) -> Atlas:
 
 
 def _light_maps(scene: Scene, lighting: Lighting) -> list[Array]:
-    """A coarse image of brightness for each face. What moves is lit the same everywhere."""
+    """A light map for each face. Movers get ambient light only."""
     cell_m = scene.light_cell_m
     grids = [_surface_grid(shape, face, cell_m) for shape in scene.shapes for face in range(FACES)]
     samples = np.concatenate([grid.reshape(-1, 6) for grid in grids])

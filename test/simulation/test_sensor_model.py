@@ -28,6 +28,47 @@ def test_depth_noise_grows_with_the_square_of_depth(depth_m):
     assert frame.depth.std() / 5000 == pytest.approx(0.1 * depth_m**2 / 43.5, rel=0.05)
 
 
+def stereo_errors(depth_m, width=160, frames=60, seed=0):
+    """(frames, rows, columns): the stereo sensor's errors on a wall, in mm per z²."""
+    poses = [camera_pose(0, 2 - depth_m, 0, 90)] * frames
+    simulation = Simulation(BARE_WALL, poses, seed=seed, width=width, sensor=Sensor.stereo())
+    return np.array([frame.depth / 5000 - depth_m for frame in simulation]) * 1000 / depth_m**2
+
+
+@pytest.mark.parametrize("depth_m", [1, 4, 8.5])
+def test_stereo_noise_is_4_mm_times_the_square_of_depth(depth_m):
+    assert stereo_errors(depth_m).std(axis=0).mean() == pytest.approx(4, rel=0.06)
+
+
+@pytest.mark.parametrize("width", [160, 320])
+def test_stereo_ripples_span_the_same_angle_at_any_width_and_are_new_in_each_frame(width):
+    errors = stereo_errors(2, width)
+    noise = (errors - errors.mean(axis=0)) / errors.std(axis=0).mean()
+    lag = 16 * width // 640
+    assert np.mean(noise[..., 1:] * noise[..., :-1]) > 0.9
+    assert np.mean(noise[..., lag:] * noise[..., :-lag]) == pytest.approx(1 / np.e, abs=0.05)
+    assert np.mean(noise[:, lag:] * noise[:, :-lag]) == pytest.approx(1 / np.e, abs=0.05)
+    assert abs(np.mean(noise[1:] * noise[:-1])) < 0.05
+
+
+def test_stereo_bias_is_fixed_to_the_camera_and_drawn_by_the_seed():
+    near, far, other = (
+        stereo_errors(depth_m, 80, 100, seed).mean(axis=0).ravel()
+        for depth_m, seed in ((1.5, 0), (4, 0), (1.5, 1))
+    )
+    assert (near.std(), far.std()) == pytest.approx((1.5, 1.5), rel=0.1)
+    assert np.corrcoef(near, far)[0, 1] > 0.9
+    assert np.corrcoef(near, other)[0, 1] < 0.6
+
+
+def test_the_stereo_sensor_sees_55_degrees_across_and_9_m_ahead():
+    poses = [camera_pose(0, 2 - depth_m, 0, 90) for depth_m in (8.9, 9.1)]
+    near, far = Simulation(BARE_WALL, poses, width=80, sensor=Sensor.stereo())
+    assert near.depth.all()
+    assert not far.depth.any()
+    assert 2 * np.degrees(np.arctan(40 / near.camera.fx)) == pytest.approx(55, abs=0.2)
+
+
 def test_disparity_comes_in_steps():
     frame = view(BARE_WALL, camera_pose(0, 0, 0, 70), disparity_step_px=0.125)
     disparities_px = 43.5 * 5000 / np.unique(frame.depth)
