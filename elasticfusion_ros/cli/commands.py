@@ -55,7 +55,7 @@ def _common(
 @app.command()
 def demo(
     output: options.Output = Path("out"),
-    scene: Annotated[str, Option(metavar="NAME", help=_SCENE_HELP)] = "room",
+    scene: Annotated[str, Option(metavar="NAME", help=_SCENE_HELP)] = "corridor",
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
     mesh: options.Mesh = False,
     grid: options.Grid = False,

@@ -80,6 +80,12 @@ def test_demo(elasticfusion, out):
     assert "ATE RMSE" in ran.out
 
 
+def test_the_demo_closes_a_loop(elasticfusion, out):
+    assert elasticfusion("demo", "-o", out).status == 0
+    assert report(out)["global_loops"] >= 1
+    assert report(out)["evaluation"]["ate_rmse_m"] < 0.04
+
+
 def test_config_prints_the_default_file(elasticfusion, checkout):
     assert elasticfusion("config").out == (checkout / "config" / "default.yaml").read_text()
     assert "  threads: 3 " in elasticfusion("config", "--set", "compute.threads=3").out
