@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.publisher import Publisher
@@ -53,6 +54,7 @@ LOOP_REQUEST = Topic("elasticfusion/model_views", Packet, 1, latched=True)
 LOOP_RESPONSE = Topic("elasticfusion/findings", Packet, 1, latched=True)
 REFLECTIONS = Topic("elasticfusion/reflections", Packet, 1, latched=True)
 LIGHT_ESTIMATE = Topic("elasticfusion/light_estimate", Packet, 1, latched=True)
+DIAGNOSTICS = Topic("/diagnostics", DiagnosticArray, 10)
 TF = Topic("/tf", TFMessage, 100)
 TF_STATIC = Topic("/tf_static", TFMessage, 100, latched=True)
 

@@ -5,6 +5,7 @@ import importlib.util
 import logging
 import math
 import os
+import subprocess
 import sys
 import tempfile
 
@@ -149,3 +150,19 @@ def test_a_change_in_an_imported_helper_changes_the_cache_key(machine, monkeypat
         return kernels._fingerprint(package / "user.py")
 
     assert key(1, 1) == key(1, 2) != key(2, 1)
+
+
+_PRINT_KERNELS_LOADED = """
+import sys
+from elasticfusion_ros import Slam, simulation
+from elasticfusion_ros.core.compute.kernels import Kernel
+Kernel.load = lambda kernel: print(kernel._function.__module__)
+Slam()
+assert not any(name.endswith(".gloss") for name in sys.modules)
+"""
+
+
+def test_a_plain_run_loads_no_kernel_of_the_grid_the_lights_or_another_model():
+    loaded = subprocess.check_output([sys.executable, "-c", _PRINT_KERNELS_LOADED], text=True)
+    parts = {".".join(module.split(".")[1:3]) for module in loaded.split()}
+    assert {part for part in parts if part.startswith(("maps", "layers"))} == {"maps.surfels"}

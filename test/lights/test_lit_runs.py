@@ -1,8 +1,6 @@
 """Whole runs in simulated showrooms."""
 
 import json
-import subprocess
-import sys
 from dataclasses import replace
 
 import cv2
@@ -106,12 +104,3 @@ def test_a_map_from_before_lights_opens_and_a_damaged_one_does_not(slam, tmp_pat
     write_map(tmp_path, saved)
     with pytest.raises(InputError, match="position"):
         Slam(load=tmp_path)
-
-
-def test_without_lights_none_of_this_is_imported():
-    code = (
-        "import sys, elasticfusion_ros.slam, elasticfusion_ros.cli.main;"
-        "import elasticfusion_ros.simulation;"
-        "print([name for name in sys.modules if 'ros.lights' in name or name.endswith('.gloss')])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -1,8 +1,5 @@
 """The occupancy grid against scenes of a few boxes."""
 
-import subprocess
-import sys
-
 import cv2
 import numpy as np
 import pytest
@@ -163,19 +160,3 @@ def test_the_saved_map_keeps_the_grid(slam, tmp_path):
     write_map(file, SavedMap(saved.description, saved.arrays | cut))
     with pytest.raises(InputError, match="depths_m"):
         Slam(load=file)
-
-
-_LOADED_KERNELS = """
-from elasticfusion_ros import Slam
-from elasticfusion_ros.core.compute.kernels import Kernel
-from elasticfusion_ros.layers.grid import columns
-loaded = set()
-Kernel.load = lambda kernel: loaded.add(kernel)
-Slam()
-of_the_grid = {value for value in vars(columns).values() if isinstance(value, Kernel)}
-assert loaded and of_the_grid and not loaded & of_the_grid
-"""
-
-
-def test_a_run_without_a_grid_does_not_load_its_kernels():
-    assert subprocess.run([sys.executable, "-c", _LOADED_KERNELS]).returncode == 0

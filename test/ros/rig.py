@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 import rclpy
-from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import GetParameters
 from rclpy.executors import SingleThreadedExecutor
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import CameraInfo, Image
@@ -27,6 +27,7 @@ from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
 from elasticfusion_ros.ros.conversions.wire import as_bytes
+from elasticfusion_ros.ros.launch.suite import NODES
 from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation import SCENES
 
@@ -90,9 +91,19 @@ class Program:
     def family(self):
         return [self.process, *self.process.children(recursive=True)]
 
-    def segments(self):
+    def child(self, executable):
+        """Of a launch."""
+        (found,) = (
+            each
+            for each in self.process.children()
+            if any(Path(word).name == executable for word in each.cmdline()[:4])
+        )
+        return found
+
+    def segments(self, child=None):
         """Its own shared memory: Fast DDS holds a lock file open beside each segment."""
-        files = " ".join(file.path for each in self.family() for file in each.open_files())
+        owners = [child] if child else self.family()
+        files = " ".join(file.path for each in owners for file in each.open_files())
         return set(map(Path, re.findall(r"(/dev/shm/fastrtps_[0-9a-f]+)_el", files)))
 
     def stop(self, number=signal.SIGINT):
@@ -124,9 +135,13 @@ class Rig:
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self.node)
         self._clip, self._publishers = clip, {}
+        self._started = {}  # programs, by executable
+        self._pings = {
+            name: self.node.create_client(GetParameters, f"{name}/get_parameters") for name in NODES
+        }
         self.rewind()
         self.listen(Topic("odom", Odometry, 500), Topic("pose", PoseWithCovarianceStamped, 500))
-        self.listen(Topic("/diagnostics", DiagnosticArray, 10), topics.TRACKED_POSE, topics.TF)
+        self.listen(topics.DIAGNOSTICS, topics.TRACKED_POSE, topics.TF)
 
     def close(self):
         for program in self.programs:
@@ -145,8 +160,8 @@ class Rig:
         self._indices = itertools.cycle([*forwards, *forwards[::-1]])
 
     def crash(self, program, child=None):
-        """Kill it, or its one child, and clear away the shared memory that it had no chance to."""
-        orphans = program.segments()
+        """Kill it, or one child, and clear away the shared memory that it had no chance to."""
+        orphans = program.segments(child)
         (child or program).kill()
         for orphan in orphans:
             orphan.unlink(missing_ok=True)
@@ -163,19 +178,50 @@ class Rig:
             arguments += ["-r", remapping]
         for name, value in parameters.items():
             arguments += ["-p", f"{name}:={value}"]
-        return self.run("-m", "elasticfusion_ros.ros", executable, *arguments)
+        self._started[executable] = self.run("-m", "elasticfusion_ros.ros", executable, *arguments)
+        return self._started[executable]
+
+    def launch(self, name, *arguments):
+        namespace = f"namespace:={self.namespace}"
+        return self.run("-m", "elasticfusion_ros", "launch", name, namespace, *arguments)
+
+    def connect(self):
+        """Wait until the three nodes run, so that mapping gets the very first frame."""
+        for name, client in self._pings.items():
+            self.wait_for(client.service_is_ready)
+            self.catch_up(name)
+        self.wait_for(lambda: self.status("odometry")["map_listens"] == "True")
+
+    def begin(self):
+        """Start a map whose origin is the base at the clip's first frame."""
+        self.mount()
+        self.connect()
+        self.step(index=0)
+
+    def catch_up(self, node):
+        """A node has one thread, so it answers only when it has dealt with what came before."""
+        client, program, asked = self._pings[node], self._started.get(node), {}
+
+        def is_running():
+            return program.process.poll() is None if program else client.service_is_ready()
+
+        def ask_again():  # a node that is still connecting may not hear
+            if time.monotonic() - max(asked.values(), default=0) > 1:
+                asked[client.call_async(GetParameters.Request())] = time.monotonic()
+
+        self.wait_for(lambda: any(reply.done() for reply in asked) or not is_running(), ask_again)
 
     def listen(self, *wanted):
         for topic in wanted:
             topic.subscribe(self.node, self.heard[topic.name].append)
 
-    def wait_for(self, condition, action=None, patience_s=PATIENCE_S):
+    def wait_for(self, condition, action=None, patience_s=PATIENCE_S, pause_s=0.02):
         deadline_s = time.monotonic() + patience_s
         while not (result := condition()):
             assert time.monotonic() < deadline_s, "waited in vain"
             if action:
                 action()
-            self._executor.spin_once(0.02)
+            self._executor.spin_once(pause_s)
         return result
 
     def publish(self, name, message, latched=False):
@@ -211,15 +257,23 @@ class Rig:
         return stamp
 
     def step(self, change=None, index=None):
-        """Send a frame and wait for odometry's word on it. While nodes connect, it may be lost."""
+        """Send a frame and wait until every node is done with it, however loaded the machine is."""
         index = next(self._indices) if index is None else index
         poses, sent = self.heard[topics.TRACKED_POSE.name], {}
 
-        def send_again():
-            if time.monotonic() - max(sent.values(), default=0) > 1:
-                sent[self.send(change, index)] = time.monotonic()
+        def is_tracked():
+            return poses and stamp_s(poses[-1]) in sent
 
-        self.wait_for(lambda: poses and stamp_s(poses[-1]) in sent, send_again)
+        def send_again():  # while nodes connect, a frame may be lost
+            if time.monotonic() - max(sent.values(), default=0) > 1:
+                if sent:
+                    self.catch_up("odometry")
+                if not is_tracked():
+                    sent[self.send(change, index)] = time.monotonic()
+
+        self.wait_for(is_tracked, send_again)
+        for node in ("mapping", "loop_closure", "mapping"):
+            self.catch_up(node)
 
     def drive(self, topic="pose", count=1, change=None, until=None):
         """Play until `count` more messages have come on a topic, or `until` holds."""
@@ -229,18 +283,7 @@ class Rig:
         def enough():
             return len(heard) >= wanted and stamp_s(heard[-1]) > since_s
 
-        def step():
-            self.step(change)
-            if topic == "pose":  # let mapping keep up, however loaded the machine is
-                until_s = time.monotonic() + 0.1
-                self.wait_for(
-                    lambda: (
-                        (heard and stamp_s(heard[-1]) > self.time_s - 0.01)
-                        or time.monotonic() > until_s
-                    )
-                )
-
-        self.wait_for(until or enough, step)
+        self.wait_for(until or enough, lambda: self.step(change), pause_s=0)
         return heard[-1] if heard else None
 
     def truth(self, message, first=0, mount=BASE_FROM_CAMERA):

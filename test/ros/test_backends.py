@@ -10,18 +10,12 @@ pytest.importorskip("OpenGL")
 from elasticfusion_ros.srv import LoadMap, SaveMap
 
 
-def launch(rig, *arguments):
-    namespace = f"namespace:={rig.namespace}"
-    return rig.run("-m", "elasticfusion_ros", "launch", "slam", namespace, *arguments)
-
-
 def test_the_mapping_node_predicts_with_opengl_also_for_a_loaded_map(rig):
     output, file, parameters = (rig.folder / name for name in ("out", "map.efmap", "nodes.yaml"))
     parameters.write_text("/**:\n  ros__parameters:\n    wait_for_transform: 60\n")
     given = f"output:={output}", f"params_file:={parameters}", "single_process:=true"
-    slam = launch(rig, "backend:=opengl", *given)
-    rig.mount()
-    rig.step(index=0)
+    slam = rig.launch("slam", "backend:=opengl", *given)
+    rig.begin()
     rig.assert_true(rig.drive("pose", 30))
     assert [rig.status(node)["backend"] for node in ("odometry", "mapping")] == ["cpu", "opengl"]
 
@@ -37,6 +31,6 @@ def test_the_mapping_node_predicts_with_opengl_also_for_a_loaded_map(rig):
 
 def test_a_back_end_that_is_missing_ends_the_launch_with_the_remedy(rig, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1")
-    slam = launch(rig, "backend:=cuda", "single_process:=true")
+    slam = rig.launch("slam", "backend:=cuda", "single_process:=true")
     assert slam.wait() == 2
     assert slam.log.count("pip install cupy-cuda12x") == 1

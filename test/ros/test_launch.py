@@ -34,10 +34,7 @@ sys.exit(service.run())
 @pytest.fixture
 def ours(rig):
     def launch(name, **arguments):
-        given = (f"{key}:={value}" for key, value in arguments.items())
-        return rig.run(
-            "-m", "elasticfusion_ros", "launch", name, f"namespace:={rig.namespace}", *given
-        )
+        return rig.launch(name, *(f"{key}:={value}" for key, value in arguments.items()))
 
     return launch
 
@@ -93,8 +90,7 @@ def test_map_with_a_preset_in_one_process_then_localise(rig, theirs):
     slam = theirs(
         "slam", camera="realsense", single_process="true", params_file=parameters, output=mapped
     )
-    rig.mount()
-    rig.step(index=0)
+    rig.begin()
     rig.assert_true(rig.drive("pose", 60))
     family, segments = slam.family(), slam.segments()
     assert len(family) == 2 and segments
@@ -113,21 +109,30 @@ def test_map_with_a_preset_in_one_process_then_localise(rig, theirs):
     assert (mapped / "map.efmap").read_bytes() == saved and not (localised / "map.efmap").exists()
 
 
-@pytest.mark.parametrize("launcher", ["ours", "theirs"])
-def test_a_crashed_node_is_started_again_and_bad_input_ends_the_launch(request, rig, launcher):
-    """The second start finds a file where its output folder should be."""
+@pytest.mark.parametrize(
+    ("launcher", "status", "notice"),
+    [("ours", 2, "mapping died with status -9"), ("theirs", 0, "exit code 2")],
+)
+def test_a_crashed_node_is_started_again_and_bad_input_ends_the_launch(
+    request, rig, launcher, status, notice
+):
+    """The second start finds a file where its output folder should be.
+
+    ROS's launcher logs a node's status and does not pass it on. It stops the others only if told.
+    """
     output = rig.folder / "out"
-    launch = request.getfixturevalue(launcher)("slam", single_process="true", output=output)
-    rig.wait_for(lambda: launch.log.count("Ready.") == 3)
+    launch = request.getfixturevalue(launcher)("slam", nodes="mapping,loop_closure", output=output)
+    rig.wait_for(lambda: launch.log.count("Ready.") == 2)
+    bystander = launch.child("loop_closure")
     output.touch()
-    rig.crash(launch, launch.family()[1])
-    status = launch.wait()
-    assert launch.log.count("is not a folder") == 1
-    assert status == 2 or launcher == "theirs"
+    rig.crash(launch, launch.child("mapping"))
+    assert launch.wait() == status and not bystander.is_running()
+    assert launch.log.count("is not a folder") == launch.log.count(notice) == 1
 
 
 def test_sigterm_stops_every_node_and_writes_the_output(rig, ours):
     launch = ours("slam", output=rig.folder / "out")
+    rig.connect()
     rig.drive("pose", 10)
     family, segments = launch.family(), launch.segments()
     assert len(family) == 4 and segments

@@ -12,9 +12,7 @@ from rig import Rig
 from visualization_msgs.msg import Marker
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.io.sources import read_trajectory
-from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions.lights import LIGHTS, MARKERS
 
 
@@ -28,12 +26,10 @@ def rig(ros, showroom, tmp_path):
 
 
 def play(rig, indices):
-    """At the clip's 10 Hz, each frame once mapping has had the last."""
-    poses = rig.heard["pose"]
+    """At the clip's 10 Hz."""
     for index in indices:
         rig.time_s += 2 / 30
         rig.step(index=index)
-        rig.wait_for(lambda: stamp_s(poses[-1]) > rig.time_s - 0.01)
 
 
 def xyz(vector):
@@ -61,8 +57,7 @@ def heard_as(rig, written):
 def test_lamps_are_found_published_saved_and_outlive_the_node(rig, showroom):
     output, lit = rig.folder / "out", {"lights.enabled": True}
     mapping, odometry = rig.start("mapping", output=output, **lit), rig.start("odometry", **lit)
-    for topic in (topics.PREDICTION, topics.TRACKED_FRAME):
-        rig.wait_for(lambda name=f"{rig.namespace}/{topic.name}": rig.node.count_subscribers(name))
+    rig.wait_for(lambda: rig.status("odometry")["map_listens"] == "True")
     rig.wait_for(lambda: rig.heard["pose"], lambda: rig.step(index=0))
 
     play(rig, range(1, 40))  # no node waits for it, and what it has missed is kept for it
@@ -93,10 +88,8 @@ def test_one_process_shows_a_loaded_maps_lights_until_a_reset(rig, showroom):
     for frame, pose in zip(showroom.frames, showroom.poses, strict=True):
         slam.process(frame, pose)
     slam.save(rig.folder / "map.efmap")
-    arguments = f"namespace:={rig.namespace}", f"map:={rig.folder}", "single_process:=true"
-    launch = rig.run(
-        "-m", "elasticfusion_ros", "launch", "localization", "lights:=true", *arguments
-    )
+    arguments = "lights:=true", f"map:={rig.folder}", "single_process:=true"
+    launch = rig.launch("localization", *arguments)
 
     rig.wait_for(lambda: rig.heard["lights"] and rig.heard["light_markers"])
     assert heard_as(rig, [light.as_json() for light in slam.lights()])

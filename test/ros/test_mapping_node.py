@@ -17,7 +17,7 @@ from elasticfusion_ros.core.geometry.transforms import inverse, transform_points
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.io.saved_maps import read_map
 from elasticfusion_ros.io.sources import read_trajectory
-from elasticfusion_ros.ros import displays, topics
+from elasticfusion_ros.ros import displays
 from elasticfusion_ros.ros.conversions.poses import pose_message
 from elasticfusion_ros.simulation import simulate
 
@@ -28,10 +28,7 @@ def start_all(rig, order, **mapping):
         name: rig.start(name, wait_for_transform=60, **(mapping if name == "mapping" else {}))
         for name in order
     }
-    rig.mount()
-    for topic in (topics.PREDICTION, topics.TRACKED_FRAME, topics.LOOP_REQUEST):
-        rig.wait_for(lambda name=f"{rig.namespace}/{topic.name}": rig.node.count_subscribers(name))
-    rig.step(index=0)
+    rig.begin()
     return nodes
 
 

@@ -22,12 +22,9 @@ def launch(rig, model, *arguments):
     parameters.write_text(
         "/**:\n  ros__parameters:\n    wait_for_transform: 60\n    volume.voxel_m: 0.03\n"
     )
-    given = f"namespace:={rig.namespace}", f"params_file:={parameters}", f"output:={rig.folder}"
-    slam = rig.run(
-        "-m", "elasticfusion_ros", "launch", "slam", f"model:={model}", *given, *arguments
-    )
-    rig.mount()
-    rig.step(index=0)
+    given = f"model:={model}", f"params_file:={parameters}", f"output:={rig.folder}"
+    slam = rig.launch("slam", *given, *arguments)
+    rig.begin()
     rig.assert_true(rig.drive("pose", 30))
     return slam
 

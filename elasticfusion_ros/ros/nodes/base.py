@@ -16,11 +16,10 @@ from rclpy.node import Node
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.io.report.statistics import peak_memory_mb
-from elasticfusion_ros.ros.topics import Topic
+from elasticfusion_ros.ros.topics import DIAGNOSTICS
 from elasticfusion_ros.settings import list_settings, load_config
 
 _Value = TypeVar("_Value", bool, int, float, str)
-_DIAGNOSTICS = Topic("/diagnostics", DiagnosticArray, 10)
 _TYPO_SIMILARITY = 0.87  # for a likely typo; no two real parameters are so alike
 _CURRENT_S = 2.0  # a throttled warning shows in the diagnostics for this long
 _FORGOTTEN_S = 30.0  # and is logged again if its cause has been absent for this long
@@ -104,7 +103,7 @@ class StageNode(SuiteNode):
         self.compress = self.parameter(
             "compress", False, "Compress the views that go to the other nodes, for a network."
         )
-        self._diagnostics = _DIAGNOSTICS.publisher(self)
+        self._diagnostics = DIAGNOSTICS.publisher(self)
         self._done = 0
         self._reported = time.monotonic(), 0
         self.every(1.0, self._report)

@@ -162,6 +162,7 @@ class OdometryNode(StageNode):
             "frames": pairing.received,
             "tracked": self._tracked,
             "dropped": pairing.dropped,
+            "map_listens": self._frames.get_subscription_count() > 0,
             "map_answers": time.monotonic() - self._predicted_s < 1.0,
             "backend": self._devices.name,
         }

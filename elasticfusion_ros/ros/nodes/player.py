@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from importlib.util import find_spec
 
+from diagnostic_msgs.msg import KeyValue
 from rclpy.duration import Duration
 from rosgraph_msgs.msg import Clock
 from sensor_msgs import msg as sensor_messages
@@ -48,6 +49,7 @@ class PlayerNode(SuiteNode):
         """Play the bag, and return at its end."""
         self._should_stop = should_stop
         self._wait_until(self._suite_is_ready)
+        self._wait_until_linked()
         if should_stop():
             return
         self.get_logger().info(f"Playing {self._bag.path}: {', '.join(self._topics)}")
@@ -63,6 +65,20 @@ class PlayerNode(SuiteNode):
         if self.count_publishers(self.resolve_topic_name(topics.REFLECTIONS.name)):
             links.append(topics.REFLECTIONS)
         return all(self.count_subscribers(self.resolve_topic_name(each.name)) for each in links)
+
+    def _wait_until_linked(self) -> None:
+        """Odometry may discover mapping seconds after this node has. Until then poses are lost."""
+        reports = topics.DIAGNOSTICS.subscribe(self, lambda _: None)
+        odometry = f"{self.resolve_topic_name('odometry').lstrip('/')}: status"
+        self._wait_until(
+            lambda: any(
+                KeyValue(key="map_listens", value="True") in status.values
+                for report in topics.take_waiting(reports)
+                for status in report.status
+                if status.name == odometry
+            )
+        )
+        self.destroy_subscription(reports)
 
     def _play_with(self, ros2: str) -> None:
         options = f"--clock --disable-keyboard-controls --delay {_SETTLING_S} --rate {self._rate}"
