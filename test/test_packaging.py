@@ -37,6 +37,7 @@ def test_the_wheel_is_pure_and_complete(wheel, checkout):
         assert any(name.endswith(ending) for name in names), ending
 
 
+@pytest.mark.slow
 def test_the_installed_copy_maps_outside_the_checkout(wheel, tmp_path):
     """It compiles into an empty cache, as on a user's first run."""
     site = tmp_path / "site"

@@ -10,6 +10,7 @@ pytest.importorskip("OpenGL")
 from elasticfusion_ros.srv import LoadMap, SaveMap
 
 
+@pytest.mark.slow
 def test_the_mapping_node_predicts_with_opengl_also_for_a_loaded_map(rig):
     output, file, parameters = (rig.folder / name for name in ("out", "map.efmap", "nodes.yaml"))
     parameters.write_text("/**:\n  ros__parameters:\n    wait_for_transform: 60\n")

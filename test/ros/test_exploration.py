@@ -65,6 +65,7 @@ def test_the_explorer_sends_a_goal_for_the_frontier_and_then_is_done(rig):
     rig.wait_for(lambda: rig.heard["exploration_done"][-1].data)
 
 
+@pytest.mark.slow
 def test_two_robots_explore_side_by_side(rig, tmp_path):
     """Both call their frames odom and base_link. One explores; the other is given no goal."""
     busy, idle = f"{rig.namespace}/busy", f"{rig.namespace}/idle"
@@ -112,6 +113,7 @@ def test_two_robots_explore_side_by_side(rig, tmp_path):
     assert "run into something" not in first.log
 
 
+@pytest.mark.slow
 def test_odometry_outlasts_a_cut_link_and_mapping_resumes(ros):
     try:
         subprocess.run(

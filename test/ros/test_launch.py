@@ -57,6 +57,7 @@ def theirs(rig, checkout, monkeypatch):
     return launch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("launcher", "storage"), [("ours", "mcap"), ("theirs", "sqlite3")])
 def test_replay_maps_a_bag_and_ends_with_it(request, rig, clip, launcher, storage):
     bag, output = rig.folder / "a bag: 1", rig.folder / "#out 'here'"
@@ -76,6 +77,7 @@ def test_replay_maps_a_bag_and_ends_with_it(request, rig, clip, launcher, storag
         assert_near(pose, map_from_world @ clip.poses[index])
 
 
+@pytest.mark.slow
 def test_map_with_a_preset_in_one_process_then_localise(rig, theirs):
     rig.renamed = {
         "rgb/image": "camera/camera/color/image_raw",
@@ -109,6 +111,7 @@ def test_map_with_a_preset_in_one_process_then_localise(rig, theirs):
     assert (mapped / "map.efmap").read_bytes() == saved and not (localised / "map.efmap").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("launcher", "status", "notice"),
     [("ours", 2, "mapping died with status -9"), ("theirs", 0, "exit code 2")],

@@ -54,6 +54,7 @@ def heard_as(rig, written):
     return len(found) == len(wanted) and np.allclose(found, wanted, rtol=0, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_lamps_are_found_published_saved_and_outlive_the_node(rig, showroom):
     output, lit = rig.folder / "out", {"lights.enabled": True}
     mapping, odometry = rig.start("mapping", output=output, **lit), rig.start("odometry", **lit)

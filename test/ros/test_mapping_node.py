@@ -158,6 +158,7 @@ def test_localising_needs_a_map_and_a_folder_of_its_own(rig, checkout):
     assert node.wait() == 2 and "another folder" in node.log
 
 
+@pytest.mark.slow
 def test_a_camera_that_is_never_found_writes_nothing(rig, checkout):
     saved, output = checkout / "test/saved_maps/version_1.efmap", rig.folder / "out"
     mapping = rig.start("mapping", localize="true", map=saved, output=output)
@@ -167,6 +168,7 @@ def test_a_camera_that_is_never_found_writes_nothing(rig, checkout):
     assert not output.exists()
 
 
+@pytest.mark.slow
 def test_a_run_that_tracks_nothing_ends_in_an_error(rig):
     mapping = rig.start("mapping", output=rig.folder / "out")
     rig.start("odometry", depth_scale=1)
@@ -174,6 +176,7 @@ def test_a_run_that_tracks_nothing_ends_in_an_error(rig):
     assert mapping.stop() == 2 and "No frame was tracked" in mapping.log
 
 
+@pytest.mark.slow
 def test_each_node_can_crash_and_come_back(rig):
     output = rig.folder / "out"
     saving = {"output": output, "autosave_interval_s": 0.5}

@@ -29,6 +29,7 @@ def launch(rig, model, *arguments):
     return slam
 
 
+@pytest.mark.slow
 def test_submaps_give_a_cloud_a_mask_of_what_moved_and_a_mesh(rig):
     rig.listen(displays.CLOUD, Topic("moving_mask", Image, 10))
     slam = launch(rig, "submaps", "mesh:=true", "single_process:=true")
@@ -53,6 +54,7 @@ def test_submaps_give_a_cloud_a_mask_of_what_moved_and_a_mesh(rig):
     assert int(header[header.index(b"face") + 1]) > 2000
 
 
+@pytest.mark.slow
 def test_the_directional_map_is_tracked_by_its_surfels_and_shown_by_segment(rig):
     rig.listen(displays.SEGMENTS)
     slam = launch(rig, "directional")

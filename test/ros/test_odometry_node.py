@@ -178,6 +178,7 @@ class TestOnARobot:
         assert_near(poses[-1].root_from_camera.reshape(4, 4), wheels_from_base @ BASE_FROM_CAMERA)
 
 
+@pytest.mark.slow
 def test_a_bare_best_effort_camera_with_compressed_images(rig):
     """Its driver starts late, and on other topics than the node was told."""
     rig.reliable = False

@@ -12,6 +12,7 @@ from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, tran
 from elasticfusion_ros.tracking.tracker import Tracker
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "max_m"),
     [("rgbd_dataset_freiburg1_rpy", 0.022), ("living_room_traj2_frei_png", 0.005)],
@@ -79,7 +80,8 @@ def test_however_often_frames_are_fused_ten_a_second_are_predicted(rpy, monkeypa
     stamps, accept = [], Tracker.accept
 
     def noting(odometry, prediction):
-        stamps.append(prediction.pose.stamp)
+        if prediction:
+            stamps.append(prediction.pose.stamp)
         accept(odometry, prediction)
 
     monkeypatch.setattr(Tracker, "accept", noting)

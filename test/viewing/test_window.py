@@ -35,6 +35,7 @@ def count(pixels, *strong):
     return np.where(np.isin(range(3), strong), pixels > 150, pixels < 110).all(axis=2).sum()
 
 
+@pytest.mark.slow
 def test_a_result_is_shown_recoloured_and_turned(desktop, results):
     def stage():
         return desktop.screenshot()[STAGE]
