@@ -80,6 +80,7 @@ def test_demo(elasticfusion, out):
     assert "ATE RMSE" in ran.out
 
 
+@pytest.mark.slow
 def test_the_demo_closes_a_loop(elasticfusion, out):
     assert elasticfusion("demo", "-o", out).status == 0
     assert report(out)["global_loops"] >= 1
