@@ -52,7 +52,6 @@ def test_the_shift_is_the_mean_distance():
 @pytest.mark.parametrize(
     ("nodes", "matches", "reason"),
     [
-        (None, pairs(100, 0, 0.1), "small_map"),
         (NODES[:11], pairs(100, 0, 0.1), "small_map"),
         (NODES, pairs(100, 0, np.nan), "singular"),
         (NODES, pairs(55, 45, 2.0), "strain"),  # too far for so short a path

@@ -97,7 +97,8 @@ def test_leftovers_of_a_closed_place_are_reactivated_and_deform_nothing(runs, mo
     findings = recording_calls(monkeypatch, LoopDetector, "search")
     for frame in runs.recorded("corridor").frames:
         slam.process(frame)
-        if findings and isinstance(first := findings[-1].proposal, Closure):
+        first = findings[-1].proposal if findings else None
+        if isinstance(first, Closure) and first.kind.value == "local":
             break
     views = next(s.snapshot for s in steps if s.snapshot and s.snapshot.pose is first.pose)
     detector = LoopDetector(slam.config, Workers(1), slam.backend.memory)
