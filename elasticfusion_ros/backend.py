@@ -1,10 +1,8 @@
-"""The only wiring of map, atlas and layers. `Slam` and the mapping node both call it."""
+"""The only wiring of graph, map and layers. `Slam` and the mapping node both call it."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,40 +10,33 @@ from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
-from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.transforms import Transform, fit_transform, separation
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import Lights, Reflections
-from elasticfusion_ros.core.state import nested, part
+from elasticfusion_ros.core.state import checked, nested, part
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, Tracking
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Atlas, Mode
-from elasticfusion_ros.graph.closure import (
-    Closure,
-    ClosureKind,
-    Findings,
-    Levelling,
-    LoopCandidate,
-    SubmapClosure,
-)
-from elasticfusion_ros.graph.snapshot import LostView, MapView, Snapshot
-from elasticfusion_ros.io.exports.direction_files import direction_writers
-from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, TRAJECTORY_FILE, check_unused
-from elasticfusion_ros.io.exports.folder import write_outcome
-from elasticfusion_ros.io.exports.mesh_file import mesh_writers
-from elasticfusion_ros.io.exports.outcome import Outcome
-from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
-from elasticfusion_ros.io.report.statistics import Statistics, loop_summary
+from elasticfusion_ros.graph.closures import Closures
+from elasticfusion_ros.graph.layout import Layout
+from elasticfusion_ros.graph.levelling import Leveller
+from elasticfusion_ros.graph.loop import Loop, ModelViews, RelativePose, Snapshot
+from elasticfusion_ros.graph.pose_graph import NEAR_M
+from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
-from elasticfusion_ros.layers.grid.depth_keyframes import DepthKeyframes
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
+from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.layers.lights.lighting import Lighting
-from elasticfusion_ros.loops.memory import LoopMemory
+from elasticfusion_ros.loops.scheduler import Scheduler
 from elasticfusion_ros.maps.registry import new_model
+from elasticfusion_ros.wording import template_of
 
 _log = logging.getLogger(__name__)
 _PREDICTION_LIFE_S = 0.085
+_UNSEATED_M = 0.002
+_FUSIONS_PER_KEYFRAME = 4  # so that its surfels become stable
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +52,13 @@ class _Drawn:
     """The map from a frame's pose."""
 
     frame: TrackedFrame
-    revision: int
-    map_from_camera: Transform
     view: TimedView
-    anchors: TimedPoints
+    surface: TimedPoints  # a grid of it, in the camera's frame
     prediction: Prediction
 
 
 class Backend:
-    """One map, from its start or loading to its results. It takes over the arrays of `saved`."""
+    """One atlas, from its start or loading on. It takes over the arrays of `saved`."""
 
     def __init__(
         self,
@@ -78,24 +67,28 @@ class Backend:
         devices: Devices,
         saved: SavedMap | None = None,
         mode: Mode = Mode.MAPPING,
-        pause_s: float | None = None,
     ) -> None:
+        self.config, self.devices, self.threads = config, devices, workers.threads
         name = saved.model(config) if saved else config.mapping.model
         self.model = new_model(name, config, workers, devices.splatter_for(name))
-        self.atlas, self.memory = Atlas(mode, self.model.bounds), LoopMemory()
-        self.lighting, self.depth_keyframes = Lighting(config.lights), DepthKeyframes()
-        self.occupancy = Occupancy(self.depth_keyframes, config.grid)
+        self.atlas = atlas = Atlas(mode, pause_s=config.mapping.active_window_s + 1)
+        self.closures, self.layout = Closures(atlas), Layout(atlas)
+        self.scheduler = Scheduler(config.loops, atlas)
+        self.lighting, self.scans = Lighting(config.lights), Scans()
         self.statistics = Statistics(is_searching=saved is not None)
+        self.is_loaded = saved is not None
         self.is_changed = False  # whether it holds anything that no saved map does
-        self._config, self._devices, self._threads = config, devices, workers.threads
+        self.revision = 0  # counts the moves of the map
+        self._closes_loops = config.loops.enabled and not self.model.is_rigid
+        self._leveller = Leveller(atlas, config.mapping.level, self._closes_loops)
+        self._occupancy: tuple[tuple[int, int], Occupancy] | None = None
         self._latest: TrackedFrame | None = None
-        self._drawn: _Drawn | None = None  # last
-        self._serving: _Drawn | None = None  # drawn for the next few frames to be tracked against
-        self._anchors: TimedPoints | None = None  # of the surface that the next frame is tracked on
-        self._snapshot_clock_s = -np.inf
-        self._has_aged = False  # the clock ran on while nothing was fused
+        self._drawn: _Drawn | None = None
+        self._drawn_revision = -1
+        self._searched_s = -np.inf
+        self._fused_in: tuple[int, int] | None = None  # the segment, and how maps were grouped
         if saved:
-            self._restore(saved, pause_s or config.mapping.active_window_s + 1)
+            self._restore(saved)
 
     @property
     def camera(self) -> Camera | None:
@@ -109,36 +102,37 @@ class Backend:
 
     def step(self, frame: TrackedFrame, search: bool = True) -> Step:
         """Fuse a frame and predict from its pose. `search` is false while the detector is busy."""
-        with self.statistics.stage("fusion"):
+        stage = self.statistics.stage
+        with stage("loops"):
+            self._latest = frame = replace(frame, pose=self.atlas.on_clock(frame.pose))
+            is_keyframe = self._follow(frame)
+        with stage("fusion"):
             frame = self._fuse(frame)
         if frame.is_given:
             return Step()
-        with self.statistics.stage("prediction"):
-            drawn = self._draw_if_due(frame)
-        with self.statistics.stage("loops"):
-            snapshot = self._snapshot(frame, drawn) if search else None
-        return Step(drawn.prediction if drawn else None, snapshot)
+        with stage("prediction"):
+            drawn = self._draw(frame) if self._is_prediction_due(frame) else None
+        with stage("loops"):
+            views = self._inspect(frame, drawn, is_keyframe, search)
+            snapshot = self.scheduler.snapshot(views, self.closures.doubted()) if search else None
+        return Step(self._drawn.prediction if drawn and self._drawn else None, snapshot)
 
-    def add(self, findings: Findings) -> Prediction | None:
-        """Take in the detector's findings. If they correct a pose, it gives a new prediction."""
+    def add(self, loops: Iterable[Loop]) -> Prediction | None:
+        """Take in the detector's loops. If any is accepted, it gives a new prediction."""
         with self.statistics.stage("loops"):
-            if findings.keyframe:
-                self.memory.add(findings.keyframe)
-            proposal, frame = findings.proposal, self._latest
-            if isinstance(proposal, LoopCandidate):
-                if proposal.revision == self.atlas.revision and self.atlas.mode is Mode.MAPPING:
-                    self.model.try_loop(proposal.born_s, proposal.corrected_from_map)
-            elif proposal and frame and self.atlas.accepts(proposal):
-                self._correct(proposal, frame)
-                drawn = self._draw(frame)
-                return drawn.prediction if drawn else None
-            return None
+            frame = self._latest
+            if frame is None or not [loop for loop in loops if self._accept(loop, frame.pose)]:
+                return None
+            self._catch_up()
+            self._searched_s = -np.inf  # a local loop may refine this one at once
+            drawn = self._draw(self._latest or frame)
+            return drawn.prediction if drawn else None
 
     def locate(self, pose: OdometryPose) -> Tracking:
-        """Every frame ends here: its pose in the map joins the trajectory and the report."""
+        """Every frame ends here: its pose joins the trajectory and the report."""
         with self.statistics.stage("tracking"):
             tracking = self.atlas.locate(pose)
-        self.statistics.end_frame(tracking, pose.loss_cause)
+        self.statistics.end_frame(pose, tracking)
         return tracking
 
     def reflections(self) -> Reflections | None:
@@ -148,148 +142,190 @@ class Backend:
         is_drawn = self._drawn and self._drawn.frame is self._latest
         if not (is_drawn or self._draw(self._latest)):
             return None
-        return self.lighting.highlights.reflections(self.atlas.revision)
+        return self.lighting.highlights.reflections(self.revision)
 
     def add_lights(self, lights: Lights) -> None:
         """Take the estimator's lights, unless the map has moved since it saw it."""
-        if lights.revision == self.atlas.revision:
+        if lights.revision == self.revision:
             self.lighting.found = lights.lights
 
+    def occupancy(self, chosen: int) -> Occupancy:
+        """A map's grid. That of the latest one asked for is kept, and only added to."""
+        key = chosen, self.atlas.regroupings
+        if self._occupancy is None or self._occupancy[0] != key:
+            grid = Occupancy(self.scans, self.config.grid, lambda: self.layout.part(chosen))
+            self._occupancy = key, grid
+        return self._occupancy[1]
+
+    def fuse_afresh(self, keyframes: Iterable[int]) -> None:
+        """Fill in what the map and the grid lack of these keyframes, from their own images."""
+        atlas = self.atlas
+        for index in keyframes:
+            view, pose = atlas.keyframes[index].view(), self.layout.standing[index]
+            clock_s = atlas.revisit(index)
+            self.model.resume(view, pose, clock_s)
+            self._wake(view, pose, clock_s, index)
+            for _ in range(_FUSIONS_PER_KEYFRAME):
+                self.model.fuse(view, pose, clock_s)
+            self.scans.offer(view, pose, clock_s)
+        self._fused_in, self.is_changed = None, True
+
+    def _follow(self, frame: TrackedFrame) -> bool:
+        """Bring the graph up to a frame. Tells whether it became a keyframe."""
+        atlas, drawn = self.atlas, self._drawn
+        if not atlas.follow(frame.pose, frame.view, self.closures.doubted()):
+            return False
+        self.layout.add_keyframe()
+        if drawn and drawn.frame.pose.segment == frame.pose.segment:
+            atlas.tie_to_surface(frame.pose, self.layout.main_owner(drawn.surface))
+        self.closures.review(len(atlas.keyframes) - 1)
+        self._catch_up()
+        return True
+
     def _fuse(self, frame: TrackedFrame) -> TrackedFrame:
-        """Gives the frame as it was fused: on the atlas's clock, and without highlights."""
-        pose, map_from_camera = self.atlas.enter(frame.pose)
-        self._latest = replace(frame, pose=pose)
-        self.atlas.measure_path(pose)
+        """Gives the frame as it was fused, without highlights."""
+        frame = self._latest or frame
         self.model.note_tracking(frame)
-        if self.atlas.mode is Mode.LOCALISATION:
-            self._has_aged = True
-        elif map_from_camera is not None:
-            self._latest = replace(self._latest, view=self.lighting.diffuse(self._latest))
-            if self._has_aged:
-                self.model.reactivate(frame.view, map_from_camera, pose.clock_s)
-            corrected = self.model.fuse(self._latest.view, map_from_camera, pose.clock_s)
-            if corrected is not None:
-                self.atlas.move_camera(pose, corrected)
-                map_from_camera, self._anchors = corrected, None
-            self.depth_keyframes.offer(frame.view, map_from_camera, pose.clock_s, self._anchors)
-            self._has_aged, self._anchors, self.is_changed = False, None, True
+        own = self.atlas.relative(frame.pose)
+        if self.atlas.mode is Mode.LOCALISATION or own is None:
+            self._fused_in = None
+            return frame
+        pose, clock_s = self.layout.in_store(own), frame.pose.clock_s
+        self._latest = fused = replace(frame, view=self.lighting.diffuse(frame))
+        self._prepare(frame, own)
+        corrected = self.model.fuse(fused.view, pose, clock_s)
+        self.scans.offer(frame.view, pose, clock_s)
+        self.is_changed = True
+        if corrected is not None:
+            self.atlas.refer(frame.pose, self.layout.relative(own.keyframe, corrected))
+            self.revision += 1
+        if loops := self.model.proven_loops():
+            for each in loops:
+                self.closures.add(self.layout.as_loop(frame.pose, each))
+            self._catch_up()
         return self._latest
 
-    def _draw_if_due(self, frame: TrackedFrame) -> _Drawn | None:
+    def _prepare(self, frame: TrackedFrame, own: RelativePose) -> None:
+        """Make active what lies near the camera in the graph."""
+        at = frame.view, self.layout.in_store(own), frame.pose.clock_s
+        if self._fused_in != (now := (frame.pose.segment, self.atlas.regroupings)):
+            self._fused_in = now
+            self.model.resume(*at)
+        self._wake(*at, own.keyframe)
+
+    def _wake(self, view: View, pose: Transform, clock_s: float, keyframe: int) -> None:
+        near = self.atlas.graph.slack_m(keyframe) < NEAR_M
+        self.model.wake(view, pose, clock_s, self.atlas.path.ownership.births(near))
+
+    def _is_prediction_due(self, frame: TrackedFrame) -> bool:
         """However often frames are fused, a prediction serves for a few of them."""
-        if (serving := self._serving) and serving.revision == self.atlas.revision:
-            age_s = frame.pose.clock_s - serving.frame.pose.clock_s
-            if 0 < age_s < _PREDICTION_LIFE_S:
-                self._anchors = serving.anchors
-                return None
-        drawn = self._draw(frame)
-        self._serving = drawn or serving
-        return drawn
+        if not self._drawn or self._drawn_revision != self.revision:
+            return True
+        return not 0 < frame.pose.clock_s - self._drawn.frame.pose.clock_s < _PREDICTION_LIFE_S
 
     def _draw(self, frame: TrackedFrame) -> _Drawn | None:
-        if (map_from_camera := self.atlas.placement.in_map(frame.pose)) is None:
+        if (own := self.atlas.relative(frame.pose)) is None:
             return None
-        view = self.model.predict(frame.view, map_from_camera, self.atlas.mode is Mode.LOCALISATION)
-        self._anchors = anchors = view.anchors(map_from_camera)
-        self.atlas.path.anchor(anchors)
-        masked = self.lighting.masked(frame.pose, view, map_from_camera)
+        pose, is_localising = self.layout.in_store(own), self.atlas.mode is Mode.LOCALISATION
+        view = self.model.predict(frame.view, pose, whole=is_localising)
+        masked = self.lighting.masked(frame.pose, view, pose)
         prediction = Prediction(frame.pose, masked, self.model.ranked())
-        self._drawn = _Drawn(frame, self.atlas.revision, map_from_camera, view, anchors, prediction)
+        self._drawn = _Drawn(frame, view, view.grid(), prediction)
+        self._drawn_revision = self.revision
         return self._drawn
 
-    def _snapshot(self, frame: TrackedFrame, drawn: _Drawn | None) -> Snapshot | None:
-        """Every frame while the camera is lost; otherwise a prediction now and then."""
-        atlas, pose, loops = self.atlas, frame.pose, self._config.loops
-        hint = atlas.placement.hinted(pose)
-        if atlas.placement.in_map(pose) is None:
-            return LostView(atlas.revision, pose, frame.view, hint)
-        if drawn is None or 0 <= pose.clock_s - self._snapshot_clock_s < loops.interval_s:
+    def _inspect(
+        self, frame: TrackedFrame, drawn: _Drawn | None, is_keyframe: bool, search: bool
+    ) -> ModelViews | None:
+        """Offer the frame to the scheduler; now and then, level the map and draw its old part."""
+        waited_s = frame.pose.clock_s - self._searched_s
+        is_due = drawn is not None and not 0 <= waited_s < self.config.loops.interval_s
+        if self.atlas.mode is Mode.LOCALISATION:
+            self.scheduler.offer(frame, False, not drawn or drawn.view.explains(frame.view))
             return None
-        self._snapshot_clock_s, where = pose.clock_s, drawn.map_from_camera
-        if atlas.mode is Mode.LOCALISATION:  # the camera may have drifted while off the map
-            agrees = drawn.view.explains(frame.view)
-            return None if agrees else LostView(atlas.revision, pose, frame.view, where)
-        structure = self.model.structure(drawn.view.view, where) if loops.enabled else None
-        context = atlas.travelled_m, atlas.sessions, atlas.level, hint
-        return MapView(atlas.revision, pose, where, drawn.view, structure, *context)
+        seeks_loops = self._closes_loops or bool(self.atlas.graph.maps.any())
+        self.scheduler.offer(frame, is_keyframe and seeks_loops, True)
+        if drawn and (is_keyframe or is_due):
+            self._leveller.observe(frame, drawn.view.view, is_keyframe)
+            self._catch_up()
+        if not (drawn and is_due and search):
+            return None
+        self._searched_s = frame.pose.clock_s
+        return self._model_views(drawn) if self._closes_loops else None
 
-    def _correct(self, correction: Levelling | Closure, frame: TrackedFrame) -> None:
-        if correction.deformation:
-            for follower in (self.model, self.lighting, self.depth_keyframes):
-                follower.deform(correction.deformation)
-        self.atlas.apply(correction)
-        self.memory.follow(correction)
-        if isinstance(correction, Levelling) or self.atlas.mode is Mode.LOCALISATION:
+    def _model_views(self, drawn: _Drawn) -> ModelViews | None:
+        own = self.atlas.relative(drawn.frame.pose)
+        pose = self.layout.in_store(own) if own else None
+        if pose is None or not (inactive := self.model.predict_inactive(drawn.view.view, pose)):
+            return None
+        new, old = (self.layout.main_owner(each) for each in (drawn.surface, inactive.grid()))
+        if new == old:
+            return None
+        owners = self.layout.relative(new, pose), self.layout.relative(old, pose)
+        return ModelViews(drawn.frame.pose, drawn.view.view, owners[0], inactive.view, owners[1])
+
+    def _accept(self, loop: Loop, now: OdometryPose) -> bool:
+        """A mapping camera's loop becomes an edge; a localising camera's only places it."""
+        atlas = self.atlas
+        if (loop.own is None) != (atlas.mode is Mode.LOCALISATION):
+            return False
+        if loop.own:
+            return self.closures.add(loop)
+        if loop.pose.segment != now.segment:
+            return False
+        found = loop.old.in_map(atlas.graph.poses)
+        before = atlas.relative(loop.pose)
+        moved = separation(before.in_map(atlas.graph.poses), found) if before else (0.0, 0.0)
+        self.closures.record(loop, -1, moved, deformed=False)
+        atlas.refer(loop.pose, loop.old, start_s=now.clock_s)
+        atlas.expectation = None
+        return True
+
+    def _catch_up(self) -> None:
+        """Move the map and the layers to the graph's poses, and mend them after a retraction."""
+        frame, drawn, atlas = self._latest, self._drawn, self.atlas
+        own = atlas.relative(frame.pose) if frame else None
+        before = self.layout.in_store(own) if own else np.eye(4)
+        if correction := self.layout.catch_up():
+            for follower in (self.model, self.lighting, self.scans):
+                follower.follow(correction)
+            self.revision += 1
+        if not frame or not own or atlas.mode is Mode.LOCALISATION:
             return
-        if isinstance(correction, SubmapClosure):
-            self.model.confirm_loop()
-        elif correction.kind in (ClosureKind.GLOBAL, ClosureKind.MERGE):
-            self._snapshot_clock_s = -np.inf  # a local closure is to follow at once
-        elif (map_from_camera := self.atlas.placement.in_map(frame.pose)) is not None:
-            self.model.reactivate(frame.view, map_from_camera, frame.pose.clock_s)
-
-    def report(self, loop_counts: dict[str, dict[str, Any]]) -> dict[str, Any]:
-        """The content of `report.json`. The counts are the loop detector's."""
-        atlas, camera = self.atlas, self.camera
-        return {
-            **self.statistics.summary(),
-            **loop_summary(loop_counts, map(asdict, atlas.closures)),
-            **self.model.report(),
-            "surfels": len(self.model),
-            "joined": atlas.joined,
-            "search_frames": 0 if atlas.joined is None else self.statistics.lost_at_start,
-            "level": atlas.level.summary(),
-            **self._devices.report(),
-            "lights": self.lighting.summary(),
-            "threads": self._threads,
-            "working_size": camera and [camera.width, camera.height],
-            "settings": self.model.settings(self._config),
-        }
-
-    def export(
-        self,
-        folder: Path,
-        report: Mapping[str, Any],
-        grid: bool,
-        mesh: bool,
-        ground_truth: Trajectory | None,
-    ) -> Callable[[], list[str]]:
-        """Copies the results now. The function writes them, on any thread, and names the files."""
-        trajectory, cloud = self.atlas.path.trajectory(), self.model.cloud()
-        if not len(cloud) or not (len(trajectory) or self.is_changed):
-            check_unused(folder / TRAJECTORY_FILE, folder / SAVED_MAP_FILE)
-        errors = evaluate_if_possible(trajectory, ground_truth)
-        cells = self.occupancy.grid() if grid else None
-        report = {"evaluation": errors and errors.figures(), **report}
-        report["grid_has_floor"] = self.occupancy.has_floor if grid else None
-        timeline, lights = self.statistics.timeline(), self.lighting.lights
-        outcome = Outcome(report, trajectory, cloud, timeline, lights, cells, errors, self.camera)
-        more = {**direction_writers(self.model.directions())}
-        more |= mesh_writers(self.model.mesh(self._config)) if mesh else {}
-        if self.is_changed or self.atlas.mode is Mode.MAPPING:
-            more[SAVED_MAP_FILE] = self.capture().write
-        return lambda: write_outcome(folder, outcome, more)
+        if self.closures.misled:
+            self.fuse_afresh(sorted(self.closures.misled))
+            self.closures.misled.clear()
+            self._latest = frame = replace(frame, pose=atlas.carry_on(frame.pose))
+        elif correction and drawn and drawn.frame.pose.segment == frame.pose.segment:
+            # The camera stays with the surface that it is tracked against, whoever owns that.
+            points = drawn.surface.placed(before)
+            seated = fit_transform(correction.move(points).positions, points.positions) @ before
+            if separation(seated, self.layout.in_store(own))[0] > _UNSEATED_M:
+                atlas.refer(frame.pose, self.layout.relative(own.keyframe, seated))
+        if own := atlas.relative(frame.pose):
+            self._prepare(frame, own)
 
     def capture(self) -> SavedMap:
         """A copy, which another thread may write while mapping goes on."""
-        camera, settings = self.camera and asdict(self.camera), self.model.settings(self._config)
-        layers = nested(glimpses=self.depth_keyframes.state(), lights=self.lighting.state())
-        own = {**nested(model=self.model.state()), **self.atlas.state(), **layers}
+        camera, settings = self.camera and asdict(self.camera), self.model.settings(self.config)
+        layers = nested(scans=self.scans.state(), lights=self.lighting.state())
+        arrays = {**self.atlas.state(), "graph/standing": self.layout.standing, **layers}
         description = {"model": self.model.name, "camera": camera, "settings": settings}
-        return SavedMap(description, nested(mapper=own, loops=self.memory.state()))
+        return SavedMap(description, {**arrays, **nested(model=self.model.state())})
 
-    def _restore(self, saved: SavedMap, pause_s: float) -> None:
-        """After the usual pause the whole of the old map is inactive, so loops close against it."""
-        state = part(saved.arrays, "mapper")
+    def _restore(self, saved: SavedMap) -> None:
+        state = saved.arrays
         try:
-            self.atlas.restore(state, pause_s)
-            self.model.restore(part(state, "model"), self.atlas.placement.clock_s)
+            self.atlas.restore(state)
+            count = len(self.atlas.keyframes)
+            self.layout.standing = checked(state, "graph/standing", np.float64, count, 4, 4)
+            self.model.restore(part(state, "model"), self.atlas.clock_s + 1e-3)
             self.lighting.restore(part(state, "lights"))
-            self.depth_keyframes.restore(part(state, "glimpses"))
-            self.memory.restore(part(saved.arrays, "loops"))
+            self.scans.restore(part(state, "scans"))
         except InputError as cause:
-            raise unusable(saved.origin, cause) from cause
-        if (own := self.model.settings(self._config)) != self._config.model_dump():
+            raise unusable(saved.origin, template_of(cause)) from cause
+        self._catch_up()
+        if (own := self.model.settings(self.config)) != self.config.model_dump():
             has_voxels = self.model.report()["volume"] is not None
             voxels = f" and its voxels of {own['volume']['voxel_m']:g} m" if has_voxels else ""
             _log.info("The loaded map keeps its own model '%s'%s.", self.model.name, voxels)

@@ -24,11 +24,12 @@ from elasticfusion_ros.core.tracking import Tracking
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
-from elasticfusion_ros.graph.snapshot import LostView, Snapshot
+from elasticfusion_ros.graph.loop import Snapshot
 from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, check_unused
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.loops.detector import LoopDetector
+from elasticfusion_ros.results import Results
 from elasticfusion_ros.tracking.tracker import Tracker
 
 _log = logging.getLogger(__name__)
@@ -67,7 +68,7 @@ class Slam:
         self._tracker = Tracker(config, workers, lineariser=devices.lineariser)
         mode = Mode.LOCALISATION if localize else Mode.MAPPING
         self.backend = Backend(config, workers, devices, saved, mode)  # no part of the public API
-        self._detector = LoopDetector(config, workers, self.backend.memory)
+        self._detector = LoopDetector(config, workers, self.backend.atlas.keyframes)
         self._estimator = LightEstimator(config.lights) if config.lights.enabled else None
         self._snapshot: Snapshot | None = None  # that waits for the detector
         _log.info("%s", devices.describe())
@@ -84,10 +85,10 @@ class Slam:
         if tracked:
             step = self.backend.step(tracked)
             self._tracker.accept(step.prediction)
-            # Loops are closed in the next call, which fuses nothing and so has time. A lost
-            # camera cannot wait, nor can a new map, which is yet to be levelled.
+            # Loops are closed in the next call, which fuses nothing and so has time. A camera
+            # that has no pose in the map cannot wait.
             self._snapshot = step.snapshot
-            if isinstance(step.snapshot, LostView) or not self.backend.memory.database.keyframes:
+            if not self.backend.atlas.is_home:
                 self._close_loops()
             self._estimate_lights()
         return self.backend.locate(odometry)
@@ -95,9 +96,9 @@ class Slam:
     def _close_loops(self) -> None:
         snapshot, self._snapshot = self._snapshot, None
         with self.backend.statistics.stage("loops"):
-            findings = self._detector.search(snapshot) if snapshot else None
-        if findings:
-            self._tracker.accept(self.backend.add(findings))
+            loops = self._detector.search(snapshot) if snapshot else None
+        if loops:
+            self._tracker.accept(self.backend.add(loops))
 
     def _estimate_lights(self) -> None:
         if self._estimator:
@@ -112,11 +113,11 @@ class Slam:
 
     def trajectory(self) -> Trajectory:
         """The optical frame's loop-corrected pose in the map, for each frame that was not lost."""
-        return self.backend.atlas.path.trajectory()
+        return Results(self.backend).trajectory()
 
     def cloud(self) -> Cloud:
         """A copy of the stable surfels, or of points on a volume's surface."""
-        return self.backend.model.cloud()
+        return Results(self.backend).cloud()
 
     def directions(self) -> list[Direction]:
         """The segments of a `directional` map, as `cloud` numbers them; other models have none."""
@@ -124,24 +125,24 @@ class Slam:
 
     def mesh(self) -> Mesh:
         """The map's surface as coloured triangles. It takes seconds."""
-        return self.backend.model.mesh(self.config)
+        return Results(self.backend).mesh()
 
     def grid(self) -> OccupancyGrid:
         """A copy of the occupancy grid. Each call draws only what is new since the last."""
-        return self.backend.occupancy.grid()
+        return self.backend.occupancy(Results(self.backend).map).grid()
 
     def lights(self) -> list[Light]:
         """The light sources found with `lights.enabled`, and those of a loaded map."""
-        return self.backend.lighting.lights
+        return Results(self.backend).lights()
 
     @property
     def surfel_count(self) -> int:
         """How many surfels `cloud` would give. It reads the whole map."""
-        return len(self.backend.model)
+        return Results(self.backend).surfel_count()
 
     def report(self) -> dict[str, Any]:
         """The content of `report.json`."""
-        return self.backend.report(self._detector.counts())
+        return Results(self.backend).report(self._detector.counts())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the map alone, for `load`. A failure leaves an old file whole."""
@@ -164,7 +165,7 @@ class Slam:
                 "The ground truth is no trajectory: give a recording's `ground_truth`."
             )
         report = {**self.report(), **(extra_report or {})}
-        return self.backend.export(Path(folder), report, grid, mesh, ground_truth)()
+        return Results(self.backend).export(Path(folder), report, grid, mesh, ground_truth)()
 
 
 def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:

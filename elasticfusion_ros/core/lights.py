@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Array, transform_points
 from elasticfusion_ros.core.state import State, checked
 
@@ -32,15 +33,15 @@ class Light:
     votes: int
     born_s: float
 
-    def moved(self, deformation: Deformation) -> "Light":
+    def moved(self, correction: Correction) -> "Light":
         """The light, moved with the map by a loop closure."""
         corners = np.array(list(itertools.product(*self.bounds.T)))
-        anchors = TimedPoints(corners[None], np.full((1, len(corners)), self.born_s))
-        moved, (new_from_old,) = deformation.carry(anchors)
+        new_from_old = correction.at(self.born_s)
+        corners = transform_points(new_from_old, corners)
         return replace(
             self,
             position=transform_points(new_from_old, self.position),
-            bounds=np.array([moved.positions[0].min(0), moved.positions[0].max(0)]),
+            bounds=np.array([corners.min(0), corners.max(0)]),
             direction=new_from_old[:3, :3] @ self.direction,
         )
 
@@ -70,7 +71,7 @@ class Reflections:
     """What one frame says about lights, in the map frame."""
 
     revision: int
-    deformations: tuple[Deformation, ...]  # of the map since the last reflections, in order
+    corrections: tuple[Correction, ...]  # of the map since the last reflections, in order
     camera_position: Array
     origins: TimedPoints  # of reflected rays
     directions: Array  # (n, 3), away from the surface

@@ -33,6 +33,13 @@ def checked(state: State, name: str, dtype: DTypeLike, *shape: int | None) -> ND
     return array
 
 
+def checked_records(state: State, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """A list of records, all of whose numbers must be finite."""
+    records = checked(state, name, dtype, None)
+    require(all(np.isfinite(records[field]).all() for field in dtype.names or ()), name)
+    return records
+
+
 def require(sound: bool | np.bool_, name: str) -> None:
     """Refuse a saved state that fails a condition, since kernels check no bounds."""
     if not sound:

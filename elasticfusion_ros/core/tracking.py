@@ -1,12 +1,13 @@
 """What passes between the tracker and the back end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from elasticfusion_ros.core.directions import RankedSurfels
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Upright
+from elasticfusion_ros.core.robot import RobotReadings
 
 
 class TrackingState(str, Enum):
@@ -51,6 +52,9 @@ class OdometryPose:
     covariance: Array
     upright: Upright | None = None
     loss_cause: str | None = None  # if it is lost
+    time_s: float = 0.0  # the stamp in seconds
+    robot: RobotReadings = field(default_factory=RobotReadings)  # those that the camera bears out
+    bridge: Array | None = None  # if sensors crossed the break before its segment: how uncertainly
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Where the camera was, and how a closure changes that."""
+"""Keyframes and the edges between them: the one store of poses."""

@@ -1,30 +1,38 @@
-"""The poses: where odometry lies in the map, the camera's path, and the sessions."""
+"""All maps, and where the camera is in them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import (
-    Array,
-    Transform,
-    from_twist,
-    inverse,
-    separation,
-)
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, adjoint, inverse
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Level
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
-from elasticfusion_ros.graph.closure import Closure, ClosureKind, Correction, Levelling
-from elasticfusion_ros.graph.path import Path
-from elasticfusion_ros.graph.placement import Placement
-from elasticfusion_ros.graph.sessions import Sessions
+from elasticfusion_ros.graph.edge import (
+    Edge,
+    EdgeKind,
+    drift,
+    information_of,
+    robot_edges,
+    slack_m,
+    spherical,
+)
+from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_from_state, keyframes_state
+from elasticfusion_ros.graph.loop import Expectation, RelativePose
+from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
+from elasticfusion_ros.graph.path import NO_SEGMENT, Path
+from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
 
-_SEARCH_S = 0.5  # in a loaded map; after this the session starts a map of its own
-_MAP_GAP_M = 10.0
-_JUST_BEFORE_S = 0.01
-_STRIDE_M = 0.1  # the path is measured in steps of this, so that jitter adds nothing
+_APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
+_BETTER_BY = 0.3  # of that distance, for another keyframe to become the reference
+_MATCH_VARIANCES = 6.0  # a frame's covariance describes its match; its error lasts for longer
+_UNUSED_S = 1.0  # a first map that is lost sooner has served nobody, and the next takes its place
+_REVISIT_S = 0.1
+_ON_SURFACE = spherical(0.01, math.radians(0.3))
+_LOST_RADIUS_M, _LOST_M_PER_S = 1.0, 1.5  # how far a camera may get while it is lost
 
 
 class Mode(str, Enum):
@@ -34,155 +42,267 @@ class Mode(str, Enum):
     LOCALISATION = "localization"  # the map is tracked against and left as it is
 
 
-class _Phase(Enum):
-    EMPTY = auto()  # the first pose will set the map's frame
-    SEARCHING = auto()  # for the camera in a loaded map
-    PLACED = auto()  # the camera has had a pose, though it may be lost now
+@dataclass
+class _Reference:
+    """The keyframe that the camera's pose is relative to."""
 
-
-@dataclass(frozen=True)
-class AppliedClosure:
-    """A line of the report."""
-
-    kind: str
-    stamp: float
-    partner_stamp: float | None  # when the place was seen before
-    correction_m: float
-    correction_deg: float
-    deformed: bool
+    keyframe: int
+    keyframe_from_odom: Transform
+    pose: OdometryPose  # the latest that was followed
+    made_at: OdometryPose | None  # that of the keyframe itself, if the camera has just made it
+    covariance: Array  # what the frames since have added, in the latest camera's frame
 
 
 class Atlas:
-    """Owns `map_from_odom`, which takes every correction so that `odom` never jumps."""
+    """`map_from_odom` follows from the reference keyframe's pose, so `odom` never jumps.
 
-    def __init__(self, mode: Mode, bounds: Callable[[], Array]) -> None:
-        """`bounds` gives a box round all maps, beside which a new one starts."""
-        self.mode = mode
-        self.placement, self.path, self.sessions = Placement(), Path(), Sessions()
-        self.level = Level()
-        self.revision = 0  # counts the changes that put a snapshot out of date
-        self.closures: list[AppliedClosure] = []
-        self.travelled_m, self._last_stride = 0.0, np.zeros(3)
-        self._bounds = bounds
-        self._phase, self._loaded_sessions = _Phase.EMPTY, 0
-        self._searching_since_s: float | None = None
+    The home map is the one whose frame users know: the first, or the largest that was loaded.
+    """
+
+    def __init__(self, mode: Mode, pause_s: float) -> None:
+        """`pause_s` passes on the clock at each break, so that all surfaces before it are old."""
+        self.mode, self._pause_s = mode, pause_s
+        self.keyframes: list[Keyframe] = []
+        self.graph, self.path = PoseGraph(), Path()
+        self.levels: dict[int, Level] = {}  # by map
+        self.loaded_keyframes = 0
+        self.regroupings = 0  # counts the merges and splits of maps
+        self.clock_s = 0.0
+        self.travelled_m = self.travelled_at_break_m = 0.0  # turns count too
+        self.expectation: Expectation | None = None
+        self._home = 0  # a keyframe of the home map
+        self._reference: _Reference | None = None
+        self._segments: dict[int, tuple[int, float]] = {}  # odometry's: our number, clock offset
 
     @property
-    def joined(self) -> bool | None:
-        """Whether this session has found its place in a loaded map; None if none was loaded."""
-        if not self._loaded_sessions:
-            return None
-        return self._phase is _Phase.PLACED and max(self.sessions.maps) < self._loaded_sessions
+    def home(self) -> int:
+        """The home map."""
+        return int(self.graph.maps[self._home]) if self.keyframes else 0
 
-    def enter(self, pose: OdometryPose) -> tuple[OdometryPose, Transform | None]:
-        """The pose on the atlas's clock, and `map_from_camera` if that is known."""
-        pose = self.placement.on_map_clock(pose)
-        if self._phase is not _Phase.PLACED and pose.state is not TrackingState.LOST:
-            self._start_map_if_due(pose)
-        return pose, self.placement.in_map(pose)
+    @property
+    def reference(self) -> int | None:
+        """The keyframe that the camera's pose is relative to, if it has one."""
+        return self._reference.keyframe if self._reference else None
 
-    def locate(self, pose: OdometryPose) -> Tracking:
-        """The pose in the map, which joins the path."""
-        pose, map_from_camera = self.enter(pose)
-        if map_from_camera is None:
-            return Tracking(pose.stamp, TrackingState.LOST)
-        self.path.append(pose.stamp, pose.clock_s, map_from_camera)
-        return Tracking(pose.stamp, pose.state, map_from_camera, pose.covariance)
+    @property
+    def is_home(self) -> bool:
+        """Whether the camera is in the home map."""
+        return self.reference is not None and bool(self.graph.maps[self.reference] == self.home)
 
-    def measure_path(self, pose: OdometryPose) -> None:
-        """Add to `travelled_m`."""
-        position = pose.odom_from_camera[:3, 3]
-        stride_m = float(np.linalg.norm(position - self._last_stride))
-        if stride_m > _STRIDE_M:
-            self.travelled_m, self._last_stride = self.travelled_m + stride_m, position
-
-    def move_camera(self, pose: OdometryPose, map_from_camera: Transform) -> None:
-        """Set `map_from_odom` so that this pose of odometry lies at this pose in the map."""
-        self._place(pose.segment, map_from_camera @ inverse(pose.odom_from_camera))
-        self.revision += 1
-
-    def accepts(self, correction: Correction) -> bool:
-        """Whether it was made for this revision and mode, and is safe to apply."""
-        is_placed = correction.pose.segment == self.placement.segment
-        if isinstance(correction, Closure) and correction.kind is ClosureKind.RELOCALISATION:
-            is_due = self.mode is Mode.LOCALISATION or not is_placed
-        else:
-            is_due = self.mode is Mode.MAPPING and is_placed
+    def level(self, keyframe: int) -> Level:
+        """How far a keyframe's map has been levelled."""
         return (
-            is_due
-            and correction.revision == self.revision
-            and bool(np.isfinite(correction.map_from_camera).all())
-            and (correction.deformation is None or correction.deformation.is_sound())
+            self.levels.get(int(self.graph.maps[keyframe]), Level()) if self.keyframes else Level()
         )
 
-    def apply(self, correction: Levelling | Closure) -> None:
-        """Follow a correction that it `accepts`."""
-        if correction.deformation:
-            self.path.deform(correction.deformation)
-        if isinstance(correction, Levelling):
-            self.level = correction.level
+    def on_clock(self, pose: OdometryPose) -> OdometryPose:
+        """The atlas has a clock and segments of its own, whenever odometry started."""
+        if pose.segment not in self._segments:
+            known = [*self.path.stretches["segment"], *(n for n, _ in self._segments.values())]
+            start_s = self.clock_s + self._pause_s * bool(known)
+            self._segments[pose.segment] = int(max(known, default=-1)) + 1, start_s - pose.clock_s
+        segment, offset_s = self._segments[pose.segment]
+        self.clock_s = max(self.clock_s, pose.clock_s + offset_s)
+        return replace(pose, clock_s=pose.clock_s + offset_s, segment=segment)
+
+    def relative(self, pose: OdometryPose) -> RelativePose | None:
+        """The pose relative to the reference keyframe, if that is of the same odometry."""
+        reference = self._reference
+        if not reference or reference.pose.segment != pose.segment:
+            return None
+        return RelativePose(
+            reference.keyframe, reference.keyframe_from_odom @ pose.odom_from_camera
+        )
+
+    def locate(self, pose: OdometryPose) -> Tracking:
+        """Add a frame to the path. It is lost unless its pose is known in the home map."""
+        pose = self.on_clock(pose)
+        if pose.state is not TrackingState.LOST:
+            self.path.append(pose)
+            if self.is_home and (own := self.relative(pose)):
+                map_from_camera = own.in_map(self.graph.poses)
+                return Tracking(pose.stamp, pose.state, map_from_camera, pose.covariance)
+        return Tracking(pose.stamp, TrackingState.LOST)
+
+    def follow(self, pose: OdometryPose, view: View, doubted: Mask) -> bool:
+        """Refer the camera to the nearest keyframe or make one; tells whether it made one.
+
+        It takes no keyframe that only `doubted` edges bring near, since the chain of odometry
+        must be whole if they are retracted.
+        """
+        if self._reference is None or self._reference.pose.segment != pose.segment:
+            return self._after_break(pose, view)
+        reference = self._reference
+        step = inverse(reference.pose.odom_from_camera) @ pose.odom_from_camera
+        carry = adjoint(inverse(step))
+        reference.covariance = carry @ reference.covariance @ carry.T
+        reference.covariance += _MATCH_VARIANCES * pose.covariance
+        reference.pose = pose
+        map_from_camera = self._map_from_odom() @ pose.odom_from_camera
+        distances = keyframe_distances(self.graph.poses, map_from_camera)
+        if distances[reference.keyframe] < 1:
+            return False
+        slack = self.graph.slack_m(reference.keyframe, doubted)
+        usable = slack < NEAR_M if self.mode is Mode.MAPPING else np.isfinite(slack)
+        nearest = int(np.where(usable, distances, np.inf).argmin())
+        from_odom = reference.keyframe_from_odom @ pose.odom_from_camera
+        if self.mode is Mode.LOCALISATION and nearest == reference.keyframe:
+            return False
+        self.travelled_m += slack_m(information_of(drift(from_odom)))
+        if distances[nearest] < 1 - _BETTER_BY or self.mode is Mode.LOCALISATION:
+            self.refer(
+                pose, RelativePose(nearest, inverse(self.graph.poses[nearest]) @ map_from_camera)
+            )
+            return False
+        self._add_keyframe(pose, view, reference)
+        return True
+
+    def refer(self, pose: OdometryPose, where: RelativePose, start_s: float | None = None) -> None:
+        """From now on, odometry's `pose` lies at `where`."""
+        from_odom, old = (
+            where.keyframe_from_camera @ inverse(pose.odom_from_camera),
+            self._reference,
+        )
+        if old and old.keyframe == where.keyframe and old.pose.segment == pose.segment:
+            old.keyframe_from_odom = from_odom
         else:
-            self._record(correction)
-        self.move_camera(correction.pose, correction.map_from_camera)
+            self._reference = _Reference(where.keyframe, from_odom, pose, None, np.zeros((6, 6)))
+        self.path.refer(start_s or pose.clock_s, pose.segment, where.keyframe, from_odom)
 
-    def _record(self, closure: Closure) -> None:
-        pose, partner_s = closure.pose, closure.partner_clock_s
-        found_map = int(self.sessions.map_at(partner_s))
-        is_there = self._phase is _Phase.PLACED and self.sessions.maps[-1] == found_map
-        if closure.kind is ClosureKind.MERGE:
-            self.sessions = self.sessions.merged(partner_s)
-        elif closure.kind is ClosureKind.RELOCALISATION and not is_there:
-            self.sessions = self.sessions.extended(pose.clock_s - _JUST_BEFORE_S, found_map)
-        if closure.kind in (ClosureKind.MERGE, ClosureKind.RELOCALISATION):
-            self.placement.hint(None)
-        before = self.placement.map_from_odom @ pose.odom_from_camera
-        when = pose.stamp, self.path.stamp_at(partner_s)
-        moved = separation(before, closure.map_from_camera)
-        deformed = closure.deformation is not None
-        self.closures.append(AppliedClosure(closure.kind.value, *when, *moved, deformed))
+    def revisit(self, keyframe: int) -> float:
+        """A new time on the clock, at which whatever is born belongs to this keyframe."""
+        self._skip(_REVISIT_S)
+        self.path.refer(self.clock_s, NO_SEGMENT, keyframe, np.eye(4))
+        return self.clock_s
 
-    def hint(self, map_from_camera: Transform) -> None:
-        """Search for the camera near this pose. Until it is found there, it counts as lost."""
-        self.placement.hint(map_from_camera)
-        if self.mode is Mode.LOCALISATION or self.joined is not False:
-            self.placement.segment = None
+    def carry_on(self, pose: OdometryPose) -> OdometryPose:
+        """After `revisit`: the latest pose at a new time, when all surfaces have become old."""
+        own = self.relative(pose)
+        assert own and self._reference
+        self._skip(self._pause_s)
+        self._reference.pose = pose = replace(pose, clock_s=self.clock_s)
+        self.refer(pose, own)
+        return pose
+
+    def _skip(self, time_s: float) -> None:
+        self.clock_s += time_s
+        self._segments = {key: (n, at_s + time_s) for key, (n, at_s) in self._segments.items()}
+
+    def lose(self, clock_s: float) -> None:
+        """The pose has proved wrong: frames have none until the camera is found again."""
+        if self._reference:
+            self.path.refer(clock_s, NO_SEGMENT, self._reference.keyframe, np.eye(4))
+        self._reference = None
+
+    def expect(self, map_from_camera: Transform, pose: OdometryPose, radius_m: float) -> None:
+        """Take a user's hint that the camera is near a pose in the home map."""
+        if self.keyframes:
+            where = RelativePose(
+                self._home, inverse(self.graph.poses[self._home]) @ map_from_camera
+            )
+            self.expectation = Expectation(where, pose.odom_from_camera, radius_m, is_hint=True)
+
+    def _after_break(self, pose: OdometryPose, view: View) -> bool:
+        """The wheels or the gyro bridge a break in odometry; otherwise a new map starts."""
+        before, self.travelled_at_break_m = self._reference, self.travelled_m
+        if before and pose.bridge is not None and before.pose.segment == pose.segment - 1:
+            before.covariance = before.covariance + pose.bridge
+            if self.mode is Mode.MAPPING:
+                self._add_keyframe(pose, view, before)
+                return True
+        if before and (last := self.relative(before.pose)):
+            radius_m = _LOST_RADIUS_M + _LOST_M_PER_S * abs(pose.time_s - before.pose.time_s)
+            self.expectation = Expectation(last, pose.odom_from_camera, radius_m, is_hint=False)
+        self._reference = None
+        if self.mode is Mode.LOCALISATION:
+            return False
+        is_first = before and not self.loaded_keyframes and not self.graph.maps.any()
+        if before and is_first and before.pose.clock_s - self.keyframes[0].clock_s < _UNUSED_S:
+            self._home = len(self.keyframes)
+        self._add_keyframe(pose, view, None)
+        return True
+
+    def _add_keyframe(self, pose: OdometryPose, view: View, before: _Reference | None) -> None:
+        index, edges, map_from_camera = len(self.keyframes), [], pose.odom_from_camera
+        if before:
+            step = before.keyframe_from_odom @ pose.odom_from_camera
+            information = information_of(drift(step) + before.covariance)
+            edges = [Edge(before.keyframe, index, step, information, EdgeKind.ODOMETRY)]
+            if before.made_at:
+                edges += robot_edges(before.keyframe, index, before.made_at, pose)
+            map_from_camera = self.graph.poses[before.keyframe] @ step
+        self.keyframes.append(Keyframe.of(view, pose.stamp, pose.clock_s))
+        self.graph.add_keyframe(map_from_camera, edges)
+        self.refer(pose, RelativePose(index, np.eye(4)))
+        assert self._reference
+        self._reference.made_at = pose
+
+    def _map_from_odom(self) -> Transform:
+        assert self._reference
+        return np.asarray(
+            self.graph.poses[self._reference.keyframe] @ self._reference.keyframe_from_odom
+        )
+
+    def tie_to_surface(self, pose: OdometryPose, owner: int) -> None:
+        """The newest keyframe was tracked against surface that an earlier visit has mapped."""
+        graph, index = self.graph, len(self.keyframes) - 1
+        is_earlier = pose.clock_s - self.keyframes[owner].clock_s > self._pause_s
+        if is_earlier and graph.maps[owner] == graph.maps[index]:
+            step = inverse(graph.poses[owner]) @ graph.poses[index]
+            information = information_of(_ON_SURFACE + _MATCH_VARIANCES * pose.covariance)
+            edge = Edge(owner, index, step, information, EdgeKind.TRACKING)
+            graph.edges = np.append(graph.edges, as_records([edge]))
+
+    def solve(
+        self, graph: PoseGraph, keyframe: int, firm: int | None = None, steps: bool = True
+    ) -> tuple[Solution, Records]:
+        """The optimum of a keyframe's map in this graph or a trial one, and the edges that it used.
+
+        `firm` is an edge to be believed whatever it costs. Without `steps` nothing moves.
+        """
+        members = graph.maps == graph.maps[keyframe]
+        used = np.flatnonzero(members[graph.edges["first"]] & ~graph.edges["retracted"])
+        anchor = self._home if members[self._home] else int(graph.maps[keyframe])
+        is_level = self.level(anchor).source is not None
+        priors = graph.priors[members[graph.priors["keyframe"]] & is_level]
+        problem = graph.poses, graph.edges[used], priors
+        firmly = used == firm
+        return optimise(*problem, anchor, firmly) if steps else assess(*problem, firmly), used
+
+    def adopt(self, graph: PoseGraph) -> None:
+        """Take a graph's poses and edges. A map that merges or splits keeps its anchor's level."""
+        anchors = {int(m): int(m) for m in np.unique(graph.maps)}
+        anchors[int(graph.maps[self._home])] = self._home
+        self.levels = {each: self.level(anchor) for each, anchor in anchors.items()}
+        if not np.array_equal(graph.maps, self.graph.maps):
+            self.regroupings, self.expectation = self.regroupings + 1, None
+        self.graph = graph
 
     def state(self) -> State:
         """A copy of everything that a later session needs."""
+        floors = [self.level(index).has_floor for index in range(len(self.keyframes))]
         return {
-            **nested(path=self.path.state()),
-            "clock_s": np.array(self.placement.clock_s),
-            "travelled_m": np.array(self.travelled_m),
-            "run_starts_s": np.array(self.sessions.starts_s, np.float64),
-            "run_islands": np.array(self.sessions.maps, np.int64),
+            **nested(keyframes=keyframes_state(self.keyframes)),
+            **nested(graph=self.graph.state(), path=self.path.state()),
+            "graph/on_floor": np.array(floors, np.bool_),
+            "clock_s": np.array(self.clock_s),
         }
 
-    def restore(self, state: State, pause_s: float) -> None:
-        """Start a session `pause_s` after the last frame of a saved atlas."""
-        saved_s = float(checked(state, "clock_s", np.float64))
-        starts_s = checked(state, "run_starts_s", np.float64, None)
-        maps = checked(state, "run_islands", np.int64, len(starts_s))
-        require(len(starts_s) > 0 and (np.diff([*starts_s, saved_s]) >= 0).all(), "run_starts_s")
-        require(((maps >= 0) & (maps <= np.arange(len(maps)))).all(), "run_islands")
-        self.path.restore(part(state, "path"))
-        self.level = Level("loaded", settled=True)
-        self.travelled_m = float(checked(state, "travelled_m", np.float64))
-        self.placement = Placement(saved_s + pause_s)
-        self.sessions = Sessions(tuple(starts_s.tolist()), tuple(maps.tolist()))
-        self._phase, self._loaded_sessions = _Phase.SEARCHING, len(maps)
+    def restore(self, state: State) -> None:
+        """Start a session after those of a saved atlas."""
+        self.keyframes += keyframes_from_state(part(state, "keyframes"))
+        self.loaded_keyframes = count = len(self.keyframes)
+        self.graph.restore(part(state, "graph"), count)
+        self.path.restore(part(state, "path"), count)
+        self.clock_s = float(checked(state, "clock_s", np.float64))
+        require((self.path.stretches["start_s"] <= self.clock_s).all(), "clock_s")
+        on_floor = checked(state, "graph/on_floor", np.bool_, count)
+        self.levels = {int(m): Level("loaded", bool(on_floor[m]), True) for m in self.graph.maps}
+        self._home = int(np.bincount(self.graph.maps, minlength=1).argmax())
 
-    def _start_map_if_due(self, pose: OdometryPose) -> None:
-        """The first map starts at once; one beside a loaded map, when the search has failed."""
-        if self._phase is _Phase.EMPTY:
-            self._place(pose.segment, np.eye(4))
-            return
-        if self._searching_since_s is None or self.mode is Mode.LOCALISATION:
-            self._searching_since_s = pose.clock_s
-        if pose.clock_s - self._searching_since_s > _SEARCH_S:
-            beyond_m = self._bounds()[1, 0] + _MAP_GAP_M - pose.odom_from_camera[0, 3]
-            self._place(pose.segment, from_twist(np.array([beyond_m, 0, 0, 0, 0, 0])))
-            self.sessions = self.sessions.extended(pose.clock_s - _JUST_BEFORE_S)
 
-    def _place(self, segment: int, map_from_odom: Transform) -> None:
-        self.placement.place(segment, map_from_odom)
-        self._phase = _Phase.PLACED
+def keyframe_distances(poses: Array, pose: Transform) -> Array:
+    """How far each keyframe's view is from a pose's, in units of the spacing of keyframes."""
+    shifts_m = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1)
+    cosines = (np.einsum("nij,ij->n", poses[:, :3, :3], pose[:3, :3]) - 1) / 2
+    return np.asarray(np.hypot(shifts_m / _APART_M, np.arccos(cosines.clip(-1, 1)) / _APART_RAD))

@@ -12,12 +12,11 @@ from scipy.sparse.linalg import splu
 
 from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Array
-from elasticfusion_ros.graph.sessions import Sessions
 
 NEIGHBOURS = 4
 ROTATION_WEIGHT, REGULARISATION_WEIGHT, CONSTRAINT_WEIGHT = 1.0, 10.0, 100.0
-SMOOTHNESS_WEIGHT = 100.0
-_ACROSS_RUNS = 0.01  # the end of one run and the start of the next are neighbours in time only
+SMOOTHNESS_WEIGHT, PIN_WEIGHT = 100.0, 10.0
+_ACROSS_BREAKS = 0.01  # nodes on either side of a break in odometry are neighbours in time only
 _MAX_STEPS = 5
 _SETTLED_M = 2e-4
 _DAMPING = 1e-6  # holds a direction that no term does, such as about a line of nodes
@@ -30,7 +29,7 @@ class Solution:
     """A deformation, and how hard it was to reach."""
 
     deformation: Deformation
-    constraint_error_m: float  # root mean square over the sources, the pins and the ties
+    constraint_error_m: float  # root mean square over the relative constraints
     strain: float  # the most that a node pulls on its neighbours, as a share of their distance
 
 
@@ -42,35 +41,21 @@ def neighbours(count: int) -> np.ndarray:
 
 
 class GraphProblem:
-    """Equation 22: sources reach their destinations, which stay put, and ties stay tied."""
+    """Equation 22: the ends of each relative constraint meet, and the nodes are lightly pinned."""
 
     def __init__(
-        self,
-        nodes: TimedPoints,
-        sources: TimedPoints,
-        destinations: TimedPoints,
-        ties: tuple[TimedPoints, TimedPoints],
-        runs: Sessions | None = None,
+        self, nodes: TimedPoints, pairs: tuple[TimedPoints, TimedPoints], segments: np.ndarray
     ) -> None:
+        """`segments` numbers each node's piece of odometry."""
         self._rest = Deformation.at_rest(nodes)
-        run = (runs or Sessions()).session_at(nodes.times_s)
-        self._regularisation, self._edge_lengths_m = self._edges(run)
-        tied = self._shifts(ties[0]) - self._shifts(ties[1])  # equation 20
-        self._constraints = sparse.vstack(
-            [self._shifts(sources), self._shifts(destinations), tied],
-            format="csr",  # 18 and 19
-        )
-        self._wanted = np.concatenate(
-            [
-                destinations.positions - sources.positions,
-                np.zeros_like(destinations.positions),
-                ties[1].positions - ties[0].positions,
-            ]
-        )
+        self._regularisation, self._edge_lengths_m = self._edges(segments)
+        self._constraints = self._shifts(pairs[0]) - self._shifts(pairs[1])  # equation 20
+        self._wanted = pairs[1].positions - pairs[0].positions
         self._linear = sparse.vstack(
             [
                 REGULARISATION_WEIGHT**0.5 * self._regularisation,
-                SMOOTHNESS_WEIGHT**0.5 * self._turns(run),
+                SMOOTHNESS_WEIGHT**0.5 * self._turns(segments),
+                PIN_WEIGHT**0.5 * self._shifts(nodes),  # equation 19
                 CONSTRAINT_WEIGHT**0.5 * self._constraints,
             ],
             format="csr",
@@ -140,23 +125,25 @@ class GraphProblem:
     def _shifts(self, points: TimedPoints) -> sparse.csr_matrix:
         return self._rows(points.positions, *self._rest.influence(points))
 
-    def _edges(self, run: np.ndarray) -> tuple[sparse.csr_matrix, Array]:
+    def _edges(self, segments: np.ndarray) -> tuple[sparse.csr_matrix, Array]:
         """Equation 17: a node should move its neighbour as the neighbour moves itself."""
         positions = self._rest.nodes.positions
         others = neighbours(len(positions)).ravel()
         owners = np.repeat(np.arange(len(positions)), NEIGHBOURS)
-        signs = np.outer(np.where(run[owners] == run[others], 1, _ACROSS_RUNS), [1.0, -1.0])
+        signs = np.outer(
+            np.where(segments[owners] == segments[others], 1, _ACROSS_BREAKS), [1.0, -1.0]
+        )
         rows = self._rows(positions[others], np.stack([owners, others], axis=1), signs)
         return rows, np.linalg.norm(positions[others] - positions[owners], axis=1)
 
-    def _turns(self, run: np.ndarray) -> sparse.csr_matrix:
+    def _turns(self, segments: np.ndarray) -> sparse.csr_matrix:
         """Beyond the paper: successive nodes turn alike.
 
         Equation 17 alone lets the map hinge wherever a few nodes happen to stand in a line, and
         the whole correction gathers there.
         """
-        links = np.where(np.diff(run) == 0, 1, _ACROSS_RUNS)
-        steps = sparse.diags([links, -links], [0, 1], shape=(len(links), len(run)))
+        links = np.where(np.diff(segments) == 0, 1, _ACROSS_BREAKS)
+        steps = sparse.diags([links, -links], [0, 1], shape=(len(links), len(segments)))
         return sparse.kron(steps, np.eye(4)[:3], format="csr")
 
 

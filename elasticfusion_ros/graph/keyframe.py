@@ -1,39 +1,94 @@
-"""A place that the camera saw, as the loop closer remembers it."""
+"""What the camera measured at one pose of the graph, and its form in a saved map."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes3
+from elasticfusion_ros.core.features import Features, detect
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.deformation import TimedPoints
-from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.state import State, checked, require
 
-
-@dataclass(frozen=True, eq=False)
-class Features:
-    """Corners of a view that have depth."""
-
-    points: Array  # (n, 3), in the camera's frame
-    descriptors: NDArray[np.uint8]  # (n, 32)
+_PIXELS = 30_000  # 160x120 from the usual sizes
 
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """A predicted view, kept small. A deformation moves its pose and its anchors."""
+    """A measured view, kept small. It never changes: its pose is in the graph, under its index."""
 
+    stamp: float
     clock_s: float
-    travelled_m: float
-    map_from_camera: Transform
-    anchors: TimedPoints
     camera: Camera
     depth_m: NDArray[np.float16]
     colour: Bytes3 | None
-    code: NDArray[np.uint8]  # of its ferns
     features: Features
 
+    @classmethod
+    def of(cls, view: View, stamp: float, clock_s: float) -> "Keyframe":
+        """Features are found before the images shrink."""
+        small = view.at_most(_PIXELS)
+        images = small.camera, small.depth.astype(np.float16), small.colour
+        return cls(stamp, clock_s, *images, detect(view))
+
     def view(self) -> View:
-        """The keyframe as something to align with."""
+        """The keyframe as something to align with, or to fuse."""
         return View.from_depth(self.camera, self.depth_m.astype(np.float32), self.colour)
+
+
+def keyframes_state(keyframes: list[Keyframe]) -> State:
+    """Keyframes may be of several cameras, so their images are laid end to end."""
+
+    def rows(values: list[Any], dtype: type, *shape: int) -> np.ndarray:
+        parts = [np.reshape(value, (-1, *shape)) for value in values if value is not None]
+        return np.concatenate([np.zeros((0, *shape), dtype), *parts], dtype=dtype)
+
+    return {
+        "stamps": rows([k.stamp for k in keyframes], np.float64),
+        "clocks_s": rows([k.clock_s for k in keyframes], np.float64),
+        "cameras": rows([astuple(k.camera) for k in keyframes], np.float64, 6),
+        "coloured": rows([k.colour is not None for k in keyframes], np.bool_),
+        "feature_counts": rows([len(k.features.points) for k in keyframes], np.int64),
+        "depths_m": rows([k.depth_m for k in keyframes], np.float16),
+        "colours": rows([k.colour for k in keyframes], np.uint8, 3),
+        "feature_points": rows([k.features.points for k in keyframes], np.float64, 3),
+        "descriptors": rows([k.features.descriptors for k in keyframes], np.uint8, 32),
+    }
+
+
+def keyframes_from_state(state: State) -> list[Keyframe]:
+    """The inverse of `keyframes_state`. `InputError` if the state is malformed."""
+    clocks_s = checked(state, "clocks_s", np.float64, None)
+
+    def each(name: str, dtype: type, *shape: int) -> np.ndarray:
+        return checked(state, name, dtype, len(clocks_s), *shape)
+
+    def pieces(name: str, dtype: type, lengths: np.ndarray, *shape: int) -> list[np.ndarray]:
+        require((lengths >= 0).all(), name)
+        return np.split(checked(state, name, dtype, lengths.sum(), *shape), np.cumsum(lengths))
+
+    cameras = [
+        Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy)
+        for width, height, fx, fy, cx, cy in each("cameras", np.float64, 6).tolist()
+    ]
+    require(all(c.width * c.height < 2**31 for c in cameras), "cameras")
+    pixels = np.array([camera.width * camera.height for camera in cameras], np.int64)
+    coloured, counts = each("coloured", np.bool_), each("feature_counts", np.int64)
+    depths = pieces("depths_m", np.float16, pixels)
+    colours = pieces("colours", np.uint8, pixels * coloured, 3)
+    points = pieces("feature_points", np.float64, counts, 3)
+    descriptors = pieces("descriptors", np.uint8, counts, 32)
+    stamps = each("stamps", np.float64)
+    return [
+        Keyframe(
+            float(stamps[i]),
+            float(clocks_s[i]),
+            camera,
+            depths[i].reshape(camera.height, camera.width),
+            colours[i].reshape(camera.height, camera.width, 3) if coloured[i] else None,
+            Features(points[i], descriptors[i]),
+        )
+        for i, camera in enumerate(cameras)
+    ]

@@ -1,84 +1,103 @@
-"""The camera's past poses, which move with the map."""
+"""Every frame's pose, as odometry gave it and relative to a keyframe."""
+
+from array import array
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
-from elasticfusion_ros.core.state import State, checked, require
-from elasticfusion_ros.core.timed_view import ANCHORS
+from elasticfusion_ros.core.geometry.correction import Ownership
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.state import State, checked_records, require
+from elasticfusion_ros.core.tracking import OdometryPose
+
+# From `start_s` on, the camera's pose is relative to one keyframe. A segment is a piece of odometry
+# without a break.
+STRETCH = np.dtype(
+    [
+        ("start_s", "f8"),
+        ("segment", "i8"),
+        ("keyframe", "i4"),
+        ("keyframe_from_odom", "f8", (4, 4)),
+    ]
+)
+FRAME = np.dtype(
+    [("stamp", "f8"), ("clock_s", "f8"), ("segment", "f8"), ("odom_from_camera", "f8", (4, 4))]
+)
+NO_SEGMENT = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """Frames with their poses now."""
+
+    stamps: Array
+    poses: Array  # each in its keyframe's map
+    keyframes: NDArray[np.int32]  # -1 for a frame that has no pose
 
 
 class Path:
-    """Poses in short stretches. Each stretch hangs on a few points of the surface that it saw."""
+    """It holds no pose in any map, so no correction has to reach it."""
 
     def __init__(self) -> None:
-        self._stamps: list[float] = []
-        self._clocks_s: list[float] = []
-        self._poses: list[Transform] = []  # as first placed
-        self._stretch_of_pose: list[int] = []
-        self._anchors: list[TimedPoints] = []
-        self._moved_from_placed: list[Transform] = [np.eye(4)]  # one more, for unanchored poses
-        self._loaded = 0  # poses of earlier sessions
+        self.stretches = np.zeros(0, STRETCH)
+        self._frames = array("d")
+        self._loaded = 0  # frames of earlier sessions
 
-    def anchor(self, points: TimedPoints) -> None:
-        """Start a stretch: the poses that follow hang on these points."""
-        if not self._anchors:  # between nodes, the first poses may overtake the first frame
-            self._stretch_of_pose[self._loaded :] = [1] * (len(self._stamps) - self._loaded)
-        self._anchors.append(points)
-        self._moved_from_placed.append(np.eye(4))
+    @property
+    def ownership(self) -> Ownership:
+        """Which keyframe owns what was mapped when."""
+        starts_s, owners = self.stretches["start_s"], self.stretches["keyframe"]
+        return Ownership(starts_s.astype(np.float32), owners.astype(np.int32))
 
-    def append(self, stamp: float, clock_s: float, map_from_camera: Transform) -> None:
-        """Add a pose, as it stands in the map now."""
-        since = self._moved_from_placed[-1]
-        self._stamps.append(stamp)
-        self._clocks_s.append(clock_s)
-        self._poses.append(inverse(since) @ map_from_camera)
-        self._stretch_of_pose.append(len(self._anchors))
+    def refer(self, start_s: float, segment: int, keyframe: int, from_odom: Transform) -> None:
+        """Start a stretch. `from_odom` is the keyframe's frame from odometry's."""
+        stretch = np.array((start_s, segment, keyframe, from_odom), STRETCH)
+        self.stretches = np.append(self.stretches[self.stretches["start_s"] < start_s], stretch)
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move each stretch as its anchors move."""
-        if not self._anchors:
-            return
-        moved, new_from_old = deformation.carry(TimedPoints.stacked(self._anchors))
-        self._anchors = list(map(TimedPoints, moved.positions, moved.times_s))
-        self._moved_from_placed[1:] = new_from_old @ np.array(self._moved_from_placed[1:])
+    def append(self, pose: OdometryPose) -> None:
+        """Add a frame. It may come before the stretch that it belongs to."""
+        self._frames.extend((pose.stamp, pose.clock_s, pose.segment, *pose.odom_from_camera.flat))
 
-    def stamp_at(self, clock_s: float) -> float | None:
-        """The stamp of the pose nearest to a time on the map's clock."""
-        if not self._stamps:
-            return None
-        return self._stamps[int(np.abs(np.subtract(self._clocks_s, clock_s)).argmin())]
+    def placed(self, keyframe_poses: Array, earlier_sessions: bool = False) -> Placed:
+        """The frames, in the order in which they were added.
 
-    def trajectory(self) -> Trajectory:
-        """Every pose of this session, where it stands now."""
-        own = slice(self._loaded, None)
-        return Trajectory(np.array(self._stamps[own], np.float64), self._poses_now(own))
+        Two successive stretches disagree a little after a correction. The frames of the first
+        share that out evenly, so that the trajectory has no step.
+        """
+        frames = np.array(self._frames).view(FRAME)[0 if earlier_sessions else self._loaded :]
+        stretches, poses = self.stretches, frames["odom_from_camera"]
+        if not len(stretches) or not len(frames):
+            return Placed(frames["stamp"], poses, np.full(len(frames), -1, np.int32))
+        own = np.searchsorted(stretches["start_s"][1:], frames["clock_s"], side="right")
+        following = np.minimum(own + 1, len(stretches) - 1)
+        own = np.where(stretches["segment"][own] == frames["segment"], own, following)
+        following = np.where(stretches["segment"][following] == frames["segment"], following, own)
+        map_from_odom = keyframe_poses[stretches["keyframe"]] @ stretches["keyframe_from_odom"]
+        start_s, end_s = stretches["start_s"][own], stretches["start_s"][following]
+        shares = ((frames["clock_s"] - start_s) / np.maximum(end_s - start_s, 1e-9)).clip(0, 1)
+        poses = _between(map_from_odom[own] @ poses, map_from_odom[following] @ poses, shares)
+        has_pose = stretches["segment"][own] == frames["segment"]
+        return Placed(frames["stamp"], poses, np.where(has_pose, stretches["keyframe"][own], -1))
 
     def state(self) -> State:
-        """A copy of the poses of all sessions."""
-        return {
-            "stamps": np.array(self._stamps, np.float64),
-            "clocks_s": np.array(self._clocks_s, np.float64),
-            "poses": self._poses_now(slice(None)),
-            "stretches": np.array(self._stretch_of_pose, np.int64),
-            "anchors": TimedPoints.stacked(self._anchors).table().reshape(-1, ANCHORS, 4),
-        }
+        """A copy of everything."""
+        return {"stretches": self.stretches.copy(), "frames": np.array(self._frames).view(FRAME)}
 
-    def restore(self, state: State) -> None:
-        """Go on after the poses of earlier sessions."""
-        stamps = checked(state, "stamps", np.float64, None)
-        anchors = TimedPoints.from_table(checked(state, "anchors", np.float64, None, ANCHORS, 4))
-        stretches = checked(state, "stretches", np.int64, len(stamps))
-        require(((stretches >= 0) & (stretches <= len(anchors))).all(), "stretches")
-        self._clocks_s = checked(state, "clocks_s", np.float64, len(stamps)).tolist()
-        self._poses = list(checked(state, "poses", np.float64, len(stamps), 4, 4))
-        self._stamps, self._stretch_of_pose = stamps.tolist(), stretches.tolist()
-        self._anchors = list(map(TimedPoints, anchors.positions, anchors.times_s))
-        self._moved_from_placed = [np.eye(4)] * (len(anchors) + 1)
-        self._loaded = len(stamps)
+    def restore(self, state: State, keyframes: int) -> None:
+        """Go on after the frames of earlier sessions."""
+        self.stretches = stretches = checked_records(state, "stretches", STRETCH)
+        owners, frames = stretches["keyframe"], checked_records(state, "frames", FRAME)
+        require(((owners >= 0) & (owners < keyframes)).all(), "stretches")
+        require((np.diff(stretches["start_s"]) > 0).all(), "stretches")
+        require(len(stretches) > 0 or not keyframes, "stretches")
+        self._frames, self._loaded = array("d", frames.tobytes()), len(frames)
 
-    def _poses_now(self, chosen: slice) -> Array:
-        stretches = np.array(self._stretch_of_pose[chosen], int)
-        placed = np.reshape(self._poses[chosen], (-1, 4, 4))
-        return np.asarray(np.array(self._moved_from_placed)[stretches] @ placed)
+
+def _between(first: Array, second: Array, shares: Array) -> Array:
+    turns = Rotation.from_matrix(first[:, :3, :3].swapaxes(1, 2) @ second[:, :3, :3]).as_rotvec()
+    poses = first.copy()
+    poses[:, :3, :3] = first[:, :3, :3] @ Rotation.from_rotvec(shares[:, None] * turns).as_matrix()
+    poses[:, :3, 3] += shares[:, None] * (second - first)[:, :3, 3]
+    return poses

@@ -1,72 +1,108 @@
-"""Optimisation of the graph of submaps (Kähler et al., section 3.4)."""
+"""The keyframes' poses and all that was measured of them."""
+
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
-from scipy.spatial.transform import Rotation
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from elasticfusion_ros.core.geometry.deformation import Deformation
-from elasticfusion_ros.core.geometry.transforms import Array, from_twist
-from elasticfusion_ros.graph.closure import ClosureKind, SubmapClosure
-from elasticfusion_ros.graph.snapshot import MapView
-from elasticfusion_ros.graph.submap_graph import PoseGraph
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.state import State, checked, checked_records, require
+from elasticfusion_ros.graph.edge import Edge, EdgeKind, slack_m
 
-LEVER_M = 2.0  # a turn counts as the shift of a surface this far from the camera
-_MAX_STEPS = 10
-_SETTLED = 1e-7
-_NOT_WORTH_MOVING_M = 0.002
-_JUST_AFTER_S = 5e-4
-
-
-def include_edge(seen: MapView, graph: PoseGraph) -> SubmapClosure:
-    """The closure that moves each submap to where all edges agree best."""
-    assert graph.partner is not None
-    pose = seen.map_from_camera
-    kind = ClosureKind.GLOBAL if graph.recognised else ClosureKind.LOCAL
-    partner_s, poses = float(graph.born_s[graph.partner]), optimise(graph)
-    if np.abs(poses - graph.poses).max() < _NOT_WORTH_MOVING_M:
-        return SubmapClosure(seen.revision, seen.pose, pose, None, kind, partner_s)
-    moves = poses @ np.linalg.inv(graph.poses)
-    own = moves[graph.primary]
-    # Submaps that are born before the closure is applied hang on the primary one.
-    starts_s = np.append(graph.born_s, seen.pose.clock_s + _JUST_AFTER_S)
-    deformation = Deformation.piecewise(starts_s, np.array([*moves, own]))
-    return SubmapClosure(seen.revision, seen.pose, own @ pose, deformation, kind, partner_s)
-
-
-def optimise(graph: PoseGraph) -> Array:
-    """Equation 7 by sparse Gauss-Newton. The oldest submap of each connected part stays put."""
-    poses, count = graph.poses.copy(), len(graph.poses)
-    links = sparse.coo_matrix((np.ones(len(graph.pairs)), tuple(graph.pairs.T)), (count, count))
-    held = np.unique(connected_components(links, directed=False)[1], return_index=True)[1]
-    free = np.setdiff1d(np.arange(count), held)
-    columns = (6 * free[:, None] + np.arange(6)).ravel()
-    for _ in range(_MAX_STEPS if len(free) else 0):
-        residuals, jacobian = linearised(graph, poses)
-        jacobian = jacobian.tocsc()[:, columns]
-        steps = spsolve((jacobian.T @ jacobian).tocsc(), -(jacobian.T @ residuals)).reshape(-1, 6)
-        for submap, step in zip(free, steps, strict=True):
-            poses[submap, :3, :3] = from_twist(step)[:3, :3] @ poses[submap, :3, :3]
-            poses[submap, :3, 3] += step[:3]
-        if np.abs(steps).max() < _SETTLED:
-            break
-    return poses
+NEAR_M = 9.0  # of slack: the surfaces of keyframes this near in the graph agree with the camera's
+EDGE = np.dtype(
+    [
+        ("first", "i4"),
+        ("second", "i4"),
+        ("first_from_second", "f8", (4, 4)),
+        ("information", "f8", (6, 6)),
+        ("slack_m", "f8"),
+        ("kind", "u1"),
+        ("retracted", "?"),
+    ]
+)
+# What ties one keyframe to the vertical. A weight is one over a standard deviation, or 0.
+PRIOR = np.dtype(
+    [
+        ("keyframe", "i4"),
+        ("up", "f8", 3),  # in the camera's frame
+        ("up_weight", "f8"),
+        ("height_m", "f8"),  # of the camera above the floor
+        ("height_weight", "f8"),
+    ]
+)
+Records = NDArray[Any]
+Mask = NDArray[np.bool_]
 
 
-def linearised(graph: PoseGraph, poses: Array) -> tuple[Array, sparse.bsr_matrix]:
-    """How far apart the two ends of each link put its site, and the derivative of that.
+class PoseGraph:
+    """Keyframes that edges connect form a map, and have their poses in that map's frame.
 
-    A submap's unknowns are a shift and a turn about its own origin, along the map's axes. The
-    misfit is taken at the site, so that it does not depend on where that origin is.
+    Nothing is removed, so an index names a keyframe or an edge for good.
     """
-    ends = poses[graph.pairs] @ graph.sites
-    turns = Rotation.from_matrix(ends[:, 1, :3, :3] @ ends[:, 0, :3, :3].swapaxes(1, 2))
-    residuals = np.hstack([ends[:, 1, :3, 3] - ends[:, 0, :3, 3], LEVER_M * turns.as_rotvec()])
-    arms = ends[..., :3, 3] - poses[graph.pairs][..., :3, 3]
-    blocks = np.zeros((len(ends), 2, 6, 6))
-    blocks[..., :3, :3], blocks[..., 3:, 3:] = np.eye(3), LEVER_M * np.eye(3)
-    blocks[..., :3, 3:] = np.cross(arms[..., None, :], np.eye(3))
-    blocks[:, 0] *= -1
-    layout = blocks.reshape(-1, 6, 6), graph.pairs.ravel(), 2 * np.arange(len(ends) + 1)
-    return residuals.ravel(), sparse.bsr_matrix(layout, (6 * len(ends), 6 * len(poses)))
+
+    def __init__(self) -> None:
+        self.poses: Array = np.zeros((0, 4, 4))  # replaced, never changed in place
+        self.edges: Records = np.zeros(0, EDGE)
+        self.priors: Records = np.zeros(0, PRIOR)
+        self.maps = np.zeros(0, np.intp)  # for each keyframe, the first keyframe of its map
+
+    def add_keyframe(self, map_from_camera: Transform, edges: list[Edge]) -> None:
+        """The edges come from one earlier keyframe. With none, it starts a map."""
+        self.maps = np.append(self.maps, self.maps[edges[0].first] if edges else len(self.poses))
+        self.poses = np.concatenate([self.poses, [map_from_camera]])
+        if edges:
+            self.edges = np.append(self.edges, as_records(edges))
+
+    def set_edges(self, edges: Records) -> None:
+        """After edges were added or retracted, which may merge or split maps."""
+        self.edges = edges
+        labels = connected_components(self._adjacency(~edges["retracted"]), directed=False)[1]
+        self.maps = np.unique(labels, return_index=True)[1][labels]
+
+    def slack_m(self, sources: int | NDArray[Any], without: Mask | None = None) -> Array:
+        """The least slack on a way to each keyframe; infinite for those of other maps."""
+        used = ~self.edges["retracted"] if without is None else ~(self.edges["retracted"] | without)
+        return np.asarray(dijkstra(self._adjacency(used), directed=False, indices=sources))
+
+    def shortcuts_since(self, edge: int) -> Mask:
+        """The edges from this one on that are no part of the chain of odometry."""
+        return np.asarray((np.arange(len(self.edges)) >= edge) & is_shortcut(self.edges))
+
+    def _adjacency(self, used: Mask) -> sparse.csr_matrix:
+        """Parallel edges stay separate entries, so that the shortest counts and not their sum."""
+        first, second, slack = (self.edges[name][used] for name in ("first", "second", "slack_m"))
+        order, count = np.argsort(first, kind="stable"), len(self.poses)
+        starts = np.searchsorted(first[order], np.arange(count + 1))
+        return sparse.csr_matrix((slack[order], second[order], starts), (count, count))
+
+    def state(self) -> State:
+        """A copy of everything."""
+        return {"poses": self.poses, "edges": self.edges.copy(), "priors": self.priors.copy()}
+
+    def restore(self, state: State, keyframes: int) -> None:
+        """The inverse of `state`. `InputError` if that is malformed."""
+        self.poses = checked(state, "poses", np.float64, keyframes, 4, 4)
+        require(np.allclose(np.linalg.det(self.poses), 1, atol=1e-2), "poses")
+        edges = checked_records(state, "edges", EDGE)
+        self.priors = checked_records(state, "priors", PRIOR)
+        ends = np.concatenate([edges["first"], edges["second"], self.priors["keyframe"]])
+        require(((ends >= 0) & (ends < keyframes)).all(), "edges")
+        require((edges["slack_m"] > 0).all() and (edges["kind"] <= max(EdgeKind)).all(), "edges")
+        self.set_edges(edges)
+
+
+def is_shortcut(edges: Records) -> Mask:
+    """Whether each edge was found by looking at the map, and so might be wrong."""
+    return np.asarray(edges["kind"] >= EdgeKind.TRACKING)
+
+
+def as_records(edges: list[Edge]) -> Records:
+    """For edges between the same two keyframes, which hold them together jointly."""
+    slack = slack_m(np.sum([edge.information for edge in edges], axis=0))
+    rows = [
+        (e.first, e.second, e.first_from_second, e.information, slack, e.kind, False) for e in edges
+    ]
+    return np.array(rows, EDGE)

@@ -1,57 +1,70 @@
-"""Decides which searches a snapshot is worth, and counts how they end."""
+"""Local and global loop closure (Whelan et al., journal version, sections 5 and 6)."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.kernels import load_kernels
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.graph.closure import Closure, ClosureKind, Findings, Proposal
-from elasticfusion_ros.graph.constraints import RefusedError
+from elasticfusion_ros.core.features import match
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.graph.atlas import keyframe_distances
+from elasticfusion_ros.graph.closures import LARGE_DEG, LARGE_M
 from elasticfusion_ros.graph.keyframe import Keyframe
-from elasticfusion_ros.graph.levelling import Leveller
-from elasticfusion_ros.graph.merging import merge
-from elasticfusion_ros.graph.pose_graph import include_edge
-from elasticfusion_ros.graph.snapshot import Deformable, LostView, MapView, Snapshot
-from elasticfusion_ros.graph.submap_graph import PoseGraph
-from elasticfusion_ros.loops.closing import LoopClosing
-from elasticfusion_ros.loops.database import Query
-from elasticfusion_ros.loops.memory import LoopMemory
-from elasticfusion_ros.loops.recognition import Recogniser
-from elasticfusion_ros.loops.relocaliser import Relocaliser
+from elasticfusion_ros.graph.loop import (
+    ClosureKind,
+    Loop,
+    ModelViews,
+    Probe,
+    RefusedError,
+    RelativePose,
+    Snapshot,
+)
+from elasticfusion_ros.graph.pose_graph import NEAR_M
+from elasticfusion_ros.loops.agreement import Agreement, is_expected, is_small
+from elasticfusion_ros.loops.index import KeyframeIndex
+from elasticfusion_ros.loops.recognition import Recogniser, Start
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 
-_Found = TypeVar("_Found")
+_BY_WORDS, _BY_FERNS, _BY_POSE, _PER_PLACE = 5, 1, 2, 2  # candidates for each probe
+_PLACE_M = 1.5
+_MAX_ALIGNMENTS = 3
+_VOTES_KEPT = 0.4  # from one probe to the next
+_LOOKALIKE = 0.45  # a fern dissimilarity
+_LEFT_TO_LOCAL_M, _LEFT_TO_LOCAL_DEG = 0.06, 2.0  # a local loop mends less, and more precisely
+_DISTINCT_MATCHES = 40
+_OVERLAPPING = 4.0  # in spacings of keyframes
+_DEG_PER_DRIFT_M = 20.0  # per metre of path, a drift of 1% goes with about 0.2 degrees
+_Candidate = tuple[int, Transform, Start, int]  # a keyframe, `camera_from_keyframe`, and matches
 
 
 class LoopDetector:
-    """It only reads `memory`: whoever applies its findings keeps that up to date."""
+    """Snapshots in, verified loops out. It only reads `keyframes`, which others append to."""
 
-    def __init__(self, config: Config, workers: Workers, memory: LoopMemory) -> None:
+    def __init__(self, config: Config, workers: Workers, keyframes: list[Keyframe]) -> None:
         load_kernels(LoopDetector)
-        self.memory, self._config = memory, config.loops
-        recogniser = Recogniser(config.loops, Aligner(workers, config.tracking.colour_weight))
-        self._closing = LoopClosing(config, recogniser, memory)
-        self._relocaliser = Relocaliser(recogniser, config.loops.relocalisation_views)
-        self._leveller = Leveller() if config.mapping.level else None
+        self.keyframes, self._config = keyframes, config.loops
+        self._closes_loops = config.loops.enabled
+        aligners = Aligner(workers, config.tracking.colour_weight), Aligner(workers, 0.0)
+        self._recogniser = Recogniser(config.loops, *aligners)
+        self._index, self._votes = KeyframeIndex(), np.zeros(0)
+        self._agreement = Agreement(config.loops.relocalisation_views)
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
 
-    def search(self, seen: Snapshot) -> Findings:
-        """Look for a lost camera's pose; or for a loop, and make a keyframe of a new place."""
-        if isinstance(seen, LostView):
-            relocalise = partial(self._relocalise, seen)
-            return Findings(proposal=self._attempt(ClosureKind.RELOCALISATION, relocalise))
-        query, database = Query(seen.active.view), self.memory.database
-        here = seen.sessions.map_at(database.clocks_s) == seen.sessions.maps[-1]
-        found = self._move_of_map(seen, query, here) or self._loop(seen, query, here)
-        if isinstance(found, Keyframe):
-            return Findings(keyframe=found)
-        return Findings(database.harvest(query, seen, self._config.keyframe_dissimilarity), found)
+    def search(self, seen: Snapshot) -> tuple[Loop, ...]:
+        """Local first: where that fixes the pose, the search for a global loop adds nothing."""
+        loops = []
+        if seen.views:
+            loops += self._attempt(ClosureKind.LOCAL, partial(self._local_loop, seen.views))
+        is_fixed = any(np.linalg.matrix_rank(loop.information, 1e-3) == 6 for loop in loops)
+        if seen.probe and not (is_fixed and not seen.maps.any()):
+            loops += self._recognise(seen.probe, seen)
+        return tuple(loops)
 
     def counts(self) -> dict[str, dict[str, Any]]:
         """For each kind of closure, the attempts and the refusals by reason."""
@@ -60,47 +73,143 @@ class LoopDetector:
             for kind in ClosureKind
         }
 
-    def _attempt(self, kind: ClosureKind, search: Callable[[], _Found]) -> _Found | None:
+    def _attempt(self, kind: ClosureKind, search: Callable[[], Loop]) -> list[Loop]:
         self._attempts[kind] += 1
         try:
-            return search()
+            return [search()]
         except RefusedError as refusal:
             self._refusals[kind][str(refusal)] += 1
-            return None
+            return []
 
-    def _relocalise(self, seen: LostView) -> Closure:
-        anywhere = np.ones(len(self.memory.database.keyframes), bool)
-        found = self._relocaliser.search(seen, Query(seen.view), self.memory.database, anywhere)
-        where = seen.revision, seen.pose, found.map_from_camera
-        return Closure(*where, None, ClosureKind.RELOCALISATION, found.keyframe.clock_s)
+    def _local_loop(self, views: ModelViews) -> Loop:
+        """Section 5: register the active prediction to the inactive one beneath it."""
+        found = self._recogniser.register(views.inactive, views.active, np.eye(4), Start.GRAPH)
+        gap_m, gap_deg = separation(np.eye(4), found.old_from_new)
+        if gap_m > LARGE_M or gap_deg > LARGE_DEG:
+            raise RefusedError("drift")
+        old = RelativePose(views.old.keyframe, views.old.keyframe_from_camera @ found.old_from_new)
+        return Loop(views.pose, old, views.own, found.information, ClosureKind.LOCAL)
 
-    def _move_of_map(self, seen: MapView, query: Query, here: np.ndarray) -> Proposal | None:
-        """A rigid move: onto another map if there is one, or else onto the floor."""
+    def _recognise(self, probe: Probe, seen: Snapshot) -> list[Loop]:
+        """Section 6: recognise an old keyframe, however far the map has drifted."""
+        self._index.catch_up(self.keyframes)
+        self._agreement.next_probe(probe, seen)
+        starts = self._starts(probe, seen)
+        elsewhere = probe.own is None or seen.maps.any()
+        if not starts and not elsewhere:
+            return []
+        is_here = starts and _is_own(starts[0][0], probe, seen)
+        kind = ClosureKind.GLOBAL if is_here else probe.kind
+        return self._attempt(kind, partial(self._verified, starts, probe, seen))
 
-        def merging() -> Closure:
-            found = self._relocaliser.search(seen, query, self.memory.database, ~here)
-            return merge(seen, found.map_from_camera, found.keyframe.clock_s)
+    def _verified(self, starts: list[_Candidate], probe: Probe, seen: Snapshot) -> Loop:
+        refusal, view = RefusedError("no_match"), probe.keyframe.view()
+        found: list[tuple[int, Transform]] = []
+        for index, guess, start, matches in starts:
+            camera = seen.poses[index] @ inverse(guess)
+            known = (separation(camera, c)[0] < LARGE_M for k, c in found if _same(seen, k, index))
+            if any(known) or len(found) >= _MAX_ALIGNMENTS:
+                continue
+            try:
+                self._check_reach(index, camera, probe, seen)
+                fit = self._recogniser.register(self.keyframes[index].view(), view, guess, start)
+            except RefusedError as error:
+                if str(refusal := error) == "not_needed":
+                    break
+                continue
+            old = RelativePose(index, fit.old_from_new)
+            kind = ClosureKind.GLOBAL if _is_own(index, probe, seen) else probe.kind
+            loop = Loop(probe.pose, old, probe.own, fit.information, kind)
+            if is_small(index, old.in_map(seen.poses), probe, seen):
+                if not fit.looks_alike and start is not Start.FEATURES:
+                    raise RefusedError("colour")
+                return loop
+            is_distinct = fit.looks_alike and (
+                matches >= _DISTINCT_MATCHES or start is Start.LIKENESS
+            )
+            self._agreement.add(loop, is_distinct, seen)
+            found.append((index, old.in_map(seen.poses)))
+        if not found:
+            raise refusal
+        return self._agreement.verdict(probe, seen)
 
-        levelling = self._leveller.propose(seen) if self._leveller else None
-        return levelling if here.all() else self._attempt(ClosureKind.MERGE, merging)
+    def _starts(self, probe: Probe, seen: Snapshot) -> list[_Candidate]:
+        """The keyframes worth aligning with, best first."""
+        starts: list[_Candidate] = []
+        count, query = len(seen.poses), probe.keyframe
+        allowed = seen.slack_m > NEAR_M
+        if not self._closes_loops and probe.own:
+            allowed &= seen.maps != seen.maps[probe.own.keyframe]
+        if not allowed.any():
+            return starts
+        earlier = np.pad(self._votes, (0, max(count - len(self._votes), 0)))[:count]
+        self._votes = self._index.votes(query)[:count] + _VOTES_KEPT * earlier
+        unlike = np.where(allowed, self._index.dissimilarities(query)[:count], np.inf)
+        candidates = [
+            *self._by_pose(probe, seen, allowed),
+            *_spread(np.where(allowed, self._votes, 0), seen),
+            *np.argsort(unlike, kind="stable")[:_BY_FERNS].tolist(),
+        ]
+        for index in dict.fromkeys(candidates):
+            if found := match(query.features, self.keyframes[index].features):
+                starts.append((index, found[0], Start.FEATURES, found[1]))
+        starts.sort(key=lambda start: -start[3])
+        if not starts and unlike.min() < _LOOKALIKE:
+            starts.append((int(unlike.argmin()), np.eye(4), Start.LIKENESS, 0))
+        for each in self._agreement.hypotheses:
+            camera = each.camera(probe.pose, seen.poses)
+            among = allowed & (seen.maps == seen.maps[each.loop.old.keyframe])
+            for index in _nearest(seen, camera, among, 1):
+                starts.append((index, inverse(camera) @ seen.poses[index], Start.AGREEMENT, 0))
+        return starts
 
-    def _loop(self, seen: MapView, query: Query, here: np.ndarray) -> Proposal | Keyframe | None:
-        """Local first: where that succeeds, the search for a global loop has nothing to add."""
-        structure = seen.structure
-        if structure is None:
-            return None
-        if isinstance(structure, PoseGraph) and structure.partner is not None:
-            closure = include_edge(seen, structure)
-            self._attempts[closure.kind] += closure.kind is ClosureKind.LOCAL  # ferns count theirs
-            return closure
-        if isinstance(structure, Deformable) and structure.inactive:
-            close = partial(self._closing.close_locally, seen, structure.inactive, structure.nodes)
-            if local := self._attempt(ClosureKind.LOCAL, close):
-                return local
-        if (start := self._closing.best_candidate(seen, query, here)) is None:
-            return None
-        close_globally = partial(self._closing.close_globally, seen, query, *start)
-        found = self._attempt(ClosureKind.GLOBAL, close_globally)
-        if isinstance(found, Keyframe):
-            self._refusals[ClosureKind.GLOBAL]["crept"] += 1
-        return found
+    def _by_pose(self, probe: Probe, seen: Snapshot, allowed: np.ndarray) -> Iterator[int]:
+        """The keyframes near where the camera is, and near where it is expected."""
+        if probe.own:
+            among = allowed & (seen.maps == seen.maps[probe.own.keyframe])
+            yield from _nearest(seen, probe.own.in_map(seen.poses), among, _BY_POSE)
+        if expected := probe.expectation:
+            since = inverse(expected.odom_from_camera) @ probe.pose.odom_from_camera
+            among = allowed & (seen.maps == seen.maps[expected.where.keyframe])
+            camera = expected.where.in_map(seen.poses) @ since
+            yield from _nearest(seen, camera, among, _BY_POSE, np.inf)
+
+    def _check_reach(self, keyframe: int, camera: Transform, probe: Probe, seen: Snapshot) -> None:
+        """Refuse a place that tracking cannot have drifted to, or that a hint rules out."""
+        hinted = probe.expectation is not None and probe.expectation.is_hint
+        if probe.own and _is_own(keyframe, probe, seen):
+            allowed_m = self._config.max_drift * seen.slack_m[keyframe]
+            gap_m, gap_deg = separation(probe.own.in_map(seen.poses), camera)
+            if gap_m < _LEFT_TO_LOCAL_M and gap_deg < _LEFT_TO_LOCAL_DEG:
+                raise RefusedError("not_needed")
+            if gap_m > LARGE_M + allowed_m or gap_deg > LARGE_DEG + _DEG_PER_DRIFT_M * allowed_m:
+                raise RefusedError("drift")
+        elif hinted and not is_expected(keyframe, camera, probe, seen):
+            raise RefusedError("no_match")
+
+
+def _is_own(keyframe: int, probe: Probe, seen: Snapshot) -> bool:
+    """Whether a keyframe is of the map that the camera is in."""
+    return probe.own is not None and _same(seen, keyframe, probe.own.keyframe)
+
+
+def _same(seen: Snapshot, first: int, second: int) -> bool:
+    return bool(seen.maps[first] == seen.maps[second])
+
+
+def _nearest(
+    seen: Snapshot, camera: Transform, among: np.ndarray, count: int, within: float = _OVERLAPPING
+) -> list[int]:
+    distances = np.where(among, keyframe_distances(seen.poses, camera), np.inf)
+    return [int(i) for i in np.argsort(distances)[:count] if distances[i] < within]
+
+
+def _spread(votes: np.ndarray, seen: Snapshot) -> list[int]:
+    """The keyframes with most votes, but few of one place, so that a rival place is heard too."""
+    chosen: list[int] = []
+    for index in np.argsort(-votes, kind="stable")[: 10 * _BY_WORDS].tolist():
+        gaps_m = np.linalg.norm(seen.poses[chosen, :3, 3] - seen.poses[index, :3, 3], axis=1)
+        beside = (gaps_m < _PLACE_M) & (seen.maps[chosen] == seen.maps[index])
+        if votes[index] > 0 and beside.sum() < _PER_PLACE and len(chosen) < _BY_WORDS:
+            chosen.append(index)
+    return chosen

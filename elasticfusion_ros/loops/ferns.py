@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.graph.keyframe import Keyframe
 
 FERNS = 500
 Code = NDArray[np.uint8]  # four bits for each fern
@@ -19,11 +19,11 @@ _THRESHOLDS = np.column_stack(
 )
 
 
-def encode(view: View) -> Code:
+def encode(keyframe: Keyframe) -> Code:
     """Each fern tests red, green, blue and depth at one pixel."""
-    small = view.at_most(8 * _SIZE[0] * _SIZE[1])
-    colour = np.zeros((*small.depth.shape, 3)) if small.colour is None else small.colour
-    planes = np.dstack([colour, small.depth, small.depth > 0]).astype(np.float32)
+    depth = keyframe.depth_m.astype(np.float32)
+    colour = np.zeros((*depth.shape, 3), np.uint8) if keyframe.colour is None else keyframe.colour
+    planes = np.dstack([colour, depth, depth > 0]).astype(np.float32)
     blurred = np.dstack([_blurred(planes[..., :3]), _blurred(planes[..., 3:])]).reshape(-1, 5)
     rgb = (blurred[:, :3] - blurred[:, :3].mean()) / (blurred[:, :3].std() + 1)
     depth_m = blurred[:, 3] / np.maximum(blurred[:, 4], 1e-3)

@@ -1,95 +1,103 @@
 """Deciding whether two views show one place, and from where (journal paper, sections 5 and 6)."""
 
+import math
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
-from elasticfusion_ros.core.geometry.transforms import Transform, inverse
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.graph.constraints import RefusedError
-from elasticfusion_ros.graph.keyframe import Keyframe
-from elasticfusion_ros.loops.database import Query
-from elasticfusion_ros.loops.features import match
+from elasticfusion_ros.graph.edge import information_of, spherical
+from elasticfusion_ros.graph.loop import RefusedError
 from elasticfusion_ros.tracking.alignment.aligner import Aligner, Alignment
 from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
 
-_MAX_ALIGNMENTS = 2  # per query
-_PLENTY_OF_MATCHES = 30  # another candidate would give the alignment no better start
 _BLIND_SHARE = 0.85
-# With no features to vouch for it, a match must be nearly the same picture.
+# With nothing else to vouch for it, a match must be nearly the same picture.
 _UNAIDED_OVERLAP, _UNAIDED_INLIER_SHARE, _UNAIDED_CORRELATION = 0.45, 0.92, 0.9
+_RESIDUAL_DEPTH_M = 2.0  # `max_residual_m` holds up to here, and then grows as the noise does
+_MATCH_VARIANCES = 4.0
+_MODEL_FLOOR = spherical(0.003, math.radians(0.1))
+_KEYFRAME_FLOOR = spherical(0.01, math.radians(0.3))
+_FREE_TURN_RAD = 0.02
+
+
+class Start(Enum):
+    """Where an alignment's first guess came from, which decides how much it has to prove."""
+
+    GRAPH = auto()  # the poses as they are: the match need not fix every direction
+    FEATURES = auto()  # they fix whatever the surfaces leave free
+    AGREEMENT = auto()  # an earlier match, carried on by odometry
+    LIKENESS = auto()  # the ferns alone
 
 
 @dataclass(frozen=True, eq=False)
-class Recognition:
-    """A view's pose, according to a keyframe."""
+class Match:
+    """Where a new view's camera is."""
 
-    keyframe: Keyframe
-    map_from_camera: Transform
+    old_from_new: Transform
+    information: Array
+    looks_alike: bool  # in colour too, where there is any
 
 
 class Recogniser:
     """Aligns views and checks the result, in units that do not depend on resolution."""
 
-    def __init__(self, config: LoopsConfig, aligner: Aligner) -> None:
-        self._config = config
-        self._aligner = aligner
+    def __init__(self, config: LoopsConfig, aligner: Aligner, shape_aligner: Aligner) -> None:
+        """`shape_aligner` ignores colour, for a place whose light has changed."""
+        self._config, self._aligner, self._shape_aligner = config, aligner, shape_aligner
 
-    def register(self, old: View, new: View, new_from_old: Transform) -> Alignment:
+    def register(self, old: View, new: View, new_from_old: Transform, start: Start) -> Match:
         """Refine a guess, or raise `RefusedError`."""
-        found = self._aligner.align(source_pyramid(old), target_pyramid(new), new_from_old)
-        limits = self._config
+        source, target = source_pyramid(old), target_pyramid(new)
+        found = self._aligner.align(source, target, new_from_old)
+        alike = found.correlation is None or found.correlation >= self._config.min_correlation
+        self._check_overlap(found)
+        if not alike and start is not Start.FEATURES:
+            found = self._shape_aligner.align(source, target, new_from_old)
+        self._check(found, new, start, alike)
+        covariance = _MATCH_VARIANCES * found.covariance
+        information = information_of(
+            covariance + (_MODEL_FLOOR if start is Start.GRAPH else _KEYFRAME_FLOOR)
+        )
+        if start is Start.GRAPH:
+            information = self._without_free_directions(information, found.covariance)
+        return Match(inverse(found.target_from_source), information, alike)
+
+    def _check_overlap(self, found: Alignment) -> None:
+        if not found.overlap >= self._config.min_overlap:
+            raise RefusedError("overlap")
+
+    def _check(self, found: Alignment, new: View, start: Start, alike: bool) -> None:
+        self._check_overlap(found)
+        limits, depth_m = self._config, new.depth[::4, ::4]
+        noise = max(1.0, float(np.mean(depth_m[depth_m > 0] ** 2)) / _RESIDUAL_DEPTH_M**2)
+        # Real sensors bend their depth images, so much may disagree if the look of it vouches.
+        is_vouched = start is Start.FEATURES or (alike and found.correlation is not None)
+        min_share = max(limits.min_inlier_share, 0 if is_vouched else _BLIND_SHARE)
         uncertainty_m = np.sqrt(np.linalg.eigvalsh(found.covariance[:3, :3])[-1])
-        # Real sensors bend their depth images, so much may disagree; but only colour can vouch.
-        min_share = max(limits.min_inlier_share, _BLIND_SHARE if found.correlation is None else 0)
+        is_fixed = uncertainty_m <= limits.max_uncertainty_m and not found.free_directions
+        is_same = alike and (found.correlation or 1) >= _UNAIDED_CORRELATION
+        is_same &= found.inlier_share >= _UNAIDED_INLIER_SHARE and found.overlap >= _UNAIDED_OVERLAP
         # Each is written so that a NaN fails it.
         checks = {
-            "overlap": found.overlap >= limits.min_overlap,
             "inliers": found.inlier_share >= min_share,
-            "residual": found.residual_m <= limits.max_residual_m,
-            "covariance": uncertainty_m <= limits.max_uncertainty_m and not found.free_directions,
-            "colour": found.correlation is None or found.correlation >= limits.min_correlation,
+            "residual": found.residual_m <= limits.max_residual_m * noise,
+            "covariance": is_fixed
+            or start is Start.FEATURES
+            or (start is Start.GRAPH and found.free_directions <= 1),
+            "likeness": start is not Start.LIKENESS or is_same,
         }
         for reason, passed in checks.items():
             if not passed:
                 raise RefusedError(reason)
-        return found
 
-    def starts(
-        self,
-        query: Query,
-        candidates: list[Keyframe],
-        lookalike: Keyframe | None,
-        *,
-        one_will_do: bool = False,
-    ) -> list[tuple[Keyframe, Transform | None]]:
-        """The candidates worth aligning, best first, with `camera_from_keyframe` from features.
-
-        Without features, the keyframe whose ferns are nearly the same starts from its own pose.
-        """
-        ranked: list[tuple[int, Keyframe, Transform]] = []
-        for keyframe in candidates:
-            if found := match(query.features, keyframe.features):
-                ranked.append((found[1], keyframe, found[0]))
-                if one_will_do and found[1] >= _PLENTY_OF_MATCHES:
-                    break
-        ranked.sort(key=lambda each: -each[0])
-        starts: list[tuple[Keyframe, Transform | None]] = [(k, pose) for _, k, pose in ranked]
-        if lookalike is not None and not starts:
-            starts.append((lookalike, None))
-        return starts[: 1 if one_will_do else _MAX_ALIGNMENTS]
-
-    def verify(
-        self, query: Query, keyframe: Keyframe, camera_from_keyframe: Transform | None
-    ) -> Recognition:
-        """Align the query to a keyframe, or raise `RefusedError`."""
-        old, new = keyframe.view(), query.view.at_most(2 * keyframe.depth_m.size)
-        guess = np.eye(4) if camera_from_keyframe is None else camera_from_keyframe
-        found = self.register(old, new, guess)
-        if camera_from_keyframe is None:
-            alike = found.correlation is None or found.correlation >= _UNAIDED_CORRELATION
-            alike &= found.inlier_share >= _UNAIDED_INLIER_SHARE
-            if not (alike and found.overlap >= _UNAIDED_OVERLAP):
-                raise RefusedError("likeness")
-        return Recognition(keyframe, keyframe.map_from_camera @ inverse(found.target_from_source))
+    def _without_free_directions(self, information: Array, covariance: Array) -> Array:
+        """Along those the alignment has only kept its guess: a bare corridor fixes five."""
+        limits = np.repeat([self._config.max_uncertainty_m, _FREE_TURN_RAD], 3)
+        variances, axes = np.linalg.eigh(covariance / np.outer(limits, limits))
+        free = limits[:, None] * axes[:, variances > 1]
+        pull = information @ free
+        return np.asarray(information - pull @ np.linalg.solve(free.T @ pull, pull.T))

@@ -1,26 +1,30 @@
 """What the back end needs from a kind of map."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.directions import Direction, RankedSurfels
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.correction import Births, Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
+from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.core.state import State
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
-from elasticfusion_ros.graph.snapshot import Deformable
-from elasticfusion_ros.graph.submap_graph import PoseGraph
+from elasticfusion_ros.graph.layout import MapPart
+from elasticfusion_ros.graph.loop import ProvenLoop
 
 
 class DenseMap(ABC):
     """Times are seconds on the atlas's clock, which never runs backwards."""
 
     name: ClassVar[str]  # as `mapping.model` has it
+    is_rigid: ClassVar[bool] = False  # it cannot follow a loop
+    is_deformable: ClassVar[bool] = True  # its points can move one by one
 
     @abstractmethod
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:
@@ -33,24 +37,12 @@ class DenseMap(ABC):
         """The active or the whole map, as seen by the camera of `background`, which fills holes."""
 
     @abstractmethod
-    def structure(self, active: View, map_from_camera: Transform) -> Deformable | PoseGraph | None:
-        """What the loop detector needs to correct this map; None if it is rigid."""
-
-    @abstractmethod
     def sample_nodes(self) -> TimedPoints:
         """Points for a deformation graph, evenly over the order of mapping; none if it is rigid."""
 
     @abstractmethod
-    def deform(self, deformation: Deformation) -> None:
-        """Move the whole map."""
-
-    @abstractmethod
-    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Make active again what lies on or before the view's surface."""
-
-    @abstractmethod
-    def bounds(self) -> Array:
-        """(2, 3): the least and the greatest corner of a box round the map."""
+    def follow(self, correction: Correction) -> None:
+        """Move everything as the keyframe that owns it moves."""
 
     @abstractmethod
     def state(self) -> State:
@@ -75,22 +67,30 @@ class DenseMap(ABC):
         """Surfels to track in place of the latest prediction's view, for a sparse map."""
         return None
 
-    def try_loop(self, born_s: float, corrected_from_map: Transform) -> None:
-        """Start proving a loop with the submap of that birth, for a submap-based map."""
+    def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
+        """Make active what is in view and was born in the chosen stretches, if anything ages."""
 
-    def confirm_loop(self) -> None:
-        """The poses now include the new edge of its `PoseGraph`, for a submap-based map."""
+    def resume(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """The camera has jumped, or maps have merged: choose the volume to go on in, if any."""
+
+    def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
+        """The inactive map from the same camera; None when hardly any of it is in view."""
+        return None
+
+    def proven_loops(self) -> list[ProvenLoop]:
+        """The loops that a submap-based map has found by itself since the last call."""
+        return []
 
     def preview(self, max_points: int) -> Cloud:
         """The cloud, for a display that shows no more than so many points: it may be thinned."""
         return self.cloud()
 
-    def mesh(self, config: Config) -> Mesh:
-        """The surface by marching cubes. A map of points is first made into a volume."""
+    def mesh(self, config: Config, part: MapPart, cloud: Callable[[], Cloud]) -> Mesh:
+        """One map's surface by marching cubes. A map of points makes its `cloud` into a volume."""
         from elasticfusion_ros.maps.tsdf.from_cloud import MIN_WEIGHT, volume_of_cloud
         from elasticfusion_ros.maps.tsdf.meshing import mesh_of_volumes
 
-        return mesh_of_volumes([volume_of_cloud(self.cloud(), config.volume)], MIN_WEIGHT)
+        return mesh_of_volumes([volume_of_cloud(cloud(), config.volume)], MIN_WEIGHT)
 
     def directions(self) -> list[Direction] | None:
         """The map's segments, largest first; None for a kind that has none."""

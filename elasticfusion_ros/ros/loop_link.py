@@ -1,66 +1,67 @@
 """The exchange between `mapping` and `loop_closure`: one request at a time, then its response.
 
-Both keep a loop memory. Each request names the response that it follows, so a detector that has
-just started, or has missed anything, notices and asks for the mapping node's copy.
+Each request brings the keyframes that the detector lacks, so one that has just started catches up.
 """
 
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.core.compute.arrays import Bytes1
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.graph.closure import Correction, Findings
-from elasticfusion_ros.graph.snapshot import Snapshot
-from elasticfusion_ros.io.saved_maps import pack, unpack
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.loop import Loop, Snapshot
 from elasticfusion_ros.loops.detector import LoopDetector
-from elasticfusion_ros.loops.memory import LoopMemory
+
+_KEYFRAMES_AT_ONCE = 100  # about 12 MB
 
 
 @dataclass(frozen=True, eq=False)
 class LoopRequest:
-    """A snapshot, and what became of the last response."""
+    """A snapshot, or None while the detector is too far behind to search."""
 
-    ticket: int  # one more than that of the last response
-    snapshot: Snapshot
-    corrections: int  # how many the mapping node's memory has followed
-    memory: Bytes1 | None  # the whole of it, packed, when the detector needs it
+    atlas: int  # a number that no other atlas has
+    first: int  # the index of the first of `keyframes`
+    keyframes: tuple[Keyframe, ...]
+    snapshot: Snapshot | None
 
 
 @dataclass(frozen=True, eq=False)
 class LoopResponse:
-    """`findings` is None when the detector needs the memory first."""
+    """What the detector found, and how many keyframes it holds."""
 
-    ticket: int
-    findings: Findings | None = None
+    atlas: int
+    keyframes: int
+    loops: tuple[Loop, ...] = ()
     counts: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 class LoopClient:
-    """The mapping node's end, for one map."""
+    """The mapping node's end, for one atlas."""
 
-    def __init__(self, memory: LoopMemory) -> None:
+    def __init__(self, keyframes: list[Keyframe]) -> None:
         self.counts: dict[str, dict[str, Any]] = {}
         self.waiting = False
-        self._memory, self._memory_wanted = memory, True
-        self._ticket = secrets.randbits(62)  # unlike those of any other map
+        self._atlas, self._keyframes, self._sent = secrets.randbits(62), keyframes, 0
 
-    def request(self, snapshot: Snapshot) -> LoopRequest:
+    @property
+    def is_behind(self) -> bool:
+        """Whether the detector lacks more keyframes than one request can bring."""
+        return len(self._keyframes) - self._sent > _KEYFRAMES_AT_ONCE
+
+    def request(self, snapshot: Snapshot | None) -> LoopRequest:
         """Call it only when it is not `waiting`."""
-        blob = np.frombuffer(pack(self._memory.state()), np.uint8) if self._memory_wanted else None
-        self._ticket, self.waiting = self._ticket + 1, True
-        return LoopRequest(self._ticket, snapshot, self._memory.corrections, blob)
+        new, self.waiting = self._keyframes[self._sent : self._sent + _KEYFRAMES_AT_ONCE], True
+        return LoopRequest(
+            self._atlas, self._sent, tuple(new), None if self.is_behind else snapshot
+        )
 
-    def receive(self, response: LoopResponse) -> Findings | None:
-        """The findings, if this is the response to the open request."""
-        if not self.waiting or response.ticket != self._ticket:
-            return None
-        self.waiting, self._memory_wanted = False, response.findings is None
-        self.counts = response.counts or self.counts
-        return response.findings
+    def receive(self, response: LoopResponse) -> tuple[Loop, ...]:
+        """The loops, unless they are of another atlas."""
+        if response.atlas != self._atlas:
+            return ()
+        self.waiting, self._sent, self.counts = False, response.keyframes, response.counts
+        return response.loops
 
 
 class LoopServer:
@@ -68,22 +69,18 @@ class LoopServer:
 
     def __init__(self, config: Config, workers: Workers) -> None:
         self._config, self._workers = config, workers
-        self.detector = LoopDetector(config, workers, LoopMemory())
-        self._last: tuple[LoopRequest, Findings] | None = None
+        self.detector = LoopDetector(config, workers, [])
+        self._atlas: int | None = None
 
     def respond(self, request: LoopRequest) -> LoopResponse:
-        """Bring the memory up to date, and search."""
-        if request.memory is not None:
-            self.detector = LoopDetector(self._config, self._workers, LoopMemory())
-            self.detector.memory.restore(unpack(request.memory.tobytes()))
-        elif self._last is None or request.ticket != self._last[0].ticket + 1:
-            return LoopResponse(request.ticket)
-        elif request.corrections > self._last[0].corrections:
-            applied = self._last[1].proposal
-            assert isinstance(applied, Correction)
-            self.detector.memory.follow(applied)
-        findings = self.detector.search(request.snapshot)
-        if findings.keyframe:
-            self.detector.memory.add(findings.keyframe)
-        self._last = request, findings
-        return LoopResponse(request.ticket, findings, self.detector.counts())
+        """Take in the keyframes if they follow on, and search."""
+        if request.atlas != self._atlas:
+            self._atlas, self.detector = (
+                request.atlas,
+                LoopDetector(self._config, self._workers, []),
+            )
+        keyframes, loops = self.detector.keyframes, tuple[Loop, ...]()
+        if request.first == len(keyframes):
+            keyframes += request.keyframes
+            loops = self.detector.search(request.snapshot) if request.snapshot else ()
+        return LoopResponse(request.atlas, len(keyframes), loops, self.detector.counts())

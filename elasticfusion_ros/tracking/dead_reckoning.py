@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import Transform, inverse, transform_points
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 
 RECKONED_COVARIANCE = np.diag([0.05**2] * 6)
@@ -28,7 +28,7 @@ class DeadReckoning:
         """Whether to take a step of the wheels from the last view that was kept."""
         total_m = self._unconfirmed_m + float(np.linalg.norm(earlier_from_later[:3, 3]))
         if total_m > _MAX_DISTANCE_M or (
-            not blind and _contradicts(earlier_from_later, earlier, later)
+            not blind and contradicts(earlier_from_later, earlier, later)
         ):
             return False
         if not blind:  # the view becomes the reference, so the next step starts from it
@@ -36,7 +36,15 @@ class DeadReckoning:
         return True
 
 
-def _contradicts(earlier_from_later: Transform, earlier: View, later: View) -> bool:
+def bridge_covariance(step: Transform, elapsed_s: float, by_wheels: bool) -> Array:
+    """Of a step across a break in tracking. With a gyro alone, its length is a guess."""
+    length_m = float(np.linalg.norm(step[:3, 3]))
+    shift_m = 0.05 + (0.05 * length_m if by_wheels else 0.5 * elapsed_s)
+    return np.diag(np.repeat([shift_m, 0.03 + 0.02 * length_m], 3) ** 2)
+
+
+def contradicts(earlier_from_later: Transform, earlier: View, later: View) -> bool:
+    """Whether two views show that the camera cannot have made this step between them."""
     earlier, later = earlier.at_most(_PIXELS), later.at_most(_PIXELS)
     points = earlier.vertices[:, earlier.depth > 0].T.astype(np.float64)
     points = transform_points(inverse(earlier_from_later), points)

@@ -91,6 +91,18 @@ class Priors:
         trusted = self._wheels.trusted
         return bool(trusted[_TRANSLATION] and (trusted[_ROTATION] or self._gyro.trusted[_ROTATION]))
 
+    @property
+    def has_gyro(self) -> bool:
+        """Whether the gyro gave the rotation of the latest guess."""
+        return bool(self._gyro.trusted[_ROTATION])
+
+    def trusted_readings(self) -> RobotReadings:
+        """The latest readings of the sensors that have not been set aside."""
+        return RobotReadings(
+            wheels_from_camera=self._now.wheels_from_camera if self._wheels.trusted.all() else None,
+            gyro_from_camera=self._now.gyro_from_camera if self.has_gyro else None,
+        )
+
     def guess(
         self,
         readings: RobotReadings | None,

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.kernels import load_kernels
 from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.features import Features, detect, match
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import (
+    Array,
     Transform,
     inverse,
     nearest_rotation,
@@ -33,7 +35,12 @@ from elasticfusion_ros.tracking.alignment.normal_equations import MID_GREY
 from elasticfusion_ros.tracking.alignment.quality import is_good
 from elasticfusion_ros.tracking.alignment.selective import SelectiveAligner, SparseSource
 from elasticfusion_ros.tracking.colour_fit import ColourFit
-from elasticfusion_ros.tracking.dead_reckoning import RECKONED_COVARIANCE, DeadReckoning
+from elasticfusion_ros.tracking.dead_reckoning import (
+    RECKONED_COVARIANCE,
+    DeadReckoning,
+    bridge_covariance,
+    contradicts,
+)
 from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.moving import enlarged, moving_mask
@@ -49,6 +56,9 @@ _HIGH_INLIER_SHARE = 0.75
 _BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
 # No linearisation holds so far from its guess (Newcombe et al., KinectFusion, section 3.5).
 _MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
+# The clock also runs with the motion, so a fast camera's frames are fused as closely as any.
+_M_PER_S, _DEG_PER_S = 1.0, 120.0
+_MAX_GYRO_BRIDGE_S = 1.0
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 
 
@@ -65,6 +75,10 @@ class _Reference:
     @cached_property
     def pyramid(self) -> Sequence[Source]:
         return self.lineariser.source_pyramid(self.view)
+
+    @cached_property
+    def features(self) -> Features:
+        return detect(self.view)
 
     def exposure_of(self, found: Alignment) -> float:
         """The aligned frame's exposure, taken at the mean grey, where gain and offset agree."""
@@ -105,6 +119,7 @@ class Tracker:
         self._clock_s = 0.0
         self._sent_clock_s = -np.inf
         self._segment_clock_s = 0.0
+        self._bridge: Array | None = None
 
     def accept(self, prediction: Prediction | None) -> None:
         """Track against this from now on, unless it is from before a loss."""
@@ -139,6 +154,10 @@ class Tracker:
         if self._last_good:
             step = inverse(self._last_good.pose.odom_from_camera) @ pose.odom_from_camera
             self._motion.observe(step, frame.time_s - self._last_good_time_s, lag_s)
+            step_m, step_deg = separation(np.eye(4), step)
+            moved_s = min(max(step_m / _M_PER_S, step_deg / _DEG_PER_S), 2 * _MAX_TICK_S)
+            self._clock_s = max(self._clock_s, self._last_good.pose.clock_s + moved_s)
+            pose = replace(pose, clock_s=self._clock_s)
         self._last_good = _Reference(pose, view, self._lineariser, self._exposure or 1.0)
         self._last_good_time_s = frame.time_s
         self._priors.rebase(frame.robot)
@@ -207,10 +226,9 @@ class Tracker:
             return self._pose(
                 frame, TrackingState.DEGENERATE, last @ wheel_prior, RECKONED_COVARIANCE
             )
-        if not recent and not blind:
-            self._start_segment(lost, view, frame.time_s)
-            self._priors.rebase(frame.robot)
-        return lost
+        if recent or blind:
+            return lost
+        return self._start_segment(frame, view, self._last_good, sensor_prior, elapsed_s)
 
     def _is_blind(self, view: View) -> bool:
         return view.coverage < 2 * self._config.tracking.min_overlap
@@ -220,13 +238,19 @@ class Tracker:
         choices = self._first_pose, mount, _upright(frame.camera)
         return next(pose for pose in choices if pose is not None)
 
-    def _start_segment(self, lost: OdometryPose, view: View, time_s: float) -> None:
-        """Go on from the last pose, with this frame as the view to track against."""
+    def _start_segment(
+        self, frame: Frame, view: View, last: _Reference, step: Transform | None, elapsed_s: float
+    ) -> OdometryPose:
+        """Go on with this frame: where the sensors' `step` puts it, or else at the last pose."""
+        by_wheels, pose, self._bridge = self._priors.is_complete, last.pose.odom_from_camera, None
+        by_gyro = self._priors.has_gyro and 0 < elapsed_s < _MAX_GYRO_BRIDGE_S
+        if step is not None and (not contradicts(step, last.view, view) if by_wheels else by_gyro):
+            pose, self._bridge = pose @ step, bridge_covariance(step, elapsed_s, by_wheels)
         self._segment, self._segment_clock_s = self._segment + 1, self._clock_s
-        self._last_good = _Reference(replace(lost, segment=self._segment), view, self._lineariser)
-        self._last_good_time_s = time_s
-        self._prediction = None
+        self._prediction = self._last_good = None
         self._motion.stop()
+        self._reckoning.confirm()
+        return self._pose(frame, TrackingState.TRACKING, pose, _CERTAIN)
 
     def _best_alignment(
         self, view: View, last_good: _Reference, guesses: list[Transform], recent: bool
@@ -234,7 +258,7 @@ class Tracker:
         """The best usable attempt. Unless the last good frame is `recent`, it must be certain."""
         target, settings = self._lineariser.target_pyramid(view), self._config.tracking
         best: tuple[_Reference, Alignment] | None = None
-        for reference, odom_from_guess, rotation_first in self._attempts(last_good, guesses):
+        for reference, odom_from_guess, rotation_first in self._attempts(view, last_good, guesses):
             guess = inverse(odom_from_guess) @ reference.pose.odom_from_camera
             if reference.surfels:
                 on_cpu: Any = target if isinstance(self._lineariser, CpuLineariser) else None
@@ -258,7 +282,7 @@ class Tracker:
         return best
 
     def _attempts(
-        self, last_good: _Reference, guesses: list[Transform]
+        self, view: View, last_good: _Reference, guesses: list[Transform]
     ) -> Iterator[tuple[_Reference, Transform, bool]]:
         """What to track against and where to start, likeliest first."""
         last = last_good.pose.odom_from_camera
@@ -268,12 +292,16 @@ class Tracker:
         yield reference, last, False
         if reference is not last_good:
             yield last_good, guesses[0], True
+        if found := match(last_good.features, detect(view)):  # beyond dense alignment's reach
+            yield reference, last @ found[0], False
 
     def _pose(
         self, frame: Frame, state: TrackingState, odom_from_camera: Transform, covariance: Transform
     ) -> OdometryPose:
         when = frame.stamp, self._clock_s, self._segment
-        return OdometryPose(*when, state, odom_from_camera, covariance, upright(frame.robot))
+        pose = OdometryPose(*when, state, odom_from_camera, covariance, upright(frame.robot))
+        robot = self._priors.trusted_readings()
+        return replace(pose, time_s=frame.time_s, robot=robot, bridge=self._bridge)
 
 
 def _colour_lag_s(frame: Frame) -> float:

@@ -16,22 +16,23 @@ from elasticfusion_ros.io.exports.ply import read_ply
 from elasticfusion_ros.io.exports.thinning import spread, thinned
 from elasticfusion_ros.io.saved_maps import SavedMap, read_map
 from elasticfusion_ros.io.sources import read_trajectory
+from elasticfusion_ros.results import Results
 from elasticfusion_ros.viewer.messages import Scene
 
 MAX_LIVE_POINTS, MAX_POINTS = 400_000, 3_000_000
 _MAX_POSES = 5000
-_NO_PAUSE_S = 1e-3
 _DECIDE_WHAT_SHOWS = "active_window_s", "stable_confidence"
 
 
 def scene_of(backend: Backend, max_points: int) -> Scene:
     """The back end's map as a scene. It only reads, so watching does not change a result."""
+    results = Results(backend, backend.atlas.home)
     return Scene(
-        thinned(backend.model.preview(max_points), max_points),
-        _fewer(backend.atlas.path.trajectory()),
+        thinned(results.preview(max_points), max_points),
+        _fewer(results.trajectory()),
         backend.camera,
-        backend.model.sample_nodes().positions,
-        np.reshape([light.bounds for light in backend.lighting.lights], (-1, 2, 3)),
+        backend.layout.part(results.map).own(backend.model.sample_nodes()).positions,
+        np.reshape([light.bounds for light in results.lights()], (-1, 2, 3)),
     )
 
 
@@ -40,8 +41,10 @@ def read_scene(path: Path) -> Scene:
     if not path.is_dir() or (path / SAVED_MAP_FILE).exists():
         backend = _as_it_was(read_map(path))
         scene = scene_of(backend, MAX_POINTS)
-        saved = backend.atlas.path.state()
-        trajectory = Trajectory(saved["stamps"], saved["poses"])
+        graph = backend.atlas.graph
+        frames = backend.atlas.path.placed(graph.poses, earlier_sessions=True)
+        own = np.append(graph.maps, -1)[frames.keyframes] == backend.atlas.home
+        trajectory = Trajectory(frames.stamps[own], frames.poses[own])
     elif (path / MAP_FILE).exists():
         cloud = thinned(read_ply(path / MAP_FILE), MAX_POINTS)
         trajectory = Trajectory(np.zeros(0), np.zeros((0, 4, 4)))
@@ -62,7 +65,7 @@ def _as_it_was(saved: SavedMap) -> Backend:
     except (ConfigError, KeyError, TypeError):
         config = Config(compute={"backend": "cpu"})
     workers = Workers(1)
-    return Backend(config, workers, Devices(config, workers), saved, pause_s=_NO_PAUSE_S)
+    return Backend(config, workers, Devices(config, workers), saved)
 
 
 def _fewer(trajectory: Trajectory) -> Trajectory:

@@ -1,20 +1,21 @@
-"""A deformation of the map, and how it moves whatever is anchored there."""
+"""A smooth deformation of the surface."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from elasticfusion_ros.core.compute.arrays import Floats1, Floats2, Ints1
 from elasticfusion_ros.core.compute.kernels import kernel
-from elasticfusion_ros.core.geometry.transforms import Array, fit_transform
+from elasticfusion_ros.core.geometry.transforms import Array, transform_points
 from elasticfusion_ros.core.geometry.warp import (
+    BLOCK,
     CANDIDATES,
     SCRATCH,
     Nodes,
     find_reach,
     first_candidate,
+    warp_block,
     weigh,
 )
 
@@ -41,12 +42,9 @@ class TimedPoints:
         """The inverse of `table`."""
         return TimedPoints(table[..., :3], table[..., 3])
 
-    @staticmethod
-    def stacked(sets: list["TimedPoints"]) -> "TimedPoints":
-        """Sets of one size, along a new first axis."""
-        times_s = np.array([each.times_s for each in sets], np.float64)
-        positions = np.array([each.positions for each in sets], np.float64)
-        return TimedPoints(positions.reshape(*times_s.shape, 3), times_s)
+    def placed(self, new_from_old: Array) -> "TimedPoints":
+        """The same points in another frame."""
+        return TimedPoints(transform_points(new_from_old, self.positions), self.times_s)
 
     @staticmethod
     def joined(parts: list["TimedPoints"]) -> "TimedPoints":
@@ -68,18 +66,6 @@ class Deformation:
     def at_rest(cls, nodes: TimedPoints) -> "Deformation":
         """The deformation that moves nothing."""
         return cls(nodes, np.zeros((len(nodes), 3, 4)))
-
-    @classmethod
-    def piecewise(cls, starts_s: ArrayLike, new_from_old: Array) -> "Deformation":
-        """Rigid moves, each of all that was born from its start on; the first, of all before too.
-
-        Each gets nodes of its own: half of a point's candidates at its start and half at its end.
-        """
-        edges_s = np.nextafter(np.asarray(starts_s, np.float32), np.float32(-np.inf))
-        edges_s = np.array([edges_s[0] - 1, *edges_s[1:], np.finfo(np.float32).max], np.float64)
-        times_s = np.repeat(np.column_stack([edges_s[:-1], edges_s[1:]]), CANDIDATES // 2)
-        changes = np.repeat((new_from_old - np.eye(4))[:, :3], CANDIDATES, axis=0)
-        return cls(TimedPoints(np.zeros((len(times_s), 3)), times_s), changes)
 
     @property
     def matrices(self) -> Array:
@@ -111,29 +97,29 @@ class Deformation:
         shares = weights / weights.sum(axis=1, keepdims=True, dtype=np.float64)
         return firsts[:, None] + np.arange(CANDIDATES), shares
 
-    def move(self, points: TimedPoints) -> TimedPoints:
-        """Equation 13."""
-        nodes, weights = self.influence(points)
-        # About the origin, each node's change is one 3x4 matrix, and matrices can be blended.
-        about_origin = self.changes.copy()
-        about_origin[:, :, 3] -= np.einsum(
-            "nij,nj->ni", self.changes[:, :, :3], self.nodes.positions
-        )
-        blended = np.zeros((len(nodes), 3, 4))
-        for node, weight in zip(nodes.T, weights.T, strict=True):
-            blended += weight[:, None, None] * about_origin[node]
-        positions = points.positions.reshape(-1, 3)
-        shifts = np.einsum("nij,nj->ni", blended[:, :, :3], positions) + blended[:, :, 3]
-        return TimedPoints((positions + shifts).reshape(points.positions.shape), points.times_s)
+    def warp(self, positions: Floats2, normals: Floats2, born_s: Floats1) -> None:
+        """Equations 13 and 14, in place. It is fastest for points in order of birth."""
+        _warp(self.for_kernels, positions, normals, born_s)
 
-    def carry(self, anchors: TimedPoints) -> tuple[TimedPoints, Array]:
-        """Move n sets of points, (n, k, 3), and give the rigid `new_from_old` of each set.
 
-        A camera pose is anchored by points that it saw, so it follows the surface that it was
-        tracked against, even when that was mapped long before.
-        """
-        moved = self.move(anchors)
-        return moved, fit_transform(moved.positions, anchors.positions)
+@kernel
+def _warp(nodes: Nodes, positions: Floats2, normals: Floats2, born_s: Floats1) -> None:
+    """Algorithm 1, for each run of points that share their candidates."""
+    scratch, start = np.zeros(1, SCRATCH), 0
+    while start < len(born_s):
+        s, first, count = scratch[0], first_candidate(nodes.times_s, born_s[start]), 1
+        while count < min(BLOCK, len(born_s) - start) and born_s[start + count] == born_s[start]:
+            count += 1
+        for i in range(count):
+            point, normal = positions[start + i], normals[start + i]
+            s.x[i], s.y[i], s.z[i] = point[0], point[1], point[2]
+            s.nx[i], s.ny[i], s.nz[i] = normal[0], normal[1], normal[2]
+        warp_block(nodes, first, s, count)
+        for i in range(count):
+            point, normal = positions[start + i], normals[start + i]
+            point[0], point[1], point[2] = s.x[i], s.y[i], s.z[i]
+            normal[0], normal[1], normal[2] = s.nx[i], s.ny[i], s.nz[i]
+        start += count
 
 
 @kernel

@@ -62,3 +62,16 @@ def separation(a_from_b: Transform, a_from_c: Transform) -> tuple[float, float]:
     """The distance in metres and the angle in degrees between two poses."""
     twist = to_twist(inverse(a_from_b) @ a_from_c)
     return math.hypot(*twist[:3]), math.degrees(math.hypot(*twist[3:]))
+
+
+def cross_matrix(vectors: Array) -> Array:
+    """For (..., 3) vectors a, the matrices that take b to a x b."""
+    return np.asarray(np.cross(np.eye(3), vectors[..., None, :]))
+
+
+def adjoint(a_from_b: Array) -> Array:
+    """The 6x6 matrix that takes a small twist in frame b to frame a; or one for each of a stack."""
+    matrix, rotation = np.zeros((*a_from_b.shape[:-2], 6, 6)), a_from_b[..., :3, :3]
+    matrix[..., :3, :3] = matrix[..., 3:, 3:] = rotation
+    matrix[..., :3, 3:] = cross_matrix(a_from_b[..., :3, 3]) @ rotation
+    return matrix

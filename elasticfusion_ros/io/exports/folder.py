@@ -28,17 +28,21 @@ from elasticfusion_ros.io.sources.poses import format_trajectory
 
 _log = logging.getLogger(__name__)
 _OPTIONAL_FILES = DIRECTIONS_FILE, GRID_FILE, GRID_IMAGE_FILE, LIGHTS_FILE, MESH_FILE
+_NUMBERED = "trajectory_[0-9]*.txt", "map_[0-9]*.ply"
 
 
 def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
     """Write the outcome and `more`, and return the names. A failure leaves old files whole."""
     writers = {**page_writers(outcome), **more}
+    for number, (trajectory, cloud) in enumerate(outcome.other_maps, 2):
+        writers |= _map_writers(f"trajectory_{number}.txt", trajectory, f"map_{number}.ply", cloud)
     if outcome.grid:
         writers |= grid_writers(outcome.grid)
     if outcome.lights or outcome.report["settings"]["lights"]["enabled"]:
         writers |= light_writers(outcome.lights)
     write_results(folder, outcome.trajectory, outcome.cloud, outcome.report, writers)
-    unwritten = (name for name in _OPTIONAL_FILES if name not in writers)
+    numbered = sorted(file.name for each in _NUMBERED for file in folder.expanduser().glob(each))
+    unwritten = (name for name in (*_OPTIONAL_FILES, *numbered) if name not in writers)
     if older := [name for name in unwritten if (folder.expanduser() / name).exists()]:
         _log.warning(
             "%s also holds %s from an earlier run, which may not match this map: delete what is "
@@ -61,9 +65,15 @@ def write_results(
     replace_together(
         Path(folder).expanduser(),
         {
-            TRAJECTORY_FILE: lambda file: file.write(format_trajectory(trajectory).encode()),
-            MAP_FILE: lambda file: write_ply(file, cloud),
+            **_map_writers(TRAJECTORY_FILE, trajectory, MAP_FILE, cloud),
             REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
             **(more or {}),
         },
     )
+
+
+def _map_writers(poses_name: str, trajectory: Trajectory, cloud_name: str, cloud: Cloud) -> Writers:
+    return {
+        poses_name: lambda file: file.write(format_trajectory(trajectory).encode()),
+        cloud_name: lambda file: write_ply(file, cloud),
+    }

@@ -30,6 +30,7 @@ class Outcome:
     grid: OccupancyGrid | None = None
     evaluation: Evaluation | None = None
     camera: Camera | None = None
+    other_maps: Sequence[tuple[Trajectory, Cloud]] = ()  # that never merged with this one
 
     @property
     def positions(self) -> Array:

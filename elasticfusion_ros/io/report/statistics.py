@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.core.timeline import Timeline
-from elasticfusion_ros.core.tracking import Tracking, TrackingState
+from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
 
 
 class Statistics:
@@ -24,7 +25,8 @@ class Statistics:
         self._current_cause = "search" if is_searching else None
         self._frame_ms = array("f")
         self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
-        self._stamps, self._lost, self._degenerate = array("d"), array("b"), array("b")
+        self.lost_at_start = 0  # frames before the first that was given a pose at once
+        self._stamps, self._untracked, self._degenerate = array("d"), array("b"), array("b")
         self._unbooked_ms = 0.0
 
     @contextmanager
@@ -36,39 +38,38 @@ class Statistics:
         self._stage_total_ms[name] += elapsed_ms
         self._unbooked_ms += elapsed_ms
 
-    def end_frame(self, tracking: Tracking, loss_cause: str | None) -> None:
+    def end_frame(self, pose: OdometryPose, tracking: Tracking) -> None:
         """Record the frame's state and stage times. A loss keeps its first frame's cause."""
         if tracking.pose is None:
-            self._current_cause = self._current_cause or loss_cause or "search"
+            self._current_cause = self._current_cause or pose.loss_cause or "search"
             self._loss_causes[self._current_cause] += 1
         else:
             self._current_cause = None
         self._frame_ms.append(self._unbooked_ms)
         self._unbooked_ms = 0.0
         self._stamps.append(tracking.stamp)
-        self._lost.append(tracking.state is TrackingState.LOST)
-        self._degenerate.append(tracking.state is TrackingState.DEGENERATE)
+        self.lost_at_start += tracking.pose is None and self.lost_at_start == len(self._untracked)
+        self._untracked.append(pose.state is TrackingState.LOST)
+        self._degenerate.append(pose.state is TrackingState.DEGENERATE)
 
-    @property
-    def lost_at_start(self) -> int:
-        """How many frames came before the first that has a pose."""
-        return self._lost.index(0) if 0 in self._lost else len(self._lost)
+    def timeline(self, has_pose: NDArray[np.bool_]) -> Timeline:
+        """A copy of what is known of each frame. `has_pose` is of those that were tracked."""
+        lost = np.array(self._untracked, bool)
+        lost[~lost] = ~has_pose
+        degenerate = np.array(self._degenerate, bool) & ~lost
+        return Timeline(np.array(self._stamps), np.array(self._frame_ms), lost, degenerate)
 
-    def timeline(self) -> Timeline:
-        """A copy of what is known of each frame."""
-        states = np.array(self._lost, bool), np.array(self._degenerate, bool)
-        return Timeline(np.array(self._stamps), np.array(self._frame_ms), *states)
-
-    def summary(self) -> dict[str, Any]:
+    def summary(self, has_pose: NDArray[np.bool_]) -> dict[str, Any]:
         """The figures under the names that `report.json` gives them."""
-        frames = len(self._frame_ms)
+        frames, timeline = len(self._frame_ms), self.timeline(has_pose)
+        causes = self._loss_causes.most_common(1) or [("search", 0)]
         times = np.array(self._frame_ms or [0.0], np.float64)
         figures = times.mean(), np.median(times), np.percentile(times, 99), times.max()
         return {
             "frames": frames,
-            "tracked": frames - sum(self._lost),
-            "degenerate": sum(self._degenerate),
-            "loss_cause": max(self._loss_causes, key=self._loss_causes.__getitem__, default=None),
+            "tracked": int(has_pose.sum()),
+            "degenerate": int(timeline.degenerate.sum()),
+            "loss_cause": causes[0][0] if timeline.lost.any() else None,
             "frame_ms": {
                 name: round(float(value), 3)
                 for name, value in zip(("mean", "median", "p99", "max"), figures, strict=True)
@@ -82,16 +83,26 @@ class Statistics:
 
 
 def loop_summary(
-    counts: dict[str, dict[str, Any]], closures: Iterable[dict[str, Any]]
+    counts: dict[str, dict[str, Any]],
+    refusals: dict[str, Counter[str]],
+    closures: Iterable[dict[str, Any]],
 ) -> dict[str, Any]:
-    """The loop detector's counts and the atlas's closures, as `report.json` gives them."""
+    """The detector's counts, and the graph's refusals and closures, as `report.json` has them."""
     applied = list(closures)
     accepted = Counter(closure["kind"] for closure in applied)
+    loops = {
+        kind: {
+            "attempts": count["attempts"],
+            "refused": dict(Counter(count["refused"]) + refusals[kind]),
+            "accepted": accepted[kind],
+        }
+        for kind, count in counts.items()
+    }
     return {
         "relocalisations": accepted["relocalisation"],
         "local_loops": accepted["local"],
         "global_loops": accepted["global"],
-        "loops": {kind: {**count, "accepted": accepted[kind]} for kind, count in counts.items()},
+        "loops": loops,
         "closures": applied,
     }
 

@@ -16,7 +16,7 @@ from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, replace_together
 from elasticfusion_ros.io.saved_maps.container import read_arrays, write_arrays
 from elasticfusion_ros.maps.registry import MODELS
 
-FORMAT, VERSION = "efmap", 1
+FORMAT, VERSION = "efmap", 2
 _DESCRIPTION = "description"
 _ZIP_MAGIC = b"PK\x03\x04"
 

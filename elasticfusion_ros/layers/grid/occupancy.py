@@ -1,8 +1,10 @@
-"""The occupancy grid, drawn from the map's glimpses as they come."""
+"""The occupancy grid, drawn from the map's scans as they come."""
 
 import bisect
 import functools
 import logging
+from collections.abc import Callable
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -14,50 +16,52 @@ from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
 from elasticfusion_ros.core.grid import FREE, NO_FLOOR, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.layers.grid.columns import LAYERS, Columns, Window, clear, mark
-from elasticfusion_ros.layers.grid.depth_keyframes import DepthKeyframe, DepthKeyframes
+from elasticfusion_ros.layers.grid.scans import Scan, Scans
 
 _log = logging.getLogger(__name__)
 _SPARE_CELLS = 64  # the arrays grow by this much more than they must
 _MAX_CELLS = 30_000_000  # a gigabyte
 _BORDER_CELLS = 2  # of unknown round what is known, so that the edge shows as a frontier
 _FLOOR_SAMPLING = 3
-_STEP_M = 0.04  # a floor that rises by more between two glimpses is an obstacle
+_STEP_M = 0.04  # a floor that rises by more between two scans is an obstacle
 _MIN_FLOOR_POINTS = 25
 _SLOPE_INERTIA_M2 = 3.0  # a narrow strip of floor says little of its slope
 _STEEPEST_FLOOR = 0.12
 
 
 class Occupancy:
-    """Draws each glimpse once, and all of them again when the map has moved."""
+    """Draws each scan once, and all of them again when the map has moved."""
 
-    def __init__(self, glimpses: DepthKeyframes, config: GridConfig) -> None:
-        self._glimpses, self._config = glimpses, config
-        self._moves, self._is_whole, self._warned = glimpses.moves, True, False
+    def __init__(self, scans: Scans, config: GridConfig, part: Callable[[], MapPart]) -> None:
+        """`part` gives the map whose scans are drawn."""
+        self._scans, self._config, self._part = scans, config, part
+        self._moves, self._is_whole, self._warned = scans.moves, True, False
         self._start()
 
     def _start(self) -> None:
         self._drawing = _Drawing(self._config)
-        self._drawn: dict[int, Transform] = {}  # the pose of each glimpse, by its number
+        self._drawn: dict[int, Transform] = {}  # the pose of each scan, by its number
         self._next = 0
 
-    def update(self, most: int | None = None) -> bool:
-        """Draw what is new, but no more than `most` glimpses. Tells whether that was all.
+    def update(self, max_scans: int | None = None) -> bool:
+        """Draw what is new, but no more than `max_scans` scans. Tells whether that was all.
 
         A drawing that is made in parts is finished first, or frequent closures would starve it.
         """
-        if self._moves != self._glimpses.moves and (self._is_whole or most is None):
-            self._moves = self._glimpses.moves
-            if self._has_moved():
+        kept = self._own_scans()
+        if self._moves != self._scans.moves and (self._is_whole or max_scans is None):
+            self._moves = self._scans.moves
+            if self._has_moved(kept):
                 self._start()
-        kept = self._glimpses.kept
-        due = kept[bisect.bisect_left(kept, self._next, key=lambda glimpse: glimpse.number) :]
-        for glimpse in due[:most]:
-            self._drawing.add(glimpse)
-            self._drawn[glimpse.number], self._next = glimpse.map_from_camera, glimpse.number + 1
+        due = kept[bisect.bisect_left(kept, self._next, key=lambda scan: scan.number) :]
+        for scan in due[:max_scans]:
+            self._drawing.add(scan)
+            self._drawn[scan.number], self._next = scan.map_from_camera, scan.number + 1
         if len(self._drawn) > 2 * len(kept):
             self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self._next}
-        self._is_whole = most is None or len(due) <= most
+        self._is_whole = max_scans is None or len(due) <= max_scans
         return self._is_whole
 
     def grid(self, *, update: bool = True) -> OccupancyGrid:
@@ -72,15 +76,27 @@ class Occupancy:
     @property
     def has_floor(self) -> bool:
         """A map that was never levelled has z = 0 at its first camera, and no floor there."""
-        kept = self._glimpses.kept
+        kept = self._own_scans()
         return self._drawing.has_floor and bool(kept[0].map_from_camera[2, 3] > _STEP_M)
 
-    def _has_moved(self) -> bool:
+    def _own_scans(self) -> list[Scan]:
+        """Those of the map, in its frame."""
+        part, kept = self._part(), self._scans.kept
+        if part.keyframes.all():
+            return kept
+        map_from_store = from_twist(np.append(-part.origin, np.zeros(3)))
+        return [
+            replace(scan, map_from_camera=map_from_store @ scan.map_from_camera)
+            for scan, is_own in zip(kept, part.holds([s.born_s for s in kept]), strict=True)
+            if is_own
+        ]
+
+    def _has_moved(self, kept: list[Scan]) -> bool:
         """Whether anything that was drawn is now more than half a cell out of place."""
         pairs = [
-            glimpse.map_from_camera - self._drawn[glimpse.number]
-            for glimpse in self._glimpses.kept
-            if glimpse.number < self._next
+            scan.map_from_camera - self._drawn[scan.number]
+            for scan in kept
+            if scan.number < self._next
         ]
         probes = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T
         shifts_m = np.linalg.norm(np.reshape(pairs, (-1, 4, 4)) @ probes, axis=1)
@@ -98,10 +114,10 @@ class _Drawing:
         self._marked, self._seen = np.zeros((2, 0, 0), np.uint8)
         self._floor = np.zeros(3)  # its slope along x and y, and its z, beneath the last camera
 
-    def add(self, glimpse: DepthKeyframe) -> None:
-        config, depth_m = self._config, glimpse.depth_m.astype(np.float32)
-        rays = _rays(glimpse.camera)
-        grid_from_camera = self._on_floor(glimpse.map_from_camera, rays, depth_m)
+    def add(self, scan: Scan) -> None:
+        config, depth_m = self._config, scan.depth_m.astype(np.float32)
+        rays = _rays(scan.camera)
+        grid_from_camera = self._on_floor(scan.map_from_camera, rays, depth_m)
         corners = rays[[0, 0, -1, -1], [0, -1, 0, -1]] * config.range_m @ grid_from_camera[:2, :3].T
         reach = (np.vstack([corners, (0, 0)]) + grid_from_camera[:2, 3]) / config.resolution_m
         first, end = np.floor([reach.min(axis=0) - 1, reach.max(axis=0) + 2]).astype(int)[:, ::-1]
@@ -113,7 +129,7 @@ class _Drawing:
         sizes = narrowed((config.resolution_m, config.min_height_m, layer_m, config.range_m))
         columns = Columns(self._marks, self._marked, self._seen, *sizes)
         window = Window(*(first - self._corner).tolist(), *(end - self._corner).tolist())
-        camera = as_pinhole(glimpse.camera)
+        camera = as_pinhole(scan.camera)
         pose = as_rigid(inverse(grid_from_camera))
         clear(columns, window, depth_m, _min_nearby(depth_m), camera, pose)
         mark(columns, depth_m, camera, as_rigid(grid_from_camera))
@@ -130,7 +146,7 @@ class _Drawing:
     def _on_floor(self, map_from_camera: Transform, rays: Array, depth_m: Floats2) -> Transform:
         """The pose above the floor that is really there, which drift and ramps take from z = 0.
 
-        That floor is followed from glimpse to glimpse, so it does not climb onto furniture.
+        That floor is followed from scan to scan, so it does not climb onto furniture.
         """
         some = np.s_[1::_FLOOR_SAMPLING, 1::_FLOOR_SAMPLING]
         near = (depth_m[some] > 0) & (depth_m[some] < self._config.range_m)

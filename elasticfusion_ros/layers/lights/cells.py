@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.core.compute.kernels import inlined, kernel, narrowed
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.projection import Vector
 
 # The fields that every kind of cell has: a point in it, and when that was mapped.
@@ -55,11 +56,11 @@ class Cells:
         while (done := step(self._index, self._records, done, *arguments)) < count:
             self._hold(self.used, 2 * len(self._records))
 
-    def deform(self, deformation: Deformation, kept: NDArray[Any]) -> None:
+    def follow(self, correction: Correction, kept: NDArray[Any]) -> None:
         """Keep only these cells, moved with the map. Of two that meet, the earlier stays."""
         kept = kept.copy()
         anchors = TimedPoints(kept["position"].astype(np.float64), kept["born_s"])
-        kept["position"] = deformation.move(anchors).positions
+        kept["position"] = correction.move(anchors).positions
         self._hold(kept, len(self._records))
 
     def _hold(self, cells: NDArray[Any], capacity: int) -> None:

@@ -18,8 +18,8 @@ class LightEstimator:
 
     def estimate(self, reflections: Reflections) -> Lights | None:
         """Add one frame's reflections. Returns new lights if they include a surface."""
-        for deformation in reflections.deformations:
-            self.grid.deform(deformation)
+        for correction in reflections.corrections:
+            self.grid.follow(correction)
         if len(reflections.surface):
             self.grid.observe(reflections.camera_position, reflections.surface, reflections.greys)
         if len(reflections.origins):

@@ -9,7 +9,8 @@ import numpy as np
 from elasticfusion_ros.config import LightsConfig
 from elasticfusion_ros.core.compute.arrays import Bytes2
 from elasticfusion_ros.core.compute.kernels import load_kernels
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import Light, Reflections
@@ -45,7 +46,7 @@ class HighlightFilter:
         self._frame: TrackedFrame | None = None
         self._predicted: _Predicted | None = None
         self._excess: Bytes2 | None = None  # the latest frame's highlights
-        self._deformations: list[Deformation] = []
+        self._corrections: list[Correction] = []
         self._surface_clock_s = -np.inf
 
     def remove(self, frame: TrackedFrame) -> View:
@@ -88,23 +89,23 @@ class HighlightFilter:
         frame, last, excess = self._frame, self._predicted, self._excess
         if not frame or not last or last.pose is not frame.pose or excess is None:
             return None
-        deformations, self._deformations, self._excess = tuple(self._deformations), [], None
+        corrections, self._corrections, self._excess = tuple(self._corrections), [], None
         rays = self._brightest.rays(excess, last.drawn, last.map_from_camera)
         self.rays += len(rays[0])
         surface = _NOTHING, np.zeros(0)
         if not 0 <= frame.pose.clock_s - self._surface_clock_s < _SURFACE_INTERVAL_S:
             self._surface_clock_s = frame.pose.clock_s
             surface = _sample_surface(last, frame.view)
-        return Reflections(revision, deformations, last.map_from_camera[:3, 3], *rays, *surface)
+        return Reflections(revision, corrections, last.map_from_camera[:3, 3], *rays, *surface)
 
     def forget(self) -> None:
         """Forget each patch's brightest view, so that all rays are sent again."""
         self._brightest = BrightestViews()
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move the recorded patches with a deformation of the map."""
-        self._brightest.deform(deformation)
-        self._deformations.append(deformation)
+    def follow(self, correction: Correction) -> None:
+        """Move the recorded patches with a correction of the map."""
+        self._brightest.follow(correction)
+        self._corrections.append(correction)
 
 
 def _sample_surface(predicted: _Predicted, measured: View) -> tuple[TimedPoints, Array]:

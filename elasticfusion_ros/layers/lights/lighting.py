@@ -3,7 +3,7 @@
 from typing import Any
 
 from elasticfusion_ros.config import LightsConfig
-from elasticfusion_ros.core.geometry.deformation import Deformation
+from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import (
@@ -47,12 +47,12 @@ class Lighting:
             return drawn.view
         return self.highlights.mask(pose, drawn, map_from_camera, self.lights)
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move the lights with a deformation of the map."""
-        self.found = tuple(light.moved(deformation) for light in self.found)
-        self.earlier = tuple(light.moved(deformation) for light in self.earlier)
+    def follow(self, correction: Correction) -> None:
+        """Move the lights with a correction of the map."""
+        self.found = tuple(light.moved(correction) for light in self.found)
+        self.earlier = tuple(light.moved(correction) for light in self.earlier)
         if self.highlights:
-            self.highlights.deform(deformation)
+            self.highlights.follow(correction)
 
     def summary(self) -> dict[str, Any] | None:
         """For the report; None unless lights are looked for."""

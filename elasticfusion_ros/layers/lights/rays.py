@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes2, Floats2, Floats3, Ints2
 from elasticfusion_ros.core.compute.kernels import f32, kernel
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.projection import Rigid, as_rigid, move, rotate
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.timed_view import TimedView
@@ -50,9 +51,9 @@ class BrightestViews:
         sent = found[found[:, 4:].any(axis=1)].astype(np.float64)
         return TimedPoints.from_table(sent[:, :4]), sent[:, 4:]
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move the patches with a deformation of the map."""
-        self.cells.deform(deformation, self.cells.used)
+    def follow(self, correction: Correction) -> None:
+        """Move the patches with a correction of the map."""
+        self.cells.follow(correction, self.cells.used)
 
 
 @kernel

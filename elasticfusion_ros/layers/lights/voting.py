@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.projection import Vector, cross, dot, minus, plus, scaled, unit
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.layers.lights.cells import (
@@ -67,7 +68,7 @@ class VoteGrid:
         rays = origins.table().astype(np.float32), np.ascontiguousarray(directions, np.float32)
         self.cells.update(_cast_cones, len(origins), *rays, self._reach_m)
 
-    def deform(self, deformation: Deformation) -> None:
+    def follow(self, correction: Correction) -> None:
         """Move geometry and votes with the map. Free space is forgotten, and soon seen again."""
         voxels = self.cells.used
         evidence = voxels["evidence"]
@@ -76,10 +77,10 @@ class VoteGrid:
         shining = kept["votes"] > 0
         starts, born_s = kept["position"][shining].astype(np.float64), kept["born_s"][shining]
         steps = kept["shine"][shining] * (VOXEL_M / kept["votes"][shining, None])
-        before, after = (deformation.move(TimedPoints(starts + k * steps, born_s)) for k in (0, 1))
+        before, after = (correction.move(TimedPoints(starts + k * steps, born_s)) for k in (0, 1))
         turned = (after.positions - before.positions) / VOXEL_M
         kept["shine"][shining] = turned * kept["votes"][shining, None]
-        self.cells.deform(deformation, kept)
+        self.cells.follow(correction, kept)
 
 
 @inlined

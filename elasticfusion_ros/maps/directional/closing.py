@@ -1,11 +1,10 @@
-"""What a loop closure does to sparse surfels: it deforms all, and finds the old ones in view."""
+"""What a loop closure does to sparse surfels: it moves them, and finds the old ones in view."""
 
 from typing import Any
 
-import numpy as np
-
-from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
+from elasticfusion_ros.core.compute.arrays import Floats2, Floats3, Ints1
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel
+from elasticfusion_ros.core.geometry.correction import Births, any_chosen, stretch_at
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
@@ -16,10 +15,10 @@ from elasticfusion_ros.core.geometry.projection import (
     move,
     plus,
     project,
+    rigid,
     rotate,
     unit,
 )
-from elasticfusion_ros.core.geometry.warp import BLOCK, SCRATCH, Nodes, first_candidate, warp_block
 from elasticfusion_ros.maps.directional.store import Surfels
 from elasticfusion_ros.maps.directional.symmetric import (
     matrix,
@@ -50,25 +49,13 @@ def _carry(surfel: Any, position: Vector, turn: Any) -> None:
 
 
 @kernel
-def deform_surfels(surfels: Surfels, nodes: Nodes) -> None:
-    """Deform the surfels, a run at a time. Warping three axes gives each one's rotation."""
-    scratch, turns, start = np.zeros(1, SCRATCH), np.empty((BLOCK, 3, 3), np.float32), 0
-    while start < len(surfels):
-        s, first, count = scratch[0], first_candidate(nodes.times_s, surfels[start].born_s), 1
-        while count < min(BLOCK, len(surfels) - start) and (
-            first_candidate(nodes.times_s, surfels[start + count].born_s) == first
-        ):
-            count += 1
-        for axis in range(3):
-            for i in range(count):
-                s.x[i], s.y[i], s.z[i] = vector(surfels[start + i].position)
-                s.nx[i], s.ny[i], s.nz[i] = f32(axis == 0), f32(axis == 1), f32(axis == 2)
-            warp_block(nodes, first, s, count)
-            for i in range(count):
-                turns[i, 0, axis], turns[i, 1, axis], turns[i, 2, axis] = s.nx[i], s.ny[i], s.nz[i]
-        for i in range(count):
-            _carry(surfels[start + i], (s.x[i], s.y[i], s.z[i]), turns[i])
-        start += count
+def move_surfels(surfels: Surfels, moving: Births, new_from_old: Floats3) -> None:
+    """Move each surfel rigidly with the keyframe that owns it."""
+    for surfel in surfels:
+        stretch = stretch_at(moving, surfel.born_s)
+        if any_chosen(moving, stretch, stretch):
+            motion = new_from_old[moving.owners[stretch]]
+            _carry(surfel, move(rigid(motion), vector(surfel.position)), motion)
 
 
 @kernel

@@ -13,18 +13,18 @@ from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction, RankedSurfels
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Births, Correction, Ownership
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
-from elasticfusion_ros.graph.snapshot import Deformable
 from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.directional import mixture
 from elasticfusion_ros.maps.directional.births import edge_gradient, find_births
-from elasticfusion_ros.maps.directional.closing import deform_surfels, find_unhidden
+from elasticfusion_ros.maps.directional.closing import find_unhidden, move_surfels
 from elasticfusion_ros.maps.directional.distributions import MIN_CONCENTRATION
 from elasticfusion_ros.maps.directional.drawing import draw
 from elasticfusion_ros.maps.directional.inference import infer
@@ -155,10 +155,6 @@ class DirectionalMap(DenseMap):
         trust = surfels["confidence"][seen]
         return round_robin(surfels["likeliest"][seen, 0], matches["gradient"] * trust)
 
-    def structure(self, active: View, map_from_camera: Transform) -> Deformable:
-        """The nodes of a deformation graph, and the inactive surfels in view."""
-        return Deformable(self.sample_nodes(), self.predict_inactive(active, map_from_camera))
-
     def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
         """The inactive surfels alone; None when hardly any are in view."""
         surfels = self.store.surfels
@@ -183,9 +179,9 @@ class DirectionalMap(DenseMap):
             *(surfels[name][chosen].astype(float) for name in ("position", "born_s"))
         )
 
-    def deform(self, deformation: Deformation) -> None:
+    def follow(self, correction: Correction) -> None:
         """Move every surfel. The clusters follow when they are next sampled."""
-        deform_surfels(self.store.surfels, deformation.for_kernels)
+        move_surfels(self.store.surfels, *correction.for_kernels())
         mixture.recount(self.clusters, self.store.surfels)
         self._refit()
 
@@ -193,12 +189,17 @@ class DirectionalMap(DenseMap):
         mixture.draw_clusters(self.clusters, np.random.default_rng(self._config.seed))
         self._latest = None
 
-    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Make active again the surfels on or before the view's surface, and just beside it."""
-        store, self._now_s, self._latest = self.store, float(time_s), None
-        woken = np.setdiff1d(self._unhidden(view, map_from_camera, _MARGIN), store.active)
-        store.surfels["seen_s"][woken] = time_s
-        store.active = np.union1d(store.active, woken)
+    def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
+        """Only those on or before the view's surface, and just beside it."""
+        store, self._now_s = self.store, float(time_s)
+        if len(store.active) + store.removed == len(store.surfels):
+            return
+        found = self._unhidden(view, map_from_camera, _MARGIN)
+        found = np.setdiff1d(found, store.active, assume_unique=True)
+        stretches = Ownership(near.starts_s, near.owners).stretch_at(store.surfels["born_s"][found])
+        if len(woken := found[np.diff(near.chosen_before)[stretches] > 0]):
+            store.surfels["seen_s"][woken] = time_s
+            store.active, self._latest = np.union1d(store.active, woken), None
 
     def _unhidden(self, view: View, map_from_camera: Transform, margin: float) -> Ints1:
         surfels, pose = self.store.surfels, as_rigid(inverse(map_from_camera))
@@ -206,11 +207,6 @@ class DirectionalMap(DenseMap):
         return found[
             : find_unhidden(surfels, view.depth, as_pinhole(view.camera), pose, margin, found)
         ]
-
-    def bounds(self) -> Array:
-        """The corners of a box round all surfels."""
-        points = self.store.surfels["position"][self.store.surfels["confidence"] > 0]
-        return np.array([points.min(0), points.max(0)], float) if len(points) else np.zeros((2, 3))
 
     def state(self) -> State:
         """A copy of the surfels, and of what the clusters' members do not tell."""

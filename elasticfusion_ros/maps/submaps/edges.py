@@ -77,16 +77,18 @@ class Links:
         link.absorb(observed)
         return True
 
-    def arrays(self) -> tuple[NDArray[np.int64], Array]:
-        """The pairs and the sites, as a `PoseGraph` has them."""
-        sites = np.reshape([link.sites for link in self._links.values()], (-1, 2, 4, 4))
-        return np.array(list(self._links), np.int64).reshape(-1, 2), sites
+    def sites(self, first: int, second: int) -> Array:
+        """(2, 4, 4): the camera's pose in the first and in the second of two linked submaps."""
+        sites = self._links[min(first, second), max(first, second)].sites
+        return sites if first < second else sites[::-1]
 
     def state(self) -> State:
         """A copy of everything."""
-        pairs, sites = self.arrays()
-        weights = np.array([link.weight for link in self._links.values()], np.float64)
-        return {"pairs": pairs, "sites": sites, "weights": weights}
+        return {
+            "pairs": np.array(list(self._links), np.int64).reshape(-1, 2),
+            "sites": np.reshape([link.sites for link in self._links.values()], (-1, 2, 4, 4)),
+            "weights": np.array([link.weight for link in self._links.values()], np.float64),
+        }
 
     def restore(self, state: State, submaps: int) -> None:
         """The inverse of `state`."""

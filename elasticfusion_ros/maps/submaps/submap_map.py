@@ -12,7 +12,8 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.timed_view import TimedView
-from elasticfusion_ros.graph.submap_graph import PoseGraph
+from elasticfusion_ros.graph.edge import information_of, spherical
+from elasticfusion_ros.graph.loop import ProvenLoop
 from elasticfusion_ros.maps.submaps.edges import Links
 from elasticfusion_ros.maps.submaps.extent import Extent, probes
 from elasticfusion_ros.maps.submaps.swap import Swap
@@ -28,18 +29,18 @@ from elasticfusion_ros.maps.tsdf.volume import Volume
 
 _ATTEMPT_SHARE, _LEAVING_SHARE = 0.35, 0.2  # of the view, on a core: to start and to stay active
 _BETTER_BY = 0.1  # than the primary's share, to take its place
-_MAX_TRACKS, _MAX_SHOWN = 3, 3
+_MAX_ATTEMPTS_AT_ONCE, _MAX_SHOWN = 2, 3
 _MAX_FAILURES = 3
 _SEARCH_EVERY_VIEWS = 3
 _REST_VIEWS = 10  # before a submap that was given up is tried again
 _LARGEST_SHARE_OF_BUDGET = 0.3
-_ATTEMPTS = (Role.NEAR, Role.RECOGNISED)
+_LINK_INFORMATION = information_of(spherical(0.005, 0.003))
 
 
 class SubmapMap(TsdfMap):
     """Volumes small enough not to drift within. One is fused; others near it are tracked too."""
 
-    name = "submaps"
+    name, is_rigid = "submaps", False
 
     def __init__(self, config: Config, workers: Workers) -> None:
         super().__init__(config, workers)
@@ -51,7 +52,7 @@ class SubmapMap(TsdfMap):
         self._cores: dict[int, Extent] = {}  # of those that are no longer new
         self._wholes: dict[int, Extent] = {}
         self._rests_until: dict[int, int] = {}
-        self._new_edges: list[tuple[int, bool]] = []  # new links, as a `PoseGraph` tells of them
+        self._proven: list[ProvenLoop] = []
         self._poses_are_given = True  # until someone asks for a prediction to track against
         self._outcomes: Counter[str] = Counter()
 
@@ -101,7 +102,7 @@ class SubmapMap(TsdfMap):
         """Every submap that is yet to be proven, or else one of the others in turn."""
         linked = self._with_role(Role.LINKED)
         turn = [linked[self._fused % len(linked)]] if linked else []
-        for index in self._with_role(Role.NEW, *_ATTEMPTS) or turn:
+        for index in self._with_role(Role.NEW, Role.NEAR) or turn:
             track = self.tracks[index]
             if self._poses_are_given:
                 track.poses.append((in_primary, track.from_primary @ in_primary))
@@ -120,19 +121,23 @@ class SubmapMap(TsdfMap):
                 self._dismiss(index)
 
     def _link(self, index: int, track: Track) -> None:
-        is_new_loop = track.role in _ATTEMPTS and not self.links.joins(self._current, index)
+        is_new_loop = track.role is Role.NEAR and not self.links.joins(self._current, index)
         if track.poses and not self.links.observe(self._current, index, track.poses):
             self._dismiss(index)
             return
         if is_new_loop and not self._poses_are_given:
-            self._new_edges.append((index, track.role is Role.RECOGNISED))
+            pair = self.volumes[self._current], self.volumes[index]
+            sites = self.links.sites(self._current, index)
+            poses = pair[0].map_from_volume @ sites[0], pair[1].map_from_volume @ sites[1]
+            born_s = pair[0].born_s, pair[1].born_s
+            self._proven.append(ProvenLoop(born_s, poses, _LINK_INFORMATION))
         if track.role is Role.NEW:
             self._fix_core(index)
-        self._outcomes["proven"] += track.role in _ATTEMPTS
+        self._outcomes["proven"] += track.role is Role.NEAR
         track.role, track.poses = Role.LINKED, []
 
     def _dismiss(self, index: int) -> None:
-        self._outcomes["dismissed"] += self.tracks.pop(index).role in _ATTEMPTS
+        self._outcomes["dismissed"] += self.tracks.pop(index).role is Role.NEAR
         self._rests_until[index] = self._fused + _REST_VIEWS
 
     def _fix_core(self, index: int) -> None:
@@ -142,7 +147,7 @@ class SubmapMap(TsdfMap):
         """The linked submap with most of its core in view. Gives the camera's pose in it."""
         linked, old = self._with_role(Role.LINKED), self._current
         grown_up = [index for index in linked if index not in shares]
-        if self._with_role(Role.NEW) or not linked or (self._new_edges and not grown_up):
+        if self._with_role(Role.NEW) or not linked or (self._proven and not grown_up):
             return in_primary
         best = grown_up[0] if grown_up else max(linked, key=shares.__getitem__)
         if not grown_up and (shares[best] < shares[old] + _BETTER_BY or self._is_full(best)):
@@ -189,28 +194,20 @@ class SubmapMap(TsdfMap):
         best = max(shares, key=shares.__getitem__, default=None)
         if best is None or shares[best] < _ATTEMPT_SHARE:
             return {}
-        self._start_attempt(best, Role.NEAR, np.eye(4))
+        self._start_attempt(best)
         return {best: shares[best]}
-
-    def try_loop(self, born_s: float, corrected_from_map: Transform) -> None:
-        """Start tracking in the submap of that birth, whose surface the ferns have found here."""
-        index = int(np.argmin([abs(volume.born_s - born_s) for volume in self.volumes]))
-        if index in self._with_role(Role.NEAR) and not self.tracks[index].poses:
-            del self.tracks[index]
-        if self.primary and self._may_attempt(index):
-            self._start_attempt(index, Role.RECOGNISED, corrected_from_map)
 
     def _may_attempt(self, index: int) -> bool:
         inactive = index not in self.tracks and self.volumes[index] is not self.primary
         return inactive and self._closes_loops and index in self._cores
 
-    def _start_attempt(self, index: int, role: Role, corrected_from_map: Transform) -> None:
-        if len(self._with_role(*_ATTEMPTS)) >= _MAX_TRACKS - (role is Role.NEAR):
+    def _start_attempt(self, index: int) -> None:
+        if len(self._with_role(Role.NEAR)) >= _MAX_ATTEMPTS_AT_ONCE:
             return
         volume, primary = self.volumes[index], self.volumes[self._current]
         if self._fetch(volume, [primary, *(self.volumes[each] for each in self.tracks)]):
-            map_from_primary = corrected_from_map @ primary.map_from_volume
-            self.tracks[index] = Track(role, inverse(volume.map_from_volume) @ map_from_primary)
+            from_primary = inverse(volume.map_from_volume) @ primary.map_from_volume
+            self.tracks[index] = Track(Role.NEAR, from_primary)
 
     def _within_reach(self, map_from_camera: Transform) -> list[int]:
         """A submap's origin is where the camera was at its birth."""
@@ -218,16 +215,10 @@ class SubmapMap(TsdfMap):
         distances_m = np.linalg.norm(origins - map_from_camera[:3, 3], axis=1)
         return list(np.flatnonzero(distances_m < 2 * self._far_m).tolist())
 
-    def structure(self, active: View, map_from_camera: Transform) -> PoseGraph:
-        """The submaps and their links."""
-        born_s = np.array([volume.born_s for volume in self.volumes])
-        poses = np.array([volume.map_from_volume for volume in self.volumes])
-        partner, recognised = self._new_edges[0] if self._new_edges else (None, False)
-        return PoseGraph(born_s, poses, *self.links.arrays(), self._current, partner, recognised)
-
-    def confirm_loop(self) -> None:
-        """The poses now include the new edge that `structure` gave."""
-        del self._new_edges[:1]
+    def proven_loops(self) -> list[ProvenLoop]:
+        """Section 3.4 is left to the keyframe graph, of which each new link becomes an edge."""
+        proven, self._proven = self._proven, []
+        return proven
 
     def predict(
         self, background: View, map_from_camera: Transform, whole: bool = False
@@ -236,9 +227,9 @@ class SubmapMap(TsdfMap):
         self._poses_are_given = False
         return super().predict(background, map_from_camera, whole)
 
-    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Go on in the submap that explains the view best, and in no other."""
-        super().reactivate(view, map_from_camera, time_s)
+    def resume(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Go on in a submap that explains the view, and in no other."""
+        super().resume(view, map_from_camera, time_s)
         self._dismiss_all()
 
     def _dismiss_all(self) -> None:

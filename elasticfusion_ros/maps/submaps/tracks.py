@@ -25,7 +25,6 @@ class Role(Enum):
 
     NEW = auto()  # it is fused too, and will be the next primary
     NEAR = auto()  # a loop is attempted, since its core seems to be in view
-    RECOGNISED = auto()  # a loop is attempted, since the ferns know the view
     LINKED = auto()  # its link is proven, so it may become the primary
 
 

@@ -46,7 +46,10 @@ from elasticfusion_ros.maps.surfels.chunks import (
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 MAX_CONFIDENCE = 100.0
-REMEMBERED_VIEWS = 30.0  # the mean forgets beyond this, so that the map follows slow changes
+# A surfel that holds so many views as good as the present one is frozen. A mean that went on
+# forgetting would follow the tracker's bias, and the whole map would drift.
+FROZEN_VIEWS = 30.0
+_OUTDATED_BY, _OUTDATED_SIGMAS = 4.0, 5.0
 _NORMALS_AGREE = 0.5  # cosine
 _TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
 _PLAIN_GREY = 160
@@ -182,7 +185,15 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
 
         confidence = sample_confidence(at.camera, point) if matched else f32(0)
         old, new = chunk.weight[i], _sample_weight(confidence, point[2])
+        new = new if old < f32(FROZEN_VIEWS) * new else f32(0)
         share = new / (old + new + f32(1e-20))
+        # Nothing sees through a far view's error behind a wall, so a much nearer view retires it.
+        variance_m2 = f32(1e-4) * min(chunk.confidence[i], f32(FROZEN_VIEWS)) / (old + f32(1e-20))
+        outdated = variance_m2 > f32(_OUTDATED_BY) * depth_noise_m(point[2]) * depth_noise_m(
+            point[2]
+        )
+        outdated &= along_normal_m * along_normal_m < f32(_OUTDATED_SIGMAS**2) * variance_m2
+        seen_through |= outdated & (not close) & (s.share[i] > f32(0.999)) & (agreement > f32(0))
         # Along the normal only: sliding on the surface would drag the colour with it.
         moved = plus(position(chunk, i), scaled(old_normal, share * along_normal_m))
         chunk.x[i], chunk.y[i], chunk.z[i] = moved
@@ -192,7 +203,7 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         s.red[i], s.green[i], s.blue[i] = scaled(rgb, per_share if matched else f32(0))
         radius_m = _sample_radius_m(at.camera, point[2], facing[2])
         chunk.radius_m[i] += share * (radius_m - chunk.radius_m[i])
-        chunk.weight[i] = min(old + new, max(old, f32(REMEMBERED_VIEWS) * new))
+        chunk.weight[i] = old + new
         chunk.seen_s[i] = at.now_s if matched else chunk.seen_s[i]
         raised = min(chunk.confidence[i] + confidence, f32(MAX_CONFIDENCE))
         # Depth drops out along outlines, and what passed before one would stay there for ever.

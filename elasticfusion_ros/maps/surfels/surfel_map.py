@@ -1,7 +1,5 @@
 """The surfel map of ElasticFusion."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from elasticfusion_ros.config import Config
@@ -9,15 +7,15 @@ from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.arrays import Ints1
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.correction import Births, Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
-from elasticfusion_ros.graph.snapshot import Deformable
 from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
-from elasticfusion_ros.maps.surfels.closing import MARGIN, deform_chunks, reactivate_chunks
+from elasticfusion_ros.maps.surfels.closing import move_chunks, wake_chunks
 from elasticfusion_ros.maps.surfels.fusion import fuse, observation_of
 from elasticfusion_ros.maps.surfels.merging import merge_rows
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
@@ -69,10 +67,6 @@ class SurfelMap(DenseMap):
         slots = self._visible(background.camera, map_from_camera, active)
         return self._splat(slots, active, background, map_from_camera)
 
-    def structure(self, active: View, map_from_camera: Transform) -> Deformable:
-        """The nodes of a deformation graph, and the inactive surfels in view."""
-        return Deformable(self.sample_nodes(), self.predict_inactive(active, map_from_camera))
-
     def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
         """The stable, inactive surfels alone; None when hardly any are in view."""
         inactive = Selection(self._config.stable_confidence, -NEVER_S, self._active_from_s)
@@ -93,19 +87,20 @@ class SurfelMap(DenseMap):
         x, y, z, born_s = (self.store.chunks[name][slots, 0] for name in ("x", "y", "z", "born_s"))
         return TimedPoints(np.column_stack([x, y, z]).astype(np.float64), born_s.astype(np.float64))
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move every surfel, active or not."""
+    def follow(self, correction: Correction) -> None:
+        """Move the surfels, active or not."""
         store = self.store
-        arguments = store.order, deformation.for_kernels, store.stable_confidence
-        self._workers.share(deform_chunks, store.chunks, store.summaries, *arguments)
+        arguments = store.order, *correction.for_kernels(), store.stable_confidence
+        self._workers.share(move_chunks, store.chunks, store.summaries, *arguments)
 
-    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Make active again the surfels on or before the view's surface, and just beside it."""
-        self._now_s, camera, zoom = float(time_s), view.camera, 1 + 2 * MARGIN
-        wider = replace(camera, fx=camera.fx / zoom, fy=camera.fy / zoom)
-        slots = self._visible(wider, map_from_camera, Selection(0, -NEVER_S, self._active_from_s))
-        at = observation_of(view, map_from_camera, time_s, self._active_from_s, self.store)
-        reactivate_chunks(self.store.chunks, self.store.summaries, slots, view.depth, at)
+    def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
+        """They stay active for half the usual time, unless they are seen."""
+        self._now_s, store = float(time_s), self.store
+        slots = self._visible(
+            view.camera, map_from_camera, Selection(0, -NEVER_S, self._active_from_s)
+        )
+        seen_s = time_s - self._config.active_window_s / 2
+        wake_chunks(store.chunks, store.summaries, slots, near, seen_s, store.stable_confidence)
 
     def _visible(self, camera: Camera, map_from_camera: Transform, selection: Selection) -> Ints1:
         times = selection.seen_from_s, selection.seen_before_s
@@ -116,12 +111,6 @@ class SurfelMap(DenseMap):
     ) -> TimedView:
         pose, store = inverse(map_from_camera), self.store
         return self.splatter.splat(Drawing(store, slots, selection, pose, background, self._now_s))
-
-    def bounds(self) -> Array:
-        """The corners of a box round all surfels."""
-        boxes = self.store.summaries[self.store.order]
-        low, high = boxes["centre"] - boxes["half_size"], boxes["centre"] + boxes["half_size"]
-        return np.array([low.min(0), high.max(0)], np.float64) if len(boxes) else np.zeros((2, 3))
 
     def state(self) -> State:
         """A copy of all surfels."""

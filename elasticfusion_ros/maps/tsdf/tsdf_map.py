@@ -2,6 +2,8 @@
 
 import logging
 from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,14 @@ import numpy as np
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
+from elasticfusion_ros.core.geometry.correction import Correction
+from elasticfusion_ros.core.geometry.deformation import TimedPoints
+from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.timed_view import TimedView
-from elasticfusion_ros.graph.submap_graph import PoseGraph
+from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.tsdf.budget import budget_bytes
 from elasticfusion_ros.maps.tsdf.combining import agreement, combined, filled
@@ -29,13 +32,13 @@ _ANY_WEIGHT = 0.003
 _YOUNG_VIEWS = 10  # of the first few views all is shown
 _RECALLED_VIEWS = 8  # a new block is told of the view this long ago, as if of twice as many
 _SMALL_PIXELS = 5000
-_TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]], np.float64)
+_MIN_EXPLAINED, _NEARLY = 0.05, 0.5  # of the view, and of what the best volume explains
 
 
 class TsdfMap(DenseMap):
-    """One rigid volume, and another for each session that starts unplaced in a loaded map."""
+    """One rigid volume, and another for each map that begins after a loss."""
 
-    name = "tsdf"
+    name, is_rigid, is_deformable = "tsdf", True, False
 
     def __init__(self, config: Config, workers: Workers) -> None:
         self.volumes: list[Volume] = []
@@ -108,42 +111,24 @@ class TsdfMap(DenseMap):
         """The volumes that may be in view, ready to be cast."""
         return self.volumes
 
-    def structure(self, active: View, map_from_camera: Transform) -> PoseGraph | None:
-        """None, since a volume is rigid."""
-        return None
-
     def sample_nodes(self) -> TimedPoints:
         """None, since a volume is rigid."""
         return TimedPoints.joined([])
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move each volume rigidly, as the place and time of its birth move."""
-        anchors = [
-            TimedPoints(
-                transform_points(each.map_from_volume, _TETRAHEDRON), np.full(4, each.born_s)
-            )
-            for each in self.volumes
-        ]
-        if anchors:
-            _, moves = deformation.carry(TimedPoints.stacked(anchors))
-            for volume, new_from_old in zip(self.volumes, moves, strict=True):
-                volume.map_from_volume = new_from_old @ volume.map_from_volume
+    def follow(self, correction: Correction) -> None:
+        """Move each volume with the keyframe at which it began."""
+        for volume in self.volumes:
+            volume.map_from_volume = correction.at(volume.born_s) @ volume.map_from_volume
         self._recent.clear()
 
-    def reactivate(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Go on in the volume that explains the view best."""
-        small = view.at_most(_SMALL_PIXELS)
-
-        def explained(volume: Volume) -> float:
-            return agreement(volume.cast(small, map_from_camera, self._far_m, self._workers), small)
-
-        self.primary = max(self._near(view, map_from_camera), key=explained, default=None)
+    def resume(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Go on in the oldest volume that explains the view about as well as any, or in a new one."""
+        small, near = view.at_most(_SMALL_PIXELS), self._near(view, map_from_camera)
+        casts = (each.cast(small, map_from_camera, self._far_m, self._workers) for each in near)
+        shares = dict(zip(near, (agreement(cast, small) for cast in casts), strict=True))
+        enough = max(_MIN_EXPLAINED, *(_NEARLY * share for share in shares.values()), 0)
+        self.primary = next((v for v in self.volumes if shares.get(v, 0) >= enough), None)
         self._recent.clear()
-
-    def bounds(self) -> Array:
-        """The corners of a box round all blocks."""
-        boxes = np.array([volume.box() for volume in self.volumes] or [np.zeros((2, 3))])
-        return np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
     def state(self) -> State:
         """A copy of all volumes."""
@@ -183,11 +168,12 @@ class TsdfMap(DenseMap):
     def __len__(self) -> int:
         return sum(volume.point_count(self.min_weight) for volume in self.volumes)
 
-    def mesh(self, config: Config) -> Mesh:
+    def mesh(self, config: Config, part: MapPart, cloud: Callable[[], Cloud]) -> Mesh:
         """The volumes' combined surface, by marching cubes."""
         from elasticfusion_ros.maps.tsdf.meshing import mesh_of_volumes
 
-        return mesh_of_volumes(self.volumes, self.min_weight)
+        mesh = mesh_of_volumes([v for v in self.volumes if part.holds(v.born_s)], self.min_weight)
+        return replace(mesh, vertices=mesh.vertices - part.origin.astype(np.float32))
 
     def settings(self, config: Config) -> dict[str, Any]:
         """A loaded map keeps its voxel size."""

@@ -30,4 +30,4 @@ class LoopClosureNode(StageNode):
             f"{kind}_attempts": each["attempts"] for kind, each in detector.counts().items()
         }
         state = "searching" if self._responses.get_subscription_count() else "waiting"
-        return state, {"keyframes": len(detector.memory.database.keyframes), **attempts}
+        return state, {"keyframes": len(detector.keyframes), **attempts}

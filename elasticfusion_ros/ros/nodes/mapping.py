@@ -18,7 +18,7 @@ from elasticfusion_ros.core.tracking import Prediction, TrackedFrame, TrackingSt
 from elasticfusion_ros.errors import ConfigError, InputError, OutputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
-from elasticfusion_ros.graph.closure import Closure, ClosureKind, Levelling
+from elasticfusion_ros.graph.loop import ClosureKind
 from elasticfusion_ros.io.decoding.fields import frame_id
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.io.exports.export import check_apart
@@ -26,6 +26,7 @@ from elasticfusion_ros.io.exports.thinning import thinned
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.msg import Packet, TrackedPose
+from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays, topics
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions import poses, wire
@@ -35,6 +36,7 @@ from elasticfusion_ros.ros.loop_link import LoopClient, LoopResponse
 from elasticfusion_ros.ros.nodes.base import StageNode
 from elasticfusion_ros.ros.storage import FILE_FAULTS, Storage, explain
 from elasticfusion_ros.srv import LoadMap, SaveMap
+from elasticfusion_ros.wording import FrontEnd
 
 _POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
 _INITIAL_POSE = topics.Topic("initialpose", PoseWithCovarianceStamped, 1, reliable=False)
@@ -117,18 +119,18 @@ class MappingNode(StageNode):
                 display.out_of_date = True
 
     def _on_response(self, packet: Packet) -> None:
-        findings = self._loops.receive(wire.decode(LoopResponse, packet))
-        if findings is None or (prediction := self._backend.add(findings)) is None:
-            return
-        self._send_prediction(prediction)
-        if isinstance(findings.proposal, Levelling) and findings.proposal.deformation:
-            self.get_logger().info("Levelled the map: `pose` and map -> odom move with it.")
-        elif isinstance(findings.proposal, Closure) and findings.proposal.kind != ClosureKind.LOCAL:
-            done = self._backend.atlas.closures[-1]
-            self.get_logger().info(
-                f"Recognised a place ({done.kind}): the pose moves by {done.correction_m:.2f} m "
-                f"and {done.correction_deg:.1f} degrees."
-            )
+        lines, known = self._backend.closures.lines, len(self._backend.closures.lines)
+        loops = self._loops.receive(wire.decode(LoopResponse, packet))
+        if prediction := self._backend.add(loops):
+            self._send_prediction(prediction)
+        for done in lines[known:]:
+            if done.kind != ClosureKind.LOCAL:
+                self.get_logger().info(
+                    f"Recognised a place ({done.kind}): the pose moves by "
+                    f"{done.correction_m:.2f} m and {done.correction_deg:.1f} degrees."
+                )
+        if self._loops.is_behind and not self._loops.waiting:
+            self._requests.publish(wire.encode(self._loops.request(None), self.compress))
 
     def _on_poses(self, first: TrackedPose) -> None:
         for message in (first, *topics.take_waiting(self._poses)):
@@ -138,7 +140,7 @@ class MappingNode(StageNode):
         self._header = Header(stamp=message.header.stamp, frame_id=self.map_frame_id)
         self._base_from_camera = message.base_from_camera.reshape(4, 4)
         if self._hint is not None:
-            self._backend.atlas.hint(self._hint @ self._base_from_camera)
+            self._backend.scheduler.hint(self._hint @ self._base_from_camera)
             self._hint = None
         tracking = self._backend.locate(poses.odometry_pose(message))
         lost = tracking.state is TrackingState.LOST
@@ -180,18 +182,20 @@ class MappingNode(StageNode):
 
     def _make_displays(self, max_points: int) -> dict[topics.Topic, Display]:
         def cloud(colouring: str) -> object:
-            points = thinned(self._backend.model.preview(max_points), max_points)
+            points = thinned(self._home().preview(max_points), max_points)
             return displays.cloud_message(self._header, points, colouring)
 
         def path() -> object:
-            trajectory = self._backend.atlas.path.trajectory()
+            trajectory = self._home().trajectory()
             return displays.path_message(self._header, trajectory, self._base_from_camera)
 
         def graph() -> object:
             return displays.graph_message(self._header, self._backend.model.sample_nodes())
 
         def grid() -> object:
-            return grid_messages.drawn_message(self._header, self._backend.occupancy)
+            return grid_messages.drawn_message(
+                self._header, self._backend.occupancy(self._backend.atlas.home)
+            )
 
         builders: dict[topics.Topic, Callable[[], object]] = {
             displays.CLOUD: partial(cloud, "colour"),
@@ -202,6 +206,9 @@ class MappingNode(StageNode):
         }
         return {topic: Display(self, topic, 1.0, build) for topic, build in builders.items()}
 
+    def _home(self) -> Results:
+        return Results(self._backend, self._backend.atlas.home)
+
     def _open(self, file: str | Path | None = None) -> Backend:
         saved = read_map(file) if file else None
         return Backend(self.config, self._workers, self._devices, saved, self._mode)
@@ -209,7 +216,7 @@ class MappingNode(StageNode):
     def _use(self, backend: Backend) -> None:
         """A reset or a load brings a new back end, so nothing of the old map can linger."""
         self.get_logger().info(self._devices.describe())
-        self._backend, self._loops = backend, LoopClient(backend.memory)
+        self._backend, self._loops = backend, LoopClient(backend.atlas.keyframes)
         self._lights.serve(backend)
         self._set_mode(self._mode)
         self._unsaved, self._map_from_root = False, None
@@ -221,8 +228,9 @@ class MappingNode(StageNode):
         self._backend.is_changed = True
 
     def _exporter(self, folder: Path) -> Callable[[], str]:
-        report = self._backend.report(self._loops.counts)
-        write = self._backend.export(folder, report, True, self._mesh, self._truth)
+        results = Results(self._backend)
+        report = {**results.report(self._loops.counts), "front_end": FrontEnd.ROS.value}
+        write = results.export(folder, report, True, self._mesh, self._truth)
         return lambda: f"Wrote {', '.join(write())} to {folder}"
 
     def _offer_services(self) -> None:
@@ -294,10 +302,10 @@ class MappingNode(StageNode):
         mode = "paused" if self._paused else self._mode.value
         return mode, {
             "located": backend.camera is not None and not self._unplaced_frames,
-            "joined": backend.atlas.joined,
+            "joined": backend.atlas.is_home if backend.is_loaded else None,
             "surfels": len(backend.model),
-            "keyframes": len(backend.memory.database.keyframes),
-            "closures": len(backend.atlas.closures),
+            "keyframes": len(backend.atlas.keyframes),
+            "closures": len(backend.closures.lines),
             "backend": self._devices.name,
         }
 
@@ -305,9 +313,7 @@ class MappingNode(StageNode):
         """An empty map or trajectory never takes the place of earlier results."""
         self._on_last_poses()
         output, model = self._storage.output, self._backend.model
-        is_unplaced = not self._backend.is_changed and not len(
-            self._backend.atlas.path.trajectory()
-        )
+        is_unplaced = not self._backend.is_changed and not len(self._home().trajectory())
         if output is None or not len(model) or is_unplaced:
             self._storage.close(None)
             if output and self._unplaced_frames:

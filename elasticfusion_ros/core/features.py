@@ -1,6 +1,7 @@
 """A first pose from matched image features with depth: dense alignment needs a near start."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -8,13 +9,20 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, fit_transform
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.graph.keyframe import Features
 
 MIN_MATCHES = 10
 _FEATURES = 400
 _PATCH_PX = 21
 _TRIALS = 200
 _RATIO = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Corners of a view that have depth."""
+
+    points: Array  # (n, 3), in the camera's frame
+    descriptors: NDArray[np.uint8]  # (n, 32)
 
 
 def detect(view: View) -> Features:

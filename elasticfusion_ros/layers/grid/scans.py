@@ -1,6 +1,7 @@
 """Small depth images from all along the path. The occupancy grid is drawn from them.
 
-They hang on the map as keyframes do, so the grid can be drawn again after the map has moved.
+Unlike keyframes they are renewed, so the grid shows what has changed. Each follows the keyframe that
+owns it, so the grid can be drawn again after the map has moved.
 """
 
 from dataclasses import astuple, dataclass
@@ -10,66 +11,60 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
+from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
-from elasticfusion_ros.core.timed_view import ANCHORS, TimedView
 
 _PIXELS = 80 * 60
-_APART_M = 0.2  # between two glimpses; a turn counts as the shift of a point 1 m ahead
-_SAME_PLACE_M = 0.1  # a new glimpse replaces one this near, so waiting costs no memory
+_APART_M = 0.2  # between two scans; a turn counts as the shift of a point 1 m ahead
+_SAME_PLACE_M = 0.1  # a new scan replaces one this near, so waiting costs no memory
 _REFRESH_S = 0.5
 _NO_READING_M = 1000.0
 
 
 @dataclass(eq=False)
-class DepthKeyframe:
+class Scan:
     """Each pixel holds the nearest reading of a block, so that thin things survive."""
 
     number: int  # in order of taking
     map_from_camera: Transform
-    anchors: TimedPoints
+    born_s: float
     camera: Camera
     depth_m: NDArray[np.float16]
 
 
-class DepthKeyframes:
+class Scans:
     """In order of time. Their number grows with the space that was visited, not with the time."""
 
     def __init__(self) -> None:
-        self.kept: list[DepthKeyframe] = []
-        self.moves = 0  # counts the deformations
+        self.kept: list[Scan] = []
+        self.moves = 0  # counts the corrections
         self._places = np.zeros((0, 3, 2))
         self._taken_s = -np.inf
 
-    def offer(
-        self, view: View, map_from_camera: Transform, clock_s: float, anchors: TimedPoints | None
-    ) -> None:
-        """Keep the view if it is due. `anchors` are points of the surface it was tracked on."""
+    def offer(self, view: View, map_from_camera: Transform, clock_s: float) -> None:
+        """Keep the view if it is due."""
         place = map_from_camera[:3, 2:]
         recent = clock_s - self._taken_s < _REFRESH_S
         if (recent and _apart_m(self._places[-1], place) < _APART_M) or not view.coverage:
             return
-        if anchors is None:
-            born_s = np.full(view.depth.shape, clock_s, np.float32)
-            anchors = TimedView(view, born_s).anchors(map_from_camera)
         number = self.kept[-1].number + 1 if self.kept else 0
         replaced = np.flatnonzero(_apart_m(self._places, place) < _SAME_PLACE_M)
         for index in replaced[::-1]:
             del self.kept[index]
-        self.kept.append(DepthKeyframe(number, map_from_camera, anchors, *_nearest_of_blocks(view)))
+        self.kept.append(Scan(number, map_from_camera, clock_s, *_nearest_of_blocks(view)))
         self._places = np.concatenate([np.delete(self._places, replaced, axis=0), [place]])
         self._taken_s = clock_s
 
-    def deform(self, deformation: Deformation) -> None:
-        """Move each glimpse as its anchors move."""
+    def follow(self, correction: Correction) -> None:
+        """Move each scan with its owner."""
         if not self.kept:
             return
-        moved, new_from_old = deformation.carry(TimedPoints.stacked([g.anchors for g in self.kept]))
-        poses = new_from_old @ np.array([glimpse.map_from_camera for glimpse in self.kept])
-        for index, glimpse in enumerate(self.kept):
-            glimpse.anchors, glimpse.map_from_camera = moved[index], poses[index]
+        moves = correction.at([scan.born_s for scan in self.kept])
+        poses = moves @ np.array([scan.map_from_camera for scan in self.kept])
+        for scan, pose in zip(self.kept, poses, strict=True):
+            scan.map_from_camera = pose
         self._places, self.moves = poses[:, :3, 2:], self.moves + 1
 
     def state(self) -> State:
@@ -77,7 +72,7 @@ class DepthKeyframes:
         kept = self.kept
         return {
             "poses": np.reshape([g.map_from_camera for g in kept], (-1, 4, 4)),
-            "anchors": np.reshape([g.anchors.table() for g in kept], (-1, ANCHORS, 4)),
+            "born_s": np.array([g.born_s for g in kept], np.float64),
             "cameras": np.array([astuple(g.camera) for g in kept], np.float64).reshape(-1, 6),
             "depths_m": np.concatenate(
                 [np.zeros(0, np.float16), *(g.depth_m.ravel() for g in kept)]
@@ -85,11 +80,11 @@ class DepthKeyframes:
         }
 
     def restore(self, state: State) -> None:
-        """Take over the glimpses of a state. A map from an earlier release has none."""
+        """Take over the scans of a state. A map from an earlier release has none."""
         if not state:
             return
         poses = checked(state, "poses", np.float64, None, 4, 4)
-        anchors = checked(state, "anchors", np.float64, len(poses), ANCHORS, 4)
+        born_s = checked(state, "born_s", np.float64, len(poses))
         rows = checked(state, "cameras", np.float64, len(poses), 6)
         require(((rows[:, :2] >= 1) & (rows[:, :2] < 2**15)).all(), "cameras")
         cameras = [
@@ -99,10 +94,10 @@ class DepthKeyframes:
         ends = np.cumsum([0, *(camera.width * camera.height for camera in cameras)])
         depths_m = np.split(checked(state, "depths_m", np.float16, ends[-1]), ends[1:])
         self.kept = [
-            DepthKeyframe(
+            Scan(
                 number,
                 poses[number],
-                TimedPoints.from_table(anchors[number]),
+                float(born_s[number]),
                 camera,
                 depths_m[number].reshape(camera.height, camera.width),
             )

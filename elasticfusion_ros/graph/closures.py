@@ -1,0 +1,225 @@
+"""Which loops the graph believes: each is tried before it counts, and doubted afterwards."""
+
+import copy
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from elasticfusion_ros.core.geometry.transforms import inverse, separation
+from elasticfusion_ros.graph.atlas import Atlas
+from elasticfusion_ros.graph.edge import EdgeKind
+from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
+from elasticfusion_ros.graph.loop import ClosureKind, Loop, RefusedError
+from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, as_records, is_shortcut
+
+LARGE_M, LARGE_DEG = 0.3, 10.0  # a correction of more might come from a look-alike place
+_NEGLIGIBLE_M, _NEGLIGIBLE_DEG = 0.002, 0.05
+_MAX_ADDED_COST = 120.0  # in squared sigmas
+_OUTLIER_SQUARE = 400.0
+_PROBATION_M = 25.0
+_CHECKED_KEYFRAMES, _CONFLICTS_IN_A_ROW = 12, 3
+_DISPUTED = 3  # how many earlier closures a new one may challenge
+_SAME_LOOP_M, _SAME_LOOP_DEG, _SAME_AREA_M = 0.4, 8.0, 30.0
+
+
+@dataclass
+class Closure:
+    """A line of the report."""
+
+    id: int  # the index of its edge
+    kind: str
+    stamp: float
+    partner_stamp: float  # when the place was seen before
+    correction_m: float
+    correction_deg: float
+    deformed: bool
+    retracted: bool = False
+
+
+@dataclass
+class _Doubt:
+    """A large closure."""
+
+    edge: int
+    until_m: float  # of travel
+    conflicts: int = 0  # in a row
+
+
+class Closures:
+    """It changes the atlas's graph, and says which keyframes were mapped under a false loop."""
+
+    def __init__(self, atlas: Atlas) -> None:
+        self.lines: list[Closure] = []
+        self.refusals = {kind: Counter[str]() for kind in ClosureKind}
+        self.misled: set[int] = set()  # for the caller to fuse afresh, and clear
+        self._atlas = atlas
+        self._large: list[_Doubt] = []
+        self._false: list[int] = []
+
+    def doubted(self) -> Mask:
+        """The edges that would fall with a closure that is still on probation."""
+        edges = [doubt.edge for doubt in self._on_probation()]
+        return self._atlas.graph.shortcuts_since(min(edges, default=len(self._atlas.graph.edges)))
+
+    def add(self, loop: Loop) -> bool:
+        """Put a loop into the graph and optimise, or count why not and change nothing."""
+        assert loop.own is not None
+        if loop.own.keyframe == loop.old.keyframe:
+            return False
+        atlas, before = self._atlas, self._atlas.graph
+        moved = separation(loop.own.in_map(before.poses), loop.old.in_map(before.poses))
+        merges = before.maps[loop.own.keyframe] != before.maps[loop.old.keyframe]
+        is_large = merges or moved[0] > LARGE_M or moved[1] > LARGE_DEG
+        moves = merges or moved[0] > _NEGLIGIBLE_M or moved[1] > _NEGLIGIBLE_DEG
+        try:
+            graph = self._checked(loop) if is_large else self._with(before, loop, moves)
+        except RefusedError as refusal:
+            self.refusals[loop.kind][str(refusal)] += 1
+            return False
+        self._adopt(graph)
+        edge = len(graph.edges) - 1
+        if is_large:
+            self._large.append(_Doubt(edge, atlas.travelled_m + _PROBATION_M))
+        self.record(loop, edge, moved, bool(moves))
+        return True
+
+    def record(self, loop: Loop, edge: int, moved: tuple[float, float], deformed: bool) -> None:
+        """Add a line to the report."""
+        when = loop.pose.stamp, self._atlas.keyframes[loop.old.keyframe].stamp
+        self.lines.append(Closure(edge, loop.kind.value, *when, *moved, deformed))
+
+    def review(self, keyframe: int) -> bool:
+        """Test a new keyframe against the closures on probation. Tells whether one was retracted."""
+        graph = self._atlas.graph
+        for doubt in self._on_probation()[::-1]:
+            share = self._conflict(graph, keyframe, doubt.edge)
+            if share is not None:
+                doubt.conflicts = doubt.conflicts + 1 if share > CONTRADICTS else 0
+            if doubt.conflicts >= _CONFLICTS_IN_A_ROW:
+                self.retract(doubt.edge)
+                return True
+        return False
+
+    def retract(self, edge: int) -> None:
+        """Take back a closure, and all that was built on it."""
+        self._false.append(edge)
+        self._adopt(self._without(edge))
+
+    def _on_probation(self) -> list[_Doubt]:
+        return [doubt for doubt in self._large if self._atlas.travelled_m < doubt.until_m]
+
+    def _checked(self, loop: Loop) -> PoseGraph:
+        """The graph with a large loop. It may displace an earlier one that has less support."""
+        if any(self._repeats(loop, edge) for edge in self._false):
+            raise RefusedError("retracted")
+        try:
+            return self._clear_of_conflict(self._with(self._atlas.graph, loop))
+        except RefusedError:
+            for doubt in self._large[::-1][:_DISPUTED]:
+                family = self._family(doubt.edge)
+                if (
+                    self._atlas.graph.edges["kind"][family] > EdgeKind.TRACKING
+                ).sum() < loop.support:
+                    try:
+                        graph = self._clear_of_conflict(self._with(self._without(doubt.edge), loop))
+                    except RefusedError:
+                        continue
+                    self._false.append(doubt.edge)
+                    return graph
+            raise
+
+    def _with(self, graph: PoseGraph, loop: Loop, solve: bool = True) -> PoseGraph:
+        """A copy with the loop's edge, or `RefusedError` if the other edges cannot bear that."""
+        atlas, edge, trial = self._atlas, loop.edge(), copy.copy(graph)
+        edges = np.append(graph.edges, as_records([edge]))
+        # A pair has one edge of a kind, or a camera that stands still would add them for ever.
+        same = [edges[name][:-1] == edges[name][-1] for name in ("first", "second", "kind")]
+        if (earlier := np.all(same, axis=0) & ~graph.edges["retracted"]).any() and (
+            edges["slack_m"][-1] > edges["slack_m"][:-1][earlier].min() / 2
+        ):
+            raise RefusedError("not_needed")
+        trial.set_edges(edges)
+        first_map, second_map = graph.maps[[edge.first, edge.second]]
+        if first_map != second_map:  # the home map keeps its frame, and else the older one
+            move = (
+                graph.poses[edge.first] @ edge.first_from_second @ inverse(graph.poses[edge.second])
+            )
+            stays = min(first_map, second_map, key=lambda each: (each != atlas.home, each))
+            moving = graph.maps == (second_map if stays == first_map else first_map)
+            trial.poses = graph.poses.copy()
+            trial.poses[moving] = (move if stays == first_map else inverse(move)) @ graph.poses[
+                moving
+            ]
+        elif solve:
+            solution, used = atlas.solve(trial, edge.first, firm=len(edges) - 1)
+            added = solution.cost - atlas.solve(graph, edge.first, steps=False)[0].cost
+            if not added < _MAX_ADDED_COST:
+                raise RefusedError("strain")
+            trial.poses = solution.poses
+            outliers = (solution.squares > _OUTLIER_SQUARE) & is_shortcut(edges[used])
+            edges["retracted"][used[outliers]] = True
+            trial.set_edges(edges)
+        return trial
+
+    def _without(self, edge: int) -> PoseGraph:
+        """A copy, optimised, in which a closure and its family are retracted."""
+        trial, edges = copy.copy(self._atlas.graph), self._atlas.graph.edges.copy()
+        edges["retracted"] |= self._family(edge)
+        trial.set_edges(edges)
+        for each in np.unique(trial.maps[[edges["first"][edge], edges["second"][edge]]]):
+            trial.poses = self._atlas.solve(trial, int(each))[0].poses
+        return trial
+
+    def _family(self, edge: int) -> Mask:
+        """A closure, and the later edges between keyframes that only it had brought together."""
+        graph = self._atlas.graph
+        family = graph.shortcuts_since(edge) & ~graph.edges["retracted"]
+        later, closure = graph.edges[family], graph.edges[edge]
+        first, second = later["first"], later["second"]
+        direct_m = graph.slack_m(first, family)[np.arange(len(later)), second]
+        here, there = graph.slack_m(np.array([closure["first"], closure["second"]]), family)
+        through_m = np.minimum(here[first] + there[second], here[second] + there[first])
+        family[family] = through_m < direct_m
+        return np.asarray(family)
+
+    def _adopt(self, graph: PoseGraph) -> None:
+        old = self._atlas.graph.edges
+        fallen = graph.edges["retracted"][: len(old)] & ~old["retracted"]
+        if any(fallen[doubt.edge] for doubt in self._large):
+            self.misled |= {*old["first"][fallen].tolist(), *old["second"][fallen].tolist()}
+            self.misled |= set(range(int(old["second"][fallen].min()), len(graph.poses)))
+        self._large = [doubt for doubt in self._large if not fallen[doubt.edge]]
+        for line in self.lines if fallen.any() else ():
+            line.retracted |= line.id >= 0 and bool(fallen[line.id])
+        self._atlas.adopt(graph)
+
+    def _clear_of_conflict(self, graph: PoseGraph) -> PoseGraph:
+        """The same graph, or `RefusedError` if its last edge folds the keyframes near it."""
+        edge = len(graph.edges) - 1
+        slack_m = graph.slack_m(int(graph.edges["second"][edge]), graph.shortcuts_since(edge))
+        nearest = np.argsort(slack_m)[:_CHECKED_KEYFRAMES]
+        shares = [self._conflict(graph, int(k), edge) for k in nearest if slack_m[k] < NEAR_M]
+        verdicts = [share > CONTRADICTS for share in shares if share is not None]
+        if sum(verdicts) >= min(_CONFLICTS_IN_A_ROW, len(verdicts) // 2 + 1):
+            raise RefusedError("free_space")
+        return graph
+
+    def _conflict(self, graph: PoseGraph, keyframe: int, edge: int) -> float | None:
+        """Of a keyframe with those that this closure has brought near it."""
+        before_m = graph.slack_m(keyframe, graph.shortcuts_since(edge))
+        brought = (before_m > NEAR_M) & (graph.slack_m(keyframe) < np.minimum(before_m, 2 * NEAR_M))
+        keyframes = self._atlas.keyframes
+        return conflict(keyframes[keyframe], graph.poses[keyframe], keyframes, graph.poses, brought)
+
+    def _repeats(self, loop: Loop, false: int) -> bool:
+        """Whether a loop says what a retracted one said."""
+        assert loop.own is not None
+        graph, edge = self._atlas.graph, self._atlas.graph.edges[false]
+        first, second = int(edge["first"]), int(edge["second"])
+        here, there = graph.slack_m(np.array([second, first]))
+        if max(here[loop.own.keyframe], there[loop.old.keyframe]) > _SAME_AREA_M:
+            return False
+        move = graph.poses[first] @ edge["first_from_second"] @ inverse(graph.poses[second])
+        gap = separation(move @ loop.own.in_map(graph.poses), loop.old.in_map(graph.poses))
+        return gap[0] < _SAME_LOOP_M and gap[1] < _SAME_LOOP_DEG

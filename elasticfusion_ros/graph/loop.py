@@ -1,0 +1,113 @@
+"""What passes between the back end and the loop detector. None of it goes out of date."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.tracking import OdometryPose
+from elasticfusion_ros.graph.edge import Edge, EdgeKind, seen_from
+from elasticfusion_ros.graph.keyframe import Keyframe
+
+
+class ClosureKind(str, Enum):
+    """What a loop achieved. The values are keys of the report."""
+
+    LOCAL = "local"
+    GLOBAL = "global"
+    RELOCALISATION = "relocalisation"  # a camera that had just lost its place, or never had one
+    MERGE = "join"
+
+
+class RefusedError(Exception):
+    """A loop failed a check. The message is the reason, as the report counts it."""
+
+
+@dataclass(frozen=True, eq=False)
+class RelativePose:
+    """The camera's pose, relative to a keyframe."""
+
+    keyframe: int
+    keyframe_from_camera: Transform
+
+    def in_map(self, poses: Array) -> Transform:
+        """`map_from_camera`, given the keyframes' poses."""
+        return np.asarray(poses[self.keyframe] @ self.keyframe_from_camera)
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """Where the camera should have been at one pose of odometry: by a hint, or before a loss."""
+
+    where: RelativePose
+    odom_from_camera: Transform
+    radius_m: float
+    is_hint: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A measured view to be recognised."""
+
+    pose: OdometryPose
+    keyframe: Keyframe  # not always one of the graph's
+    own: RelativePose | None  # None while a localising camera has no place
+    kind: ClosureKind  # what recognising it in another map would be
+    travelled_m: float  # since the camera was last in another map
+    expectation: Expectation | None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelViews:
+    """The active and the inactive model from one pose, each with the keyframe that owns most."""
+
+    pose: OdometryPose
+    active: View
+    own: RelativePose
+    inactive: View
+    old: RelativePose
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The graph as the camera sees it, and what is to be searched for."""
+
+    poses: Array
+    maps: NDArray[np.intp]
+    slack_m: Array  # from the camera to each keyframe
+    levelled: NDArray[np.bool_]  # whether each keyframe's map stands on its floor
+    probe: Probe | None
+    views: ModelViews | None
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """One pose of the camera, as an old keyframe has it and as its own has it."""
+
+    pose: OdometryPose
+    old: RelativePose
+    own: RelativePose | None
+    information: Array  # in the camera's frame
+    kind: ClosureKind
+    support: int = 1  # how many views agree on it
+
+    def edge(self) -> Edge:
+        """From the old keyframe to the camera's own."""
+        assert self.own is not None
+        camera_from_own = inverse(self.own.keyframe_from_camera)
+        measured = self.old.keyframe_from_camera @ camera_from_own
+        kind = EdgeKind.LOCAL if self.kind is ClosureKind.LOCAL else EdgeKind.GLOBAL
+        information = seen_from(self.information, camera_from_own)
+        return Edge(self.old.keyframe, self.own.keyframe, measured, information, kind)
+
+
+@dataclass(frozen=True, eq=False)
+class ProvenLoop:
+    """One pose of the camera, as the primary submap has it and as an old one has it."""
+
+    born_s: tuple[float, float]  # of the two submaps
+    poses: tuple[Transform, Transform]
+    information: Array

@@ -1,0 +1,124 @@
+"""Robust optimisation of one map's poses: Gauss-Newton with a sparse factorisation.
+
+It uses SciPy, since GTSAM has no wheel for Python 3.10 on ARM. A pose's unknowns are a twist in
+its own frame.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial.transform import Rotation
+
+from elasticfusion_ros.core.geometry.transforms import Array, adjoint, cross_matrix
+from elasticfusion_ros.graph.edge import EdgeKind
+from elasticfusion_ros.graph.pose_graph import Mask, Records
+
+_MAX_STEPS = 12
+_SETTLED_M = 5e-4
+_CAUCHY_SQUARE = 16.0  # a measurement with this squared error, in sigmas, has half its weight
+# How the anchor resists a step along the map's axes. Priors may tilt and lift it, and no more.
+_ANCHOR = np.diag([1e12, 1e12, 1.0, 1.0, 1.0, 1e12])
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Poses, and how badly they fit."""
+
+    poses: Array
+    cost: float
+    squares: Array  # each edge's squared error, in sigmas
+
+
+def optimise(poses: Array, edges: Records, priors: Records, anchor: int, firm: Mask) -> Solution:
+    """The best poses for the edges of one map. `firm` edges are not treated as possible outliers."""
+    members = np.unique([anchor, *edges["first"], *edges["second"]])
+    ends = np.searchsorted(members, np.stack([edges["first"], edges["second"]], axis=1))
+    held, tied = np.searchsorted(members, anchor), np.searchsorted(members, priors["keyframe"])
+    robust, own = ~firm & (edges["kind"] != EdgeKind.ODOMETRY), poses[members]
+    for _ in range(_MAX_STEPS):
+        errors, jacobians = edge_errors(own[ends], edges["first_from_second"])
+        weights = _weights(_squares(errors, edges), robust)[:, None, None] * edges["information"]
+        prior_errors, prior_jacobians = errors_of_priors(own[tied], priors)
+        prior_weights = _weights((prior_errors**2).sum(axis=1), True)[:, None, None] * np.eye(3)
+        axes = np.kron(np.eye(2), own[held, :3, :3])
+        steps = _solve(
+            len(members),
+            (ends, errors, jacobians, weights),
+            (tied[:, None], prior_errors, prior_jacobians[:, None], prior_weights),
+            (np.array([[held]]), np.zeros((1, 6)), axes[None, None], _ANCHOR[None]),
+        )
+        own = own.copy()
+        own[:, :3, 3] += np.einsum("nij,nj->ni", own[:, :3, :3], steps[:, :3])
+        turned = Rotation.from_matrix(own[:, :3, :3]) * Rotation.from_rotvec(steps[:, 3:])
+        own[:, :3, :3] = turned.as_matrix()
+        if np.abs(steps).max() < _SETTLED_M:
+            break
+    solved = poses.copy()
+    solved[members] = own
+    return assess(solved, edges, priors, firm)
+
+
+def assess(poses: Array, edges: Records, priors: Records, firm: Mask) -> Solution:
+    """The cost of poses as they are."""
+    pairs = poses[np.stack([edges["first"], edges["second"]], axis=1)]
+    squares = _squares(edge_errors(pairs, edges["first_from_second"])[0], edges)
+    of_priors = (errors_of_priors(poses[priors["keyframe"]], priors)[0] ** 2).sum(axis=1)
+    robust = ~firm & (edges["kind"] != EdgeKind.ODOMETRY)
+    doubted = np.concatenate([squares[robust], of_priors])
+    cost = squares[~robust].sum() + _CAUCHY_SQUARE * np.log1p(doubted / _CAUCHY_SQUARE).sum()
+    return Solution(poses, float(cost), squares)
+
+
+def edge_errors(pairs: Array, first_from_second: Array) -> tuple[Array, Array]:
+    """For (n, 2, 4, 4) poses, each edge's error as a twist, and its (n, 2, 6, 6) derivatives."""
+    if not len(pairs):
+        return np.zeros((0, 6)), np.zeros((0, 2, 6, 6))
+    second_from_first = np.linalg.inv(pairs[:, 1]) @ pairs[:, 0]
+    gaps = np.linalg.inv(second_from_first @ first_from_second)
+    turns = Rotation.from_matrix(gaps[:, :3, :3]).as_rotvec()
+    cross, by_second = cross_matrix(turns), np.zeros((len(pairs), 6, 6))
+    by_second[:, :3, :3] = gaps[:, :3, :3]
+    by_second[:, 3:, 3:] = np.eye(3) + cross / 2 + cross @ cross / 12  # the inverse right Jacobian
+    by_first = -by_second @ adjoint(second_from_first)
+    return np.hstack([gaps[:, :3, 3], turns]), np.stack([by_first, by_second], axis=1)
+
+
+def errors_of_priors(poses: Array, priors: Records) -> tuple[Array, Array]:
+    """In sigmas, the tilt along x and y and the error of height; and the (n, 3, 6) derivatives."""
+    rotations, jacobians = poses[:, :3, :3], np.zeros((len(poses), 3, 6))
+    errors = np.einsum("nij,nj->ni", rotations, priors["up"])
+    errors[:, 2] = poses[:, 2, 3] - priors["height_m"]
+    jacobians[:, :2, 3:] = -(rotations @ cross_matrix(priors["up"]))[:, :2]
+    jacobians[:, 2, :3] = rotations[:, 2]
+    weights = np.stack([priors["up_weight"], priors["up_weight"], priors["height_weight"]], axis=1)
+    return errors * weights, jacobians * weights[..., None]
+
+
+def _squares(errors: Array, edges: Records) -> Array:
+    return np.asarray(np.einsum("ni,nij,nj->n", errors, edges["information"], errors))
+
+
+def _weights(squares: Array, robust: Mask | bool) -> Array:
+    return np.asarray(1 / (1 + robust * squares / _CAUCHY_SQUARE))
+
+
+def _solve(count: int, *terms: tuple[np.ndarray, Array, Array, Array]) -> Array:
+    """Each term has the poses that it concerns, its errors, its derivatives and its information."""
+    rows, columns, values, gradient = [], [], [], np.zeros((count, 6))
+    for poses, errors, jacobians, information in terms:
+        weighted = jacobians.swapaxes(2, 3) @ information[:, None]
+        np.add.at(gradient, poses, (weighted @ errors[:, None, :, None])[..., 0])
+        blocks, unknowns = (
+            weighted[:, :, None] @ jacobians[:, None],
+            6 * poses[..., None] + range(6),
+        )
+        rows.append(np.broadcast_to(unknowns[:, :, None, :, None], blocks.shape).ravel())
+        columns.append(np.broadcast_to(unknowns[:, None, :, None, :], blocks.shape).ravel())
+        values.append(blocks.ravel())
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    hessian = sparse.csc_matrix(entries, (6 * count, 6 * count)) + 1e-7 * sparse.identity(6 * count)
+    options = {"SymmetricMode": True}
+    factors = splu(hessian.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    return np.asarray(-factors.solve(gradient.ravel()).reshape(count, 6))

@@ -1,0 +1,98 @@
+"""When the loop detector is given something to search for, and what."""
+
+import numpy as np
+
+from elasticfusion_ros.config import LoopsConfig
+from elasticfusion_ros.core.geometry.transforms import Transform, separation
+from elasticfusion_ros.core.tracking import TrackedFrame
+from elasticfusion_ros.graph.atlas import Atlas, Mode
+from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.loop import ClosureKind, Expectation, ModelViews, Probe, Snapshot
+from elasticfusion_ros.graph.pose_graph import Mask
+
+_EAGER_S = 1.0  # after a break, every frame is searched for so long
+_HINT_RADIUS_M, _HINT_LIFETIME_S = 2.5, 10.0
+_YOUNG_KEYFRAMES = 3  # recognising a map with no more counts as a relocalisation
+_STRAYED_M = 1.0  # how far a localising camera may drift while it is off the map
+_CHECK_EVERY_M, _CONFLICTS_IN_A_ROW = 0.35, 3
+
+
+class Scheduler:
+    """At home each new keyframe is searched for; elsewhere, a view now and then as well."""
+
+    def __init__(self, config: LoopsConfig, atlas: Atlas) -> None:
+        self._config, self._atlas = config, atlas
+        self._probe: Probe | None = None  # that waits for the detector
+        self._segment, self._segment_s, self._probed_s = -1, 0.0, -np.inf
+        self._hint: Transform | None = None  # until a frame brings its pose in odometry
+        self._hinted_s = -np.inf
+        self._checked_at: Transform = np.eye(4)
+        self._conflicts = 0
+
+    def hint(self, map_from_camera: Transform) -> None:
+        """Search near this pose for a while. The present pose stands unless that succeeds."""
+        self._hint = map_from_camera
+
+    def offer(self, frame: TrackedFrame, is_keyframe: bool, is_explained: bool) -> None:
+        """Make a probe of a frame if one is due. `is_explained` says that it fits the map."""
+        atlas, pose = self._atlas, frame.pose
+        if pose.segment != self._segment:
+            self._segment, self._segment_s = pose.segment, pose.clock_s
+        is_hinted = self._follow_hint(frame)
+        is_eager = atlas.reference is None or (
+            not atlas.is_home and pose.clock_s - self._segment_s < _EAGER_S
+        )
+        is_unsure = not atlas.is_home or not is_explained
+        is_due = is_unsure and pose.clock_s - self._probed_s >= self._config.interval_s
+        if not (is_keyframe or is_eager or is_due or is_hinted):
+            return
+        self._probed_s, own, expected = pose.clock_s, atlas.relative(pose), atlas.expectation
+        made = atlas.keyframes[-1] if is_keyframe else None
+        keyframe = made or Keyframe.of(frame.view, pose.stamp, pose.clock_s)
+        if atlas.mode is Mode.LOCALISATION and own:
+            if not is_hinted and atlas.is_home:
+                expected = Expectation(own, pose.odom_from_camera, _STRAYED_M, is_hint=False)
+            self._doubt_pose(keyframe, own.in_map(atlas.graph.poses), own.keyframe)
+            own = None
+        size = np.count_nonzero(atlas.graph.maps == atlas.graph.maps[own.keyframe]) if own else 0
+        kind = ClosureKind.MERGE if size > _YOUNG_KEYFRAMES else ClosureKind.RELOCALISATION
+        travelled_m = atlas.travelled_m - atlas.travelled_at_break_m
+        self._probe = Probe(pose, keyframe, own, kind, travelled_m, expected)
+
+    def snapshot(self, views: ModelViews | None, doubted: Mask) -> Snapshot | None:
+        """The waiting probe and these views, if there is either."""
+        probe, self._probe, graph = self._probe, None, self._atlas.graph
+        if not probe and not views:
+            return None
+        slack_m = np.full(len(graph.poses), np.inf)
+        if probe and probe.own:
+            slack_m = graph.slack_m(probe.own.keyframe, doubted)
+        levels = self._atlas.levels
+        levelled = np.isin(graph.maps, [each for each in levels if levels[each].has_floor])
+        return Snapshot(graph.poses, graph.maps, slack_m, levelled, probe, views)
+
+    def _follow_hint(self, frame: TrackedFrame) -> bool:
+        """Whether a hint is in force."""
+        atlas = self._atlas
+        if self._hint is not None:
+            atlas.expect(self._hint, frame.pose, _HINT_RADIUS_M)
+            self._hint, self._hinted_s = None, frame.pose.clock_s
+        if not (atlas.expectation and atlas.expectation.is_hint):
+            return False
+        if frame.pose.clock_s - self._hinted_s > _HINT_LIFETIME_S:
+            atlas.expectation = None
+        return atlas.expectation is not None
+
+    def _doubt_pose(self, keyframe: Keyframe, pose: Transform, reference: int) -> None:
+        """A localising camera that goes on seeing through the map is in another place."""
+        atlas, gone = self._atlas, separation(self._checked_at, pose)
+        if gone[0] < _CHECK_EVERY_M:  # while it stands still, a passer-by would look the same
+            return
+        among = atlas.graph.maps == atlas.graph.maps[reference]
+        share = conflict(keyframe, pose, atlas.keyframes, atlas.graph.poses, among) or 0
+        is_next = gone[0] < 4 * _CHECK_EVERY_M
+        self._checked_at = pose
+        self._conflicts = self._conflicts * is_next + 1 if share > CONTRADICTS else 0
+        if self._conflicts >= _CONFLICTS_IN_A_ROW:
+            atlas.lose(keyframe.clock_s)

@@ -1,0 +1,139 @@
+"""What a back end has made, as users get it: poses, clouds, the report and the files."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.lights import Light
+from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.graph.atlas import Mode
+from elasticfusion_ros.graph.seams import close_seams
+from elasticfusion_ros.io.exports.direction_files import direction_writers
+from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, TRAJECTORY_FILE, check_unused
+from elasticfusion_ros.io.exports.folder import write_outcome
+from elasticfusion_ros.io.exports.mesh_file import mesh_writers
+from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
+from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
+from elasticfusion_ros.io.report.statistics import loop_summary
+
+
+class Results:
+    """Of one map: by default, the one that holds most of this session's frames.
+
+    Make a new one after each frame or loop. It changes nothing in the back end.
+    """
+
+    def __init__(self, backend: Backend, chosen: int | None = None) -> None:
+        self._backend, self._atlas = backend, backend.atlas
+        self._frames = self._atlas.path.placed(self._atlas.graph.poses)
+        self._maps = np.append(self._atlas.graph.maps, -1)[self._frames.keyframes]  # of each frame
+        self.map = self._by_size()[0] if chosen is None else chosen
+        self._part = backend.layout.part(self.map)
+
+    def trajectory(self) -> Trajectory:
+        """The poses of this session's frames."""
+        own = self._maps == self.map
+        return Trajectory(self._frames.stamps[own], self._frames.poses[own])
+
+    def cloud(self) -> Cloud:
+        """The surface, with its seams closed."""
+        return cloud_of(self._part, self._all_points())
+
+    def preview(self, max_points: int) -> Cloud:
+        """The surface as it stands, for a display of about so many points."""
+        return cloud_of(self._part, self._backend.model.preview(max_points))
+
+    def mesh(self) -> Mesh:
+        """The surface as triangles."""
+        return self._backend.model.mesh(self._backend.config, self._part, self.cloud)
+
+    def lights(self) -> list[Light]:
+        """The light sources."""
+        return lights_of(self._part, self._backend.lighting.lights)
+
+    def report(self, loop_counts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+        """The content of `report.json`. The counts are the loop detector's."""
+        backend, atlas, camera = self._backend, self._atlas, self._backend.camera
+        is_joined = self.map == atlas.home and bool((self._maps == self.map).any())
+        refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
+        return {
+            **backend.statistics.summary(self._has_pose()),
+            **loop_summary(loop_counts, refusals, map(asdict, backend.closures.lines)),
+            **backend.model.report(),
+            "surfels": self.surfel_count(),
+            "maps": len(np.unique(atlas.graph.maps)),
+            "keyframes": len(atlas.keyframes),
+            "joined": is_joined if backend.is_loaded else None,
+            "search_frames": backend.statistics.lost_at_start if backend.is_loaded else 0,
+            "level": atlas.level(self.map).summary(),
+            **backend.devices.report(),
+            "lights": backend.lighting.summary(),
+            "threads": backend.threads,
+            "working_size": camera and [camera.width, camera.height],
+            "settings": backend.model.settings(backend.config),
+        }
+
+    def surfel_count(self) -> int:
+        """How many points `cloud` would give."""
+        model = self._backend.model
+        return (
+            len(model) if self._part.keyframes.all() else len(cloud_of(self._part, model.cloud()))
+        )
+
+    def export(
+        self,
+        folder: Path,
+        report: Mapping[str, Any],
+        grid: bool,
+        mesh: bool,
+        ground_truth: Trajectory | None,
+    ) -> Callable[[], list[str]]:
+        """Copies the results now. The function writes them, on any thread, and names the files."""
+        backend, trajectory, points = self._backend, self.trajectory(), self._all_points()
+        cloud = cloud_of(self._part, points)
+        if not len(cloud) or not (len(trajectory) or backend.is_changed):
+            check_unused(folder / TRAJECTORY_FILE, folder / SAVED_MAP_FILE)
+        errors = evaluate_if_possible(trajectory, ground_truth)
+        occupancy = backend.occupancy(self.map)
+        cells = occupancy.grid() if grid else None
+        report = {"evaluation": errors and errors.figures(), **report}
+        report["grid_has_floor"] = occupancy.has_floor if grid else None
+        timeline = backend.statistics.timeline(self._has_pose())
+        others = [Results(backend, each) for each in self._by_size() if each != self.map]
+        outcome = replace(
+            Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
+            camera=backend.camera,
+            other_maps=[(each.trajectory(), cloud_of(each._part, points)) for each in others],
+        )
+        more = {**direction_writers(backend.model.directions())}
+        more |= mesh_writers(self.mesh()) if mesh else {}
+        if backend.is_changed or self._atlas.mode is Mode.MAPPING:
+            more[SAVED_MAP_FILE] = backend.capture().write
+        return lambda: write_outcome(folder, outcome, more)
+
+    def _by_size(self) -> list[int]:
+        """The maps by their number of this session's frames; the home map wins a tie."""
+        maps = np.unique([self._atlas.home, *self._atlas.graph.maps]).tolist()
+        return sorted(
+            maps, key=lambda m: (-np.count_nonzero(self._maps == m), m != self._atlas.home)
+        )
+
+    def _has_pose(self) -> NDArray[np.bool_]:
+        return np.asarray(self._maps == self.map)
+
+    def _all_points(self) -> Cloud:
+        backend, cloud = self._backend, self._backend.model.cloud()
+        if not backend.model.is_deformable or cloud.born_s is None:
+            return cloud
+        nodes, limit = backend.model.sample_nodes(), backend.config.loops.max_strain
+        if deformation := close_seams(self._atlas, backend.layout.standing, nodes, limit):
+            deformation.warp(cloud.positions, cloud.normals, cloud.born_s)
+        return cloud
