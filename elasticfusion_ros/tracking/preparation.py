@@ -10,13 +10,14 @@ from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.core.compute.arrays import Bytes3, Counts2, Floats2
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.depth import shrink_depth
+from elasticfusion_ros.core.geometry.depth import fill_pinholes, shrink_depth
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View, shrink_colour
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.colour_fit import ColourFit
 
 _TYPICAL_DEPTH_M = 2.0
+_FILLING_PASSES = 2
 
 
 def shrink_factor(camera: Camera, config: InputConfig) -> int:
@@ -62,6 +63,8 @@ def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: in
     counts: Counts2 = np.ascontiguousarray(raw, np.uint16)
     depth_m = np.empty((camera.height, camera.width), np.float32)
     shrink_depth(counts, metres_per_unit, config.min_depth_m, config.max_depth_m, factor, depth_m)
+    for _ in range(_FILLING_PASSES):
+        fill_pinholes(depth_m.copy(), depth_m)
     return depth_m
 
 

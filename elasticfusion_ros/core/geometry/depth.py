@@ -51,9 +51,34 @@ def shrink_depth(
                 highest[u] = max(highest[u], z if valid else f32(0))
         means = out[v]
         for u in range(width):
-            whole = f32(2) * count[u] > f32(factor * factor)
+            whole = f32(2) * count[u] >= f32(factor * factor)
             whole &= highest[u] < f32(_BLOCK_DEPTH_RATIO) * lowest[u]
             means[u] = (metres_per_unit if whole else f32(0)) * total[u] / max(count[u], f32(1))
+
+
+@inlined
+def _between(before: float, after: float) -> tuple[float, float]:
+    """The depth of a plane midway between two readings, and 1; or zeros across an edge or a hole."""
+    agree = max(before, after) < f32(_BLOCK_DEPTH_RATIO) * min(before, after)
+    depth = f32(2) * before * after / max(before + after, f32(1e-6))
+    return (depth, f32(1)) if agree else (f32(0), f32(0))
+
+
+@kernel
+def fill_pinholes(depth: Floats2, out: Floats2) -> None:
+    """Give a pixel with no reading the depth of the surface on opposite sides of it.
+
+    Depth that was registered to colour is riddled with such holes, and each would cost the normals
+    of its neighbours too. The border is not written.
+    """
+    for v in range(1, depth.shape[0] - 1):
+        above, level, below, filled = depth[v - 1], depth[v], depth[v + 1], out[v]
+        for west in range(depth.shape[1] - 2):
+            u, east = west + 1, west + 2
+            a, b = _between(level[west], level[east]), _between(above[u], below[u])
+            c, d = _between(above[west], below[east]), _between(above[east], below[west])
+            mean = (a[0] + b[0] + c[0] + d[0]) / max(a[1] + b[1] + c[1] + d[1], f32(1))
+            filled[u] = level[u] if level[u] > f32(0) else mean
 
 
 @inlined
