@@ -26,6 +26,7 @@ from elasticfusion_ros.graph.loop import Loop, ModelViews, RelativePose, Snapsho
 from elasticfusion_ros.graph.pose_graph import NEAR_M
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
+from elasticfusion_ros.io.saved_maps.blanks import draw_blanks
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
 from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.layers.lights.lighting import Lighting
@@ -325,6 +326,7 @@ class Backend:
         except InputError as cause:
             raise unusable(saved.origin, template_of(cause)) from cause
         self._catch_up()
+        draw_blanks(self.atlas.keyframes, self.layout.standing, self.model)
         if (own := self.model.settings(self.config)) != self.config.model_dump():
             has_voxels = self.model.report()["volume"] is not None
             voxels = f" and its voxels of {own['volume']['voxel_m']:g} m" if has_voxels else ""

@@ -13,7 +13,9 @@ from elasticfusion_ros.config import Config, MappingConfig
 from elasticfusion_ros.core.state import State
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, replace_together
+from elasticfusion_ros.io.saved_maps.blanks import camera_for_blanks
 from elasticfusion_ros.io.saved_maps.container import read_arrays, write_arrays
+from elasticfusion_ros.io.saved_maps.format_1 import migrate
 from elasticfusion_ros.maps.registry import MODELS
 
 FORMAT, VERSION = "efmap", 2
@@ -59,8 +61,10 @@ def read_map(path: str | PathLike[str]) -> SavedMap:
     try:
         with file.open("rb") as stream:
             description = _read_description(stream)
-            newer = description.pop("version") > VERSION
-            arrays = {} if newer else read_arrays(stream)
+            version = description.pop("version")
+            arrays = {} if version > VERSION else read_arrays(stream)
+        if version == 1:
+            arrays = migrate(arrays, camera_for_blanks(description))
     except OSError as error:
         raise InputError(
             f"Cannot read the map {file} ({error.strerror}): give the {SAVED_MAP_FILE} that an "
@@ -68,9 +72,9 @@ def read_map(path: str | PathLike[str]) -> SavedMap:
         ) from error
     except InputError as cause:
         raise unusable(f"the map {file}", cause) from cause
-    if newer:
+    if version > VERSION:
         raise InputError(f"The map {file} was saved by a newer release: upgrade to open it.")
-    del arrays[_DESCRIPTION]
+    arrays.pop(_DESCRIPTION, None)
     return SavedMap(description, arrays, f"the map {file}")
 
 
