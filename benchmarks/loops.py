@@ -27,8 +27,9 @@ from benchmarks.harness import (
 )
 from elasticfusion_ros import Config, Frame, Slam
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
-from elasticfusion_ros.graph.constraints import RelativeConstraints, find_deformation
+from elasticfusion_ros.core.geometry.transforms import Transform, from_twist, inverse, separation
+from elasticfusion_ros.graph.edge import information_of, spherical
+from elasticfusion_ros.graph.loop import ClosureKind, Loop, RelativePose
 from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.io.sources.stamps import nearest
 from elasticfusion_ros.simulation import SCENES, Simulation, simulate
@@ -130,16 +131,18 @@ def _replayed(frame: Frame, stamp: float) -> Frame:
 
 
 def _large_closure() -> Row:
-    model = tiled_map(1_000_000).backend.model
+    backend = tiled_map(1_000_000).backend
+    assert backend._latest is not None
+    own = backend.atlas.relative(pose := backend._latest.pose)
+    assert own is not None
+    poses, drift = backend.atlas.graph.poses, from_twist(np.array([0.1, 0.1, 0.1, 0, 0, 0]))
+    old = RelativePose(0, inverse(poses[0]) @ drift @ own.in_map(poses))
+    loop = Loop(pose, old, own, information_of(spherical(0.01, 0.005)), ClosureKind.GLOBAL)
     start = time.perf_counter()
-    nodes = model.sample_nodes()
-    sources = nodes[-12:]
-    destinations = replace(sources, positions=sources.positions + 0.1, times_s=nodes.times_s[:12])
-    model.deform(
-        find_deformation(nodes, sources, destinations, RelativeConstraints(), Config().loops)
-    )
+    is_accepted = backend.add([loop]) is not None
     periods = (time.perf_counter() - start) / _FRAME_PERIOD_S
-    what = f"Solving and deforming, {len(model) / 1e6:.1f} M surfels"
+    assert is_accepted
+    what = f"Optimising and correcting, {len(backend.model) / 1e6:.1f} M surfels"
     return Row(what, f"{periods:.1f} frame periods", "≤ 5")
 
 

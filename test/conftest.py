@@ -3,6 +3,7 @@
 import importlib
 import os
 import signal
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -66,16 +67,56 @@ def showroom():
 
 @pytest.fixture(scope="session")
 def correct():
-    """Makes a run apply a local closure that moves its camera rigidly, and deforms its map."""
-    from elasticfusion_ros.graph.closure import Closure, ClosureKind, Findings
+    """Moves a run's keyframes rigidly, from one of them on, as if odometry had put them there."""
+    import numpy as np
 
-    def correct(slam, new_from_old, deformation):
-        atlas, pose = slam.backend.atlas, slam.backend.last_prediction[0].pose
-        moved = new_from_old @ atlas.placement.in_map(pose)
-        closure = Closure(atlas.revision, pose, moved, deformation, ClosureKind.LOCAL, 0.0)
-        assert slam.backend.add(Findings(proposal=closure))
+    def correct(slam, new_from_old, *, since=0):
+        graph = slam.backend.atlas.graph
+        graph.poses = poses = np.concatenate(
+            [graph.poses[:since], new_from_old @ graph.poses[since:]]
+        )
+        first, second = graph.edges["first"], graph.edges["second"]
+        across = (first < since) != (second < since)
+        steps = np.linalg.inv(poses[first]) @ poses[second]
+        graph.edges["first_from_second"][across] = steps[across]
+        slam.backend._catch_up()
 
     return correct
+
+
+@pytest.fixture(scope="session")
+def moves():
+    """Makes a `Correction` with a keyframe for each move, which owns all from its start on."""
+    import numpy as np
+
+    from elasticfusion_ros.core.geometry.correction import Correction, Ownership
+
+    def moves(*new_from_old, starts_s=(0,)):
+        owners = np.arange(len(new_from_old), dtype=np.int32)
+        return Correction(Ownership(np.array(starts_s, np.float32), owners), np.array(new_from_old))
+
+    return moves
+
+
+@pytest.fixture(scope="session")
+def warped():
+    """Gives a copy of some `TimedPoints`, as a `Deformation` moves them."""
+    import numpy as np
+
+    def warped(deformation, points):
+        positions = points.positions.astype(np.float32)
+        deformation.warp(positions, np.ones_like(positions), points.times_s.astype(np.float32))
+        return replace(points, positions=positions.astype(float))
+
+    return warped
+
+
+@pytest.fixture(scope="session")
+def all_births(moves):
+    """Chooses the surfels of every age."""
+    import numpy as np
+
+    return moves(np.eye(4)).ownership.births(np.array([True]))
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the journal paper, for points. The surfels' tests hold it for normals too."""
+"""Algorithm 1 of the journal paper."""
 
 import numpy as np
 import pytest
@@ -25,11 +25,11 @@ def rigid_deformation(nodes):
 
 
 @given(st.integers(CANDIDATES, 60), st.integers(0, 99))
-def test_a_point_follows_the_four_nearest_of_the_nodes_near_it_in_time(count, seed):
+def test_a_point_follows_the_four_nearest_of_the_nodes_near_it_in_time(warped, count, seed):
     nodes, points = scattered(count, seed), scattered(10, seed + 100)
     points.times_s[[0, -1]] = -5, 50
     deformation = Deformation(nodes, np.random.default_rng(seed).normal(0, 0.03, (count, 3, 4)))
-    moved = deformation.move(points)
+    moved = warped(deformation, points)
     for point, time_s, result in zip(
         points.positions, points.times_s, moved.positions, strict=True
     ):
@@ -47,19 +47,23 @@ def test_a_point_follows_the_four_nearest_of_the_nodes_near_it_in_time(count, se
         assert_allclose(result, np.average(wishes, axis=0, weights=weights), atol=1e-3)
 
 
-def test_nodes_that_agree_on_a_rigid_motion_carry_poses_by_it():
-    points = scattered(24, 1)
-    anchors = TimedPoints(points.positions.reshape(3, 8, 3), points.times_s.reshape(3, 8))
-    moved, new_from_old = rigid_deformation(scattered(30, 0)).carry(anchors)
-    assert_allclose(moved.positions, transform_points(MOTION, anchors.positions), atol=1e-6)
-    assert_allclose(new_from_old, [MOTION] * 3, atol=1e-6)
+def test_normals_turn_by_the_inverse_transposes_of_their_nodes():
+    nodes, points, random = scattered(30, 0), scattered(600, 1), np.random.default_rng(2)
+    points.times_s[:] = points.times_s // 5 * 5  # runs of more than a block
+    deformation = Deformation(nodes, random.normal(0, 0.08, (30, 3, 4)))
+    normals = random.normal(size=(600, 3)).astype(np.float32)
+    candidates, weights = deformation.influence(points)
+    turns = np.linalg.inv(deformation.matrices).swapaxes(1, 2)[candidates]
+    expected = np.einsum("pc,pcij,pj->pi", weights, turns, normals)
+    deformation.warp(points.positions.astype("f4"), normals, points.times_s.astype("f4"))
+    assert_allclose(normals, expected / np.linalg.norm(expected, axis=1)[:, None], atol=1e-4)
 
 
 @pytest.mark.parametrize("distance_m", [0, 1, 100])
-def test_a_point_equally_far_from_all_nodes_still_moves(distance_m):
+def test_a_point_equally_far_from_all_nodes_still_moves(warped, distance_m):
     nodes = TimedPoints(np.zeros((CANDIDATES, 3)), np.zeros(CANDIDATES))
     point = TimedPoints(np.array([[distance_m, 0.0, 0]]), np.zeros(1))
-    moved = rigid_deformation(nodes).move(point)
+    moved = warped(rigid_deformation(nodes), point)
     assert_allclose(moved.positions, transform_points(MOTION, point.positions), atol=1e-6)
 
 
@@ -71,8 +75,8 @@ def test_candidates_exist_whatever_the_time(time_s):
     assert weights.sum() == pytest.approx(1)
 
 
-def test_no_points_move_to_no_points():
-    assert len(rigid_deformation(scattered(20, 0)).move(TimedPoints.joined([]))) == 0
+def test_no_points_move_to_no_points(warped):
+    assert len(warped(rigid_deformation(scattered(20, 0)), TimedPoints.joined([]))) == 0
 
 
 @pytest.mark.parametrize("change", [np.nan, np.inf, -1, -2])

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros import Config
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.core.geometry.deformation import Deformation
 from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros.errors import BackendError
 from elasticfusion_ros.maps.surfels.chunks import SURFELS
@@ -59,7 +58,9 @@ def test_a_real_map_is_predicted_as_on_the_cpu(real_frames, new_slam, opengl):
     assert np.mean(np.abs(ours.colour - theirs.colour.astype(int))[both] <= 2) >= 0.97
 
 
-def test_the_copy_on_the_gpu_follows_every_change(room, frames, model, view, new_opengl):
+def test_the_copy_on_the_gpu_follows_every_change(
+    room, frames, model, view, new_opengl, moves, all_births
+):
     """It is compared with a second splatter, which is sent everything each time."""
     kept, fresh, store = new_opengl(), new_opengl(), model.store
 
@@ -75,12 +76,12 @@ def test_the_copy_on_the_gpu_follows_every_change(room, frames, model, view, new
         pose = np.linalg.inv(truth[0]) @ truth[index] @ along(0.01 * index)
         model.fuse(prepare(frames[index], CONFIG.input), pose, index / 4)
         assert_current()
-    saved, nodes = model.state(), model.sample_nodes()
-    model.deform(Deformation(nodes, np.full((len(nodes), 3, 4), 0.02)))
+    saved = model.state()
+    model.follow(moves(from_twist(np.full(6, 0.02))))
     assert_current()
     model.restore(saved, 3)
     assert_current()
-    model.reactivate(view, np.eye(4), 100)
+    model.wake(view, np.eye(4), 100, all_births)
     model.splatter = kept
     assert model.predict(blank(view), np.eye(4)).view.coverage > 0.5
 

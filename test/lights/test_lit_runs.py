@@ -76,8 +76,8 @@ def test_masking_keeps_the_camera_from_following_a_highlight():
 
 def test_a_closure_moves_lights_and_votes_together(showroom, lit, shove, correct):
     slam = run(lit, showroom.frames[:60])
-    count, stale = len(slam.lights()), Lights(slam.backend.atlas.revision, ())
-    correct(slam, shove.matrix, shove.deformation)
+    count, stale = len(slam.lights()), Lights(slam.backend.revision, ())
+    correct(slam, shove.matrix)
     slam.backend.add_lights(stale)
     assert len(slam.lights()) == count > 0
     for frame in showroom.frames[60:]:  # in which the lamps are out of view
@@ -97,10 +97,10 @@ def test_lights_stay_in_a_saved_map_and_are_not_doubled(slam, showroom, lit, tmp
 def test_a_map_from_before_lights_opens_and_a_damaged_one_does_not(slam, tmp_path):
     slam.save(tmp_path)
     saved = read_map(tmp_path)
-    older = {name: array for name, array in saved.arrays.items() if "/lights/" not in name}
+    older = {name: array for name, array in saved.arrays.items() if not name.startswith("lights/")}
     write_map(tmp_path, replace(saved, arrays=older))
     assert Slam(load=tmp_path).lights() == []
-    saved.arrays["mapper/lights/position"][0] = np.nan
+    saved.arrays["lights/position"][0] = np.nan
     write_map(tmp_path, saved)
     with pytest.raises(InputError, match="position"):
         Slam(load=tmp_path)

@@ -125,8 +125,8 @@ def test_looking_again_takes_no_more_memory():
 def test_votes_and_lights_move_with_the_map(shove):
     grid = lamp_under_a_ceiling()
     (before,) = lights_of(grid)
-    grid.deform(shove.deformation)
-    for light in (*lights_of(grid), before.moved(shove.deformation)):
+    grid.follow(shove.correction)
+    for light in (*lights_of(grid), before.moved(shove.correction)):
         expected = transform_points(shove.matrix, before.position)
         np.testing.assert_allclose(light.position, expected, atol=0.05)
         np.testing.assert_allclose(

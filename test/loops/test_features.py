@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from elasticfusion_ros.config import InputConfig
+from elasticfusion_ros.core.features import MIN_MATCHES, Features, detect, match
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import from_twist, separation, transform_points
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.loops.features import MIN_MATCHES, Features, detect, match
 from elasticfusion_ros.simulation import simulate
 from elasticfusion_ros.tracking.preparation import prepare
 

@@ -6,13 +6,14 @@ import pytest
 import yaml
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.core.geometry.deformation import Deformation, TimedPoints
 from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN
 from elasticfusion_ros.errors import ConfigError, InputError
+from elasticfusion_ros.graph.atlas import Atlas, Mode
+from elasticfusion_ros.graph.layout import Layout
 from elasticfusion_ros.io.saved_maps import SavedMap, read_map, write_map
-from elasticfusion_ros.layers.grid.depth_keyframes import DepthKeyframes
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
+from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.simulation import Scene, Simulation, box, camera_pose
 from elasticfusion_ros.simulation.paints import BARE
 from elasticfusion_ros.tracking.preparation import prepare
@@ -23,6 +24,10 @@ CRATE = box((1.8, 2.2), (-0.3, 0.3), (0, 0.55), BARE)
 HIGH, LOW = camera_pose(0, 0, 1.3, 0, -25), camera_pose(0, 0, 0.35, 0, -15)
 
 
+def one_map():
+    return Layout(Atlas(Mode.MAPPING, pause_s=1)).part(0)
+
+
 def view(shapes, pose):
     frame = Simulation(Scene(ROOM + shapes), pose[None], width=320).frame(0)
     return prepare(frame, Config().input)
@@ -30,10 +35,10 @@ def view(shapes, pose):
 
 def drawn(*sights, **settings):
     """From pairs of shapes and a pose, or triples with the pose that is believed."""
-    glimpses = DepthKeyframes()
-    occupancy = Occupancy(glimpses, Config(grid=settings).grid)
+    scans = Scans()
+    occupancy = Occupancy(scans, Config(grid=settings).grid, one_map)
     for second, (shapes, pose, *believed) in enumerate(sights):
-        glimpses.offer(view(shapes, pose), believed[0] if believed else pose, second, None)
+        scans.offer(view(shapes, pose), believed[0] if believed else pose, second)
         occupancy.update()
     return occupancy.grid()
 
@@ -81,19 +86,17 @@ def test_a_floor_that_drifts_upwards_stays_floor():
     assert patch(grid, (-5.5, -0.5), (-0.4, 0.4)) == {FREE}
 
 
-def test_each_part_follows_a_deformation_by_its_time():
-    glimpses, poses = DepthKeyframes(), [HIGH, camera_pose(0, 0, 1.3, 180, -25)]
-    occupancy = Occupancy(glimpses, Config().grid)
+def test_each_part_follows_a_correction_by_its_time(moves):
+    scans, poses = Scans(), [HIGH, camera_pose(0, 0, 1.3, 180, -25)]
+    occupancy = Occupancy(scans, Config().grid, one_map)
     behind = box((-2.2, -1.8), (-0.3, 0.3), (0, 0.55), BARE)
     for time_s, pose in zip((0, 100), poses, strict=True):
-        glimpses.offer(view([CRATE, behind], pose), pose, time_s, None)
+        scans.offer(view([CRATE, behind], pose), pose, time_s)
     assert patch(occupancy.grid(), (-2.09, -1.85), (-0.2, 0.2)) == {OCCUPIED}
 
     move = from_twist(np.array([0, 1.5, 0, 0, 0, 0.1]))
-    changes = np.repeat([np.zeros((3, 4)), (move - np.eye(4))[:3]], 20, axis=0)
-    times_s = np.append(np.linspace(-1, 1, 20), np.linspace(99, 101, 20))
-    glimpses.deform(Deformation(TimedPoints(np.zeros((40, 3)), times_s), changes))
-    assert not occupancy.update(most=1)
+    scans.follow(moves(np.eye(4), move, starts_s=(0, 100)))
+    assert not occupancy.update(max_scans=1)
     grid = occupancy.grid()
     assert patch(grid, (1.85, 2.1), (-0.2, 0.2)) == {OCCUPIED}
     assert OCCUPIED not in patch(grid, (-2.3, -1.7), (-0.4, 0.4))
@@ -114,10 +117,10 @@ def test_a_grid_too_large_for_memory_is_cut_short(caplog):
 
 
 def test_waiting_costs_no_memory():
-    glimpses, still = DepthKeyframes(), view([], HIGH)
+    scans, still = Scans(), view([], HIGH)
     for second in range(50):
-        glimpses.offer(still, HIGH, second, None)
-    assert [glimpse.number for glimpse in glimpses.kept] == [49]
+        scans.offer(still, HIGH, second)
+    assert [scan.number for scan in scans.kept] == [49]
 
 
 @pytest.fixture
@@ -153,10 +156,10 @@ def test_the_saved_map_keeps_the_grid(slam, tmp_path):
     assert loaded.origin_m == slam.grid().origin_m
 
     saved = read_map(file)
-    older = {name: array for name, array in saved.arrays.items() if "glimpses" not in name}
+    older = {name: array for name, array in saved.arrays.items() if "scans" not in name}
     write_map(file, SavedMap(saved.description, older))
     assert (Slam(load=file).grid().cells == UNKNOWN).all()
-    cut = {"mapper/glimpses/depths_m": saved.arrays["mapper/glimpses/depths_m"][1:]}
+    cut = {"scans/depths_m": saved.arrays["scans/depths_m"][1:]}
     write_map(file, SavedMap(saved.description, saved.arrays | cut))
     with pytest.raises(InputError, match="depths_m"):
         Slam(load=file)

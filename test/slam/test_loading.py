@@ -14,6 +14,7 @@ from elasticfusion_ros.core.geometry.transforms import (
     separation,
     transform_points,
 )
+from elasticfusion_ros.io.exports.ply import read_ply
 from elasticfusion_ros.io.saved_maps import read_map
 
 
@@ -61,7 +62,7 @@ def test_a_loaded_map_is_whole(half, tmp_path):
     slam.save(tmp_path / "again.efmap")
     first, second = read_map(half.folder), read_map(tmp_path / "again.efmap")
     assert first.description["camera"]["width"] == 160
-    for name in first.arrays.keys() - {"mapper/clock_s"}:
+    for name in first.arrays.keys() - {"clock_s"}:
         assert first.arrays[name].tobytes() == second.arrays[name].tobytes(), name
 
 
@@ -97,17 +98,39 @@ def test_a_run_that_starts_elsewhere_is_joined_when_it_knows_the_place(runs, hal
     assert half.surface_m(slam).max() < 0.3
 
 
-def test_islands_are_saved_apart_and_joined_by_a_later_run(runs, half, tmp_path):
+def test_maps_are_saved_apart_and_joined_by_a_later_run(runs, half, tmp_path):
     frames, old = runs.recorded("room").frames, half.slam.cloud().positions
     apart = runs.mapped(frames[118:145], load=half.folder)
-    assert apart.report()["joined"] is False
-    assert_array_equal(apart.cloud().positions[: len(old)], old)
-    assert apart.cloud().positions[len(old) :, 0].min() > old[:, 0].max()
+    assert apart.report()["joined"] is False and apart.report()["maps"] == 2
+    assert all(tracking.pose is None for tracking in apart.trackings)
     apart.export(tmp_path)
+    assert_array_equal(read_ply(tmp_path / "map_2.ply").positions, old)
 
     slam = runs.mapped(frames[140:60:-1], load=tmp_path)
-    assert slam.report()["joined"] and slam.report()["loops"]["join"]["accepted"] == 1
+    assert slam.report()["joined"] and slam.report()["maps"] == 1
+    assert slam.report()["loops"]["join"]["accepted"] == 1
     assert half.surface_m(slam).max() < 0.3
+
+
+def test_the_camera_is_tracked_against_a_loaded_map(runs, half):
+    slam = runs.mapped(runs.recorded("room").frames[30:40], load=half.folder, localize=True)
+    assert slam._tracker._prediction is not None
+
+
+def test_a_loaded_map_that_is_seen_again_does_not_grow(runs, half):
+    slam = runs.mapped(runs.recorded("room").frames[:90], load=half.folder)
+    assert slam.report()["joined"] and len(slam.trajectory()) == 90
+    assert slam.surfel_count < 1.05 * half.slam.surfel_count
+    assert slam.report()["keyframes"] <= half.slam.report()["keyframes"] + 2
+
+
+@pytest.mark.parametrize("localize", [True, False])
+def test_a_wrong_hint_does_not_discard_a_good_pose(runs, half, localize):
+    frames, path = runs.recorded("room").frames, half.slam.trajectory().poses
+    slam = runs.mapped(frames[30:40], load=half.folder, localize=localize)
+    slam.backend.scheduler.hint(from_twist(np.array([8.0, 0, 0, 0, 0, 2])) @ path[40])
+    for index in range(40, 55):
+        assert separation(slam.process(frames[index]).pose, path[index])[0] < 0.03
 
 
 def test_localising_in_the_wrong_map_gives_no_pose(runs, half):
@@ -119,7 +142,7 @@ def test_a_hint_limits_the_search_to_its_surroundings(runs, half):
     frames, there = runs.recorded("room").frames[30:40], half.slam.trajectory().poses[30]
     for offset_m, found in ((0.5, True), (8, False)):
         slam = Slam(load=half.folder, localize=True)
-        slam.backend.atlas.hint(from_twist(np.array([offset_m, 0, 0, 0, 0, 0.0])) @ there)
+        slam.backend.scheduler.hint(from_twist(np.array([offset_m, 0, 0, 0, 0, 0.0])) @ there)
         assert ([slam.process(frame) for frame in frames][-1].pose is not None) == found
 
 

@@ -4,14 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
-from elasticfusion_ros import Config, Slam, TrackingState, open_recording
+from elasticfusion_ros import Slam, TrackingState, open_recording
 from elasticfusion_ros.backend import Backend
-from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
-from elasticfusion_ros.graph.atlas import Atlas
-from elasticfusion_ros.graph.closure import Closure, Findings
+from elasticfusion_ros.core.geometry.transforms import from_twist, separation
 from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.tracking.tracker import Tracker
 
@@ -70,51 +67,6 @@ def test_the_sides_of_a_real_cabinet_are_not_taken_for_one_another(runs, data_fo
     assert (runs.closure_errors_m(slam, recording.ground_truth) < 0.15).all()
 
 
-def test_keyframes_follow_a_surface_that_has_drifted_from_under_them(runs):
-    stretch = runs.recorded("room").frames[:8]
-    lap = stretch + stretch[::-1]
-    frames = [replace(f, stamp=i / 15, colour_stamp=None) for i, f in enumerate(6 * lap)]
-    slam = runs.mapped(frames[: 3 * len(lap)], mapping={"active_window_s": 2, "level": False})
-    places = slam.backend.memory.database
-    true_poses = [keyframe.map_from_camera for keyframe in places.keyframes]
-    creep = from_twist(np.array([0, 0, 0, 0, 0.03, 0]))
-    places.keyframes = [
-        replace(k, map_from_camera=creep @ k.map_from_camera) for k in places.keyframes
-    ]
-
-    later = [slam.process(frame) for frame in frames[3 * len(lap) :]]
-    assert not [closure for closure in slam.report()["closures"] if closure["kind"] == "global"]
-    assert separation(later[-1].pose, slam.trackings[-1].pose)[0] < 0.01
-    assert slam.report()["loops"]["global"]["refused"]["crept"] == len(true_poses)
-    for keyframe, pose in zip(places.keyframes, true_poses, strict=True):
-        assert separation(keyframe.map_from_camera, pose)[0] < 0.01
-
-
-def test_leftovers_of_a_closed_place_are_reactivated_and_deform_nothing(runs, monkeypatch):
-    slam = Slam(Config(mapping={"level": False}))
-    steps = recording_calls(monkeypatch, Backend, "step")
-    monkeypatch.setattr(Atlas, "accepts", lambda *_: False)
-    findings = recording_calls(monkeypatch, LoopDetector, "search")
-    for frame in runs.recorded("corridor").frames:
-        slam.process(frame)
-        first = findings[-1].proposal if findings else None
-        if isinstance(first, Closure) and first.kind.value == "local":
-            break
-    views = next(s.snapshot for s in steps if s.snapshot and s.snapshot.pose is first.pose)
-    detector = LoopDetector(slam.config, Workers(1), slam.backend.memory)
-
-    def deforms_with_surfels_born(*before_partner_s):
-        born_s = views.active.born_s.copy()
-        born_s[0, : len(before_partner_s)] = first.partner_clock_s - np.array(before_partner_s)
-        closure = detector.search(replace(views, active=replace(views.active, born_s=born_s)))
-        assert closure.proposal.kind.value == "local"
-        return closure.proposal.deformation is not None
-
-    assert deforms_with_surfels_born(1)  # as at the crossing of a figure of eight
-    assert deforms_with_surfels_born(30)
-    assert not deforms_with_surfels_born(1, 30)
-
-
 def covered(frames):
     return [replace(f, depth=0 * f.depth, colour=0 * f.colour) for f in frames]
 
@@ -148,30 +100,24 @@ def test_in_an_unknown_place_the_camera_stays_lost(runs):
     assert slam.report()["loops"]["relocalisation"]["attempts"] > 20
 
 
-def test_a_closure_that_is_stale_or_unsound_changes_nothing(runs, monkeypatch):
-    frames, slam = runs.recorded("corridor").frames, Slam()
-    findings = recording_calls(monkeypatch, LoopDetector, "search")
-    monkeypatch.setattr(Atlas, "accepts", lambda *_: False)
-    for frame in frames:
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_loop_that_is_unsound_or_said_twice_changes_nothing(runs, monkeypatch):
+    slam, found = Slam(), recording_calls(monkeypatch, LoopDetector, "search")
+    monkeypatch.setattr(Backend, "add", lambda *_: None)
+    for frame in runs.recorded("corridor").frames:
         slam.process(frame)
-        if findings and (good := findings[-1].proposal) and good.deformation:
+        if found and found[-1]:
             break
     monkeypatch.undo()
-    backend, changes = slam.backend, good.deformation.changes
-    placement, before = backend.atlas.placement, backend.capture().arrays
-    map_from_odom = placement.map_from_odom.copy()
-    for bad in (
-        replace(good, revision=good.revision - 1),
-        replace(good, map_from_camera=np.full((4, 4), np.nan)),
-        replace(good, deformation=replace(good.deformation, changes=changes * np.nan)),
-        replace(good, deformation=replace(good.deformation, changes=changes - np.eye(3, 4))),
-    ):
-        assert not backend.add(Findings(proposal=bad))
-    now = backend.capture().arrays
-    assert all(now[name].tobytes() == old.tobytes() for name, old in before.items())
-    assert_array_equal(placement.map_from_odom, map_from_odom)
+    backend, good = slam.backend, found[-1][0]
 
-    assert backend.add(Findings(proposal=good)) and not backend.add(Findings(proposal=good))
-    assert_allclose(
-        placement.map_from_odom, good.map_from_camera @ inverse(good.pose.odom_from_camera)
-    )
+    def changes_nothing(loop):
+        before = backend.capture().arrays
+        prediction, now = backend.add([loop]), backend.capture().arrays
+        return not prediction and all(now[n].tobytes() == before[n].tobytes() for n in before)
+
+    for wrong in (np.full((4, 4), np.nan), from_twist(np.array([5.0, 0, 0, 0, 2, 0]))):
+        assert changes_nothing(replace(good, old=replace(good.old, keyframe_from_camera=wrong)))
+    assert backend.add([good]) and changes_nothing(good)
+    poses = backend.atlas.graph.poses
+    assert separation(good.own.in_map(poses), good.old.in_map(poses))[0] < 0.01

@@ -95,12 +95,13 @@ def test_a_near_view_outweighs_a_far_one(bench):
     assert_allclose(surfels["position"][again, 2], 2, atol=0.003)
 
 
-def test_a_long_stare_does_not_stop_the_map_from_following_a_change(new_bench):
+def test_a_well_seen_wall_does_not_follow_a_bias_but_gives_way_to_a_real_change(new_bench):
     bench = new_bench((16, 12))
-    bench.watch(ticks(0, 400), 2.0, (0, 255, 100))
-    bench.watch(ticks(25, 200), 2.01, (255, 0, 103))
-    assert_allclose(bench.cloud().positions[:, 2], 2.01, atol=1e-3)
-    assert np.abs(bench.cloud().colours - np.array([255, 0, 103])).max() <= 2
+    bench.watch(ticks(0, 400), 2.0)
+    bench.watch(ticks(25, 200), 2.01)
+    assert_allclose(bench.cloud().positions[:, 2], 2, atol=1e-4)
+    bench.watch(ticks(40, 200), 2.3)
+    assert bench.predicted().view.depth[6, 8] == pytest.approx(2.3, abs=1e-3)
 
 
 def test_only_surfels_seen_often_are_predicted_and_outlive_their_view(bench):
@@ -222,13 +223,13 @@ def test_the_map_and_its_prediction_are_the_same_at_any_thread_count(new_bench):
     depths_m=st.lists(st.sampled_from([0, 1e-3, 0.06, 2, 2.01, 100]), min_size=1, max_size=4),
     rgb=st.sampled_from([None, 0, 255]),
 )
-def test_any_size_and_depth_leave_a_sound_map(new_bench, size, flip, depths_m, rgb):
+def test_any_size_and_depth_leave_a_sound_map(new_bench, all_births, size, flip, depths_m, rgb):
     bench, random = new_bench(size, flip=flip), np.random.default_rng(0)
     for step, depth_m in enumerate(np.repeat(depths_m, 3)):
         view = bench.view(depth_m * (random.random(bench.shape) > 0.05), rgb)
         pose = POSE @ from_twist(random.normal(0, 0.003, 6))
         bench.fuse(view, pose, 12 * (step // 3))
-        bench.reactivate(view, pose, 12 * (step // 3))
+        bench.wake(view, pose, 12 * (step // 3), all_births)
         assert np.isfinite(bench.predict(view, pose).view.vertices).all()
     surfels = bench.surfels()
     assert all(np.isfinite(values).all() for values in surfels.values())

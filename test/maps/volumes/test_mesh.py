@@ -7,7 +7,6 @@ import pytest
 
 from elasticfusion_ros.config import VolumeConfig
 from elasticfusion_ros.core.cloud import Cloud
-from elasticfusion_ros.core.geometry.deformation import Deformation
 from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros.io.exports.picture import look_at
 from elasticfusion_ros.maps.tsdf.from_cloud import MIN_WEIGHT, volume_of_cloud
@@ -43,12 +42,12 @@ def test_a_scanned_ball_is_closed(bench):
     assert_is_the_ball(mesh_of_volumes(model.volumes, model.min_weight))
 
 
-def test_two_halves_in_volumes_at_an_angle_make_one_ball(bench):
+def test_two_halves_in_volumes_at_an_angle_make_one_ball(bench, moves):
     first, second = bench(), bench()
     scan(first, EYES[:9])
     scan(second, EYES[:17])
     turn = from_twist(np.array([0, 0, 0, 0.02, -0.01, 0.99]) * np.pi)
-    second.deform(Deformation.piecewise([0.0], turn[None]))
+    second.follow(moves(turn))
     with pytest.raises(AssertionError, match="cracks"):
         assert_is_the_ball(mesh_of_volumes(first.volumes, 0.25))
     assert_is_the_ball(mesh_of_volumes(first.volumes + second.volumes, 0.25))

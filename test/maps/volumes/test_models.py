@@ -13,7 +13,6 @@ import pytest
 
 from elasticfusion_ros import open_recording
 from elasticfusion_ros.cli.main import main
-from elasticfusion_ros.core.geometry.deformation import Deformation
 from elasticfusion_ros.core.geometry.transforms import from_twist, separation, transform_points
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.io.report.evaluation import evaluate
@@ -79,7 +78,7 @@ def test_a_second_lap_in_a_loaded_map_uses_its_submaps(mapped, new_slam, turn, r
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_an_island_joins_a_loaded_map(new_slam, turn, room, tmp_path, model):
+def test_a_run_that_starts_elsewhere_joins_a_loaded_map(new_slam, turn, room, tmp_path, model):
     first = new_slam(model, turn[45:65])
     first.save(tmp_path)
     slam = new_slam(model, turn[15:65], load=tmp_path)
@@ -99,8 +98,9 @@ def test_a_lost_camera_is_found_again(new_slam, turn, room, model):
 def test_ferns_close_a_loop_that_has_drifted_out_of_reach(new_slam, turn, room, correct):
     slam = new_slam("submaps", turn[:60], loops={"max_drift": 1.0})
     shift = from_twist(np.array([0.7, -0.6, 0, 0, 0, 0.1]))
-    born_s = slam.backend.model.sample_nodes().times_s
-    correct(slam, shift, Deformation.piecewise(born_s[[0, -2]], np.array([np.eye(4), shift])))
+    backend = slam.backend
+    since = int(backend.atlas.path.ownership.at(backend.model.volumes[-1].born_s))
+    correct(slam, shift, since=since)
     assert ate_m(slam, room) > 0.2
     for frame in turn[60:]:
         slam.process(frame)

@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from elasticfusion_ros.core.geometry.deformation import Deformation
 from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.maps.tsdf import blocks
@@ -111,15 +110,13 @@ def test_the_cloud_lies_on_the_surface_faces_the_camera_and_is_counted(bench):
     assert np.abs(radii_m - 0.3).mean() < 0.002
     assert np.median((cloud.normals * cloud.positions).sum(axis=1) / radii_m) > 0.98
     assert model.preview(len(cloud) // 3).positions == pytest.approx(cloud.positions[::4])
-    low, high = model.bounds()
-    assert ((cloud.positions > low) & (cloud.positions < high)).all()
 
 
-def test_a_large_rigid_deformation_moves_the_volume_exactly(bench):
+def test_a_large_correction_moves_the_volume_exactly(bench, moves):
     model, move = bench(), from_twist(np.array([12.0, -3, 1, 0.4, 2.0, -0.7]))
     model.watch(1, 1.0)
     before, depth_m = model.preview(10**6).positions, model.predicted().depth
-    model.deform(Deformation.piecewise([0.0], move[None]))
+    model.follow(moves(move))
     assert model.preview(10**6).positions == pytest.approx(transform_points(move, before), abs=1e-4)
     assert model.predicted(move).depth[INSIDE] == pytest.approx(depth_m[INSIDE], abs=1e-4)
 
