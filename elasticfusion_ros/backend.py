@@ -85,7 +85,8 @@ class Backend:
         self._occupancy: tuple[tuple[int, int], Occupancy] | None = None
         self._latest: TrackedFrame | None = None
         self._drawn: _Drawn | None = None
-        self._drawn_revision = -1
+        self._served = -1, 0.0  # the revision and the time of the tracker's latest prediction
+        self._segment = 0  # of the latest frame, as the tracker numbers it
         self._searched_s = -np.inf
         self._fused_in: tuple[int, int] | None = None  # the segment, and how maps were grouped
         if saved:
@@ -105,6 +106,7 @@ class Backend:
         """Fuse a frame and predict from its pose. `search` is false while the detector is busy."""
         stage = self.statistics.stage
         with stage("loops"):
+            self._segment = frame.pose.segment
             self._latest = frame = replace(frame, pose=self.atlas.on_clock(frame.pose))
             is_keyframe = self._follow(frame)
         with stage("fusion"):
@@ -112,11 +114,11 @@ class Backend:
         if frame.is_given:
             return Step()
         with stage("prediction"):
-            drawn = self._draw(frame) if self._is_prediction_due(frame) else None
+            drawn = self._serve(frame) if self._is_prediction_due(frame) else None
         with stage("loops"):
             views = self._inspect(frame, drawn, is_keyframe, search)
             snapshot = self.scheduler.snapshot(views, self.closures.doubted()) if search else None
-        return Step(self._drawn.prediction if drawn and self._drawn else None, snapshot)
+        return Step(drawn.prediction if drawn else None, snapshot)
 
     def add(self, loops: Iterable[Loop]) -> Prediction | None:
         """Take in the detector's loops. If any is accepted, it gives a new prediction."""
@@ -126,7 +128,7 @@ class Backend:
                 return None
             self._catch_up()
             self._searched_s = -np.inf  # a local loop may refine this one at once
-            drawn = self._draw(self._latest or frame)
+            drawn = self._serve(self._latest or frame)
             return drawn.prediction if drawn else None
 
     def locate(self, pose: OdometryPose) -> Tracking:
@@ -220,9 +222,14 @@ class Backend:
 
     def _is_prediction_due(self, frame: TrackedFrame) -> bool:
         """However often frames are fused, a prediction serves for a few of them."""
-        if not self._drawn or self._drawn_revision != self.revision:
-            return True
-        return not 0 < frame.pose.clock_s - self._drawn.frame.pose.clock_s < _PREDICTION_LIFE_S
+        revision, age_s = self._served[0], frame.pose.clock_s - self._served[1]
+        return revision != self.revision or not 0 < age_s < _PREDICTION_LIFE_S
+
+    def _serve(self, frame: TrackedFrame) -> _Drawn | None:
+        """Draw for the tracker. What is drawn only for the lights does not reach it."""
+        if drawn := self._draw(frame):
+            self._served = self.revision, frame.pose.clock_s
+        return drawn
 
     def _draw(self, frame: TrackedFrame) -> _Drawn | None:
         if (own := self.atlas.relative(frame.pose)) is None:
@@ -230,9 +237,10 @@ class Backend:
         pose, is_localising = self.layout.in_store(own), self.atlas.mode is Mode.LOCALISATION
         view = self.model.predict(frame.view, pose, whole=is_localising)
         masked = self.lighting.masked(frame.pose, view, pose)
-        prediction = Prediction(frame.pose, masked, self.model.ranked())
+        prediction = Prediction(
+            replace(frame.pose, segment=self._segment), masked, self.model.ranked()
+        )
         self._drawn = _Drawn(frame, view, view.grid(), prediction)
-        self._drawn_revision = self.revision
         return self._drawn
 
     def _inspect(
@@ -271,7 +279,8 @@ class Backend:
         if (loop.own is None) != (atlas.mode is Mode.LOCALISATION):
             return False
         if loop.own:
-            return self.closures.add(loop)
+            merges = atlas.graph.maps[loop.own.keyframe] != atlas.graph.maps[loop.old.keyframe]
+            return bool(merges or self._closes_loops) and self.closures.add(loop)
         if loop.pose.segment != now.segment:
             return False
         found = loop.old.in_map(atlas.graph.poses)
@@ -320,7 +329,7 @@ class Backend:
             self.atlas.restore(state)
             count = len(self.atlas.keyframes)
             self.layout.standing = checked(state, "graph/standing", np.float64, count, 4, 4)
-            self.model.restore(part(state, "model"), self.atlas.clock_s + 1e-3)
+            self.model.restore(part(state, "model"), self.atlas.clock_s + self.atlas.pause_s)
             self.lighting.restore(part(state, "lights"))
             self.scans.restore(part(state, "scans"))
         except InputError as cause:

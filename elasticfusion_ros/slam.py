@@ -16,7 +16,7 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.transforms import Transform, nearest_rotation
 from elasticfusion_ros.core.grid import OccupancyGrid
 from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.core.mesh import Mesh
@@ -184,5 +184,6 @@ def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:
         rotation = matrix[:3, :3]
         orthonormal = np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-3)
         if orthonormal and np.linalg.det(rotation) > 0 and np.allclose(matrix[3], (0, 0, 0, 1)):
+            matrix[:3, :3] = nearest_rotation(rotation)  # or its error would add up over keyframes
             return matrix
     raise InputError("The pose is not a rigid transform: give a 4x4 camera-to-world matrix.")

@@ -6,7 +6,13 @@ from enum import Enum
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, adjoint, inverse
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    adjoint,
+    inverse,
+    nearest_rotation,
+)
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Level
 from elasticfusion_ros.core.state import State, checked, nested, part, require
@@ -61,7 +67,7 @@ class Atlas:
 
     def __init__(self, mode: Mode, pause_s: float) -> None:
         """`pause_s` passes on the clock at each break, so that all surfaces before it are old."""
-        self.mode, self._pause_s = mode, pause_s
+        self.mode, self.pause_s = mode, pause_s
         self.keyframes: list[Keyframe] = []
         self.graph, self.path = PoseGraph(), Path()
         self.levels: dict[int, Level] = {}  # by map
@@ -99,7 +105,7 @@ class Atlas:
         """The atlas has a clock and segments of its own, whenever odometry started."""
         if pose.segment not in self._segments:
             known = [*self.path.stretches["segment"], *(n for n, _ in self._segments.values())]
-            start_s = self.clock_s + self._pause_s * bool(known)
+            start_s = self.clock_s + self.pause_s * bool(known)
             self._segments[pose.segment] = int(max(known, default=-1)) + 1, start_s - pose.clock_s
         segment, offset_s = self._segments[pose.segment]
         self.clock_s = max(self.clock_s, pose.clock_s + offset_s)
@@ -163,6 +169,7 @@ class Atlas:
             where.keyframe_from_camera @ inverse(pose.odom_from_camera),
             self._reference,
         )
+        from_odom[:3, :3] = nearest_rotation(from_odom[:3, :3])  # rounding errors would compound
         if old and old.keyframe == where.keyframe and old.pose.segment == pose.segment:
             old.keyframe_from_odom = from_odom
         else:
@@ -179,7 +186,7 @@ class Atlas:
         """After `revisit`: the latest pose at a new time, when all surfaces have become old."""
         own = self.relative(pose)
         assert own and self._reference
-        self._skip(self._pause_s)
+        self._skip(self.pause_s)
         self._reference.pose = pose = replace(pose, clock_s=self.clock_s)
         self.refer(pose, own)
         return pose
@@ -246,7 +253,7 @@ class Atlas:
     def tie_to_surface(self, pose: OdometryPose, owner: int) -> None:
         """The newest keyframe was tracked against surface that an earlier visit has mapped."""
         graph, index = self.graph, len(self.keyframes) - 1
-        is_earlier = pose.clock_s - self.keyframes[owner].clock_s > self._pause_s
+        is_earlier = pose.clock_s - self.keyframes[owner].clock_s > self.pause_s
         if is_earlier and graph.maps[owner] == graph.maps[index]:
             step = inverse(graph.poses[owner]) @ graph.poses[index]
             information = information_of(_ON_SURFACE + _MATCH_VARIANCES * pose.covariance)

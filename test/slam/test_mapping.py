@@ -130,3 +130,12 @@ def test_blur_in_a_sudden_turn_is_not_taken_for_a_bare_view(data_folder, start):
     for frame in open_recording(folder, start=start, every=3, max_frames=45):
         slam.process(frame)
     assert slam.report()["tracked"] == 45 and slam.report()["degenerate"] <= 2
+
+
+def test_given_poses_with_few_digits_do_not_add_up_their_errors(runs):
+    room, slam = runs.recorded("room"), Slam()
+    for lap in range(3):
+        for frame in room.frames[lap::9]:
+            pose = runs.pose_at(room.truth, frame.stamp).round(4)
+            found = slam.process(replace(frame, stamp=frame.stamp + 20 * lap), pose=pose)
+            assert_allclose(found.pose, pose, atol=2e-4)

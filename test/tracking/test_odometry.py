@@ -169,9 +169,9 @@ def test_a_covered_lens_is_lost_and_gives_nothing_to_fuse(frames, truth):
 def test_a_camera_carried_elsewhere_starts_a_new_segment_with_no_jump(room, frames, truth, later):
     elsewhere = range(FIRST + later, FIRST + later + 5)
     poses, sent = run([*frames[:3], *map(room.frame, elsewhere)], truth[0], lag=1)
-    assert poses[3].state is LOST and sent[3] is None
+    assert sent[3].pose is poses[3] and poses[3].bridge is None
     assert_array_equal(poses[3].odom_from_camera, poses[2].odom_from_camera)
-    assert [pose.segment for pose in poses[4:]] == [1] * 4
+    assert [pose.segment for pose in poses[3:]] == [1] * 5
     there = room.ground_truth.poses[elsewhere]
     assert_follows(poses[4:], poses[2].odom_from_camera @ inverse(there[0]) @ there[1:])
 
