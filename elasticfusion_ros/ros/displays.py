@@ -1,31 +1,38 @@
-"""The map for people to look at: cloud, path and deformation graph, made only on demand."""
+"""The home map's latched topics: clouds, path, graphs and grid, made only on demand."""
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from geometry_msgs.msg import Point, PoseStamped
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2, PointField
 from sensor_msgs_py import point_cloud2
-from std_msgs.msg import ColorRGBA, Header
-from visualization_msgs.msg import Marker, MarkerArray
+from std_msgs.msg import Header
+from visualization_msgs.msg import MarkerArray
 
+from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.cloud import Cloud
-from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse
+from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.exports.colouring import coloured
-from elasticfusion_ros.io.exports.thinning import spread
+from elasticfusion_ros.io.exports.thinning import spread, thinned
+from elasticfusion_ros.results import Results
+from elasticfusion_ros.ros.conversions import grid as grid_messages
+from elasticfusion_ros.ros.conversions.graph import deformation_message, keyframes_message
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message
 from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.pose_output import PoseOutput
 from elasticfusion_ros.ros.topics import Topic
 
 CLOUD = Topic("cloud_map", PointCloud2, 1, latched=True)
 SEGMENTS = Topic("cloud_segments", PointCloud2, 1, latched=True)
 PATH = Topic("path", Path, 1, latched=True)
-GRAPH = Topic("deformation_graph", MarkerArray, 1, latched=True)
+GRAPH = Topic("graph", MarkerArray, 1, latched=True)
+DEFORMATION_GRAPH = Topic("deformation_graph", MarkerArray, 1, latched=True)
 _MAX_PATH_POSES = 1000
 _MAX_SHARE_OF_TIME = 0.05  # for each display, however large the map grows
 _FIELDS = [
@@ -62,6 +69,70 @@ class Display:
         return bool(self._publisher.get_subscription_count())
 
 
+class MapDisplays:
+    """The mapping node's displays. Other maps have frames of their own, so none shows them."""
+
+    _backend: Backend
+
+    def __init__(self, node: SuiteNode, robot: PoseOutput) -> None:
+        self._robot = robot
+        self._max_points = node.parameter(
+            "cloud_max_points", 300_000, "The size limit of cloud_map."
+        )
+        if self._max_points < 1:
+            raise ConfigError(f"cloud_max_points is {self._max_points}: give a number above zero.")
+        builders: dict[Topic, Callable[[], Message]] = {
+            CLOUD: partial(self._cloud, "colour"),
+            SEGMENTS: partial(self._cloud, "segment"),
+            PATH: self._path,
+            GRAPH: self._graph,
+            DEFORMATION_GRAPH: self._deformation_graph,
+            grid_messages.GRID: self._grid,
+        }
+        self._displays = {
+            topic: Display(node, topic, 1.0, build) for topic, build in builders.items()
+        }
+
+    def serve(self, backend: Backend) -> None:
+        """Show this atlas from now on."""
+        self._backend = backend
+        self.outdate()
+
+    def outdate(self, *changed: Topic) -> None:
+        """These displays, or else all, no longer show what the back end holds."""
+        for topic in changed or self._displays:
+            self._displays[topic].out_of_date = True
+
+    def refresh(self) -> None:
+        """Publish those whose time has come."""
+        for display in self._displays.values():
+            display.refresh()
+
+    def _home(self) -> Results:
+        return Results(self._backend, self._backend.atlas.home)
+
+    def _cloud(self, colouring: str) -> PointCloud2:
+        points = thinned(self._home().preview(self._max_points), self._max_points)
+        return cloud_message(self._robot.header, points, colouring)
+
+    def _path(self) -> Path:
+        robot = self._robot
+        return path_message(robot.header, self._home().trajectory(), robot.base_from_camera)
+
+    def _graph(self) -> MarkerArray:
+        atlas = self._backend.atlas
+        return keyframes_message(self._robot.header, atlas.graph, atlas.graph.maps == atlas.home)
+
+    def _deformation_graph(self) -> MarkerArray:
+        backend = self._backend
+        nodes = backend.layout.part(backend.atlas.home).own(backend.model.sample_nodes())
+        return deformation_message(self._robot.header, nodes.positions)
+
+    def _grid(self) -> Message:
+        occupancy = self._backend.occupancy(self._backend.atlas.home)
+        return grid_messages.drawn_message(self._robot.header, occupancy)
+
+
 def cloud_message(header: Header, cloud: Cloud, colouring: str) -> PointCloud2:
     """Points in one of the `COLOURINGS`."""
     table = np.zeros((len(cloud), 4), np.float32)
@@ -85,18 +156,3 @@ def path_message(header: Header, trajectory: Trajectory, base_from_camera: Trans
         for stamp, pose in zip(trajectory.stamps[kept].tolist(), map_from_bases, strict=True)
     ]
     return Path(header=header, poses=poses)
-
-
-def graph_message(header: Header, nodes: TimedPoints) -> MarkerArray:
-    """The nodes of the deformation graph, and the chain that joins them in order of time."""
-    points = [Point(x=x, y=y, z=z) for x, y, z in nodes.positions.tolist()]
-
-    def marker(name: str, kind: int, size_m: float, alpha: float) -> Marker:
-        colour = ColorRGBA(r=1.0, g=0.6, b=0.1, a=alpha)
-        drawn = Marker(header=header, ns=name, type=kind, points=points, color=colour)
-        drawn.scale.x = drawn.scale.y = drawn.scale.z = size_m
-        drawn.action = Marker.ADD if points else Marker.DELETE
-        return drawn
-
-    spheres = marker("nodes", Marker.SPHERE_LIST, 0.04, 1.0)
-    return MarkerArray(markers=[spheres, marker("edges", Marker.LINE_STRIP, 0.004, 0.5)])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import LightsConfig
 from elasticfusion_ros.core.lights import Light, Lights, Reflections
+from elasticfusion_ros.io.exports.one_map import lights_of
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.msg import Packet
 from elasticfusion_ros.ros import topics
@@ -26,7 +27,7 @@ class Batch:
     ticket: int
     follows: int | None  # None starts the voting afresh
     reflections: tuple[Reflections, ...]
-    known: tuple[Light, ...]  # the map's lights, loaded ones too, as they stand after any loop
+    known: tuple[Light, ...]  # the home map's lights, loaded ones too, as they stand after any loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class LightClient:
         self._ticket = secrets.randbits(62)  # unlike those of any other map
         self._afresh = True
         self._queue: list[Reflections] = []
-        self._told: tuple[Light, ...] = ()
+        self._told: tuple[list[Light], int, int] | None = None  # and how the maps were grouped
 
     def collect(self) -> None:
         """Queue the latest frame's reflections."""
@@ -57,11 +58,13 @@ class LightClient:
 
     def batch(self) -> Batch | None:
         """The next batch, if the last has had its response and there is anything new."""
-        known = tuple(self.backend.lighting.lights)
-        if self.waiting or not (self._afresh or self._queue or known != self._told):
+        atlas, lights = self.backend.atlas, self.backend.lighting.lights
+        state = lights, atlas.home, atlas.regroupings
+        if self.waiting or not (self._afresh or self._queue or state != self._told):
             return None
+        known = tuple(lights_of(self.backend.layout.part(atlas.home), lights))
         follows, reflections = self._ticket, tuple(self._queue)
-        self._ticket, self._queue, self._told, self.waiting = follows + 1, [], known, True
+        self._ticket, self._queue, self._told, self.waiting = follows + 1, [], state, True
         if not self._afresh:
             return Batch(self._ticket, follows, reflections, known)
         self._afresh = False

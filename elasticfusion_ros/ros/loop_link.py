@@ -4,6 +4,7 @@ Each request brings the keyframes that the detector lacks, so one that has just 
 """
 
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,10 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import Loop, Snapshot
 from elasticfusion_ros.loops.detector import LoopDetector
+from elasticfusion_ros.msg import Packet
+from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.conversions import wire
+from elasticfusion_ros.ros.nodes.base import StageNode
 
 _KEYFRAMES_AT_ONCE = 100  # about 12 MB
 
@@ -20,6 +25,7 @@ _KEYFRAMES_AT_ONCE = 100  # about 12 MB
 class LoopRequest:
     """A snapshot, or None while the detector is too far behind to search."""
 
+    ticket: int
     atlas: int  # a number that no other atlas has
     first: int  # the index of the first of `keyframes`
     keyframes: tuple[Keyframe, ...]
@@ -30,7 +36,7 @@ class LoopRequest:
 class LoopResponse:
     """What the detector found, and how many keyframes it holds."""
 
-    atlas: int
+    ticket: int
     keyframes: int
     loops: tuple[Loop, ...] = ()
     counts: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -43,6 +49,7 @@ class LoopClient:
         self.counts: dict[str, dict[str, Any]] = {}
         self.waiting = False
         self._atlas, self._keyframes, self._sent = secrets.randbits(62), keyframes, 0
+        self._ticket = self._atlas
 
     @property
     def is_behind(self) -> bool:
@@ -52,13 +59,13 @@ class LoopClient:
     def request(self, snapshot: Snapshot | None) -> LoopRequest:
         """Call it only when it is not `waiting`."""
         new, self.waiting = self._keyframes[self._sent : self._sent + _KEYFRAMES_AT_ONCE], True
-        return LoopRequest(
-            self._atlas, self._sent, tuple(new), None if self.is_behind else snapshot
-        )
+        self._ticket += 1
+        snapshot = None if self.is_behind else snapshot
+        return LoopRequest(self._ticket, self._atlas, self._sent, tuple(new), snapshot)
 
     def receive(self, response: LoopResponse) -> tuple[Loop, ...]:
-        """The loops, unless they are of another atlas."""
-        if response.atlas != self._atlas:
+        """The loops of the open request. A detector that restarts answers the last one again."""
+        if not self.waiting or response.ticket != self._ticket:
             return ()
         self.waiting, self._sent, self.counts = False, response.keyframes, response.counts
         return response.loops
@@ -75,12 +82,43 @@ class LoopServer:
     def respond(self, request: LoopRequest) -> LoopResponse:
         """Take in the keyframes if they follow on, and search."""
         if request.atlas != self._atlas:
-            self._atlas, self.detector = (
-                request.atlas,
-                LoopDetector(self._config, self._workers, []),
-            )
+            self._atlas = request.atlas
+            self.detector = LoopDetector(self._config, self._workers, [])
         keyframes, loops = self.detector.keyframes, tuple[Loop, ...]()
         if request.first == len(keyframes):
             keyframes += request.keyframes
             loops = self.detector.search(request.snapshot) if request.snapshot else ()
-        return LoopResponse(request.atlas, len(keyframes), loops, self.detector.counts())
+        return LoopResponse(request.ticket, len(keyframes), loops, self.detector.counts())
+
+
+class LoopLink:
+    """The mapping node's topics for this."""
+
+    client: LoopClient
+
+    def __init__(self, node: StageNode, on_loops: Callable[[tuple[Loop, ...]], None]) -> None:
+        self._node, self._on_loops = node, on_loops
+        self._requests = topics.LOOP_REQUEST.publisher(node)
+        topics.LOOP_RESPONSE.subscribe(node, self._on_response)
+        node.every(1.0, self._watch)
+
+    def serve(self, keyframes: list[Keyframe]) -> None:
+        """Search among these from now on. A loaded map's go out before the first frame comes."""
+        self.client = LoopClient(keyframes)
+        self.send(None)
+
+    def send(self, snapshot: Snapshot | None) -> None:
+        """Ask for a search, or else go on with the keyframes that the detector lacks."""
+        if not self.client.waiting and (snapshot or self.client.is_behind):
+            self._requests.publish(wire.encode(self.client.request(snapshot), self._node.compress))
+
+    def _on_response(self, packet: Packet) -> None:
+        if loops := self.client.receive(wire.decode(LoopResponse, packet)):
+            self._on_loops(loops)
+        self.send(None)
+
+    def _watch(self) -> None:
+        if self.client.waiting and not self._requests.get_subscription_count():
+            self._node.warn_throttled(
+                "loop_closure is not running: no loop closes, and a lost camera stays so."
+            )

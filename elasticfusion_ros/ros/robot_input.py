@@ -17,6 +17,7 @@ from elasticfusion_ros.io.decoding.tf_tree import Ancestor, TfTree
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions.poses import transform_message
 from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.wording import FrontEnd
 
 _IMU = topics.Topic("imu", Imu, 400, reliable=False)  # which suits any driver
 
@@ -95,7 +96,7 @@ class Robot:
                     self.tree.add(link, static)
                 except InputError as error:
                     self._node.warn_throttled(
-                        f"The TF of '{link.child_frame_id}' is ignored. {error}"
+                        f"The TF of '{link.child_frame_id}' is ignored. {FrontEnd.ROS.word(error)}"
                     )
 
     def _tell(self, text: str) -> None:

@@ -76,6 +76,11 @@ def messages_of(frame):
     }
 
 
+def covered(frame):
+    """A `change` that leaves the frame no depth."""
+    return {"depth/image": image(np.zeros(frame.depth.shape, np.uint16), "16UC1")}
+
+
 class Program:
     """A process, with its output in a file."""
 

@@ -9,9 +9,12 @@ pytest.importorskip("rclpy")
 from std_msgs.msg import Header
 
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, to_twist
+from elasticfusion_ros.graph.edge import Edge, EdgeKind
+from elasticfusion_ros.graph.pose_graph import PoseGraph, as_records
 from elasticfusion_ros.io.decoding.tf_tree import TfTree
 from elasticfusion_ros.ros import displays
 from elasticfusion_ros.ros.conversions import grid as grid_messages
+from elasticfusion_ros.ros.conversions.graph import keyframes_message
 from elasticfusion_ros.ros.conversions.poses import base_covariance, time_message, transform_message
 
 A, B, C = map(from_twist, np.random.default_rng(0).normal(size=(3, 6)))
@@ -50,6 +53,22 @@ def test_a_cycle_in_tf_ends():
     assert [each.name for each in tree.ancestors("a", 0)] == ["a", "b"]
 
 
+def test_the_graph_shows_one_map_with_its_retracted_edges_apart():
+    graph = PoseGraph()
+    for index, pose in enumerate((A, B, C)):
+        graph.add_keyframe(pose, [Edge(0, 1, A, np.eye(6), EdgeKind.ODOMETRY)] * (index == 1))
+    loops = [Edge(*ends, A, np.eye(6), EdgeKind.GLOBAL) for ends in ((0, 1), (1, 0), (1, 2))]
+    edges = np.append(graph.edges, as_records(loops))
+    edges["retracted"][2:] = True
+    graph.set_edges(edges)
+    markers = keyframes_message(Header(), graph, graph.maps == 0).markers
+    drawn = {each.ns: [point.x for point in each.points] for each in markers if each.points}
+    a, b = A[0, 3], B[0, 3]
+    assert drawn == {"keyframes": [a, b], "odometry": [a, b], "global": [a, b], "retracted": [b, a]}
+    assert all((each.action == each.DELETE) == (not each.points) for each in markers)
+    assert {each.ns for each in markers} > {kind.name.lower() for kind in EdgeKind}
+
+
 def test_rviz_listens_to_each_display_as_it_is_published(checkout):
     manager = yaml.safe_load((checkout / "rviz/elasticfusion.rviz").read_text())
     shown = {
@@ -61,6 +80,7 @@ def test_rviz_listens_to_each_display_as_it_is_published(checkout):
         displays.CLOUD,
         displays.PATH,
         displays.GRAPH,
+        displays.DEFORMATION_GRAPH,
         grid_messages.GRID,
         grid_messages.FRONTIERS,
     ):

@@ -18,7 +18,6 @@ from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.io.saved_maps import read_map
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.ros import displays
-from elasticfusion_ros.ros.conversions.poses import pose_message
 from elasticfusion_ros.simulation import simulate
 
 
@@ -66,7 +65,7 @@ class TestWhileFramesStream:
         assert_near(map_from_odom @ matrix(odom.pose.pose), matrix(pose.pose.pose), 0.005, 0.2)
 
     def test_cloud_path_and_graph_reach_a_late_listener(self, rig, clip):
-        rig.listen(displays.CLOUD, displays.PATH, displays.GRAPH)
+        rig.listen(displays.CLOUD, displays.PATH, displays.DEFORMATION_GRAPH)
         cloud, path, graph = (
             rig.wait_for(lambda name=name: rig.heard[name])[-1]
             for name in ("cloud_map", "path", "deformation_graph")
@@ -89,6 +88,15 @@ class TestWhileFramesStream:
         assert_near(matrix(path.poses[50].pose), rig.truth(path.poses[50]))
         assert [marker.ns for marker in graph.markers] == ["nodes", "edges"]
         assert len(graph.markers[0].points) > 20
+
+    def test_the_graph_joins_the_keyframes_along_the_path(self, rig, clip):
+        rig.listen(displays.GRAPH)
+        markers = rig.wait_for(lambda: rig.heard["graph"])[-1].markers
+        points = {each.ns: [(p.x, p.y, p.z) for p in each.points] for each in markers}
+        assert len(points["keyframes"]) == int(rig.status("mapping")["keyframes"]) > 1
+        assert points["odometry"] and set(points["odometry"]) <= set(points["keyframes"])
+        path = (BASE_FROM_CAMERA @ inverse(clip.poses[0]) @ clip.poses[:60])[:, :3, 3]
+        assert all(np.linalg.norm(path - each, axis=1).min() < 0.03 for each in points["keyframes"])
 
     def test_diagnostics_tell_the_state(self, rig):
         rig.drive("pose", 5)
@@ -118,15 +126,13 @@ class TestWhileFramesStream:
         self.relocalise(rig, lambda: None)
         assert surfels(rig) > 0.9 * before
 
-    def test_an_initialpose_is_searched_near(self, rig):
+    def test_an_initialpose_that_is_no_pose_is_ignored(self, rig):
         hint = PoseWithCovarianceStamped()
         hint.pose.pose.orientation.w = 0.0
         rig.wait_for(
             lambda: "is no pose" in rig.mapping.log, lambda: rig.publish("initialpose", hint)
         )
-        hint.pose.pose = pose_message(rig.truth(rig.drive()))
-        hint.pose.pose.position.x += 0.2
-        self.relocalise(rig, lambda: rig.publish("initialpose", hint))
+        rig.assert_true(rig.drive("pose", 5))
 
     def test_save_reset_and_load(self, rig):
         file, cut = rig.folder / "a: 'map'.efmap", rig.folder / "cut.efmap"

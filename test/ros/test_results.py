@@ -8,7 +8,7 @@ import pytest
 
 pytest.importorskip("rclpy")
 
-from rig import image
+from rig import covered
 
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.io.decoding import stamp_s
@@ -16,10 +16,6 @@ from elasticfusion_ros.io.sources.poses import format_trajectory, read_trajector
 from elasticfusion_ros.ros import topics
 
 STREAMED, STEPPED, COVERED = 20, 20, 3
-
-
-def covered(frame):
-    return {"depth/image": image(np.zeros(frame.depth.shape, np.uint16), "16UC1")}
 
 
 class TestAHandHeldCamera:

@@ -16,6 +16,7 @@ from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.poses import pose_message
 from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.wording import FrontEnd
 
 _PERIOD_S = 0.5
 _MAX_TICK_S = 2.0  # time without a pose is not held against a goal
@@ -74,7 +75,7 @@ class ExplorerNode(SuiteNode):
             robot = Pose2.of(to_matrix(pose.position, pose.orientation))
             self._explore(grid_messages.to_grid(self._grid), robot)
         except InputError as error:
-            self.warn_throttled(str(error), error=True)
+            self.warn_throttled(FrontEnd.ROS.word(error), error=True)
 
     def _lack(self) -> str | None:
         if self._grid is None or self._pose is None:

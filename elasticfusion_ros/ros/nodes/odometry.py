@@ -25,6 +25,7 @@ from elasticfusion_ros.ros.conversions import poses, wire
 from elasticfusion_ros.ros.nodes.base import StageNode
 from elasticfusion_ros.ros.robot_input import Mount, Robot
 from elasticfusion_ros.tracking.tracker import Tracker
+from elasticfusion_ros.wording import FrontEnd
 
 _ODOM = topics.Topic("odom", Odometry, 50)
 _MOVING = topics.Topic("moving_mask", Image, 2)
@@ -75,7 +76,7 @@ class OdometryNode(StageNode):
             mount = self._robot.mount(camera, frame.stamp)
         except InputError as error:
             self._images = None
-            self.warn_throttled(str(error), error=True)
+            self.warn_throttled(FrontEnd.ROS.word(error), error=True)
             return
         if self._tracker is None:
             first_pose = None if mount.base == camera else mount.base_from_camera

@@ -26,6 +26,7 @@ from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation.driver import Driver
 from elasticfusion_ros.simulation.flats import flat
 from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, BODY, SimulatedRobot
+from elasticfusion_ros.wording import FrontEnd
 
 _ODOM, _BASE, _OPTICAL = "odom", "base_link", "camera_optical_frame"
 _EPOCH_S = 1.0  # to TF, a stamp of 0 means the latest
@@ -93,7 +94,7 @@ class SimulatedRobotNode(SuiteNode):
             self._driver.use(grid_messages.to_grid(message))
             self._map_frame_id = frame_id(message)
         except InputError as error:
-            self.warn_throttled(str(error), error=True)
+            self.warn_throttled(FrontEnd.ROS.word(error), error=True)
 
     def _on_goal(self, message: Message) -> None:
         try:
@@ -103,7 +104,7 @@ class SimulatedRobotNode(SuiteNode):
                 )
             self._driver.go_to(Pose2.of(to_matrix(message.pose.position, message.pose.orientation)))
         except InputError as error:
-            self.get_logger().error(f"The goal is ignored. {error}")
+            self.get_logger().error(f"The goal is ignored. {FrontEnd.ROS.word(error)}")
 
     def _on_tick(self) -> None:
         if self._is_ahead():
