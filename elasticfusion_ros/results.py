@@ -62,7 +62,7 @@ class Results:
     def report(self, loop_counts: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """The content of `report.json`. The counts are the loop detector's."""
         backend, atlas, camera = self._backend, self._atlas, self._backend.camera
-        is_joined = self.map == atlas.home and bool((self._maps == self.map).any())
+        is_joined = bool((self._maps == atlas.home).any())
         refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
         return {
             **backend.statistics.summary(self._has_pose()),
@@ -70,6 +70,7 @@ class Results:
             **backend.model.report(),
             "surfels": self.surfel_count(),
             "maps": len(np.unique(atlas.graph.maps)),
+            "other_maps": [{"frames": int((self._maps == each).sum())} for each in self._others()],
             "keyframes": len(atlas.keyframes),
             "joined": is_joined if backend.is_loaded else None,
             "search_frames": backend.statistics.lost_at_start if backend.is_loaded else 0,
@@ -107,7 +108,7 @@ class Results:
         report = {"evaluation": errors and errors.figures(), **report}
         report["grid_has_floor"] = occupancy.has_floor if grid else None
         timeline = backend.statistics.timeline(self._has_pose())
-        others = [Results(backend, each) for each in self._by_size() if each != self.map]
+        others = [Results(backend, each) for each in self._others()]
         outcome = replace(
             Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
             camera=backend.camera,
@@ -125,6 +126,10 @@ class Results:
         return sorted(
             maps, key=lambda m: (-np.count_nonzero(self._maps == m), m != self._atlas.home)
         )
+
+    def _others(self) -> list[int]:
+        """The maps that never merged with this one, in the order of their files' numbers."""
+        return [each for each in self._by_size() if each != self.map]
 
     def _has_pose(self) -> NDArray[np.bool_]:
         return np.asarray(self._maps == self.map)

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from elasticfusion_ros.io.report.evaluation import Evaluation
+from elasticfusion_ros.io.report.verdict import count_retracted
 from elasticfusion_ros.io.sources import Recording
 from elasticfusion_ros.wording import FrontEnd
 
@@ -43,6 +44,7 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
         f"The map has {report['surfels']:,} {_describe_points(report)}. Loops closed: "
         f"{report['local_loops']} local, {report['global_loops']} global. "
         f"Relocalisations: {report['relocalisations']}"
+        + (f". Retracted as false: {false}" if (false := count_retracted(report)) else "")
     )
 
 

@@ -95,6 +95,11 @@ class Atlas:
         """Whether the camera is in the home map."""
         return self.reference is not None and bool(self.graph.maps[self.reference] == self.home)
 
+    @property
+    def is_away(self) -> bool:
+        """Whether the camera is in a map that has not merged with the home map."""
+        return self.reference is not None and not self.is_home
+
     def level(self, keyframe: int) -> Level:
         """How far a keyframe's map has been levelled."""
         return (

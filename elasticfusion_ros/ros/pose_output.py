@@ -58,7 +58,7 @@ class PoseOutput:
         """Say why there is no pose, for as long as that lasts."""
         atlas = self._backend.atlas
         is_searching = self.unplaced_frames and self._backend.camera and atlas.reference is None
-        if atlas.reference is not None and not atlas.is_home:
+        if atlas.is_away:
             self._node.warn_throttled(_UNMERGED)
         elif is_searching or self.unplaced_frames >= _LONG_UNPLACED_FRAMES:
             self._node.warn_throttled(_UNKNOWN)

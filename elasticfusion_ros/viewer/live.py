@@ -104,5 +104,7 @@ class LiveView:
         last = None if self._tracking.pose is None else self._slam.backend.last_prediction
         images = images_of(self._frame, last, self._slam.config.input.max_depth_m)
         self._window.send(LiveFrame(self._tracking.pose, images))
-        headline = f"Frame {self._frames}, {self._tracking.state.value}" + ", paused" * self._paused
+        is_away = self._slam.backend.atlas.is_away
+        state = "in a separate map" if is_away else self._tracking.state.value
+        headline = f"Frame {self._frames}, {state}" + ", paused" * self._paused
         self._window.send(Status(headline, self._note, running=True, paused=self._paused))

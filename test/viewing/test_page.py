@@ -57,6 +57,16 @@ def test_it_leads_with_a_verdict_and_shows_what_the_run_has(browser, results, ma
     assert not browser.all("#lights")
 
 
+def test_other_maps_and_retracted_closures_are_shown(browser, split, tmp_path):
+    split.export(tmp_path)
+    browser.open(tmp_path / "report.html")
+    assert "2 pieces" in browser.one("h1").text and "map_2.ply" in browser.one("#verdict ul").text
+    assert "map_2.ply" in browser.all("#plans figcaption")[-1].text
+    assert "Closure retracted" in browser.one("#plans .legend").text
+    assert "never merged" in browser.one("#charts .legend").text
+    assert browser.all("#closures tr")[1].text.endswith("yes") and browser.complaints() == []
+
+
 def test_lights_are_listed(browser, showroom, tmp_path):
     slam = Slam(Config(lights={"enabled": True}))
     for frame, pose in zip(showroom.frames, showroom.poses, strict=True):
@@ -92,6 +102,7 @@ def test_a_large_map_is_thinned_to_under_15_mb(mapped):
     small, copies = mapped.cloud(), 2_000_000 // mapped.surfel_count
     tiled = {k: np.concatenate([v] * copies) for k, v in vars(small).items() if v is not None}
     tiled["positions"] += np.random.default_rng(0).uniform(0, 9, tiled["positions"].shape)
-    report, timeline = mapped.report(), mapped.backend.statistics.timeline()
+    report = mapped.report()
+    timeline = mapped.backend.statistics.timeline(np.ones(report["tracked"], bool))
     text = page(Outcome(report, mapped.trajectory(), Cloud(**tiled), timeline))
     assert 5e6 < len(text.encode()) < 15e6

@@ -49,11 +49,19 @@ class Outcome:
         return [part for part in np.split(self.positions, cuts) if len(part)]
 
     @cached_property
-    def loops(self) -> NDArray[np.intp]:
+    def elsewhere(self) -> NDArray[np.bool_]:
+        """Whether each frame has a pose in another map."""
+        stamps = np.concatenate([[], *(trajectory.stamps for trajectory, _ in self.other_maps)])
+        return self.timeline.lost & np.isin(self.timeline.stamps, stamps)
+
+    def loops(self, retracted: bool = False) -> NDArray[np.intp]:
         """(n, 2): the frame that closed each loop, and the one it returned to; -1 if not known."""
-        closures = [each for each in self.report["closures"] if each["kind"] != "relocalisation"]
-        stamps = np.array([(each["stamp"], each["partner_stamp"]) for each in closures], np.float64)
-        frames = self.timeline.frames_at(stamps.ravel()).reshape(-1, 2)
+        closures = [
+            (each["stamp"], each["partner_stamp"])
+            for each in self.report["closures"]
+            if each["retracted"] == retracted and (retracted or each["kind"] != "relocalisation")
+        ]
+        frames = self.timeline.frames_at(np.array(closures, np.float64).ravel()).reshape(-1, 2)
         return frames[frames[:, 0] >= 0]
 
     def positions_at(self, frames: NDArray[np.intp]) -> Array:

@@ -6,6 +6,7 @@ from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,9 @@ class Statistics:
 
     def __init__(self, is_searching: bool = False) -> None:
         """With `is_searching`, lost frames at the start count as the search in a loaded map."""
-        self._loss_causes: Counter[str] = Counter()
+        self._causes: list[str | None] = []  # why each frame had no pose at once
+        # A break with no lost frame before it: the camera had gone too far, or left a loaded map.
+        self._cause_of_breaks = "search" if is_searching else "gaps"
         self._current_cause = "search" if is_searching else None
         self._frame_ms = array("f")
         self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
@@ -41,10 +44,10 @@ class Statistics:
     def end_frame(self, pose: OdometryPose, tracking: Tracking) -> None:
         """Record the frame's state and stage times. A loss keeps its first frame's cause."""
         if tracking.pose is None:
-            self._current_cause = self._current_cause or pose.loss_cause or "search"
-            self._loss_causes[self._current_cause] += 1
+            self._current_cause = self._current_cause or pose.loss_cause or self._cause_of_breaks
         else:
             self._current_cause = None
+        self._causes.append(self._current_cause)
         self._frame_ms.append(self._unbooked_ms)
         self._unbooked_ms = 0.0
         self._stamps.append(tracking.stamp)
@@ -62,14 +65,15 @@ class Statistics:
     def summary(self, has_pose: NDArray[np.bool_]) -> dict[str, Any]:
         """The figures under the names that `report.json` gives them."""
         frames, timeline = len(self._frame_ms), self.timeline(has_pose)
-        causes = self._loss_causes.most_common(1) or [("search", 0)]
+        causes = Counter(filter(None, compress(self._causes, timeline.lost))).most_common(1)
+        cause = causes[0][0] if causes else self._cause_of_breaks
         times = np.array(self._frame_ms or [0.0], np.float64)
         figures = times.mean(), np.median(times), np.percentile(times, 99), times.max()
         return {
             "frames": frames,
             "tracked": int(has_pose.sum()),
             "degenerate": int(timeline.degenerate.sum()),
-            "loss_cause": causes[0][0] if timeline.lost.any() else None,
+            "loss_cause": cause if timeline.lost.any() else None,
             "frame_ms": {
                 name: round(float(value), 3)
                 for name, value in zip(("mean", "median", "p99", "max"), figures, strict=True)

@@ -38,13 +38,16 @@ class Verdict:
 def judge(report: Report) -> Verdict:
     """Grade a report: by tracking alone, unless it has a comparison with ground truth."""
     frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
+    apart = _frames_apart(report)
     advice = [*list_warnings(report), *_logged_warnings(report)]
     if not report["surfels"]:
         grade, headline = Grade.BAD, "Nothing was mapped."
         advice = [explain_empty_run(report, refused=False) if frames else "No frame arrived."]
     elif not frames:
         grade, headline = Grade.DOUBTFUL, "No frame arrived: this is the map as it was loaded."
-    elif lost > _BAD_LOST_SHARE * frames:
+    elif apart > lost and apart + lost > _BAD_LOST_SHARE * frames:
+        grade, headline = Grade.BAD, f"The map is in {report['maps']} pieces that never merged."
+    elif lost + apart > _BAD_LOST_SHARE * frames:
         grade, headline = Grade.BAD, f"Tracking was lost for {lost / frames:.0%} of this run."
     elif ate_m > _BAD_ATE_M:
         grade, headline = Grade.BAD, "The path is far from the ground truth: do not trust this map."
@@ -54,7 +57,10 @@ def judge(report: Report) -> Verdict:
         grade, headline = Grade.GOOD, "Every frame was fused at its given pose."
     else:
         grade, headline = Grade.GOOD, "The camera was tracked from start to finish."
-    facts = f"{report['tracked']:,} of {frames:,} frames have a pose. "
+    facts = f"{report['tracked']:,} of {frames:,} frames have a pose"
+    facts += f" in this map, and {apart:,} in others. " if apart else ". "
+    if retracted := count_retracted(report):
+        facts += f"Closures that proved false and were retracted: {retracted}. "
     if report.get("evaluation"):
         facts += f"The path lies {100 * ate_m:.2f} cm from the ground truth (ATE RMSE)."
     elif report["surfels"]:
@@ -74,6 +80,7 @@ def list_warnings(report: Report) -> Iterator[str]:
             f"Tracking was lost in {lost} of {frames} frames, which are left out. "
             f"{explain_loss(report)}."
         )
+    yield from _unmerged(report)
     if report["degenerate"] > _NOTABLE_DEGENERATE_SHARE * frames:
         yield (
             f"In {report['degenerate']} of {frames} frames the view was too bare to fix the whole "
@@ -85,17 +92,46 @@ def list_warnings(report: Report) -> Iterator[str]:
             "intrinsics and the depth scale, return to mapped places so that loops close, or try "
             "the preset 'fine'."
         )
-    if report["joined"] is False and report["tracked"]:
-        yield (
-            "This run never recognised the loaded map, so its part stands beside the old one: "
-            "load the result, and go on through a place that both parts have seen."
-        )
     if report.get("skipped"):
         yield f"Frames skipped as unreadable: {report['skipped']}."
     if uncovered := report.get("without_pose"):
         yield f"Frames skipped because {Option.POSES} does not cover them: {uncovered}."
     if report.get("interrupted"):
         yield "Interrupted: the results hold the frames mapped so far."
+
+
+def count_retracted(report: Report) -> int:
+    """How many of the report's closures were taken back."""
+    return sum(closure["retracted"] for closure in report["closures"])
+
+
+def _unmerged(report: Report) -> Iterator[str]:
+    """Where the other maps are, and how to join them."""
+    remedy = "load the result, and go on through a place that both have seen"
+    numbers = dict(enumerate(report["other_maps"], 2))
+    if apart := _frames_apart(report):
+        used = [number for number, each in numbers.items() if each["frames"]]
+        where = "a map that" if len(used) == 1 else f"{len(used)} maps that"
+        files = f"{_files('trajectory_{}.txt', used)} and {_files('map_{}.ply', used)}"
+        cause = "" if _lost(report) else f" {explain_loss(report)}."
+        yield (
+            f"{apart} of {report['frames']} frames are in {where} never merged with this one "
+            f"after a break in tracking. They are in {files}. To merge two maps, {remedy}.{cause}"
+        )
+    if unused := [number for number, each in numbers.items() if not each["frames"]]:
+        files = _files("map_{}.ply", unused)
+        if report["joined"] is False:
+            yield (
+                f"This run never recognised the loaded map, which is in {files}, so its own is a "
+                f"separate one: {remedy}."
+            )
+        else:
+            yield f"Parts that have not merged with this map are in {files}: {remedy}."
+
+
+def _files(pattern: str, numbers: list[int]) -> str:
+    """The numbers follow one another."""
+    return " to ".join(pattern.format(each) for each in sorted({numbers[0], numbers[-1]}))
 
 
 def explain_empty_run(report: Report, localize: bool = False, refused: bool = True) -> str:
@@ -128,9 +164,13 @@ def _logged_warnings(report: Report) -> Iterator[str]:
 
 
 def _lost(report: Report) -> int:
-    """The frames without a pose, unless they are only the few that find a loaded map's place."""
-    lost = int(report["frames"] - report["tracked"])
+    """The frames with no pose in any map, unless they are the few that find a loaded map."""
+    lost = int(report["frames"] - report["tracked"]) - _frames_apart(report)
     return 0 if lost == report["search_frames"] <= _USUAL_SEARCH_FRAMES else lost
+
+
+def _frames_apart(report: Report) -> int:
+    return sum(each["frames"] for each in report["other_maps"])
 
 
 def _ate_m(report: Report) -> float:
@@ -139,5 +179,5 @@ def _ate_m(report: Report) -> float:
 
 def _other_doubts(report: Report) -> list[str]:
     """The report's doubts, less the one that is already given as the cause of a loss."""
-    named = explain_loss(report) if _lost(report) else ""
+    named = explain_loss(report) if _lost(report) or _frames_apart(report) else ""
     return [doubt for doubt in report.get("doubts", ()) if doubt not in named]

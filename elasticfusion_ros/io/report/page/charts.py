@@ -28,14 +28,17 @@ def _chart(outcome: Outcome, frames: NDArray[np.intp], values: Array, unit: str)
     timeline, top = outcome.timeline, max(1.08 * values.max(), 0.01)
     chart = Drawing(_SIZE, (0, 0), (len(timeline), top), ("frame", unit))
     chart.bands("bare", "View too bare to fix the pose", _spans(timeline.degenerate))
-    chart.bands("lost", "Lost", _spans(timeline.lost))
+    chart.bands("lost", "Lost", _spans(timeline.lost & ~outcome.elsewhere))
+    chart.bands("apart", "In a map that never merged", _spans(outcome.elsewhere))
     # No line crosses frames that have no value.
     longest_step = max(2, len(timeline) / _SIZE[0], 2 * np.median(np.diff(frames, prepend=0)))
     points = _envelope(np.column_stack([frames + 0.5, values]))
     cuts = np.flatnonzero(np.diff(points[:, 0]) > 2 * longest_step) + 1
     chart.lines("series", "", np.split(points, cuts))
-    closed = outcome.loops[spread(len(outcome.loops), _SIZE[0]), 0] + 0.5
-    chart.dots("closure", "Loop closed", np.column_stack([closed, np.full(len(closed), top)]))
+    for style, label in ("closure", "Loop closed"), ("retracted", "Closure retracted"):
+        loops = outcome.loops(retracted=style == "retracted")
+        closed = loops[spread(len(loops), _SIZE[0]), 0] + 0.5
+        chart.dots(style, label, np.column_stack([closed, np.full(len(closed), top)]))
     return chart
 
 

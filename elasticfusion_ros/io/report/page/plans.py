@@ -12,14 +12,20 @@ from elasticfusion_ros.core.grid import OccupancyGrid
 from elasticfusion_ros.io.exports.grid_files import UNKNOWN_GREY, grid_image
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.exports.picture import Picture, bulk, render
-from elasticfusion_ros.io.exports.thinning import spread
+from elasticfusion_ros.io.exports.thinning import spread, thinned
 from elasticfusion_ros.io.report.page.drawing import Drawing, data_url
+from elasticfusion_ros.io.report.page.orbit import MAX_POINTS
 
 _SIZE = 480, 400
 _PALE = 222, 229, 239
 _MIN_WIDTH_M = 0.1
 _FAR = 200  # in widths of the plan: from there, a view has no perspective to speak of
 _MAX_POINTS = 5000  # in a line, and lines or dots of a kind
+_MAX_OTHER_MAPS = 4
+_LOOP_STYLES = (
+    (False, "loop", "closure", "Loop closed"),
+    (True, "false", "retracted", "Closure retracted"),
+)
 
 
 def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
@@ -43,6 +49,17 @@ def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
         plan.backdrop = data_url(_grid_from_above(plan, grid), "png")
         _draw_path(plan, outcome)
         found["Occupancy grid: white is free, black occupied, grey unknown"] = plan
+    for number, (trajectory, points) in enumerate(outcome.other_maps[:_MAX_OTHER_MAPS], 2):
+        points, positions = (
+            thinned(points, MAX_POINTS // _MAX_OTHER_MAPS),
+            trajectory.poses[:, :3, 3],
+        )
+        if len(everything := np.concatenate([bulk(points), positions])):
+            found[f"Never merged: map_{number}.ply, in a frame of its own"] = plan = _plan(
+                everything
+            )
+            plan.backdrop = data_url(_map_from_above(plan, points, everything[:, 2].max()))
+            plan.lines("path", "Camera", [_fewer(positions)])
     return found
 
 
@@ -65,9 +82,12 @@ def _draw_path(plan: Drawing, outcome: Outcome) -> None:
     plan.lines("path", "Camera", [_fewer(part, len(part) / len(positions)) for part in parts])
     gaps = np.array([(before[-1], after[0]) for before, after in pairwise(parts)])
     plan.lines("gap", "Not seen", list(_fewer(gaps)))
-    loops = _fewer(outcome.loops)
-    plan.lines("loop", "", list(outcome.positions_at(loops[loops[:, 1] >= 0])))
-    plan.dots("closure", "Loop closed", outcome.positions_at(loops[:, 0]))
+    for retracted, line, dot, label in _LOOP_STYLES:
+        loops = outcome.loops(retracted)
+        loops = _fewer(np.where(outcome.timeline.lost[loops], -1, loops))  # -1 is not in this map
+        plan.lines(line, "", list(outcome.positions_at(loops[loops.min(axis=1) >= 0])))
+        ends = np.where(loops[:, 0] >= 0, loops[:, 0], loops[:, 1])
+        plan.dots(dot, label, outcome.positions_at(ends[ends >= 0]))
     plan.dots("start", "Start", positions[:1])
     ends = np.array([part[-1] for part in parts])
     plan.dots("loss", "Lost here", _fewer(ends if outcome.timeline.lost[-1] else ends[:-1]))

@@ -18,14 +18,14 @@ from elasticfusion_ros.io.report.page import orbit
 from elasticfusion_ros.io.report.page.charts import charts
 from elasticfusion_ros.io.report.page.drawing import data_url
 from elasticfusion_ros.io.report.page.plans import plans
-from elasticfusion_ros.io.report.verdict import judge
+from elasticfusion_ros.io.report.verdict import count_retracted, judge
 
 _log = logging.getLogger(__name__)
 _PICTURE_SIZE = 480, 320
 _PICTURES = 3
 _SLATE = 65, 74, 89  # neither a white wall nor a black screen is lost on it
 _MAX_CLOSURES = 200
-_SHOWN_ELSEWHERE = "closures", "doubts", "input", "settings"
+_SHOWN_ELSEWHERE = "closures", "doubts", "input", "other_maps", "settings"
 
 
 def page_writers(outcome: Outcome) -> Writers:
@@ -57,7 +57,8 @@ def page(outcome: Outcome) -> str:
         plans=plans(outcome, cloud),
         charts=charts(outcome),
         lights=[light.as_json() for light in outcome.lights],
-        closures=report["closures"][:_MAX_CLOSURES],
+        closures=sorted(report["closures"], key=lambda each: not each["retracted"])[:_MAX_CLOSURES],
+        retracted=count_retracted(report),
         source={key.removeprefix("input."): value for key, value in source.items()},
         figures=dict(_flattened({k: v for k, v in report.items() if k not in _SHOWN_ELSEWHERE})),
         settings=dict(_flattened(report["settings"])),
