@@ -1,5 +1,7 @@
 """The two ends of the link between the nodes, with every message through its wire format."""
 
+from dataclasses import replace
+
 import pytest
 
 pytest.importorskip("rclpy")
@@ -8,6 +10,7 @@ from elasticfusion_ros import Slam
 from elasticfusion_ros.ros import light_link
 from elasticfusion_ros.ros.conversions import wire
 from elasticfusion_ros.ros.light_link import Batch, Estimate, LightClient, LightServer
+from elasticfusion_ros.simulation import simulate
 
 
 class Pair:
@@ -41,7 +44,7 @@ def entries(lights):
 def test_a_slow_estimator_misses_neither_a_ray_nor_a_closure(showroom, lit, shove, correct):
     pair = Pair(lit)
     pair.map(showroom.frames[:60])
-    correct(pair.slam, shove.matrix, shove.deformation)
+    correct(pair.slam, shove.matrix)
     pair.map(showroom.frames[60:])  # in which the lamps are out of view
     assert pair.slam.lights() == []
 
@@ -71,6 +74,19 @@ def test_lost_votes_start_afresh_and_the_lights_are_kept(slam, showroom, lit, mo
     pair.map(showroom.frames[12:14])
     pair.catch_up()
     assert entries(pair.slam.lights()) == entries(slam.lights()) != []
+
+
+def test_only_the_home_maps_lights_are_shown(slam, showroom, lit):
+    pair = Pair(lit)
+    pair.map(showroom.frames[:15])
+    blind = replace(showroom.frames[0], depth=0 * showroom.frames[0].depth)
+    frames = [blind] * 10 + [simulate("corridor", width=240).frame(0)] * 3
+    pair.map(replace(frame, stamp=1.5 + index / 10) for index, frame in enumerate(frames))
+    pair.catch_up()
+    backend, lamp = pair.slam.backend, slam.lights()[0]
+    assert backend.atlas.is_away
+    backend.lighting.found = replace(lamp, born_s=0.1), replace(lamp, born_s=backend.atlas.clock_s)
+    assert [light.born_s for light in pair.client.batch().known] == [0.1]
 
 
 def test_the_answer_for_another_map_is_ignored(slam, lit):
