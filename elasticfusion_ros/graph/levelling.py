@@ -21,6 +21,7 @@ from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.floor import Floor, find_floor
 from elasticfusion_ros.graph.pose_graph import PRIOR
+from elasticfusion_ros.graph.walls import wall_direction
 
 _log = logging.getLogger(__name__)
 _PATIENCE_S = 3.0
@@ -31,8 +32,8 @@ _SENSOR_TILT_DEG = 2.0
 _LARGER_THAN_A_TABLE_M2 = 2.5
 _LOWEST_TABLE_M = 0.2
 _NEGLIGIBLE_M, _NEGLIGIBLE_DEG = 0.01, 0.2
-_PRIOR_SPACING_M = 1.5
-_FLOOR_SIGMA_M, _FLOOR_SIGMA_RAD, _GRAVITY_SIGMA_RAD = 0.02, math.radians(1), math.radians(2)
+_PRIOR_SPACING_M, _SOLVE_EVERY = 0.6, 4
+_FLOOR_SIGMA_M, _FLOOR_SIGMA_RAD, _GRAVITY_SIGMA_RAD = 0.03, math.radians(1.5), math.radians(3)
 _RAMP_DEG, _OTHER_PLANE_M = 3.0, 0.12  # a plane that departs by more is not the map's floor
 _UPRIGHT_COSINE = math.cos(math.radians(6))  # beyond this, the IMU is accelerating
 
@@ -42,7 +43,7 @@ class Leveller:
 
     def __init__(self, atlas: Atlas, levels: bool, adds_priors: bool) -> None:
         self._atlas, self._levels, self._adds_priors = atlas, levels, adds_priors
-        self._told = False
+        self._told, self._unsolved = False, 0
         self._tied_at: Array | None = None  # the position in odometry of the latest prior
 
     def observe(self, frame: TrackedFrame, view: View, is_keyframe: bool) -> None:
@@ -67,22 +68,28 @@ class Leveller:
     def _tie(
         self, frame: TrackedFrame, view: View, level: Level, pose: Transform, key: int
     ) -> None:
-        """Views of one patch of floor share their bias, so priors are taken far apart."""
+        """Views from one spot share their bias, so priors are taken only as the camera moves on."""
         position = frame.pose.odom_from_camera[:3, 3]
         self._tied_at = position if self._tied_at is None else self._tied_at
         if np.linalg.norm(position - self._tied_at) < _PRIOR_SPACING_M:
             return
-        up, upright, priors = pose[2, :3], frame.pose.upright, []
-        floor = find_floor(view, up[None], _RAMP_DEG) if level.has_floor and level.settled else None
-        if floor:  # a table or another storey is level too, but says nothing of the height
-            height_weight = (abs(floor.height_m - pose[2, 3]) < _OTHER_PLANE_M) / _FLOOR_SIGMA_M
-            priors.append((key, floor.up, 1 / _FLOOR_SIGMA_RAD, floor.height_m, height_weight))
+        up, upright, priors = pose[2, :3], frame.pose.upright, np.zeros(2, PRIOR)
+        priors["keyframe"], seen, felt = key, priors[0], priors[1]
+        if level.has_floor and level.settled and (floor := find_floor(view, up[None], _RAMP_DEG)):
+            seen["up"], seen["up_weight"] = floor.up, 1 / _FLOOR_SIGMA_RAD
+            # A table or another storey is level too, but says nothing of the height.
+            if abs(floor.height_m - pose[2, 3]) < _OTHER_PLANE_M:
+                seen["height_m"], seen["height_weight"] = floor.height_m, 1 / _FLOOR_SIGMA_M
+        if wall := wall_direction(view, pose[:3, :3]):
+            seen["wall"], seen["wall_weight"] = wall[0], 1 / wall[1]
         if upright and upright.source == "gravity" and upright.up @ up > _UPRIGHT_COSINE:
-            priors.append((key, upright.up, 1 / _GRAVITY_SIGMA_RAD, 0.0, 0.0))
-        if priors:
+            felt["up"], felt["up_weight"] = upright.up, 1 / _GRAVITY_SIGMA_RAD
+        if len(priors := priors[priors["up_weight"] + priors["wall_weight"] > 0]):
             graph, self._tied_at = self._atlas.graph, position
-            graph.priors = np.append(graph.priors, np.array(priors, PRIOR))
-            graph.poses = self._atlas.solve(graph, key)[0].poses
+            graph.priors = np.append(graph.priors, priors)
+            self._unsolved += 1
+            if self._unsolved >= _SOLVE_EVERY:
+                graph.poses, self._unsolved = self._atlas.solve(graph, key)[0].poses, 0
 
 
 def _levelling(

@@ -18,6 +18,7 @@ from elasticfusion_ros.graph.pose_graph import Mask, Records
 _MAX_STEPS = 12
 _SETTLED_M = 5e-4
 _CAUCHY_SQUARE = 16.0  # a measurement with this squared error, in sigmas, has half its weight
+_SQUARE_RAD = np.radians(5)  # a wall that is farther from the main directions is not one of them
 # How the anchor resists a step along the map's axes. Priors may tilt and lift it, and no more.
 _ANCHOR = np.diag([1e12, 1e12, 1.0, 1.0, 1.0, 1e12])
 
@@ -36,19 +37,21 @@ def optimise(poses: Array, edges: Records, priors: Records, anchor: int, firm: M
     members = np.unique([anchor, *edges["first"], *edges["second"]])
     ends = np.searchsorted(members, np.stack([edges["first"], edges["second"]], axis=1))
     held, tied = np.searchsorted(members, anchor), np.searchsorted(members, priors["keyframe"])
+    # One more pose stands for the building, whose heading is unknown too.
+    tied = np.stack([tied, np.full_like(tied, len(members))], axis=1)
     robust, own = ~firm & (edges["kind"] != EdgeKind.ODOMETRY), poses[members]
     for _ in range(_MAX_STEPS):
         errors, jacobians = edge_errors(own[ends], edges["first_from_second"])
         weights = _weights(_squares(errors, edges), robust)[:, None, None] * edges["information"]
-        prior_errors, prior_jacobians = errors_of_priors(own[tied], priors)
-        prior_weights = _weights((prior_errors**2).sum(axis=1), True)[:, None, None] * np.eye(3)
+        prior_errors, prior_jacobians = errors_of_priors(own[tied[:, 0]], priors)
+        prior_weights = _weights(prior_errors**2, True)[:, :, None] * np.eye(4)
         axes = np.kron(np.eye(2), own[held, :3, :3])
         steps = _solve(
-            len(members),
+            len(members) + 1,
             (ends, errors, jacobians, weights),
-            (tied[:, None], prior_errors, prior_jacobians[:, None], prior_weights),
+            (tied, prior_errors, prior_jacobians, prior_weights),
             (np.array([[held]]), np.zeros((1, 6)), axes[None, None], _ANCHOR[None]),
-        )
+        )[:-1]
         own = own.copy()
         own[:, :3, 3] += np.einsum("nij,nj->ni", own[:, :3, :3], steps[:, :3])
         turned = Rotation.from_matrix(own[:, :3, :3]) * Rotation.from_rotvec(steps[:, 3:])
@@ -64,7 +67,7 @@ def assess(poses: Array, edges: Records, priors: Records, firm: Mask) -> Solutio
     """The cost of poses as they are."""
     pairs = poses[np.stack([edges["first"], edges["second"]], axis=1)]
     squares = _squares(edge_errors(pairs, edges["first_from_second"])[0], edges)
-    of_priors = (errors_of_priors(poses[priors["keyframe"]], priors)[0] ** 2).sum(axis=1)
+    of_priors = errors_of_priors(poses[priors["keyframe"]], priors)[0].ravel() ** 2
     robust = ~firm & (edges["kind"] != EdgeKind.ODOMETRY)
     doubted = np.concatenate([squares[robust], of_priors])
     cost = squares[~robust].sum() + _CAUCHY_SQUARE * np.log1p(doubted / _CAUCHY_SQUARE).sum()
@@ -86,14 +89,30 @@ def edge_errors(pairs: Array, first_from_second: Array) -> tuple[Array, Array]:
 
 
 def errors_of_priors(poses: Array, priors: Records) -> tuple[Array, Array]:
-    """In sigmas, the tilt along x and y and the error of height; and the (n, 3, 6) derivatives."""
-    rotations, jacobians = poses[:, :3, :3], np.zeros((len(poses), 3, 6))
-    errors = np.einsum("nij,nj->ni", rotations, priors["up"])
-    errors[:, 2] = poses[:, 2, 3] - priors["height_m"]
-    jacobians[:, :2, 3:] = -(rotations @ cross_matrix(priors["up"]))[:, :2]
-    jacobians[:, 2, :3] = rotations[:, 2]
-    weights = np.stack([priors["up_weight"], priors["up_weight"], priors["height_weight"]], axis=1)
-    return errors * weights, jacobians * weights[..., None]
+    """In sigmas: the tilt along x and y, and the errors of height and of heading.
+
+    The (n, 2, 4, 6) derivatives are by the pose and by the building's pose.
+    """
+    rotations, jacobians = poses[:, :3, :3], np.zeros((len(poses), 2, 4, 6))
+    ups, walls = (np.einsum("nij,nj->ni", rotations, priors[name]) for name in ("up", "wall"))
+    askew = _askew(walls[:, 0] + 1j * walls[:, 1], priors["wall_weight"])
+    errors = np.column_stack([ups[:, :2], poses[:, 2, 3] - priors["height_m"], askew])
+    jacobians[:, 0, :2, 3:] = -(rotations @ cross_matrix(priors["up"]))[:, :2]
+    jacobians[:, 0, 2, :3] = rotations[:, 2]
+    is_square = np.abs(askew) < _SQUARE_RAD
+    jacobians[is_square, 0, 3, 3:], jacobians[is_square, 1, 3, 5] = rotations[is_square, 2], -1
+    names = "up_weight", "up_weight", "height_weight", "wall_weight"
+    weights = np.stack([priors[name] for name in names], axis=1)
+    return errors * weights, jacobians * weights[:, None, :, None]
+
+
+def _askew(normals: Array, weights: Array) -> Array:
+    """Each wall's angle from the commonest four directions, up to a limit."""
+    folded = normals**4  # a fourth power makes the four directions one
+    tried = folded[:: len(folded) // 64 + 1, None]
+    alike = (np.abs(np.angle(folded * tried.conj())) < 4 * _SQUARE_RAD) * weights**2
+    main = alike[alike.sum(axis=1).argmax()] @ folded if len(folded) else 1
+    return np.asarray(np.clip(np.angle(folded * np.conj(main)) / 4, -_SQUARE_RAD, _SQUARE_RAD))
 
 
 def _squares(errors: Array, edges: Records) -> Array:

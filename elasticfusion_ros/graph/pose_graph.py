@@ -23,7 +23,7 @@ EDGE = np.dtype(
         ("retracted", "?"),
     ]
 )
-# What ties one keyframe to the vertical. A weight is one over a standard deviation, or 0.
+# What ties one keyframe to the vertical, the floor or the walls. A weight is one over a standard deviation, or 0.
 PRIOR = np.dtype(
     [
         ("keyframe", "i4"),
@@ -31,6 +31,8 @@ PRIOR = np.dtype(
         ("up_weight", "f8"),
         ("height_m", "f8"),  # of the camera above the floor
         ("height_weight", "f8"),
+        ("wall", "f8", 3),  # a normal of the main walls, in the camera's frame
+        ("wall_weight", "f8"),
     ]
 )
 Records = NDArray[Any]

@@ -49,7 +49,8 @@ MAX_CONFIDENCE = 100.0
 # A surfel that holds so many views as good as the present one is frozen. A mean that went on
 # forgetting would follow the tracker's bias, and the whole map would drift.
 FROZEN_VIEWS = 30.0
-_OUTDATED_BY, _OUTDATED_SIGMAS = 4.0, 5.0
+NEARER = 1.4  # a view this much nearer than the one that gave a surfel its radius is better
+_OUTDATED_SIGMAS = 6.0
 _NORMALS_AGREE = 0.5  # cosine
 _TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
 _PLAIN_GREY = 160
@@ -118,7 +119,7 @@ def _sample_weight(confidence: float, z: float) -> float:
 
 
 @inlined
-def _sample_radius_m(camera: Pinhole, z: float, normal_z: float) -> float:
+def sample_radius_m(camera: Pinhole, z: float, normal_z: float) -> float:
     """Equation 1, limited to twice the radius of a frontal view."""
     return z * f32(2**0.5) / (camera.fx * max(abs(normal_z), f32(0.5)))
 
@@ -188,11 +189,9 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         new = new if old < f32(FROZEN_VIEWS) * new else f32(0)
         share = new / (old + new + f32(1e-20))
         # Nothing sees through a far view's error behind a wall, so a much nearer view retires it.
-        variance_m2 = f32(1e-4) * min(chunk.confidence[i], f32(FROZEN_VIEWS)) / (old + f32(1e-20))
-        outdated = variance_m2 > f32(_OUTDATED_BY) * depth_noise_m(point[2]) * depth_noise_m(
-            point[2]
-        )
-        outdated &= along_normal_m * along_normal_m < f32(_OUTDATED_SIGMAS**2) * variance_m2
+        nearer = chunk.radius_m[i] / sample_radius_m(at.camera, point[2], facing[2])
+        noise_m = depth_noise_m(point[2] * nearer)
+        outdated = (nearer > f32(NEARER)) & (abs(along_normal_m) < f32(_OUTDATED_SIGMAS) * noise_m)
         seen_through |= outdated & (not close) & (s.share[i] > f32(0.999)) & (agreement > f32(0))
         # Along the normal only: sliding on the surface would drag the colour with it.
         moved = plus(position(chunk, i), scaled(old_normal, share * along_normal_m))
@@ -201,8 +200,6 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         # Where nothing was found the rows are stale, and scaling them again would overflow.
         rgb = s.red[i], s.green[i], s.blue[i]
         s.red[i], s.green[i], s.blue[i] = scaled(rgb, per_share if matched else f32(0))
-        radius_m = _sample_radius_m(at.camera, point[2], facing[2])
-        chunk.radius_m[i] += share * (radius_m - chunk.radius_m[i])
         chunk.weight[i] = old + new
         chunk.seen_s[i] = at.now_s if matched else chunk.seen_s[i]
         raised = min(chunk.confidence[i] + confidence, f32(MAX_CONFIDENCE))
@@ -250,7 +247,7 @@ def _create(chunk: Any, i: int, point: Vector, measured: Any, at: Observation) -
     chunk.x[i], chunk.y[i], chunk.z[i] = move(at.map_from_camera, point)
     chunk.nx[i], chunk.ny[i], chunk.nz[i] = rotate(at.map_from_camera, facing)
     set_colour(chunk, i, (measured[4], measured[5], measured[6]))
-    chunk.radius_m[i] = _sample_radius_m(at.camera, point[2], facing[2])
+    chunk.radius_m[i] = sample_radius_m(at.camera, point[2], facing[2])
     chunk.confidence[i] = sample_confidence(at.camera, point)
     chunk.weight[i] = _sample_weight(chunk.confidence[i], point[2])
     chunk.born_s[i] = chunk.seen_s[i] = at.now_s

@@ -14,6 +14,7 @@ from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.maps.dense_map import DenseMap
+from elasticfusion_ros.maps.surfels.adoption import adopt
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
 from elasticfusion_ros.maps.surfels.closing import move_chunks, wake_chunks
 from elasticfusion_ros.maps.surfels.fusion import fuse, observation_of
@@ -22,7 +23,7 @@ from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatt
 from elasticfusion_ros.maps.surfels.splatting import Selection
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
-_MERGE_BANDS = 8
+_MERGE_BANDS, _ADOPT_EVERY = 8, 4
 _ANY_CONFIDENCE = 1e-6
 _CHUNKS_PER_NODE, _MIN_NODES, _MAX_NODES = 30, 128, 1024
 
@@ -55,6 +56,8 @@ class SurfelMap(DenseMap):
         band, height = self._fused % _MERGE_BANDS, view.camera.height
         rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
         merge_rows(store.chunks, store.summaries, slots, at, *rows)
+        if self._fused % _ADOPT_EVERY == 0:
+            adopt(store, slots, at)
         store.remove_unstable(time_s - self._config.unstable_lifetime_s)
         self._fused += 1
 
