@@ -43,6 +43,7 @@ class _Doubt:
 
     edge: int
     until_m: float  # of travel
+    support: int
     conflicts: int = 0  # in a row
 
 
@@ -65,7 +66,11 @@ class Closures:
     def add(self, loop: Loop) -> bool:
         """Put a loop into the graph and optimise, or count why not and change nothing."""
         assert loop.own is not None
-        if loop.own.keyframe == loop.old.keyframe:
+        measured = loop.edge()
+        is_finite = np.isfinite(
+            [*measured.first_from_second.flat, *measured.information.flat]
+        ).all()
+        if loop.own.keyframe == loop.old.keyframe or not is_finite:
             return False
         atlas, before = self._atlas, self._atlas.graph
         moved = separation(loop.own.in_map(before.poses), loop.old.in_map(before.poses))
@@ -80,7 +85,7 @@ class Closures:
         self._adopt(graph)
         edge = len(graph.edges) - 1
         if is_large:
-            self._large.append(_Doubt(edge, atlas.travelled_m + _PROBATION_M))
+            self._large.append(_Doubt(edge, atlas.travelled_m + _PROBATION_M, loop.support))
         self.record(loop, edge, moved, bool(moves))
         return True
 
@@ -114,20 +119,30 @@ class Closures:
         if any(self._repeats(loop, edge) for edge in self._false):
             raise RefusedError("retracted")
         try:
-            return self._clear_of_conflict(self._with(self._atlas.graph, loop))
+            return self._borne(self._atlas.graph, loop)
         except RefusedError:
             for doubt in self._large[::-1][:_DISPUTED]:
-                family = self._family(doubt.edge)
-                if (
-                    self._atlas.graph.edges["kind"][family] > EdgeKind.TRACKING
-                ).sum() < loop.support:
+                if self._support(self._family(doubt.edge)) < loop.support:
                     try:
-                        graph = self._clear_of_conflict(self._with(self._without(doubt.edge), loop))
+                        graph = self._borne(self._without(doubt.edge), loop)
                     except RefusedError:
                         continue
                     self._false.append(doubt.edge)
                     return graph
             raise
+
+    def _borne(self, graph: PoseGraph, loop: Loop) -> PoseGraph:
+        """A copy with a large loop, which must have more support than all that it overthrows."""
+        trial, before = self._with(graph, loop), self._atlas.graph.edges["retracted"]
+        if self._support(trial.edges["retracted"][:-1] & ~before) >= loop.support:
+            raise RefusedError("strain")
+        return self._clear_of_conflict(trial)
+
+    def _support(self, edges: Mask) -> int:
+        """How many views speak for the loops among these edges."""
+        views = (self._atlas.graph.edges["kind"] > EdgeKind.TRACKING).astype(int)
+        views[[doubt.edge for doubt in self._large]] = [doubt.support for doubt in self._large]
+        return int(views[edges].sum())
 
     def _with(self, graph: PoseGraph, loop: Loop, solve: bool = True) -> PoseGraph:
         """A copy with the loop's edge, or `RefusedError` if the other edges cannot bear that."""
@@ -159,7 +174,9 @@ class Closures:
             trial.poses = solution.poses
             outliers = (solution.squares > _OUTLIER_SQUARE) & is_shortcut(edges[used])
             edges["retracted"][used[outliers]] = True
-            trial.set_edges(edges)
+            if outliers.any():  # even an outlier has pulled a little
+                trial.set_edges(edges)
+                trial.poses = atlas.solve(trial, edge.first, firm=len(edges) - 1)[0].poses
         return trial
 
     def _without(self, edge: int) -> PoseGraph:

@@ -32,14 +32,15 @@ class KeyframeIndex:
         if not self._codes:
             return np.zeros(0)
         wanted, words, owners = _words(query) * _BATCH, [], []
+        holders = np.zeros(len(wanted), np.intp)  # also in the batches where a word is common
         for number, batch in enumerate(self._batches):
             first, end = np.searchsorted(batch, [wanted, wanted + _BATCH])
+            holders += end - first
             counts = np.where(end - first > _COMMON, 0, end - first)
             words.append(np.repeat(np.arange(len(wanted)), counts))
             rows = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts)[words[-1]]
             owners.append(number * _BATCH + (batch[rows] % _BATCH).astype(np.intp))
-        word = np.concatenate(words)
-        rarity = np.log1p(len(self._codes) / np.bincount(word)[word])
+        rarity = np.log1p(len(self._codes) / holders[np.concatenate(words)])
         return np.bincount(np.concatenate(owners), rarity, len(self._codes)).astype(np.float64)
 
     def dissimilarities(self, query: Keyframe) -> Array:

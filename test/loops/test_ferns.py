@@ -8,12 +8,18 @@ from hypothesis import strategies as st
 from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.loops.ferns import FERNS, dissimilarity, encode
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.loops import ferns
+from elasticfusion_ros.loops.ferns import FERNS, dissimilarity
 from elasticfusion_ros.simulation import simulate
 from elasticfusion_ros.tracking.preparation import prepare
 
 PLACES = range(0, 320, 40)
 FULL_SIZE = InputConfig(working_width_px=0)
+
+
+def encode(view):
+    return ferns.encode(Keyframe.of(view, 0, 0))
 
 
 def view_at(index, width=160):

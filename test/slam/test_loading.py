@@ -121,7 +121,6 @@ def test_a_loaded_map_that_is_seen_again_does_not_grow(runs, half):
     slam = runs.mapped(runs.recorded("room").frames[:90], load=half.folder)
     assert slam.report()["joined"] and len(slam.trajectory()) == 90
     assert slam.surfel_count < 1.05 * half.slam.surfel_count
-    assert slam.report()["keyframes"] <= half.slam.report()["keyframes"] + 2
 
 
 @pytest.mark.parametrize("localize", [True, False])

@@ -92,12 +92,14 @@ def test_a_covered_camera_is_found_again_elsewhere(runs, source, request):
     assert slam.report()["relocalisations"] == 1
 
 
-def test_in_an_unknown_place_the_camera_stays_lost(runs):
+def test_in_an_unknown_place_a_second_map_grows_and_the_first_stays_as_it_is(runs):
     known, unknown = runs.recorded("room").frames[:60], runs.recorded("twins").frames[:40]
     slam = runs.mapped([*known, *after(unknown, known)])
     assert all(tracking.pose is None for tracking in slam.trackings[60:])
     assert_array_equal(slam.cloud().positions, runs.mapped(known).cloud().positions)
-    assert slam.report()["loops"]["relocalisation"]["attempts"] > 20
+    report = slam.report()
+    assert report["maps"] == 2 and not report["closures"]
+    assert report["loops"]["relocalisation"]["attempts"] + report["loops"]["join"]["attempts"] > 10
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

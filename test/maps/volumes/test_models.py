@@ -74,7 +74,9 @@ def test_a_second_lap_in_a_loaded_map_uses_its_submaps(mapped, new_slam, turn, r
     slam = new_slam("submaps", turn[20:90], load=mapped["submaps"].file)
     report = slam.report()
     assert report["joined"] and ate_m(slam, room) < 0.02
-    assert report["volume"]["volumes"] == mapped["submaps"].report()["volume"]["volumes"]
+    (new,) = slam.backend.model.volumes[mapped["submaps"].report()["volume"]["volumes"] :]
+    atlas = slam.backend.atlas  # the first frame was mapped before the place was recognised
+    assert new.born_s == atlas.keyframes[atlas.loaded_keyframes].clock_s
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -99,7 +101,7 @@ def test_ferns_close_a_loop_that_has_drifted_out_of_reach(new_slam, turn, room, 
     slam = new_slam("submaps", turn[:60], loops={"max_drift": 1.0})
     shift = from_twist(np.array([0.7, -0.6, 0, 0, 0, 0.1]))
     backend = slam.backend
-    since = int(backend.atlas.path.ownership.at(backend.model.volumes[-1].born_s))
+    since = int(backend.atlas.path.ownership.at(backend.model.volumes[-2].born_s))
     correct(slam, shift, since=since)
     assert ate_m(slam, room) > 0.2
     for frame in turn[60:]:

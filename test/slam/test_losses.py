@@ -1,0 +1,75 @@
+"""Mapping goes on after a loss, and mends itself after a false loop."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from elasticfusion_ros.core.geometry.transforms import inverse, separation
+from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.io.exports.ply import read_ply
+from elasticfusion_ros.io.sources.poses import format_trajectory
+
+MODELS = ["surfels", "tsdf", "submaps", "directional"]
+
+
+def dark(frames):
+    return [replace(f, depth=0 * f.depth, colour=0 * f.colour) for f in frames]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_after_a_blind_spell_a_second_map_grows_and_then_merges(runs, tmp_path, model):
+    room = runs.recorded("room", width=320 if model == "directional" else 160)
+    frames, settings = room.frames, {"mapping": {"model": model}, "volume": {"voxel_m": 0.03}}
+    slam = runs.mapped([*frames[:40], *dark(frames[40:100]), *frames[100:130]], **settings)
+    assert all(tracking.pose is None for tracking in slam.trackings[40:])
+    assert (slam.report()["maps"], slam.report()["tracked"]) == (2, 40)
+
+    assert {"trajectory_2.txt", "map_2.ply"} <= set(slam.export(tmp_path))
+    assert (tmp_path / "trajectory.txt").read_text() == format_trajectory(slam.trajectory())
+    second = np.loadtxt(tmp_path / "trajectory_2.txt")
+    assert_allclose(second[:, 0], [frame.stamp for frame in frames[100:130]], atol=1e-5)
+    for name in ("map.ply", "map_2.ply"):
+        points = read_ply(tmp_path / name).positions
+        assert len(points) > 500 and np.linalg.norm(points - second[0, 1:4], axis=1).max() < 7
+    assert runs.surface_errors_m(slam, room).max() < 0.3
+
+    home = slam.trajectory().poses[0]
+    last = [slam.process(frame) for frame in frames[130:]][-1]
+    report = slam.report()
+    assert (report["maps"], report["tracked"]) == (1, len(frames) - 60)
+    assert report["loops"]["join"]["accepted"] == 1 and last.pose is not None
+    assert separation(slam.trajectory().poses[0], home)[0] < 0.03
+    assert runs.ate_m(slam, room.truth) < 0.03
+    assert runs.surface_errors_m(slam, room).mean() < 0.03
+
+
+def with_robot(room, runs, indices, readings):
+    frames = [room.frames[index] for index in indices]
+    return [replace(f, robot=readings(runs.pose_at(room.truth, f.stamp))) for f in frames]
+
+
+def test_the_wheels_bridge_missing_frames_in_new_ground(runs):
+    room, indices = runs.recorded("room"), [*range(30), *range(90, 120)]
+    frames = with_robot(room, runs, indices, lambda pose: RobotReadings(wheels_from_camera=pose))
+    slam = runs.mapped(frames)
+    assert slam.report()["maps"] == 1 and all(t.pose is not None for t in slam.trackings)
+    assert runs.ate_m(slam, room.truth) < 0.02
+
+
+@pytest.mark.parametrize(("gap_s", "maps"), [(0.6, 1), (3, 2)])
+def test_the_gyro_bridges_only_a_short_gap(runs, gap_s, maps):
+    room, indices = runs.recorded("room"), [*range(30), *range(65, 85)]
+    frames = with_robot(
+        room, runs, indices, lambda pose: RobotReadings(gyro_from_camera=pose[:3, :3])
+    )
+    early_s = frames[30].stamp - frames[29].stamp - gap_s
+    frames[30:] = [replace(f, stamp=f.stamp - early_s, colour_stamp=None) for f in frames[30:]]
+    slam = runs.mapped(frames)
+    assert slam.backend.atlas.path.stretches["segment"].max() == 1  # the camera did lose its way
+    assert slam.report()["maps"] == maps
+    if maps == 1:
+        ours, truth = slam.trajectory().poses, room.truth.poses[::2][indices]
+        gap = separation(inverse(ours[0]) @ ours[-1], inverse(truth[0]) @ truth[-1])
+        assert len(ours) == 50 and gap[0] < 0.5 and gap[1] < 2
