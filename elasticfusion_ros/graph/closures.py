@@ -95,7 +95,7 @@ class Closures:
         self.lines.append(Closure(edge, loop.kind.value, *when, *moved, deformed))
 
     def review(self, keyframe: int) -> bool:
-        """Test a new keyframe against the closures on probation. Tells whether one was retracted."""
+        """Test a new keyframe against the closures on probation. Tells whether one fell."""
         graph = self._atlas.graph
         for doubt in self._on_probation()[::-1]:
             share = self._conflict(graph, keyframe, doubt.edge)

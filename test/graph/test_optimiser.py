@@ -44,6 +44,13 @@ def chain(path):
     return [Edge(i, i + 1, step, FIRM, EdgeKind.ODOMETRY) for i, step in enumerate(steps)]
 
 
+def prior(keyframe, **fields):
+    record = np.zeros((), PRIOR)
+    for name, value in {"keyframe": keyframe, **fields}.items():
+        record[name] = value
+    return record
+
+
 def solved(start, edges, priors=()):
     records = np.concatenate([as_records([edge]) for edge in edges])
     return optimise(start, records, np.array(list(priors), PRIOR), 0, np.zeros(len(edges), bool))
@@ -81,9 +88,25 @@ def test_an_edges_jacobians_are_the_numerical_ones(seed):
 
 @given(SEEDS)
 def test_a_priors_jacobian_is_the_numerical_one(seed):
-    pose, prior = poses(seed, 1), np.array([(0, (0.36, -0.8, 0.48), 3.0, 1.2, 5.0)], PRIOR)
-    expected = numerical(lambda step: errors_of_priors(pose @ step, prior)[0][0])
-    assert_allclose(errors_of_priors(pose, prior)[1][0], expected, atol=1e-6)
+    pose = poses(seed, 1)
+    tie = prior(0, up=(0.36, -0.8, 0.48), up_weight=3, height_m=1.2, height_weight=5)[None]
+    expected = numerical(lambda step: errors_of_priors(pose @ step, tie)[0][0])
+    assert_allclose(errors_of_priors(pose, tie)[1][0, 0], expected, atol=1e-6)
+
+
+def test_square_walls_straighten_a_path_and_a_slanting_one_is_ignored():
+    truth, bent = (np.array([camera_pose(i / 2, 0, 1.2) for i in range(61)]) for _ in range(2))
+    step = inverse(truth[0]) @ truth[1] @ from_twist(np.array([0, 0, 0, 0, 0.001, 0]))
+    for index in range(60):
+        bent[index + 1] = bent[index] @ step
+    information = information_of(drift(step))
+    edges = [Edge(i, i + 1, step, information, EdgeKind.ODOMETRY) for i in range(60)]
+    headings = [0.3 + np.pi / 2 * i + 0.4 * (40 <= i < 50) for i in range(61)]
+    walls = [(np.cos(heading), np.sin(heading), 0) @ truth[0, :3, :3] for heading in headings]
+    priors = [prior(i, wall=wall, wall_weight=100) for i, wall in enumerate(walls)]
+    found = solved(bent, edges, priors).poses
+    assert np.abs(found[:, 1, 3]).max() < 0.2 * np.abs(bent[:, 1, 3]).max()
+    assert_allclose(found[0], truth[0], atol=1e-5)
 
 
 def test_scattered_poses_return_and_those_of_another_map_stay():
@@ -125,7 +148,10 @@ def test_priors_level_a_path_that_bends_upwards(height_weight):
         bent[index + 1] = bent[index] @ step
     information = information_of(drift(step))
     edges = [Edge(i, i + 1, step, information, EdgeKind.ODOMETRY) for i in range(60)]
-    priors = [(i, truth[i, 2, :3], 57, 1.2, height_weight) for i in range(0, 61, 3)]
+    priors = [
+        prior(i, up=truth[i, 2, :3], up_weight=57, height_m=1.2, height_weight=height_weight)
+        for i in range(0, 61, 3)
+    ]
     found = solved(bent, edges, priors).poses
     assert np.ptp(bent[:, 2, 3]) > 1
     assert np.abs(found[:, 2, 3] - 1.2).max() < (0.02 if height_weight else 0.25)

@@ -1,14 +1,21 @@
 """Mapping goes on after a loss, and mends itself after a false loop."""
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from elasticfusion_ros.core.geometry.transforms import inverse, separation
+from elasticfusion_ros import Config, Slam
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
+from elasticfusion_ros.core.grid import FREE
 from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.graph.edge import information_of, spherical
+from elasticfusion_ros.graph.loop import ClosureKind, Loop, RelativePose
 from elasticfusion_ros.io.exports.ply import read_ply
+from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.io.sources.poses import format_trajectory
 
 MODELS = ["surfels", "tsdf", "submaps", "directional"]
@@ -73,3 +80,56 @@ def test_the_gyro_bridges_only_a_short_gap(runs, gap_s, maps):
         ours, truth = slam.trajectory().poses, room.truth.poses[::2][indices]
         gap = separation(inverse(ours[0]) @ ours[-1], inverse(truth[0]) @ truth[-1])
         assert len(ours) == 50 and gap[0] < 0.5 and gap[1] < 2
+
+
+def test_a_false_loop_is_retracted_unaided_and_leaves_no_trace(runs):
+    corridor = runs.recorded("corridor")
+    clean, slam = runs.mapped(corridor.frames), runs.mapped(corridor.frames[:300])
+    atlas, pose = slam.backend.atlas, slam.backend.last_prediction[0].pose
+    own, poses = atlas.relative(pose), atlas.graph.poses
+    wrong = own.in_map(poses) @ from_twist(np.array([0, 0, 0.7, 0, 0, 0]))
+    wrong[2, 3] = own.in_map(poses)[2, 3]
+    old, information = (
+        RelativePose(0, inverse(poses[0]) @ wrong),
+        information_of(spherical(0.01, 0.005)),
+    )
+    assert slam.backend.add([Loop(pose, old, own, information, ClosureKind.GLOBAL, support=3)])
+    assert runs.ate_m(slam, corridor.truth) > 0.1
+    for frame in corridor.frames[300:]:
+        slam.process(frame)
+
+    (false,) = (
+        each
+        for each in slam.report()["closures"]
+        if each["retracted"] and each["correction_m"] > 0.3
+    )
+    assert false["stamp"] == pose.stamp
+    assert evaluate(slam.trajectory(), clean.trajectory()).ate_rmse_m < 0.01
+    errors_m = runs.surface_errors_m(slam, corridor)
+    assert errors_m.mean() < runs.surface_errors_m(clean, corridor).mean() + 0.005
+    assert errors_m.max() < 0.15 and slam.surfel_count < 1.1 * clean.surfel_count
+    for first, second in permutations((clean.grid(), slam.grid())):
+        assert (
+            np.mean(second.values_at(first.centres_m(np.argwhere(first.cells == FREE))) == FREE)
+            > 0.98
+        )
+
+
+def test_no_closure_on_real_frames_changes_the_motion_between_two_of_them(rpy, monkeypatch):
+    slam, changes_m, add = Slam(Config(mapping={"active_window_s": 1})), [], Backend.add
+
+    def steps():
+        poses = slam.trajectory().poses
+        return (np.linalg.inv(poses[:-1]) @ poses[1:])[:, :3, 3]
+
+    def measured(backend, loops):
+        before, prediction = steps(), add(backend, loops)
+        if prediction:
+            changes_m.append(np.linalg.norm(steps() - before, axis=1).max())
+        return prediction
+
+    monkeypatch.setattr(Backend, "add", measured)
+    monkeypatch.setattr("elasticfusion_ros.backend.NEAR_M", 1.0)  # so that little wakes by itself
+    for frame in rpy(max_frames=300):
+        slam.process(frame)
+    assert len(changes_m) >= 5 and max(changes_m) < 0.01

@@ -106,7 +106,8 @@ def test_ferns_close_a_loop_that_has_drifted_out_of_reach(new_slam, turn, room, 
     assert ate_m(slam, room) > 0.2
     for frame in turn[60:]:
         slam.process(frame)
-    assert slam.report()["global_loops"] == 1
+    large = [each for each in slam.report()["closures"] if each["correction_m"] > 0.3]
+    assert [(each["kind"], each["retracted"]) for each in large] == [("global", False)]
     assert ate_m(slam, room) < 0.02
 
 
