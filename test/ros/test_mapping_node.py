@@ -118,13 +118,16 @@ class TestWhileFramesStream:
         rig.assert_true(rig.drive("pose", 15))
         assert surfels(rig) != before
 
-    def test_time_jumping_back_relocalises_and_keeps_the_map(self, rig):
+    def test_time_jumping_back_finds_the_camera_and_keeps_the_map(self, rig):
+        """Either odometry finds the view again itself, or the camera is relocalised."""
         rig.drive(until=lambda: rig.shown[stamp_s(rig.heard["odom"][-1])] > 55)
-        before = surfels(rig)
+        before, heard = surfels(rig), len(rig.heard["pose"])
         rig.time_s -= 100
         rig.rewind()
-        self.relocalise(rig, lambda: None)
-        assert surfels(rig) > 0.9 * before
+        rig.drive("pose", 15)
+        for pose in rig.heard["pose"][heard:]:
+            rig.assert_true(pose)
+        assert surfels(rig) > 0.9 * before and rig.status("mapping")["maps"] == "1"
 
     def test_an_initialpose_that_is_no_pose_is_ignored(self, rig):
         hint = PoseWithCovarianceStamped()
