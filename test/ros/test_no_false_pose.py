@@ -91,6 +91,8 @@ class TestWithAMappedRoom:
         assert stamp_s(path.poses[-1]) == pytest.approx(stamp_s(rig.heard["pose"][-1]), abs=1e-3)
         assert len(graph.markers[0].points) == int(home["keyframes"]) < int(away["keyframes"])
 
+        rig.drive("odom", 3)
+        hint(rig, off_m=0.5)  # the clip is too short for matches to agree unaided
         rig.assert_true(rig.drive("pose", 5))
         assert given_out(rig)[1] > before[1]
         rig.wait_for(lambda: rig.status("mapping")["level"] == OK)
