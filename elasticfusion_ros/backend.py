@@ -335,7 +335,9 @@ class Backend:
         except InputError as cause:
             raise unusable(saved.origin, template_of(cause)) from cause
         self._catch_up()
-        draw_blanks(self.atlas.keyframes, self.layout.standing, self.model)
+        if saved.unfused is not None:
+            self.fuse_afresh(range(count - saved.unfused, count))
+        draw_blanks(self.atlas.keyframes, self.layout.standing, self.model, self.scans.kept)
         if (own := self.model.settings(self.config)) != self.config.model_dump():
             has_voxels = self.model.report()["volume"] is not None
             voxels = f" and its voxels of {own['volume']['voxel_m']:g} m" if has_voxels else ""

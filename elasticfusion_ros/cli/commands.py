@@ -11,6 +11,7 @@ from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.augment import augment
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
+from elasticfusion_ros.cli.recover import recover
 from elasticfusion_ros.cli.view import live_window, view
 from elasticfusion_ros.errors import InputError
 
@@ -82,6 +83,7 @@ def demo(
     count = min(len(simulated), max_frames or len(simulated))
     with Interruption() as interruption, window as opened:
         mapping = Run(config, interruption)
+        mapping.keep_journal_in(output)
         mapping.show_in(opened, output)
         mapping.process(islice(simulated, count), count)
         mapping.finish(output, simulated.ground_truth, {"scene": scene}, mesh=mesh, grid=grid)
@@ -144,6 +146,8 @@ def run(
         mapping = Run(
             config, interruption, poses=given, load=load, localize=localize, doubts=doubts
         )
+        if not localize:
+            mapping.keep_journal_in(output)
         mapping.show_in(opened, output)
         mapping.process(recording, len(recording))
         found = {"path": str(path), **summary.recording_facts(recording)}
@@ -205,6 +209,7 @@ def simulate(
     terminal.show(f"Wrote {count} frames to {output}")
 
 
+app.command()(recover)
 app.command()(view)
 app.command()(augment)
 app.command()(launch)

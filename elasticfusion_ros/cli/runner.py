@@ -21,6 +21,7 @@ from elasticfusion_ros.io.sources.poses import PoseInterpolator
 from elasticfusion_ros.wording import FrontEnd, Message
 
 if TYPE_CHECKING:
+    from elasticfusion_ros.io.saved_maps import Journal
     from elasticfusion_ros.viewer.link import WindowLink
     from elasticfusion_ros.viewer.live import LiveView
 
@@ -43,13 +44,23 @@ class Run:
         from elasticfusion_ros.slam import Slam  # bad input is refused before Numba loads
 
         self.slam = Slam(config, load=load, localize=localize)
-        self._localize = localize
+        self._load, self._localize = load, localize
         self._doubts = list(doubts)
         self._interruption = interruption
         self._poses = poses
         self._without_pose = 0
         self._elapsed_s = 0.0
         self._live: LiveView | None = None
+        self._journal: Journal | None = None
+
+    def keep_journal_in(self, output: Path) -> None:
+        """What an earlier crash left there is set aside, unless this run goes on from it."""
+        from elasticfusion_ros.io.saved_maps import AUTOSAVE_FILE, Journal, file_to_read, set_aside
+
+        loaded = self._load and file_to_read(self._load).resolve()
+        if loaded != (output.expanduser() / AUTOSAVE_FILE).resolve():
+            set_aside(output)
+        self._journal = Journal(output, self.slam.backend)
 
     def show_in(self, window: "WindowLink | None", output: Path) -> None:
         """Show the run in a window, which can save to `output` and interrupts it on closing."""
@@ -87,6 +98,8 @@ class Run:
                     self._without_pose += 1
                     continue
                 tracking = self.slam.process(frame, pose)
+                if self._journal:
+                    self._journal.keep()
                 if self._live:
                     self._live.after(frame, tracking)
         self._elapsed_s += time.perf_counter() - started
@@ -120,6 +133,8 @@ class Run:
         }
         truth = truth if evaluation else None
         written = self.slam.export(output, extra, mesh=mesh, grid=grid, ground_truth=truth)
+        if self._journal:
+            self._journal.close(discard=True)
 
         report |= extra
         terminal.show(summary.describe_run(report, self._elapsed_s))

@@ -8,15 +8,14 @@ from typing import Any, TypeVar, cast
 
 from rclpy.task import Future as RosFuture
 
+from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.errors import ElasticFusionError, InputError
 from elasticfusion_ros.io.exports.export import check_writable
-from elasticfusion_ros.io.saved_maps import SavedMap, write_map
+from elasticfusion_ros.io.saved_maps import AUTOSAVE_FILE, Journal, set_aside
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.wording import FrontEnd
 
 _Result = TypeVar("_Result")
-# It outlives only a crash, which is how the next start knows of one.
-AUTOSAVE_FILE = "autosave.efmap"
 # No request may cost the map in memory. pathlib raises RuntimeError for an unknown ~user.
 FILE_FAULTS = ElasticFusionError, OSError, RuntimeError, MemoryError
 
@@ -27,14 +26,16 @@ class Storage:
     def __init__(self, node: SuiteNode) -> None:
         output = node.parameter("output", "", "A folder that gets the results at shutdown.")
         self._interval_s = node.parameter(
-            "autosave_interval_s", 120.0, "Time between saves to `output`. 0 never saves."
+            "autosave_interval_s",
+            120.0,
+            "Time between whole saves to `output`. 0 keeps no journal either.",
         )
         self.output = Path(output).expanduser().absolute() if output else None
         if self.output:
             check_writable(self.output)
         self._node = node
         self._thread = ThreadPoolExecutor(1, "storage")
-        self._autosave: Future[None] | None = None
+        self._journal: Journal | None = None
         self._autosaved_s = time.monotonic()
 
     async def run(self, job: Callable[[], _Result]) -> _Result:
@@ -56,38 +57,37 @@ class Storage:
         try:
             load(file)
         except InputError as error:
-            kept = file.replace(file.with_suffix(".damaged"))
-            self._node.get_logger().error(f"{error} It is kept as {kept.name}.")
+            self._node.get_logger().error(str(error))
+            set_aside(self.output)
             return False
-        self._node.get_logger().warning(f"The last run did not end cleanly: going on from {file}.")
         return True
 
-    def autosave(self, capture: Callable[[], SavedMap]) -> bool:
-        """Start a save if one is due, and tell whether it did."""
-        if self._autosave and not self._autosave.done():
-            return False
-        failure = self._autosave.exception() if self._autosave else None
-        if failure:
-            self._node.warn_throttled(f"The periodic save failed. {failure}", error=True)
-        if not self.output or not 0 < self._interval_s <= time.monotonic() - self._autosaved_s:
-            return False
-        self._autosave = self._thread.submit(write_map, self.output / AUTOSAVE_FILE, capture())
-        self._autosaved_s = time.monotonic()
-        return True
+    def follow(self, backend: Backend) -> None:
+        """Keep the journal of this back end. The map of the one before is not wanted."""
+        if self._journal:
+            self._journal.close(discard=True)
+        self._journal = Journal(self.output, backend) if self.output else None
 
-    def discard_autosave(self) -> None:
-        """The map that it holds is written elsewhere, or is not wanted."""
-        if self.output:
-            self._thread.submit((self.output / AUTOSAVE_FILE).unlink, missing_ok=True)
+    def keep(self, is_unsaved: bool) -> bool:
+        """Start a write if one is due, and tell whether that is of the whole map."""
+        if not self._journal or self._interval_s <= 0:
+            return False
+        is_due = is_unsaved and self._interval_s <= time.monotonic() - self._autosaved_s
+        if is_whole := self._journal.keep(whole=is_due):
+            self._autosaved_s = time.monotonic()
+        return is_whole
 
     def close(self, last_job: Callable[[], object] | None) -> None:
-        """Finish every job. The periodic save is discarded only if the last job succeeds."""
+        """Finish every job. The journal is discarded only if the last job succeeds."""
+        is_written = False
         try:
             if last_job:
                 self._thread.submit(last_job).result()
-                self.discard_autosave()
+                is_written = True
         finally:
             self._thread.shutdown()
+            if self._journal:
+                self._journal.close(discard=is_written)
 
 
 def explain(error: Exception, path: str) -> str:

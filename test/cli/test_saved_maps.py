@@ -19,7 +19,8 @@ def test_localising_finds_the_first_poses_again(elasticfusion, recording, mapped
     assert ran.status == 0
     report = json.loads((out / "report.json").read_text())
     assert report["joined"] is True
-    assert report["search_frames"] == report["frames"] - report["tracked"] > 0
+    assert report["search_frames"] > 0
+    assert report["tracked"] == report["frames"]  # those of the search get their poses afterwards
     assert "lost" not in ran.err
     assert not (out / "map.efmap").exists()
     first, again = (read_trajectory(folder / "trajectory.txt") for folder in (mapped, out))

@@ -14,36 +14,25 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from numpy.testing import assert_allclose
 
 from elasticfusion_ros import Slam
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.saved_maps import pack, read_map, unpack, write_map
-from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.maps.registry import MODELS
 
-# Never write this file again: it stands for the maps that users have.
+# Never write these files again: they stand for the maps that users have.
 VERSION_1 = Path(__file__).with_name("version_1.efmap")
 EXPECTED = json.loads(VERSION_1.with_suffix(".json").read_text())
 
 
-def test_a_map_of_version_1_can_be_localised_in_and_is_saved_whole(tmp_path):
-    slam = Slam(load=VERSION_1, localize=True)
-    simulation = simulate("room", width=EXPECTED["width"])
-    last = [slam.process(simulation.frame(index)) for index in range(8)][-1]
-    assert_allclose(last.pose, EXPECTED["pose_7"], atol=0.03)
-
-    Slam(load=VERSION_1).save(tmp_path)
-    again = read_map(tmp_path).arrays
-    assert {name: len(again[name]) for name in EXPECTED["lengths"]} == EXPECTED["lengths"]
-
-
-@pytest.mark.parametrize("model", ["tsdf", "submaps", "directional"])
-def test_the_other_models_of_version_1_are_saved_whole(tmp_path, model):
-    file = VERSION_1.with_stem(f"version_1_{model}")
-    Slam(load=file).save(tmp_path)
+@pytest.mark.parametrize("model", MODELS)
+def test_a_map_of_version_2_is_saved_whole(tmp_path, model):
+    file = VERSION_1.with_stem(f"version_2_{model}")
+    slam = Slam(load=file)
+    slam.save(tmp_path)
     old, new = read_map(file).arrays, read_map(tmp_path).arrays
-    grown = "mapper/clock_s", "mapper/run_starts_s", "mapper/run_islands"
-    assert all(old[name].tobytes() == new[name].tobytes() for name in old if name not in grown)
+    assert slam.surfel_count > 0 and old.keys() == new.keys()
+    assert [name for name in old if old[name].tobytes() != new[name].tobytes()] == []
 
 
 def test_numpy_alone_opens_it():
@@ -108,17 +97,17 @@ def test_a_huge_or_pickled_array_is_refused_unread(descr, shape):
 
 
 def spoil_surfel(state):
-    state["mapper/model/surfels"]["radius_m"][0, 0] = np.nan
+    state["model/surfels"]["radius_m"][0, 0] = np.nan
 
 
 @pytest.mark.parametrize(
     "spoil",
     [
         spoil_surfel,
-        lambda state: state.pop("loops/ties"),
-        lambda state: state["mapper/path/stretches"].fill(10**6),
-        lambda state: state["loops/places/cameras"].fill(500),
-        lambda state: state["mapper/run_islands"].fill(7),
+        lambda state: state.pop("graph/edges"),
+        lambda state: state["path/stretches"]["keyframe"].fill(10**6),
+        lambda state: state["keyframes/cameras"].fill(500),
+        lambda state: state["graph/edges"]["second"].fill(7),
     ],
 )
 def test_arrays_that_do_not_fit_together_are_refused(tmp_path, spoil):

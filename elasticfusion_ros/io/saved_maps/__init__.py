@@ -1,6 +1,26 @@
-"""Saved maps: `docs/saved-maps.md` describes the file."""
+"""Saved maps: `docs/saved-maps.md` describes the files."""
 
 from elasticfusion_ros.io.saved_maps.container import pack, unpack
-from elasticfusion_ros.io.saved_maps.saved_map import SavedMap, read_map, unusable, write_map
+from elasticfusion_ros.io.saved_maps.journal import Journal, discard_journal, set_aside
+from elasticfusion_ros.io.saved_maps.replay import AUTOSAVE_FILE
+from elasticfusion_ros.io.saved_maps.saved_map import (
+    SavedMap,
+    file_to_read,
+    read_map,
+    unusable,
+    write_map,
+)
 
-__all__ = ["SavedMap", "pack", "read_map", "unpack", "unusable", "write_map"]
+__all__ = [
+    "AUTOSAVE_FILE",
+    "Journal",
+    "SavedMap",
+    "discard_journal",
+    "file_to_read",
+    "pack",
+    "read_map",
+    "set_aside",
+    "unpack",
+    "unusable",
+    "write_map",
+]

@@ -30,7 +30,7 @@ class _Runs:
     islands: NDArray[np.int64]
 
     def at(self, clocks_s: Any) -> NDArray[np.intp]:
-        return np.searchsorted(self.starts_s[1:], clocks_s, side="right")
+        return np.asarray(np.searchsorted(self.starts_s[1:], clocks_s, side="right"))
 
     def island_at(self, clocks_s: Any) -> NDArray[np.int64]:
         return np.asarray(self.islands[self.at(clocks_s)])

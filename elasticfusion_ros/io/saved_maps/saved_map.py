@@ -1,6 +1,8 @@
 """The file `map.efmap`: a description in JSON, and the stages' arrays."""
 
 import json
+import logging
+import math
 import zipfile
 from dataclasses import dataclass
 from os import PathLike
@@ -16,8 +18,16 @@ from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, replace_together
 from elasticfusion_ros.io.saved_maps.blanks import camera_for_blanks
 from elasticfusion_ros.io.saved_maps.container import read_arrays, write_arrays
 from elasticfusion_ros.io.saved_maps.format_1 import migrate
+from elasticfusion_ros.io.saved_maps.replay import (
+    AUTOSAVE_FILE,
+    JOURNAL_ENDING,
+    JOURNAL_FOLDER,
+    MARK,
+    replay,
+)
 from elasticfusion_ros.maps.registry import MODELS
 
+_log = logging.getLogger(__name__)
 FORMAT, VERSION = "efmap", 2
 _DESCRIPTION = "description"
 _ZIP_MAGIC = b"PK\x03\x04"
@@ -30,6 +40,7 @@ class SavedMap:
     description: dict[str, Any]  # `model`, `camera` and `settings`
     arrays: State
     origin: str = "the saved map"  # for messages
+    unfused: int | None = None  # after a crash: how many of the last keyframes the dense map lacks
 
     def model(self, config: Config) -> str:
         """The kind of map that it holds, or `InputError` if the settings ask for another."""
@@ -56,8 +67,8 @@ def write_map(path: str | PathLike[str], saved: SavedMap) -> None:
 
 
 def read_map(path: str | PathLike[str]) -> SavedMap:
-    """Read a map's file, or that in an output folder."""
-    file = _map_file(path)
+    """Read a map's file, or the latest in an output folder. An autosave comes with its journal."""
+    file = file_to_read(path)
     try:
         with file.open("rb") as stream:
             description = _read_description(stream)
@@ -75,7 +86,32 @@ def read_map(path: str | PathLike[str]) -> SavedMap:
     if version > VERSION:
         raise InputError(f"The map {file} was saved by a newer release: upgrade to open it.")
     arrays.pop(_DESCRIPTION, None)
-    return SavedMap(description, arrays, f"the map {file}")
+    mark, unfused = description.pop(MARK, None), None
+    if file.name == AUTOSAVE_FILE:
+        _log.warning("The last run did not end cleanly: going on from %s.", file)
+        whole = replay(arrays, file.parent, str(mark), camera_for_blanks(description))
+        unfused = (
+            0 if whole is arrays else len(whole["graph/poses"]) - len(arrays["graph/standing"])
+        )
+        arrays = whole
+    return SavedMap(description, arrays, f"the map {file}", unfused)
+
+
+def file_to_read(path: str | PathLike[str]) -> Path:
+    """Of a folder: what a crash left there, unless a map has been written since."""
+    given, file = Path(path).expanduser(), _map_file(path)
+    autosave = given / AUTOSAVE_FILE
+    if file == given or not autosave.is_file():
+        return file
+    left = [autosave, *(given / JOURNAL_FOLDER).glob(f"*{JOURNAL_ENDING}")]
+    return file if _written_s(file) > max(map(_written_s, left)) else autosave
+
+
+def _written_s(file: Path) -> float:
+    try:
+        return file.stat().st_mtime
+    except OSError:
+        return -math.inf
 
 
 def unusable(origin: str, cause: object) -> InputError:

@@ -69,7 +69,7 @@ class MappingNode(StageNode):
         self._loops = LoopLink(self, self._on_loops)
         self._robot = PoseOutput(self, lambda: self._displays.outdate(displays.PATH))
         self._displays: displays.MapDisplays = displays.MapDisplays(self, self._robot)
-        if not self._storage.recover(self._recover):
+        if not self._storage.recover(lambda autosave: self._use(self._open(autosave))):
             self._use(self._open(file))
         topics.TRACKED_FRAME.subscribe(self, self._on_frame)
         self._offer_services()
@@ -100,7 +100,7 @@ class MappingNode(StageNode):
 
     def _on_idle(self) -> None:
         self._displays.refresh()
-        if self._unsaved and self._storage.autosave(self._backend.capture):
+        if self._storage.keep(self._unsaved):
             self._unsaved = False
 
     def _open(self, file: str | Path | None = None) -> Backend:
@@ -115,10 +115,7 @@ class MappingNode(StageNode):
         self._loops.serve(backend.atlas.keyframes)
         for follower in (self._lights, self._robot, self._displays):
             follower.serve(backend)
-
-    def _recover(self, file: Path) -> None:
-        self._use(self._open(file))
-        self._backend.is_changed = True
+        self._storage.follow(backend)
 
     def _exporter(self, folder: Path) -> Callable[[], str]:
         results = Results(self._backend)
@@ -146,7 +143,6 @@ class MappingNode(StageNode):
 
     def _reset(self) -> None:
         self._use(self._open())
-        self._storage.discard_autosave()
 
     def _set_paused(self, paused: bool) -> None:
         self._paused = paused
@@ -179,7 +175,6 @@ class MappingNode(StageNode):
                     "The path is empty: give a saved map, or the folder that holds it."
                 )
             self._use(await self._storage.run(partial(self._open, request.path)))
-            self._storage.discard_autosave()
             reply.success, reply.message = True, f"Loaded {len(self._backend.model)} surfels."
         except FILE_FAULTS as error:
             reply.message = explain(error, request.path)
