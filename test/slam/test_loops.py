@@ -24,10 +24,9 @@ def recording_calls(monkeypatch, owner, name):
     return results
 
 
-def test_the_corridor_closes_and_odom_does_not_jump(runs, monkeypatch):
+def test_the_corridor_closes(runs):
     corridor = runs.recorded("corridor", width=320)
     adrift = runs.mapped(corridor.frames, loops={"enabled": False})
-    tracked = recording_calls(monkeypatch, Tracker, "track")
     closed = runs.mapped(corridor.frames)
 
     assert not adrift.report()["closures"]
@@ -36,20 +35,23 @@ def test_the_corridor_closes_and_odom_does_not_jump(runs, monkeypatch):
     assert closed.surfel_count < 0.9 * adrift.surfel_count  # nothing stands twice
     assert runs.closure_errors_m(closed, corridor.truth).max() < 0.06
 
-    def longest_step_m(poses):
-        return np.linalg.norm(np.diff(np.array(poses)[:, :3, 3], axis=0), axis=1).max()
 
-    assert longest_step_m([tracking.pose for tracking in closed.trackings]) > 0.15
-    assert longest_step_m([pose.odom_from_camera for pose, _ in tracked]) < 0.07
-    assert longest_step_m(closed.trajectory().poses) < 0.08
-
-
-def test_a_drift_too_large_for_a_local_loop_closes_globally(runs):
+def test_a_drift_too_large_for_a_local_loop_closes_globally_and_odom_does_not_jump(
+    runs, monkeypatch
+):
     corridor = runs.recorded("corridor", width=320, depth_bowl_per_m=0.04)
-    slam = runs.mapped(corridor.frames)
+    tracked = recording_calls(monkeypatch, Tracker, "track")
+    slam = runs.mapped(corridor.frames, mapping={"level": False})  # or the walls hold the heading
     first = slam.report()["closures"][0]
     assert first["kind"] == "global" and first["correction_m"] > 0.4
     assert runs.closure_errors_m(slam, corridor.truth).max() < 0.06
+
+    def longest_step_m(poses):
+        return np.linalg.norm(np.diff(np.array(poses)[:, :3, 3], axis=0), axis=1).max()
+
+    assert longest_step_m([tracking.pose for tracking in slam.trackings]) > 0.15
+    assert longest_step_m([pose.odom_from_camera for pose, _ in tracked]) < 0.07
+    assert longest_step_m(slam.trajectory().poses) < 0.08
 
 
 def test_a_room_that_looks_alike_is_not_taken_for_its_twin(runs):

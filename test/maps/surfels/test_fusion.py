@@ -72,7 +72,7 @@ def test_a_matched_surfel_becomes_the_weighted_mean(new_bench):
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     assert_allclose(surfels["normal"] @ POSE[:3, :3], normals, atol=2e-3)
     assert_allclose(surfels["rgb"], (1 - share) * (200, 100, 50) + share * measured, atol=0.6)
-    assert_allclose(surfels["radius_m"], 0.01 + share[:, 0] * (2**0.5 * 2.01 / 80 - 0.01), 0.01)
+    assert_allclose(surfels["radius_m"], 0.01)
     assert_allclose(surfels["weight"], old + new, 0.01)
     assert_allclose(surfels["confidence"], 5 + confidence, atol=0.01)
     assert (set(surfels["born_s"]), set(surfels["seen_s"])) == ({0}, {1})
@@ -93,6 +93,18 @@ def test_a_near_view_outweighs_a_far_one(bench):
     again = (surfels["born_s"] == 0) & (surfels["seen_s"] > 0)
     assert again.sum() > 100
     assert_allclose(surfels["position"][again, 2], 2, atol=0.003)
+
+
+def test_a_much_nearer_view_adopts_the_surfels_that_it_matches(bench):
+    bench.watch(ticks(0, 8), 4.0, pose=shifted(z=-2))
+    far = bench.surfels()
+    bench.watch(ticks(1, 8), 1.5, pose=shifted(z=0.5))
+    near = bench.surfels()
+    inside = (np.abs(near["position"][:, :2]) < 0.4).all(axis=1)
+    assert (near["born_s"][inside] >= 1).all()
+    assert_allclose(near["radius_m"][inside], 2**0.5 * 1.5 / 80, 0.01)
+    outside = [np.count_nonzero(np.abs(each["position"][:, 0]) > 1) for each in (far, near)]
+    assert outside[0] == outside[1] > 0
 
 
 def test_a_well_seen_wall_does_not_follow_a_bias_but_gives_way_to_a_real_change(new_bench):

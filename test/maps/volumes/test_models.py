@@ -104,7 +104,8 @@ def test_ferns_close_a_loop_that_has_drifted_out_of_reach(new_slam, turn, room, 
     since = int(backend.atlas.path.ownership.at(backend.model.volumes[-2].born_s))
     correct(slam, shift, since=since)
     assert ate_m(slam, room) > 0.2
-    for frame in turn[60:]:
+    onwards = [replace(f, stamp=f.stamp + 12.1, colour_stamp=None) for f in turn[:25]]
+    for frame in turn[60:] + onwards:  # a large loop waits until views agree over some way
         slam.process(frame)
     large = [each for each in slam.report()["closures"] if each["correction_m"] > 0.3]
     assert [(each["kind"], each["retracted"]) for each in large] == [("global", False)]
