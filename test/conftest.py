@@ -67,7 +67,7 @@ def showroom():
 
 @pytest.fixture(scope="session")
 def correct():
-    """Moves a run's keyframes rigidly, from one of them on, as if odometry had put them there."""
+    """Moves a run's keyframes rigidly, from one of them on, as if odometry had slipped there."""
     import numpy as np
 
     def correct(slam, new_from_old, *, since=0):
@@ -79,6 +79,8 @@ def correct():
         across = (first < since) != (second < since)
         steps = np.linalg.inv(poses[first]) @ poses[second]
         graph.edges["first_from_second"][across] = steps[across]
+        graph.edges["information"][across] /= 1000
+        graph.edges["slack_m"][across] *= 1000
         slam.backend._catch_up()
 
     return correct

@@ -53,6 +53,17 @@ def fenced(shape):
     return memory[64:-64].reshape(shape), (memory[:64], memory[-64:])
 
 
+def test_a_pinhole_takes_its_planes_depth_and_a_wide_hole_or_an_edge_does_not():
+    plane = np.tile(1 / (0.5 + 0.004 * np.arange(20, dtype=np.float32)), (12, 1))
+    depth, out = plane.copy(), np.zeros_like(plane)
+    depth[:, 15:] = 4
+    depth[3, 3] = depth[6:9, 6:9] = depth[:, 14] = 0
+    kernels.fill_pinholes(depth, out)
+    depth[3, 3] = plane[3, 3]
+    depth[[6, 6, 8, 8], [6, 8, 6, 8]] = plane[[6, 6, 8, 8], [6, 8, 6, 8]]  # corners, across
+    assert_allclose(out[1:-1, 1:-1], depth[1:-1, 1:-1], rtol=1e-5)
+
+
 @given(sides, sides, st.integers(1, 5), seeds)
 def test_shrinking_takes_the_mean_of_blocks_that_hold_one_surface(height, width, factor, seed):
     raw = (1000 * ragged_depth(height * factor + seed % factor, width * factor + 1, seed)).round()
@@ -62,7 +73,7 @@ def test_shrinking_takes_the_mean_of_blocks_that_hold_one_surface(height, width,
     kernels.shrink_depth(raw, 0.001, 0.2, 6.0, factor, out)
 
     readings = np.ma.masked_outside(blocks(raw, factor)[:height, :width] / 1000, 0.2, 6.0)
-    whole = (readings.count(-1) > factor**2 / 2) & (np.ma.ptp(readings, -1) < 0.5).filled(False)
+    whole = (readings.count(-1) >= factor**2 / 2) & (np.ma.ptp(readings, -1) < 0.5).filled(False)
     assert_allclose(out, np.where(whole, readings.mean(-1).filled(0), 0), rtol=1e-5)
     assert np.isnan(fences).all()
 

@@ -239,14 +239,14 @@ def test_opengl_follows_the_cpu_which_takes_over_after(
 
     def draw(*arguments):
         draws.append(real(*arguments))
-        if len(draws) == 4 and fault == "an error":
+        if len(draws) == 3 and fault == "an error":
             gl.glBindVertexArray(12345)
-        if len(draws) == 4 and fault == "no memory":
+        if len(draws) == 3 and fault == "no memory":
             raise gl.GLError(gl.GL_OUT_OF_MEMORY)
-        if len(draws) == 4 and fault == "a lost context":
+        if len(draws) == 3 and fault == "a lost context":
             context._close()
 
     monkeypatch.setattr(gl, "glDrawArrays", draw)
     assert_follows(slam, frames, on_cpu)
     assert slam.report()["backend"] == ("cpu" if fault else "opengl")
-    assert len(draws) == 4 if fault else len(draws) > 4
+    assert len(draws) == 3 if fault else len(draws) > 3

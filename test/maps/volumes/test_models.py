@@ -98,7 +98,7 @@ def test_a_lost_camera_is_found_again(new_slam, turn, room, model):
 
 
 def test_ferns_close_a_loop_that_has_drifted_out_of_reach(new_slam, turn, room, correct):
-    slam = new_slam("submaps", turn[:60], loops={"max_drift": 1.0})
+    slam = new_slam("submaps", turn[:60])
     shift = from_twist(np.array([0.7, -0.6, 0, 0, 0, 0.1]))
     backend = slam.backend
     since = int(backend.atlas.path.ownership.at(backend.model.volumes[-2].born_s))
