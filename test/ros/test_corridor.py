@@ -48,5 +48,4 @@ def test_the_corridor_closes_at_30_hz(rig, clip):
     assert max(each["stamp"] - each["partner_stamp"] for each in loops) > len(clip.frames) / 60
     truth = Trajectory(np.array(list(rig.shown)), clip.poses[list(rig.shown.values())])
     errors = evaluate_if_possible(read_trajectory(rig.folder / "trajectory.txt"), truth)
-    print("ATE", errors.figures())  # noqa: T201
     assert errors.figures()["ate_rmse_m"] <= 0.03
