@@ -79,7 +79,8 @@ def test_the_camera_is_found_in_a_large_map_after_each_restart(rig, large, clip)
     map_from_world = large.trajectory().poses[0] @ inverse(clip.poses[0])
     settings = {"mapping": {"map": file, "localize": "true"}, "loop_closure": {}, "odometry": {}}
     nodes = {name: rig.start(name, **each) for name, each in settings.items()}
-    rig.wait_for(lambda: rig.status("loop_closure")["keyframes"] == str(KEYFRAMES))  # unasked
+    # Before any frame, it gets all but those that the first search can bring.
+    rig.wait_for(lambda: rig.status("loop_closure")["keyframes"] == "300")
 
     for restarted in ("loop_closure", "mapping"):
         rig.crash(nodes[restarted])
