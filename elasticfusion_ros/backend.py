@@ -22,7 +22,7 @@ from elasticfusion_ros.graph.atlas import Atlas, Mode
 from elasticfusion_ros.graph.closures import Closures
 from elasticfusion_ros.graph.layout import Layout
 from elasticfusion_ros.graph.levelling import Leveller
-from elasticfusion_ros.graph.loop import Loop, ModelViews, RelativePose, Snapshot
+from elasticfusion_ros.graph.loop import ClosureKind, Loop, ModelViews, RelativePose, Snapshot
 from elasticfusion_ros.graph.pose_graph import NEAR_M
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
@@ -124,10 +124,12 @@ class Backend:
         """Take in the detector's loops. If any is accepted, it gives a new prediction."""
         with self.statistics.stage("loops"):
             frame = self._latest
-            if frame is None or not [loop for loop in loops if self._accept(loop, frame.pose)]:
+            kinds = {loop.kind for loop in loops if frame and self._accept(loop, frame.pose)}
+            if frame is None or not kinds:
                 return None
             self._catch_up()
-            self._searched_s = -np.inf  # a local loop may refine this one at once
+            if kinds != {ClosureKind.LOCAL}:
+                self._searched_s = -np.inf  # a local loop may refine this one at once
             drawn = self._serve(self._latest or frame)
             return drawn.prediction if drawn else None
 
@@ -270,8 +272,8 @@ class Backend:
         new, old = (self.layout.main_owner(each) for each in (drawn.surface, inactive.grid()))
         if new == old:
             return None
-        owners = self.layout.relative(new, pose), self.layout.relative(old, pose)
-        return ModelViews(drawn.frame.pose, drawn.view.view, owners[0], inactive.view, owners[1])
+        query = self.scheduler.query(drawn.frame.pose, self.layout.relative(new, pose))
+        return ModelViews(query, drawn.view.view, inactive.view, self.layout.relative(old, pose))
 
     def _accept(self, loop: Loop, now: OdometryPose) -> bool:
         """A mapping camera's loop becomes an edge; a localising camera's only places it."""
@@ -288,7 +290,7 @@ class Backend:
         moved = separation(before.in_map(atlas.graph.poses), found) if before else (0.0, 0.0)
         self.closures.record(loop, -1, moved, deformed=False)
         atlas.refer(loop.pose, loop.old, start_s=now.clock_s)
-        atlas.expectation = None
+        atlas.hint = None
         return True
 
     def _catch_up(self) -> None:

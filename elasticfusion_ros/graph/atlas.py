@@ -27,18 +27,18 @@ from elasticfusion_ros.graph.edge import (
     spherical,
 )
 from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_from_state, keyframes_state
-from elasticfusion_ros.graph.loop import Expectation, RelativePose
+from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
 
 _APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
 _BETTER_BY = 0.3  # of that distance, for another keyframe to become the reference
-_MATCH_VARIANCES = 6.0  # a frame's covariance describes its match; its error lasts for longer
+_MATCH_VARIANCES = 2.0  # a frame's covariance describes its match; its error lasts for longer
 _UNUSED_S = 1.0  # a first map that is lost sooner has served nobody, and the next takes its place
-_REVISIT_S = 0.1
+_REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
-_LOST_RADIUS_M, _LOST_M_PER_S = 1.0, 1.5  # how far a camera may get while it is lost
+_LOST_RADIUS_M, _LOST_M_PER_S = 1.5, 1.0  # how far a camera may get while it is lost
 
 
 class Mode(str, Enum):
@@ -74,8 +74,11 @@ class Atlas:
         self.loaded_keyframes = 0
         self.regroupings = 0  # counts the merges and splits of maps
         self.clock_s = 0.0
-        self.travelled_m = self.travelled_at_break_m = 0.0  # turns count too
-        self.expectation: Expectation | None = None
+        self.travelled_m = 0.0  # turns count too
+        self.breaks: list[Break] = []
+        self.hint: Expectation | None = None
+        self.strayed: Expectation | None = None  # of a localising camera that has lost its place
+        self._velocity = np.zeros(3)  # along the camera's axes
         self._home = 0  # a keyframe of the home map
         self._reference: _Reference | None = None
         self._segments: dict[int, tuple[int, float]] = {}  # odometry's: our number, clock offset
@@ -148,6 +151,9 @@ class Atlas:
         carry = adjoint(inverse(step))
         reference.covariance = carry @ reference.covariance @ carry.T
         reference.covariance += _MATCH_VARIANCES * pose.covariance
+        if (elapsed_s := pose.time_s - reference.pose.time_s) > 0:
+            share = -math.expm1(-elapsed_s / _VELOCITY_MEMORY_S)
+            self._velocity += share * (step[:3, 3] / elapsed_s - self._velocity)
         reference.pose = pose
         map_from_camera = self._map_from_odom() @ pose.odom_from_camera
         distances = keyframe_distances(self.graph.poses, map_from_camera)
@@ -212,11 +218,11 @@ class Atlas:
             where = RelativePose(
                 self._home, inverse(self.graph.poses[self._home]) @ map_from_camera
             )
-            self.expectation = Expectation(where, pose.odom_from_camera, radius_m, is_hint=True)
+            self.hint = Expectation(where, pose.odom_from_camera, radius_m)
 
     def _after_break(self, pose: OdometryPose, view: View) -> bool:
         """The wheels or the gyro bridge a break in odometry; otherwise a new map starts."""
-        before, self.travelled_at_break_m = self._reference, self.travelled_m
+        before, self.hint = self._reference, None
         if before and pose.bridge is not None and before.pose.segment == pose.segment - 1:
             before.covariance = before.covariance + pose.bridge
             if self.mode is Mode.MAPPING:
@@ -224,7 +230,11 @@ class Atlas:
                 return True
         if before and (last := self.relative(before.pose)):
             radius_m = _LOST_RADIUS_M + _LOST_M_PER_S * abs(pose.time_s - before.pose.time_s)
-            self.expectation = Expectation(last, pose.odom_from_camera, radius_m, is_hint=False)
+            if self.mode is Mode.MAPPING:
+                coasting = self._velocity * abs(pose.time_s - before.pose.time_s)
+                self.breaks.append(Break(last, len(self.keyframes), radius_m, coasting))
+            else:
+                self.strayed = Expectation(last, pose.odom_from_camera, radius_m)
         self._reference = None
         if self.mode is Mode.LOCALISATION:
             return False
@@ -266,11 +276,11 @@ class Atlas:
             graph.edges = np.append(graph.edges, as_records([edge]))
 
     def solve(
-        self, graph: PoseGraph, keyframe: int, firm: int | None = None, steps: bool = True
+        self, graph: PoseGraph, keyframe: int, firm: Mask | None = None, steps: bool = True
     ) -> tuple[Solution, Records]:
         """The optimum of a keyframe's map in this graph or a trial one, and the edges that it used.
 
-        `firm` is an edge to be believed whatever it costs. Without `steps` nothing moves.
+        `firm` edges are believed whatever they cost. Without `steps` nothing moves.
         """
         members = graph.maps == graph.maps[keyframe]
         used = np.flatnonzero(members[graph.edges["first"]] & ~graph.edges["retracted"])
@@ -278,7 +288,7 @@ class Atlas:
         is_level = self.level(anchor).source is not None
         priors = graph.priors[members[graph.priors["keyframe"]] & is_level]
         problem = graph.poses, graph.edges[used], priors
-        firmly = used == firm
+        firmly = np.zeros(len(used), bool) if firm is None else firm[used]
         return optimise(*problem, anchor, firmly) if steps else assess(*problem, firmly), used
 
     def adopt(self, graph: PoseGraph) -> None:
@@ -287,7 +297,7 @@ class Atlas:
         anchors[int(graph.maps[self._home])] = self._home
         self.levels = {each: self.level(anchor) for each, anchor in anchors.items()}
         if not np.array_equal(graph.maps, self.graph.maps):
-            self.regroupings, self.expectation = self.regroupings + 1, None
+            self.regroupings, self.hint = self.regroupings + 1, None
         self.graph = graph
 
     def state(self) -> State:

@@ -16,7 +16,7 @@ from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, as_recor
 LARGE_M, LARGE_DEG = 0.3, 10.0  # a correction of more might come from a look-alike place
 _NEGLIGIBLE_M, _NEGLIGIBLE_DEG = 0.002, 0.05
 _MAX_ADDED_COST = 120.0  # in squared sigmas
-_OUTLIER_SQUARE = 400.0
+_FITTING_SQUARE, _OUTLIER_SQUARE = 16.0, 400.0
 _PROBATION_M = 25.0
 _CHECKED_KEYFRAMES, _CONFLICTS_IN_A_ROW = 12, 3
 _DISPUTED = 3  # how many earlier closures a new one may challenge
@@ -133,8 +133,12 @@ class Closures:
 
     def _borne(self, graph: PoseGraph, loop: Loop) -> PoseGraph:
         """A copy with a large loop, which must have more support than all that it overthrows."""
+        # Any loop would fit if it were free to split the map.
+        if len(np.unique(graph.maps)) > len(np.unique(self._atlas.graph.maps)):
+            raise RefusedError("strain")
         trial, before = self._with(graph, loop), self._atlas.graph.edges["retracted"]
-        if self._support(trial.edges["retracted"][:-1] & ~before) >= loop.support:
+        splits = (trial.maps != trial.maps[self._atlas.graph.maps]).any()
+        if splits or self._support(trial.edges["retracted"][:-1] & ~before) >= loop.support:
             raise RefusedError("strain")
         return self._clear_of_conflict(trial)
 
@@ -167,8 +171,12 @@ class Closures:
                 moving
             ]
         elif solve:
-            solution, used = atlas.solve(trial, edge.first, firm=len(edges) - 1)
-            added = solution.cost - atlas.solve(graph, edge.first, steps=False)[0].cost
+            # A robust loss would let a false loop buy its way in, by breaking one true one.
+            before, used = atlas.solve(graph, edge.first, steps=False)
+            firm = np.arange(len(edges)) == len(edges) - 1
+            firm[used] = before.squares < _FITTING_SQUARE
+            solution, used = atlas.solve(trial, edge.first, firm)
+            added = solution.cost - atlas.solve(graph, edge.first, firm[:-1], steps=False)[0].cost
             if not added < _MAX_ADDED_COST:
                 raise RefusedError("strain")
             trial.poses = solution.poses
@@ -176,7 +184,7 @@ class Closures:
             edges["retracted"][used[outliers]] = True
             if outliers.any():  # even an outlier has pulled a little
                 trial.set_edges(edges)
-                trial.poses = atlas.solve(trial, edge.first, firm=len(edges) - 1)[0].poses
+                trial.poses = atlas.solve(trial, edge.first, firm)[0].poses
         return trial
 
     def _without(self, edge: int) -> PoseGraph:

@@ -6,7 +6,7 @@ from enum import Enum
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, separation
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.tracking import OdometryPose
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, seen_from
@@ -40,33 +40,62 @@ class RelativePose:
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """Where the camera should have been at one pose of odometry: by a hint, or before a loss."""
+    """Near where the camera should have been at one pose of odometry."""
 
     where: RelativePose
     odom_from_camera: Transform
     radius_m: float
-    is_hint: bool
+
+    def miss_m(self, camera: Transform, pose: OdometryPose, seen: "Snapshot") -> float:
+        """How far off it was, if the camera is at `camera` now that odometry is at `pose`."""
+        then = camera @ inverse(pose.odom_from_camera) @ self.odom_from_camera
+        return separation(then, self.where.in_map(seen.poses))[0]
+
+    def allows(
+        self, keyframe: int, camera: Transform, pose: OdometryPose, seen: "Snapshot"
+    ) -> bool:
+        """Whether a pose in a keyframe's map fits it."""
+        is_there = seen.share_map(keyframe, self.where.keyframe)
+        return is_there and self.miss_m(camera, pose, seen) < self.radius_m
+
+
+@dataclass(frozen=True, eq=False)
+class Break:
+    """A loss of tracking that began a new map."""
+
+    before: RelativePose  # the last pose that was known
+    after: int  # the first keyframe
+    radius_m: float  # how far the camera can have gone
+    coasting: Array  # the shift that it made if it kept its velocity, along its own axes
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """A pose of the camera, and what is known of its place."""
+
+    pose: OdometryPose
+    own: RelativePose | None  # None for a camera that only localises
+    hint: Expectation | None  # a user's
+    strayed: Expectation | None  # where a localising camera last knew itself to be
+    is_first: bool  # whether tracking has never been lost in this session
+    travelled_m: float  # in this session
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
     """A measured view to be recognised."""
 
-    pose: OdometryPose
+    query: Query
     keyframe: Keyframe  # not always one of the graph's
-    own: RelativePose | None  # None while a localising camera has no place
     kind: ClosureKind  # what recognising it in another map would be
-    travelled_m: float  # since the camera was last in another map
-    expectation: Expectation | None
 
 
 @dataclass(frozen=True, eq=False)
 class ModelViews:
     """The active and the inactive model from one pose, each with the keyframe that owns most."""
 
-    pose: OdometryPose
+    query: Query
     active: View
-    own: RelativePose
     inactive: View
     old: RelativePose
 
@@ -79,8 +108,13 @@ class Snapshot:
     maps: NDArray[np.intp]
     slack_m: Array  # from the camera to each keyframe
     levelled: NDArray[np.bool_]  # whether each keyframe's map stands on its floor
+    breaks: tuple[Break, ...]  # between maps that are still apart
     probe: Probe | None
     views: ModelViews | None
+
+    def share_map(self, first: int, second: int) -> bool:
+        """Whether two keyframes are of one map."""
+        return bool(self.maps[first] == self.maps[second])
 
 
 @dataclass(frozen=True, eq=False)

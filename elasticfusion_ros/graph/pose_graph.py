@@ -11,7 +11,7 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.state import State, checked, checked_records, require
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, slack_m
 
-NEAR_M = 9.0  # of slack: the surfaces of keyframes this near in the graph agree with the camera's
+NEAR_M = 11.0  # of slack: the surfaces of keyframes this near in the graph agree with the camera's
 EDGE = np.dtype(
     [
         ("first", "i4"),

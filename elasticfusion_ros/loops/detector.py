@@ -1,5 +1,6 @@
 """Local and global loop closure (Whelan et al., journal version, sections 5 and 6)."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,20 +15,24 @@ from elasticfusion_ros.core.features import match
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
 from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.closures import LARGE_DEG, LARGE_M
+from elasticfusion_ros.graph.edge import information_of, spherical
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import (
+    Break,
     ClosureKind,
     Loop,
     ModelViews,
     Probe,
+    Query,
     RefusedError,
     RelativePose,
     Snapshot,
 )
 from elasticfusion_ros.graph.pose_graph import NEAR_M
-from elasticfusion_ros.loops.agreement import Agreement, is_expected, is_small
+from elasticfusion_ros.loops.agreement import Agreement, is_small
+from elasticfusion_ros.loops.gap import cross_gap
 from elasticfusion_ros.loops.index import KeyframeIndex
-from elasticfusion_ros.loops.recognition import Recogniser, Start
+from elasticfusion_ros.loops.recognition import Recogniser, Start, coarse_shift
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 
 _BY_WORDS, _BY_FERNS, _BY_POSE, _PER_PLACE = 5, 1, 2, 2  # candidates for each probe
@@ -39,6 +44,9 @@ _LEFT_TO_LOCAL_M, _LEFT_TO_LOCAL_DEG = 0.06, 2.0  # a local loop mends less, and
 _DISTINCT_MATCHES = 40
 _OVERLAPPING = 4.0  # in spacings of keyframes
 _DEG_PER_DRIFT_M = 20.0  # per metre of path, a drift of 1% goes with about 0.2 degrees
+_REPEATED_MATCHES, _REPEATED_APART_M = 15, 1.5
+_GAP_KEYFRAMES = 3, 5  # a gap is tried when the map after it has grown to each of these sizes
+_GAP_INFORMATION = information_of(spherical(0.04, 0.008))
 _Candidate = tuple[int, Transform, Start, int]  # a keyframe, `camera_from_keyframe`, and matches
 
 
@@ -53,6 +61,8 @@ class LoopDetector:
         self._recogniser = Recogniser(config.loops, *aligners)
         self._index, self._votes = KeyframeIndex(), np.zeros(0)
         self._agreement = Agreement(config.loops.relocalisation_views)
+        self._local_agreement = Agreement(config.loops.relocalisation_views)
+        self._gaps_tried: Counter[int] = Counter()  # by the first keyframe after each
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
 
@@ -60,8 +70,10 @@ class LoopDetector:
         """Local first: where that fixes the pose, the search for a global loop adds nothing."""
         loops = []
         if seen.views:
-            loops += self._attempt(ClosureKind.LOCAL, partial(self._local_loop, seen.views))
+            loops += self._attempt(ClosureKind.LOCAL, partial(self._local_loop, seen.views, seen))
         is_fixed = any(np.linalg.matrix_rank(loop.information, 1e-3) == 6 for loop in loops)
+        if seen.probe and seen.breaks:
+            loops += self._across_gap(seen.breaks[-1], seen.probe, seen)
         if seen.probe and not (is_fixed and not seen.maps.any()):
             loops += self._recognise(seen.probe, seen)
         return tuple(loops)
@@ -81,120 +93,163 @@ class LoopDetector:
             self._refusals[kind][str(refusal)] += 1
             return []
 
-    def _local_loop(self, views: ModelViews) -> Loop:
+    def _local_loop(self, views: ModelViews, seen: Snapshot) -> Loop:
         """Section 5: register the active prediction to the inactive one beneath it."""
-        found = self._recogniser.register(views.inactive, views.active, np.eye(4), Start.GRAPH)
-        gap_m, gap_deg = separation(np.eye(4), found.old_from_new)
-        if gap_m > LARGE_M or gap_deg > LARGE_DEG:
-            raise RefusedError("drift")
+        query, start = views.query, coarse_shift(views.inactive, views.active)
+        self._local_agreement.next_query(query, seen)
+        found = self._recogniser.register(views.inactive, views.active, start, Start.GRAPH)
         old = RelativePose(views.old.keyframe, views.old.keyframe_from_camera @ found.old_from_new)
-        return Loop(views.pose, old, views.own, found.information, ClosureKind.LOCAL)
+        loop = Loop(query.pose, old, query.own, found.information, ClosureKind.LOCAL)
+        if is_small(old.keyframe, old.in_map(seen.poses), query, seen):
+            return loop
+        self._local_agreement.add(loop, found.looks_alike, seen)
+        return self._local_agreement.verdict(query, seen)
+
+    def _across_gap(self, gap: Break, probe: Probe, seen: Snapshot) -> list[Loop]:
+        """Merge a young map with the one in which the camera was lost."""
+        new, tried = np.flatnonzero(seen.maps == gap.after), self._gaps_tried[gap.after]
+        reached = int(np.searchsorted(_GAP_KEYFRAMES, len(new), side="right"))
+        if reached <= tried:
+            return []
+        self._gaps_tried[gap.after], last = reached, gap.before.keyframe
+        new = new[: _GAP_KEYFRAMES[-1] : 2]
+
+        def search() -> Loop:
+            views = self.keyframes[last], seen.poses[last], [self.keyframes[i] for i in new]
+            is_level = bool(seen.levelled[[last, gap.after]].all())
+            old = RelativePose(last, cross_gap(*views, seen.poses[new], is_level))
+            if separation(old.in_map(seen.poses), gap.before.in_map(seen.poses))[0] > gap.radius_m:
+                raise RefusedError("drift")
+            own = RelativePose(gap.after, np.eye(4))
+            return Loop(probe.query.pose, old, own, _GAP_INFORMATION, probe.kind, len(new))
+
+        return self._attempt(probe.kind, search)
 
     def _recognise(self, probe: Probe, seen: Snapshot) -> list[Loop]:
         """Section 6: recognise an old keyframe, however far the map has drifted."""
+        query = probe.query
         self._index.catch_up(self.keyframes)
-        self._agreement.next_probe(probe, seen)
+        self._agreement.next_query(query, seen)
         starts = self._starts(probe, seen)
-        elsewhere = probe.own is None or seen.maps.any()
-        if not starts and not elsewhere:
+        self._agreement.lookalikes += self._has_lookalike(starts, query, seen)
+        if not starts and query.own and not seen.maps.any():
             return []
-        is_here = starts and _is_own(starts[0][0], probe, seen)
-        kind = ClosureKind.GLOBAL if is_here else probe.kind
+        kind = ClosureKind.GLOBAL if starts and _is_own(starts[0][0], query, seen) else probe.kind
         return self._attempt(kind, partial(self._verified, starts, probe, seen))
 
     def _verified(self, starts: list[_Candidate], probe: Probe, seen: Snapshot) -> Loop:
-        refusal, view = RefusedError("no_match"), probe.keyframe.view()
+        query, refusal, view = probe.query, RefusedError("no_match"), probe.keyframe.view()
         found: list[tuple[int, Transform]] = []
         for index, guess, start, matches in starts:
             camera = seen.poses[index] @ inverse(guess)
-            known = (separation(camera, c)[0] < LARGE_M for k, c in found if _same(seen, k, index))
+            known = (
+                separation(camera, c)[0] < LARGE_M for k, c in found if seen.share_map(k, index)
+            )
             if any(known) or len(found) >= _MAX_ALIGNMENTS:
                 continue
             try:
-                self._check_reach(index, camera, probe, seen)
+                self._check_reach(index, camera, query, seen)
                 fit = self._recogniser.register(self.keyframes[index].view(), view, guess, start)
             except RefusedError as error:
                 if str(refusal := error) == "not_needed":
                     break
                 continue
             old = RelativePose(index, fit.old_from_new)
-            kind = ClosureKind.GLOBAL if _is_own(index, probe, seen) else probe.kind
-            loop = Loop(probe.pose, old, probe.own, fit.information, kind)
-            if is_small(index, old.in_map(seen.poses), probe, seen):
+            kind = ClosureKind.GLOBAL if _is_own(index, query, seen) else probe.kind
+            loop = Loop(query.pose, old, query.own, fit.information, kind)
+            if is_small(index, old.in_map(seen.poses), query, seen):
                 if not fit.looks_alike and start is not Start.FEATURES:
                     raise RefusedError("colour")
                 return loop
-            is_distinct = fit.looks_alike and (
-                matches >= _DISTINCT_MATCHES or start is Start.LIKENESS
-            )
-            self._agreement.add(loop, is_distinct, seen)
+            is_rich = matches >= _DISTINCT_MATCHES or start is Start.LIKENESS
+            self._agreement.add(loop, is_rich and fit.looks_alike, seen)
             found.append((index, old.in_map(seen.poses)))
         if not found:
             raise refusal
-        return self._agreement.verdict(probe, seen)
+        return self._agreement.verdict(query, seen)
 
     def _starts(self, probe: Probe, seen: Snapshot) -> list[_Candidate]:
         """The keyframes worth aligning with, best first."""
         starts: list[_Candidate] = []
-        count, query = len(seen.poses), probe.keyframe
+        count, query, keyframe = len(seen.poses), probe.query, probe.keyframe
         allowed = seen.slack_m > NEAR_M
-        if not self._closes_loops and probe.own:
-            allowed &= seen.maps != seen.maps[probe.own.keyframe]
+        if not self._closes_loops and query.own:
+            allowed &= seen.maps != seen.maps[query.own.keyframe]
         if not allowed.any():
             return starts
         earlier = np.pad(self._votes, (0, max(count - len(self._votes), 0)))[:count]
-        self._votes = self._index.votes(query)[:count] + _VOTES_KEPT * earlier
-        unlike = np.where(allowed, self._index.dissimilarities(query)[:count], np.inf)
+        self._votes = self._index.votes(keyframe)[:count] + _VOTES_KEPT * earlier
+        unlike = np.where(allowed, self._index.dissimilarities(keyframe)[:count], np.inf)
         candidates = [
-            *self._by_pose(probe, seen, allowed),
+            *_by_pose(query, seen, allowed),
             *_spread(np.where(allowed, self._votes, 0), seen),
             *np.argsort(unlike, kind="stable")[:_BY_FERNS].tolist(),
         ]
         for index in dict.fromkeys(candidates):
-            if found := match(query.features, self.keyframes[index].features):
+            if found := match(keyframe.features, self.keyframes[index].features):
                 starts.append((index, found[0], Start.FEATURES, found[1]))
         starts.sort(key=lambda start: -start[3])
         if not starts and unlike.min() < _LOOKALIKE:
             starts.append((int(unlike.argmin()), np.eye(4), Start.LIKENESS, 0))
         for each in self._agreement.hypotheses:
-            camera = each.camera(probe.pose, seen.poses)
+            camera = each.camera(query.pose, seen.poses)
             among = allowed & (seen.maps == seen.maps[each.loop.old.keyframe])
             for index in _nearest(seen, camera, among, 1):
                 starts.append((index, inverse(camera) @ seen.poses[index], Start.AGREEMENT, 0))
         return starts
 
-    def _by_pose(self, probe: Probe, seen: Snapshot, allowed: np.ndarray) -> Iterator[int]:
-        """The keyframes near where the camera is, and near where it is expected."""
-        if probe.own:
-            among = allowed & (seen.maps == seen.maps[probe.own.keyframe])
-            yield from _nearest(seen, probe.own.in_map(seen.poses), among, _BY_POSE)
-        if expected := probe.expectation:
-            since = inverse(expected.odom_from_camera) @ probe.pose.odom_from_camera
-            among = allowed & (seen.maps == seen.maps[expected.where.keyframe])
-            camera = expected.where.in_map(seen.poses) @ since
-            yield from _nearest(seen, camera, among, _BY_POSE, np.inf)
+    def _has_lookalike(self, starts: list[_Candidate], query: Query, seen: Snapshot) -> bool:
+        """Whether features put the camera in two places of one map, or beyond its drift."""
+        places = [
+            (index, seen.poses[index] @ inverse(guess))
+            for index, guess, _, matches in starts
+            if matches >= _REPEATED_MATCHES
+        ]
+        return any(self._is_beyond_drift(*place, query, seen) for place in places) or any(
+            seen.share_map(a, b) and separation(here, there)[0] > _REPEATED_APART_M
+            for (a, here), (b, there) in itertools.combinations(places, 2)
+        )
 
-    def _check_reach(self, keyframe: int, camera: Transform, probe: Probe, seen: Snapshot) -> None:
-        """Refuse a place that tracking cannot have drifted to, or that a hint rules out."""
-        hinted = probe.expectation is not None and probe.expectation.is_hint
-        if probe.own and _is_own(keyframe, probe, seen):
-            allowed_m = self._config.max_drift * seen.slack_m[keyframe]
-            gap_m, gap_deg = separation(probe.own.in_map(seen.poses), camera)
+    def _is_beyond_drift(
+        self, keyframe: int, camera: Transform, query: Query, seen: Snapshot
+    ) -> bool:
+        if not (query.own and _is_own(keyframe, query, seen)):
+            return False
+        allowed_m = self._config.max_drift * seen.slack_m[keyframe]
+        gap_m, gap_deg = separation(query.own.in_map(seen.poses), camera)
+        return bool(
+            gap_m > LARGE_M + allowed_m or gap_deg > LARGE_DEG + _DEG_PER_DRIFT_M * allowed_m
+        )
+
+    def _check_reach(self, keyframe: int, camera: Transform, query: Query, seen: Snapshot) -> None:
+        """Refuse a pose that is known already, beyond tracking's drift, or against a hint."""
+        if query.own and _is_own(keyframe, query, seen):
+            gap_m, gap_deg = separation(query.own.in_map(seen.poses), camera)
             if gap_m < _LEFT_TO_LOCAL_M and gap_deg < _LEFT_TO_LOCAL_DEG:
                 raise RefusedError("not_needed")
-            if gap_m > LARGE_M + allowed_m or gap_deg > LARGE_DEG + _DEG_PER_DRIFT_M * allowed_m:
+            if self._is_beyond_drift(keyframe, camera, query, seen):
                 raise RefusedError("drift")
-        elif hinted and not is_expected(keyframe, camera, probe, seen):
+        elif query.hint and not query.hint.allows(keyframe, camera, query.pose, seen):
             raise RefusedError("no_match")
 
 
-def _is_own(keyframe: int, probe: Probe, seen: Snapshot) -> bool:
+def _is_own(keyframe: int, query: Query, seen: Snapshot) -> bool:
     """Whether a keyframe is of the map that the camera is in."""
-    return probe.own is not None and _same(seen, keyframe, probe.own.keyframe)
+    return query.own is not None and seen.share_map(keyframe, query.own.keyframe)
 
 
-def _same(seen: Snapshot, first: int, second: int) -> bool:
-    return bool(seen.maps[first] == seen.maps[second])
+def _by_pose(query: Query, seen: Snapshot, allowed: np.ndarray) -> Iterator[int]:
+    """The keyframes near where the camera is, where it is expected, and where it was lost."""
+    if query.own:
+        among = allowed & (seen.maps == seen.maps[query.own.keyframe])
+        yield from _nearest(seen, query.own.in_map(seen.poses), among, _BY_POSE)
+    if expected := query.hint or query.strayed:
+        since = inverse(expected.odom_from_camera) @ query.pose.odom_from_camera
+        among = allowed & (seen.maps == seen.maps[expected.where.keyframe])
+        yield from _nearest(
+            seen, expected.where.in_map(seen.poses) @ since, among, _BY_POSE, np.inf
+        )
+    yield from (gap.before.keyframe for gap in seen.breaks[-1:] if allowed[gap.before.keyframe])
 
 
 def _nearest(

@@ -7,7 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.graph.edge import information_of, spherical
 from elasticfusion_ros.graph.loop import RefusedError
@@ -22,6 +22,8 @@ _MATCH_VARIANCES = 4.0
 _MODEL_FLOOR = spherical(0.003, math.radians(0.1))
 _KEYFRAME_FLOOR = spherical(0.01, math.radians(0.3))
 _FREE_TURN_RAD = 0.02
+_COARSE_PIXELS, _PARALLEL = 5000, 0.9
+_WITHIN_REACH_M, _FARTHEST_SHIFT_M = 0.08, 1.2
 
 
 class Start(Enum):
@@ -101,3 +103,22 @@ class Recogniser:
         free = limits[:, None] * axes[:, variances > 1]
         pull = information @ free
         return np.asarray(information - pull @ np.linalg.solve(free.T @ pull, pull.T))
+
+
+def coarse_shift(old: View, new: View) -> Transform:
+    """A `new_from_old` that lays parallel surfaces on one another, from beyond the aligner's reach.
+
+    It needs no features, so it serves in the dark and from the opposite direction.
+    """
+    old, new = old.at_most(_COARSE_PIXELS), new.at_most(_COARSE_PIXELS)
+    gaps_m = ((new.vertices - old.vertices) * new.normals).sum(axis=0)
+    paired = ((old.normals * new.normals).sum(axis=0) > _PARALLEL) & (
+        abs(gaps_m) < _FARTHEST_SHIFT_M
+    )
+    normals, gaps_m, shift = new.normals[:, paired].astype(float), gaps_m[paired], np.zeros(3)
+    for scale_m in (0.8, 0.4, 0.2, 0.1):
+        weighted = normals / (1 + ((gaps_m - shift @ normals) / scale_m) ** 2)
+        damping = 0.01 * (len(gaps_m) + 1) * np.eye(3)  # where no surface faces, nothing moves
+        shift = np.linalg.solve(weighted @ normals.T + damping, weighted @ gaps_m)
+    is_needed = np.linalg.norm(shift) > _WITHIN_REACH_M
+    return from_twist(np.append(shift * is_needed, np.zeros(3)))

@@ -4,11 +4,19 @@ import numpy as np
 
 from elasticfusion_ros.config import LoopsConfig
 from elasticfusion_ros.core.geometry.transforms import Transform, separation
-from elasticfusion_ros.core.tracking import TrackedFrame
+from elasticfusion_ros.core.tracking import OdometryPose, TrackedFrame
 from elasticfusion_ros.graph.atlas import Atlas, Mode
 from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
 from elasticfusion_ros.graph.keyframe import Keyframe
-from elasticfusion_ros.graph.loop import ClosureKind, Expectation, ModelViews, Probe, Snapshot
+from elasticfusion_ros.graph.loop import (
+    ClosureKind,
+    Expectation,
+    ModelViews,
+    Probe,
+    Query,
+    RelativePose,
+    Snapshot,
+)
 from elasticfusion_ros.graph.pose_graph import Mask
 
 _EAGER_S = 1.0  # after a break, every frame is searched for so long
@@ -47,42 +55,43 @@ class Scheduler:
         is_due = is_unsure and pose.clock_s - self._probed_s >= self._config.interval_s
         if not (is_keyframe or is_eager or is_due or is_hinted):
             return
-        self._probed_s, own, expected = pose.clock_s, atlas.relative(pose), atlas.expectation
+        self._probed_s, own = pose.clock_s, atlas.relative(pose)
         made = atlas.keyframes[-1] if is_keyframe else None
         keyframe = made or Keyframe.of(frame.view, pose.stamp, pose.clock_s)
         if atlas.mode is Mode.LOCALISATION and own:
-            if not is_hinted and atlas.is_home:
-                expected = Expectation(own, pose.odom_from_camera, _STRAYED_M, is_hint=False)
+            atlas.strayed = Expectation(own, pose.odom_from_camera, _STRAYED_M)
             self._doubt_pose(keyframe, own.in_map(atlas.graph.poses), own.keyframe)
             own = None
         size = np.count_nonzero(atlas.graph.maps == atlas.graph.maps[own.keyframe]) if own else 0
         kind = ClosureKind.MERGE if size > _YOUNG_KEYFRAMES else ClosureKind.RELOCALISATION
-        travelled_m = atlas.travelled_m - atlas.travelled_at_break_m
-        self._probe = Probe(pose, keyframe, own, kind, travelled_m, expected)
+        self._probe = Probe(self.query(pose, own), keyframe, kind)
+
+    def query(self, pose: OdometryPose, own: RelativePose | None) -> Query:
+        """A pose, with what is known of the camera's place."""
+        atlas = self._atlas
+        is_first = not atlas.breaks and atlas.strayed is None
+        return Query(pose, own, atlas.hint, atlas.strayed, is_first, atlas.travelled_m)
 
     def snapshot(self, views: ModelViews | None, doubted: Mask) -> Snapshot | None:
         """The waiting probe and these views, if there is either."""
-        probe, self._probe, graph = self._probe, None, self._atlas.graph
+        probe, self._probe, atlas, graph = self._probe, None, self._atlas, self._atlas.graph
         if not probe and not views:
             return None
         slack_m = np.full(len(graph.poses), np.inf)
-        if probe and probe.own:
-            slack_m = graph.slack_m(probe.own.keyframe, doubted)
-        levels = self._atlas.levels
-        levelled = np.isin(graph.maps, [each for each in levels if levels[each].has_floor])
-        return Snapshot(graph.poses, graph.maps, slack_m, levelled, probe, views)
+        if probe and probe.query.own:
+            slack_m = graph.slack_m(probe.query.own.keyframe, doubted)
+        levelled = np.isin(graph.maps, [m for m, level in atlas.levels.items() if level.has_floor])
+        breaks = (b for b in atlas.breaks if graph.maps[b.before.keyframe] != graph.maps[b.after])
+        return Snapshot(graph.poses, graph.maps, slack_m, levelled, tuple(breaks), probe, views)
 
     def _follow_hint(self, frame: TrackedFrame) -> bool:
         """Whether a hint is in force."""
-        atlas = self._atlas
         if self._hint is not None:
-            atlas.expect(self._hint, frame.pose, _HINT_RADIUS_M)
+            self._atlas.expect(self._hint, frame.pose, _HINT_RADIUS_M)
             self._hint, self._hinted_s = None, frame.pose.clock_s
-        if not (atlas.expectation and atlas.expectation.is_hint):
-            return False
         if frame.pose.clock_s - self._hinted_s > _HINT_LIFETIME_S:
-            atlas.expectation = None
-        return atlas.expectation is not None
+            self._atlas.hint = None
+        return self._atlas.hint is not None
 
     def _doubt_pose(self, keyframe: Keyframe, pose: Transform, reference: int) -> None:
         """A localising camera that goes on seeing through the map is in another place."""
@@ -96,3 +105,4 @@ class Scheduler:
         self._conflicts = self._conflicts * is_next + 1 if share > CONTRADICTS else 0
         if self._conflicts >= _CONFLICTS_IN_A_ROW:
             atlas.lose(keyframe.clock_s)
+            atlas.strayed = None
