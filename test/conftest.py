@@ -79,8 +79,8 @@ def correct():
         across = (first < since) != (second < since)
         steps = np.linalg.inv(poses[first]) @ poses[second]
         graph.edges["first_from_second"][across] = steps[across]
-        graph.edges["information"][across] /= 1000
-        graph.edges["slack_m"][across] *= 1000
+        graph.edges["information"][across] /= 1e5
+        graph.edges["slack_m"][across] *= 1e5
         slam.backend._catch_up()
 
     return correct
