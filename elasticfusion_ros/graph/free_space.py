@@ -5,7 +5,6 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.graph.keyframe import Keyframe
 
@@ -48,11 +47,8 @@ def _compare(viewer: Keyframe, other: Keyframe, viewer_from_other: Transform) ->
 @lru_cache(256)
 def sample_points(keyframe: Keyframe) -> Array:
     """(n, 3): a grid of the points that it measured well, in its own frame."""
-    camera: Camera = keyframe.camera
-    v, u = np.mgrid[2 : camera.height : _STEP_PX, 2 : camera.width : _STEP_PX]
-    z = keyframe.depth_m[v, u].astype(np.float64)
-    points = np.dstack([(u - camera.cx) / camera.fx * z, (v - camera.cy) / camera.fy * z, z])
-    return np.asarray(points[(z > 0) & (z < _FARTHEST_M)])
+    points = keyframe.points(_STEP_PX)
+    return np.asarray(points[(points[..., 2] > 0) & (points[..., 2] < _FARTHEST_M)])
 
 
 @lru_cache(32)

@@ -3,12 +3,14 @@
 from dataclasses import astuple, dataclass
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes3
 from elasticfusion_ros.core.features import Features, detect
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
 
@@ -36,6 +38,19 @@ class Keyframe:
     def view(self) -> View:
         """The keyframe as something to align with, or to fuse."""
         return View.from_depth(self.camera, self.depth_m.astype(np.float32), self.colour)
+
+    def points(self, step_px: int) -> Array:
+        """(rows, columns, 3): at every nth pixel from the second, in its frame; zeros if unknown."""
+        camera = self.camera
+        v, u = np.mgrid[1 : camera.height : step_px, 1 : camera.width : step_px]
+        z = self.depth_m[v, u].astype(np.float64)
+        return np.dstack([(u - camera.cx) / camera.fx * z, (v - camera.cy) / camera.fy * z, z])
+
+    def log_brightness(self, blur_px: float) -> Array:
+        """In which a change of exposure is an offset. It needs colour."""
+        assert self.colour is not None
+        grey = cv2.cvtColor(self.colour, cv2.COLOR_RGB2GRAY).astype(np.float32)
+        return np.asarray(cv2.GaussianBlur(np.log(grey + 10), (0, 0), blur_px))
 
 
 def keyframes_state(keyframes: list[Keyframe]) -> State:

@@ -90,8 +90,10 @@ class Agreement:
         """Whether a match is the one that a hypothesis expects."""
         way_m = separation(each.loop.pose.odom_from_camera, loop.pose.odom_from_camera)[0]
         gap_m, gap_deg = separation(each.camera(loop.pose, seen.poses), loop.old.in_map(seen.poses))
-        is_near = gap_m < _AGREE_M + _AGREE_SHARE * way_m and gap_deg < _AGREE_DEG
-        return is_near and seen.share_map(loop.old.keyframe, each.loop.old.keyframe)
+        # A match that is coarse, or leaves a direction free, is allowed up to twice as much.
+        vague_m = min(_AGREE_M, np.linalg.eigvalsh(loop.information)[0].clip(1) ** -0.5)
+        is_near = gap_m < _AGREE_M + vague_m + _AGREE_SHARE * way_m and gap_deg < _AGREE_DEG
+        return bool(is_near) and seen.share_map(loop.old.keyframe, each.loop.old.keyframe)
 
     def verdict(self, query: Query, seen: Snapshot) -> Loop:
         """The loop that has just been confirmed, or `RefusedError`."""

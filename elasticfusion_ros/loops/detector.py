@@ -15,10 +15,8 @@ from elasticfusion_ros.core.features import match
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
 from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.closures import LARGE_DEG, LARGE_M
-from elasticfusion_ros.graph.edge import information_of, spherical
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import (
-    Break,
     ClosureKind,
     Loop,
     ModelViews,
@@ -30,8 +28,8 @@ from elasticfusion_ros.graph.loop import (
 )
 from elasticfusion_ros.graph.pose_graph import NEAR_M
 from elasticfusion_ros.loops.agreement import Agreement, is_small
-from elasticfusion_ros.loops.gap import cross_gap
 from elasticfusion_ros.loops.index import KeyframeIndex
+from elasticfusion_ros.loops.merging import MapMatcher
 from elasticfusion_ros.loops.recognition import Recogniser, Start, coarse_shift
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 
@@ -45,8 +43,6 @@ _DISTINCT_MATCHES = 40
 _OVERLAPPING = 4.0  # in spacings of keyframes
 _DEG_PER_DRIFT_M = 20.0  # per metre of path, a drift of 1% goes with about 0.2 degrees
 _REPEATED_MATCHES, _REPEATED_APART_M = 15, 1.5
-_GAP_KEYFRAMES = 3, 5  # a gap is tried when the map after it has grown to each of these sizes
-_GAP_INFORMATION = information_of(spherical(0.04, 0.008))
 _Candidate = tuple[int, Transform, Start, int]  # a keyframe, `camera_from_keyframe`, and matches
 
 
@@ -62,7 +58,7 @@ class LoopDetector:
         self._index, self._votes = KeyframeIndex(), np.zeros(0)
         self._agreement = Agreement(config.loops.relocalisation_views)
         self._local_agreement = Agreement(config.loops.relocalisation_views)
-        self._gaps_tried: Counter[int] = Counter()  # by the first keyframe after each
+        self._map_matcher = MapMatcher(keyframes, self._agreement)
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
 
@@ -72,10 +68,11 @@ class LoopDetector:
         if seen.views:
             loops += self._attempt(ClosureKind.LOCAL, partial(self._local_loop, seen.views, seen))
         is_fixed = any(np.linalg.matrix_rank(loop.information, 1e-3) == 6 for loop in loops)
-        if seen.probe and seen.breaks:
-            loops += self._across_gap(seen.breaks[-1], seen.probe, seen)
         if seen.probe and not (is_fixed and not seen.maps.any()):
-            loops += self._recognise(seen.probe, seen)
+            found = self._recognise(seen.probe, seen)
+            for search in self._map_matcher.searches(seen.probe, seen):
+                found = found or self._attempt(seen.probe.kind, search)
+            loops += found
         return tuple(loops)
 
     def counts(self) -> dict[str, dict[str, Any]]:
@@ -104,26 +101,6 @@ class LoopDetector:
             return loop
         self._local_agreement.add(loop, found.looks_alike, seen)
         return self._local_agreement.verdict(query, seen)
-
-    def _across_gap(self, gap: Break, probe: Probe, seen: Snapshot) -> list[Loop]:
-        """Merge a young map with the one in which the camera was lost."""
-        new, tried = np.flatnonzero(seen.maps == gap.after), self._gaps_tried[gap.after]
-        reached = int(np.searchsorted(_GAP_KEYFRAMES, len(new), side="right"))
-        if reached <= tried:
-            return []
-        self._gaps_tried[gap.after], last = reached, gap.before.keyframe
-        new = new[: _GAP_KEYFRAMES[-1] : 2]
-
-        def search() -> Loop:
-            views = self.keyframes[last], seen.poses[last], [self.keyframes[i] for i in new]
-            is_level = bool(seen.levelled[[last, gap.after]].all())
-            old = RelativePose(last, cross_gap(*views, seen.poses[new], is_level))
-            if separation(old.in_map(seen.poses), gap.before.in_map(seen.poses))[0] > gap.radius_m:
-                raise RefusedError("drift")
-            own = RelativePose(gap.after, np.eye(4))
-            return Loop(probe.query.pose, old, own, _GAP_INFORMATION, probe.kind, len(new))
-
-        return self._attempt(probe.kind, search)
 
     def _recognise(self, probe: Probe, seen: Snapshot) -> list[Loop]:
         """Section 6: recognise an old keyframe, however far the map has drifted."""

@@ -22,7 +22,7 @@ from elasticfusion_ros.core.geometry.transforms import (
 )
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import RefusedError
-from elasticfusion_ros.graph.walls import wall_direction
+from elasticfusion_ros.graph.walls import main_heading
 
 _BLURS_PX, _STEPS = (2.5, 1.2, 0.6), 5  # coarse to fine, and the steps at each
 _NEARER = 1.8  # the new images see their points about this much nearer, so they are blurred more
@@ -50,10 +50,10 @@ class _Points:
         places, brightness = [], []
         for keyframe, pose in zip(keyframes, poses, strict=True):
             grid = np.s_[1::_STEP_PX, 1::_STEP_PX]
-            points = keyframe.view().vertices.transpose(1, 2, 0)[grid]
+            points = keyframe.points(_STEP_PX)
             kept = (points[..., 2] > 0) & (points[..., 2] < _FARTHEST_M)
-            places.append(transform_points(inverse(poses[0]) @ pose, points[kept].astype(float)))
-            images = [_log_brightness(keyframe, _NEARER * blur + 0.3) for blur in _BLURS_PX]
+            places.append(transform_points(inverse(poses[0]) @ pose, points[kept]))
+            images = [keyframe.log_brightness(_NEARER * blur + 0.3) for blur in _BLURS_PX]
             brightness.append([image[grid][kept] for image in images])
         self.places, self.brightness = np.vstack(places), np.hstack(brightness)
         self.sources = np.repeat(np.arange(len(places)), [len(each) for each in places])
@@ -84,14 +84,11 @@ def cross_gap(
 
 def _turns(old: Keyframe, old_pose: Transform, new: list[Keyframe], poses: Array) -> list[float]:
     """The changes of heading that would make the walls of the two maps agree, least first."""
-    headings = []
-    for keyframes, their_poses in (([old], [old_pose]), (new, poses)):
-        total = 0j
-        for keyframe, pose in zip(keyframes, their_poses, strict=True):
-            if wall := wall_direction(keyframe.view(), pose[:3, :3]):
-                total += complex(*(pose[:2, :3] @ wall[0])) ** 4 / wall[1] ** 2
-        headings.append(total * complex(*their_poses[0][:2, 2]).conjugate() ** 4)
-    least = float(np.angle(headings[0] * headings[1].conjugate())) / 4
+    before, after = main_heading([old], old_pose[None]), main_heading(new, poses)
+    # Each as the camera at its end of the gap sees it.
+    before *= complex(*old_pose[:2, 2]).conjugate() ** 4
+    after *= complex(*poses[0, :2, 2]).conjugate() ** 4
+    least = float(np.angle(before * after.conjugate())) / 4
     return [least, least - math.copysign(math.pi / 2, least)]
 
 
@@ -149,13 +146,6 @@ def _align(
     return _Fit(pose, float(np.minimum(np.abs(errors), _WORST).mean() / contrast))
 
 
-def _log_brightness(keyframe: Keyframe, blur_px: float) -> Array:
-    """In which a change of exposure is an offset."""
-    assert keyframe.colour is not None
-    grey = cv2.cvtColor(keyframe.colour, cv2.COLOR_RGB2GRAY).astype(np.float32)
-    return np.asarray(cv2.GaussianBlur(np.log(grey + 10), (0, 0), blur_px))
-
-
 def _with_slopes(keyframe: Keyframe, blur_px: float) -> Array:
-    image = _log_brightness(keyframe, blur_px)
+    image = keyframe.log_brightness(blur_px)
     return np.dstack([image, cv2.Sobel(image, -1, 1, 0) / 8, cv2.Sobel(image, -1, 0, 1) / 8])

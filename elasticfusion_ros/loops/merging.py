@@ -1,0 +1,96 @@
+"""The searches that only make sense between two maps, and when each is worth its cost."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from elasticfusion_ros.core.geometry.transforms import inverse, separation
+from elasticfusion_ros.graph.edge import information_of, spherical
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.loop import Break, Loop, Probe, RefusedError, RelativePose, Snapshot
+from elasticfusion_ros.loops.agreement import Agreement
+from elasticfusion_ros.loops.gap import cross_gap
+from elasticfusion_ros.loops.plans import Plan, match_plans
+
+_GAP_KEYFRAMES = 3, 5  # a gap is tried when the map after it has grown to each of these sizes
+_GAP_INFORMATION = information_of(spherical(0.04, 0.008))
+_PLAN_KEYFRAMES, _MIN_PLAN_KEYFRAMES = 20, 10
+_PLAN_EVERY, _PLAN_EVERY_IF_HOPEFUL = 8, 3  # keyframes
+_PLAN_INFORMATION = information_of(spherical(0.07, 0.015))
+_MAPS_AT_ONCE = 3
+
+
+class MapMatcher:
+    """It looks for the camera's map in the others by more than one view."""
+
+    def __init__(self, keyframes: list[Keyframe], agreement: Agreement) -> None:
+        self._keyframes, self._agreement = keyframes, agreement
+        self._gaps_tried: Counter[int] = Counter()  # by the first keyframe after each
+        self._plans: dict[bytes, Plan] = {}  # by the poses that each was drawn with
+        self._planned, self._wait = 0, _PLAN_EVERY
+
+    def searches(self, probe: Probe, seen: Snapshot) -> Iterator[Callable[[], Loop]]:
+        """Those that are due. Each gives a loop, or raises `RefusedError`."""
+        own = probe.query.own
+        if own is None or not seen.maps.any():
+            return
+        if seen.breaks:
+            gap = seen.breaks[-1]
+            size = np.count_nonzero(seen.maps == gap.after)
+            reached = int(np.searchsorted(_GAP_KEYFRAMES, size, side="right"))
+            if reached > self._gaps_tried[gap.after]:
+                self._gaps_tried[gap.after] = reached
+                yield lambda: self._across_gap(gap, probe, seen)
+        recent = self._usable(own.keyframe, seen)
+        recent = recent[recent >= len(seen.maps) - _PLAN_KEYFRAMES]
+        if len(recent) >= _MIN_PLAN_KEYFRAMES and len(seen.maps) >= self._planned + self._wait:
+            self._planned = len(seen.maps)
+            yield lambda: self._by_plan(recent, own, probe, seen)
+
+    def _across_gap(self, gap: Break, probe: Probe, seen: Snapshot) -> Loop:
+        """Merge a young map with the one in which the camera was lost."""
+        new = np.flatnonzero(seen.maps == gap.after)[: _GAP_KEYFRAMES[-1] : 2]
+        last, keyframes = gap.before.keyframe, self._keyframes
+        views = keyframes[last], seen.poses[last], [keyframes[i] for i in new], seen.poses[new]
+        old = RelativePose(last, cross_gap(*views, bool(seen.levelled[[last, gap.after]].all())))
+        if separation(old.in_map(seen.poses), gap.before.in_map(seen.poses))[0] > gap.radius_m:
+            raise RefusedError("drift")
+        own = RelativePose(gap.after, np.eye(4))
+        return Loop(probe.query.pose, old, own, _GAP_INFORMATION, probe.kind, len(new))
+
+    def _by_plan(self, recent: np.ndarray, own: RelativePose, probe: Probe, seen: Snapshot) -> Loop:
+        """Match the newest keyframes with the largest of the other maps."""
+        sizes = Counter(seen.maps[seen.maps != seen.maps[own.keyframe]].tolist())
+        others = [self._usable(each, seen) for each, _ in sizes.most_common(_MAPS_AT_ONCE)]
+        drawn = {
+            seen.poses[each].tobytes(): each for each in others if len(each) >= _MIN_PLAN_KEYFRAMES
+        }
+        self._plans = {
+            key: self._plans.get(key) or self._plan(each, seen) for key, each in drawn.items()
+        }
+        new, refusal, self._wait = self._plan(recent, seen), RefusedError("no_match"), _PLAN_EVERY
+        for key, members in drawn.items():
+            try:
+                camera = match_plans(self._plans[key], new) @ own.in_map(seen.poses)
+            except RefusedError as error:
+                refusal = error
+                continue
+            nearest = members[
+                np.linalg.norm((seen.poses[members] - camera)[:, :3, 3], axis=1).argmin()
+            ]
+            old = RelativePose(int(nearest), inverse(seen.poses[nearest]) @ camera)
+            loop = Loop(probe.query.pose, old, own, _PLAN_INFORMATION, probe.kind)
+            self._agreement.add(loop, False, seen)
+            self._wait = _PLAN_EVERY_IF_HOPEFUL
+        if self._wait == _PLAN_EVERY:
+            raise refusal
+        return self._agreement.verdict(probe.query, seen)
+
+    def _usable(self, keyframe: int, seen: Snapshot) -> np.ndarray:
+        """The keyframes of a map that a plan can be drawn from."""
+        members = np.flatnonzero((seen.maps == seen.maps[keyframe]) & seen.levelled)
+        return members[[self._keyframes[index].colour is not None for index in members]]
+
+    def _plan(self, members: np.ndarray, seen: Snapshot) -> Plan:
+        return Plan.of([self._keyframes[index] for index in members], seen.poses[members])
