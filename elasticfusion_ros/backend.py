@@ -73,7 +73,7 @@ class Backend:
         name = saved.model(config) if saved else config.mapping.model
         self.model = new_model(name, config, workers, devices.splatter_for(name))
         self.atlas = atlas = Atlas(mode, pause_s=config.mapping.active_window_s + 1)
-        self.closures, self.layout = Closures(atlas), Layout(atlas)
+        self.closures, self.layout = Closures(atlas, config.loops.max_drift), Layout(atlas)
         self.scheduler = Scheduler(config.loops, atlas)
         self.lighting, self.scans = Lighting(config.lights), Scans()
         self.statistics = Statistics(is_searching=saved is not None)

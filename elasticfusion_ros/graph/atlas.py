@@ -22,7 +22,6 @@ from elasticfusion_ros.graph.edge import (
     EdgeKind,
     drift,
     information_of,
-    robot_edges,
     slack_m,
     spherical,
 )
@@ -31,6 +30,7 @@ from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
+from elasticfusion_ros.graph.robot_edges import RobotEdges
 
 _APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
 _BETTER_BY = 0.3  # of that distance, for another keyframe to become the reference
@@ -62,7 +62,7 @@ class _Reference:
 class Atlas:
     """`map_from_odom` follows from the reference keyframe's pose, so `odom` never jumps.
 
-    The home map is the one whose frame users know: the first, or the largest that was loaded.
+    The home map is the one whose frame users know: the first; or once saved, the largest.
     """
 
     def __init__(self, mode: Mode, pause_s: float) -> None:
@@ -79,6 +79,7 @@ class Atlas:
         self.hint: Expectation | None = None
         self.strayed: Expectation | None = None  # of a localising camera that has lost its place
         self._velocity = np.zeros(3)  # along the camera's axes
+        self._robot_edges = RobotEdges()
         self._home = 0  # a keyframe of the home map
         self._reference: _Reference | None = None
         self._segments: dict[int, tuple[int, float]] = {}  # odometry's: our number, clock offset
@@ -165,7 +166,7 @@ class Atlas:
         from_odom = reference.keyframe_from_odom @ pose.odom_from_camera
         if self.mode is Mode.LOCALISATION and nearest == reference.keyframe:
             return False
-        self.travelled_m += slack_m(information_of(drift(from_odom)))
+        self.travelled_m += slack_m(from_odom)
         if distances[nearest] < 1 - _BETTER_BY or self.mode is Mode.LOCALISATION:
             self.refer(
                 pose, RelativePose(nearest, inverse(self.graph.poses[nearest]) @ map_from_camera)
@@ -251,7 +252,7 @@ class Atlas:
             information = information_of(drift(step) + before.covariance)
             edges = [Edge(before.keyframe, index, step, information, EdgeKind.ODOMETRY)]
             if before.made_at:
-                edges += robot_edges(before.keyframe, index, before.made_at, pose)
+                edges += self._robot_edges.beside(edges[0], before.made_at, pose)
             map_from_camera = self.graph.poses[before.keyframe] @ step
         self.keyframes.append(Keyframe.of(view, pose.stamp, pose.clock_s))
         self.graph.add_keyframe(map_from_camera, edges)
@@ -289,7 +290,9 @@ class Atlas:
         priors = graph.priors[members[graph.priors["keyframe"]] & is_level]
         problem = graph.poses, graph.edges[used], priors
         firmly = np.zeros(len(used), bool) if firm is None else firm[used]
-        return optimise(*problem, anchor, firmly) if steps else assess(*problem, firmly), used
+        if not steps:
+            return assess(*problem, firmly), used
+        return optimise(*problem, anchor, firmly, anchor < self.loaded_keyframes), used
 
     def adopt(self, graph: PoseGraph) -> None:
         """Take a graph's poses and edges. A map that merges or splits keeps its anchor's level."""
@@ -300,13 +303,14 @@ class Atlas:
             self.regroupings, self.hint = self.regroupings + 1, None
         self.graph = graph
 
-    def state(self) -> State:
-        """A copy of everything that a later session needs."""
+    def state(self, images: bool = True) -> State:
+        """A copy of everything that a later session needs, or of all but the keyframes."""
         floors = [self.level(index).has_floor for index in range(len(self.keyframes))]
         return {
-            **nested(keyframes=keyframes_state(self.keyframes)),
+            **nested(keyframes=keyframes_state(self.keyframes if images else [])),
             **nested(graph=self.graph.state(), path=self.path.state()),
             "graph/on_floor": np.array(floors, np.bool_),
+            "graph/home": np.array(self._home if self.loaded_keyframes else -1, np.int64),
             "clock_s": np.array(self.clock_s),
         }
 
@@ -320,7 +324,9 @@ class Atlas:
         require((self.path.stretches["start_s"] <= self.clock_s).all(), "clock_s")
         on_floor = checked(state, "graph/on_floor", np.bool_, count)
         self.levels = {int(m): Level("loaded", bool(on_floor[m]), True) for m in self.graph.maps}
-        self._home = int(np.bincount(self.graph.maps, minlength=1).argmax())
+        home = int(checked(state, "graph/home", np.int64))
+        require(home < max(count, 1), "graph/home")
+        self._home = home if home >= 0 else int(np.bincount(self.graph.maps, minlength=1).argmax())
 
 
 def keyframe_distances(poses: Array, pose: Transform) -> Array:

@@ -15,7 +15,7 @@ from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, as_recor
 
 LARGE_M, LARGE_DEG = 0.3, 10.0  # a correction of more might come from a look-alike place
 _NEGLIGIBLE_M, _NEGLIGIBLE_DEG = 0.002, 0.05
-_MAX_ADDED_COST = 120.0  # in squared sigmas
+_MAX_ADDED_COST, _USUAL_DRIFT = 80.0, 0.08  # in squared sigmas, at this `loops.max_drift`
 _FITTING_SQUARE, _OUTLIER_SQUARE = 16.0, 400.0
 _PROBATION_M = 25.0
 _CHECKED_KEYFRAMES, _CONFLICTS_IN_A_ROW = 12, 3
@@ -50,11 +50,12 @@ class _Doubt:
 class Closures:
     """It changes the atlas's graph, and says which keyframes were mapped under a false loop."""
 
-    def __init__(self, atlas: Atlas) -> None:
+    def __init__(self, atlas: Atlas, max_drift: float = _USUAL_DRIFT) -> None:
         self.lines: list[Closure] = []
         self.refusals = {kind: Counter[str]() for kind in ClosureKind}
         self.misled: set[int] = set()  # for the caller to fuse afresh, and clear
         self._atlas = atlas
+        self._max_added_cost = _MAX_ADDED_COST * max(max_drift / _USUAL_DRIFT, 1) ** 2
         self._large: list[_Doubt] = []
         self._false: list[int] = []
 
@@ -177,7 +178,7 @@ class Closures:
             firm[used] = before.squares < _FITTING_SQUARE
             solution, used = atlas.solve(trial, edge.first, firm)
             added = solution.cost - atlas.solve(graph, edge.first, firm[:-1], steps=False)[0].cost
-            if not added < _MAX_ADDED_COST:
+            if not added < self._max_added_cost:
                 raise RefusedError("strain")
             trial.poses = solution.poses
             outliers = (solution.squares > _OUTLIER_SQUARE) & is_shortcut(edges[used])

@@ -9,19 +9,14 @@ from enum import IntEnum
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, adjoint, inverse, to_twist
-from elasticfusion_ros.core.tracking import OdometryPose
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, adjoint, to_twist
 
 LEVER_M = 2.0  # a turn counts as the shift of a surface this far from the camera
 # The tracker's drift, as a random walk. It is generous, since it must cover a sensor's bias too.
 _DRIFT_M_PER_ROOT_M = 0.015
 _DRIFT_RAD_PER_ROOT_M, _DRIFT_RAD_PER_ROOT_RAD = math.radians(0.25), math.radians(0.6)
-# Errors of scale and a gyro's bias do not average out, so these sensors count for little beside
-# the camera, and decide only where it is blind.
-_WHEELS_M_PER_ROOT_M, _WHEELS_RAD_PER_ROOT_M = 0.08, math.radians(3)
-_GYRO_RAD_PER_ROOT_S = math.radians(1.5)
 _SHORTEST_M = 0.05
-_UNKNOWN_M2 = 100.0
+_UNKNOWN_M2, _USUAL_SLACK_M = 100.0, 7.0  # the latter is a standard deviation of 4 cm
 
 
 class EdgeKind(IntEnum):
@@ -64,35 +59,27 @@ def seen_from(information: Array, camera_from_other: Transform) -> Array:
 
 def drift(step: Transform) -> Array:
     """The covariance that tracking gathers over a step."""
-    length_m, angle_rad = _sizes(step)
+    length_m, angle_rad = sizes(step)
     turn = _DRIFT_RAD_PER_ROOT_M**2 * length_m + _DRIFT_RAD_PER_ROOT_RAD**2 * angle_rad
     return spherical(_DRIFT_M_PER_ROOT_M * math.sqrt(length_m), math.sqrt(turn))
 
 
-def slack_m(information: Array) -> float:
-    """The length of the straight path over which tracking would become as uncertain as this."""
+def slack_m(step: Transform, information: Array | None = None) -> float:
+    """How loosely an edge holds, as the length of a straight path that would drift as much.
+
+    It is the step's length and turn; more only if the measurement was markedly uncertain.
+    """
+    loose_m = 0.0 if information is None else _path_m(information) - _USUAL_SLACK_M
+    return _path_m(information_of(drift(step))) + max(loose_m, 0.0)
+
+
+def _path_m(information: Array) -> float:
     per_m = np.repeat([1, 1 / LEVER_M], 3)
     weakest = np.linalg.eigvalsh(information * np.outer(per_m, per_m))[0]
     return float(1 / max(weakest, 1 / _UNKNOWN_M2) / _DRIFT_M_PER_ROOT_M**2)
 
 
-def robot_edges(first: int, second: int, then: OdometryPose, now: OdometryPose) -> list[Edge]:
-    """What the wheels and the gyro measured between two keyframes."""
-    edges, old, new = [], then.robot, now.robot
-    if old.wheels_from_camera is not None and new.wheels_from_camera is not None:
-        step = inverse(old.wheels_from_camera) @ new.wheels_from_camera
-        root_m = math.sqrt(sum(_sizes(step)))
-        covariance = spherical(_WHEELS_M_PER_ROOT_M * root_m, _WHEELS_RAD_PER_ROOT_M * root_m)
-        edges.append(Edge(first, second, step, information_of(covariance), EdgeKind.WHEELS))
-    if old.gyro_from_camera is not None and new.gyro_from_camera is not None:
-        turn, information = np.eye(4), np.zeros((6, 6))
-        turn[:3, :3] = old.gyro_from_camera.T @ new.gyro_from_camera
-        elapsed_s = max(now.time_s - then.time_s, 0.1)
-        information[3:, 3:] = np.eye(3) / (_GYRO_RAD_PER_ROOT_S**2 * elapsed_s)
-        edges.append(Edge(first, second, turn, information, EdgeKind.GYRO))
-    return edges
-
-
-def _sizes(step: Transform) -> tuple[float, float]:
+def sizes(step: Transform) -> tuple[float, float]:
+    """Its length, which counts as no less than a few centimetres, and its angle."""
     length_m, angle_rad = np.linalg.norm(to_twist(step).reshape(2, 3), axis=1).tolist()
     return max(length_m, _SHORTEST_M), angle_rad

@@ -19,8 +19,9 @@ _MAX_STEPS = 12
 _SETTLED_M = 5e-4
 _CAUCHY_SQUARE = 16.0  # a measurement with this squared error, in sigmas, has half its weight
 _SQUARE_RAD = np.radians(5)  # a wall that is farther from the main directions is not one of them
-# How the anchor resists a step along the map's axes. Priors may tilt and lift it, and no more.
+# How the anchor resists a step along the map's axes.
 _ANCHOR = np.diag([1e12, 1e12, 1.0, 1.0, 1.0, 1e12])
+_FIXED = 1e12 * np.eye(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +33,13 @@ class Solution:
     squares: Array  # each edge's squared error, in sigmas
 
 
-def optimise(poses: Array, edges: Records, priors: Records, anchor: int, firm: Mask) -> Solution:
-    """The best poses for the edges of one map. `firm` edges are not treated as possible outliers."""
+def optimise(
+    poses: Array, edges: Records, priors: Records, anchor: int, firm: Mask, is_fixed: bool = False
+) -> Solution:
+    """The best poses for the edges of one map. `firm` edges are never taken for outliers.
+
+    Priors may tilt and lift the anchor, unless it `is_fixed`.
+    """
     members = np.unique([anchor, *edges["first"], *edges["second"]])
     ends = np.searchsorted(members, np.stack([edges["first"], edges["second"]], axis=1))
     held, tied = np.searchsorted(members, anchor), np.searchsorted(members, priors["keyframe"])
@@ -50,7 +56,12 @@ def optimise(poses: Array, edges: Records, priors: Records, anchor: int, firm: M
             len(members) + 1,
             (ends, errors, jacobians, weights),
             (tied, prior_errors, prior_jacobians, prior_weights),
-            (np.array([[held]]), np.zeros((1, 6)), axes[None, None], _ANCHOR[None]),
+            (
+                np.array([[held]]),
+                np.zeros((1, 6)),
+                axes[None, None],
+                (_FIXED if is_fixed else _ANCHOR)[None],
+            ),
         )[:-1]
         own = own.copy()
         own[:, :3, 3] += np.einsum("nij,nj->ni", own[:, :3, :3], steps[:, :3])

@@ -11,7 +11,7 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.state import State, checked, checked_records, require
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, slack_m
 
-NEAR_M = 11.0  # of slack: the surfaces of keyframes this near in the graph agree with the camera's
+NEAR_M = 8.0  # of slack: keyframes this near in the graph agree with the camera
 EDGE = np.dtype(
     [
         ("first", "i4"),
@@ -103,7 +103,9 @@ def is_shortcut(edges: Records) -> Mask:
 
 def as_records(edges: list[Edge]) -> Records:
     """For edges between the same two keyframes, which hold them together jointly."""
-    slack = slack_m(np.sum([edge.information for edge in edges], axis=0))
+    slack = slack_m(
+        edges[0].first_from_second, np.sum([edge.information for edge in edges], axis=0)
+    )
     rows = [
         (e.first, e.second, e.first_from_second, e.information, slack, e.kind, False) for e in edges
     ]

@@ -128,16 +128,16 @@ class LoopDetector:
                 self._check_reach(index, camera, query, seen)
                 fit = self._recogniser.register(self.keyframes[index].view(), view, guess, start)
             except RefusedError as error:
-                if str(refusal := error) == "not_needed":
-                    break
+                refusal = error
                 continue
             old = RelativePose(index, fit.old_from_new)
             kind = ClosureKind.GLOBAL if _is_own(index, query, seen) else probe.kind
             loop = Loop(query.pose, old, query.own, fit.information, kind)
             if is_small(index, old.in_map(seen.poses), query, seen):
-                if not fit.looks_alike and start is not Start.FEATURES:
-                    raise RefusedError("colour")
-                return loop
+                if fit.looks_alike or start is Start.FEATURES:
+                    return loop
+                refusal = RefusedError("colour")
+                continue
             is_rich = matches >= _DISTINCT_MATCHES or start is Start.LIKENESS
             self._agreement.add(loop, is_rich and fit.looks_alike, seen)
             found.append((index, old.in_map(seen.poses)))

@@ -28,7 +28,7 @@ _MIN_WEIGHT = 0.15
 _SURROUNDINGS_CELLS = 3.0
 _FAINT = 0.04  # of log brightness: a door then counts no more than a stain on the carpet
 _CONFLICTS, _CONFLICTS_PER_WALL = 8, 0.1  # in cells
-_MIN_CORRELATION, _MIN_SIGNIFICANCE, _RIVAL_FACTOR, _RIVAL_CELLS = 0.55, 15.0, 1.3, 4
+_MIN_CORRELATION, _MIN_SIGNIFICANCE, _RIVAL_FACTOR, _RIVAL_CELLS = 0.45, 16.0, 1.3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,8 @@ class Plan:
         brightness = seen * sums / np.maximum(weights, _MIN_WEIGHT)
         surroundings = _blurred(brightness) / np.maximum(_blurred(seen), 1e-6)
         walls = ((blocked >= 2) & (blocked >= cleared)).astype(np.float32)
-        free = cv2.erode(((cleared > 0) & (walls == 0)).astype(np.float32), np.ones((5, 5)))
+        is_free = ((cleared > 0) & (walls == 0)).astype(np.float32)
+        free = np.asarray(cv2.erode(is_free, np.ones((5, 5))))
         return cls(
             plan_from_map, seen * np.tanh((brightness - surroundings) / _FAINT), seen, walls, free
         )

@@ -41,6 +41,7 @@ from elasticfusion_ros.tracking.dead_reckoning import (
     bridge_covariance,
     contradicts,
 )
+from elasticfusion_ros.tracking.foreground import Figures, without
 from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.moving import enlarged, moving_mask
@@ -108,6 +109,8 @@ class Tracker:
         self.surfels_used: int | None = None  # for the last frame, if it was tracked by surfels
         self._motion, self._fit = MotionModel(), ColourFit()
         self._priors, self._reckoning = Priors(), DeadReckoning()
+        self._figures = Figures()
+        self._room: View | None = None  # the latest view without figures, while they move
         self._first_pose = first_pose
         self._segment = segment
         self._prediction: _Reference | None = None
@@ -137,7 +140,7 @@ class Tracker:
         """
         step_s = 0.0 if self._time_s is None else frame.time_s - self._time_s
         self._tick(frame.time_s)
-        self._compared = self.surfels_used = None
+        self._compared = self.surfels_used = self._room = None
         self._exposure = None
         lag_s = _colour_lag_s(frame)
         depth_from_colour = self._motion.expected(lag_s) if lag_s else None
@@ -172,7 +175,9 @@ class Tracker:
             return pose, None
         self._sent_clock_s = self._clock_s
         is_given = odom_from_camera is not None
-        return pose, TrackedFrame(pose, view, self._exposure, self.surfels_used, is_given)
+        return pose, TrackedFrame(
+            pose, self._room or view, self._exposure, self.surfels_used, is_given
+        )
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """What moved in the last frame, at its own size; None if it was not aligned."""
@@ -204,7 +209,7 @@ class Tracker:
         wheel_prior = sensor_prior if self._priors.is_complete else None
         recent = 0 <= elapsed_s <= self._config.tracking.patience_s
         guesses = [last @ step for step in (sensor_prior, constant_velocity) if step is not None]
-        if not blind and (found := self._best_alignment(view, self._last_good, guesses, recent)):
+        if not blind and (found := self._alignment(view, self._last_good, guesses, elapsed_s)):
             reference, alignment = found
             self.surfels_used = self._selective.surfels_used if reference.surfels else None
             if alignment.correlation is not None:
@@ -251,6 +256,28 @@ class Tracker:
         self._motion.stop()
         self._reckoning.confirm()
         return self._pose(frame, TrackingState.TRACKING, pose, _CERTAIN)
+
+    def _alignment(
+        self, view: View, last_good: _Reference, guesses: list[Transform], elapsed_s: float
+    ) -> tuple[_Reference, Alignment] | None:
+        """Of the whole view; or of the room alone, while people in it would pull the pose aside."""
+        recent = 0 <= elapsed_s <= self._config.tracking.patience_s
+        figure = self._figures.find(view, last_good.pose.odom_from_camera[2, :3], self._clock_s)
+        if figure is not None:
+            room = without(view, figure)
+            if self._figures.is_check_due(self._clock_s):
+                # From frame to frame, since a sensor's bias against the map would look like motion.
+                guess, target = inverse(guesses[0]), self._lineariser.target_pyramid(room)
+                found = self._aligner.align(
+                    last_good.pyramid, target, guess @ last_good.pose.odom_from_camera
+                )
+                self._figures.check(view, figure, last_good.view, found, elapsed_s, self._clock_s)
+            if self._figures.are_moving(self._clock_s) and (
+                by_room := self._best_alignment(room, last_good, guesses, recent)
+            ):
+                self._room = room
+                return by_room
+        return self._best_alignment(view, last_good, guesses, recent)
 
     def _best_alignment(
         self, view: View, last_good: _Reference, guesses: list[Transform], recent: bool

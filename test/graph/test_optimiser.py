@@ -137,7 +137,7 @@ def test_an_edge_with_a_free_direction_constrains_only_the_others():
     along = Edge(0, 1, shift(0.03, -0.02, 5), information, EdgeKind.ODOMETRY)
     first, second = solved(turned, [*chain(turned), along]).poses
     assert_allclose(inverse(first) @ second, shift(0.03, -0.02), atol=1e-3)
-    assert slack_m(information) > 1000 * slack_m(FIRM)
+    assert slack_m(np.eye(4), information) > 1000 * slack_m(np.eye(4), FIRM)
 
 
 @pytest.mark.parametrize("height_weight", [0, 50], ids=["gravity", "floor"])

@@ -5,7 +5,6 @@ written once, and the latest graph. Each file appears whole or not at all.
 """
 
 import contextlib
-import copy
 import itertools
 import logging
 import os
@@ -94,7 +93,7 @@ class Journal:
             return True
         if changes != self._written.changes:
             keyframes = atlas.keyframes[self._written.keyframes :]
-            job = partial(self._write_news, self._written, keyframes, _without_images(atlas))
+            job = partial(self._write_news, self._written, keyframes, atlas.state(images=False))
             self._job = self._thread.submit(job, changes)
         return False
 
@@ -183,11 +182,3 @@ def set_aside(folder: Path) -> None:
             f"{AUTOSAVE_FILE} and {JOURNAL_FOLDER} yourself, or choose another folder."
         ) from error
     _log.warning("An earlier run did not end cleanly. What it left of its map is now in %s.", aside)
-
-
-def _without_images(atlas: Atlas) -> State:
-    """The atlas's state, less the keyframes themselves."""
-    bare = copy.copy(atlas)
-    bare.keyframes = []
-    floors = [each for each, level in atlas.levels.items() if level.has_floor]
-    return {**bare.state(), "graph/on_floor": np.isin(atlas.graph.maps, floors)}
