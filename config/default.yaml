@@ -14,7 +14,7 @@ tracking:
   min_inlier_share: 0.4  # share
   # A frame is lost when less of its image matches the map.
   min_overlap: 0.03  # share
-  # After this long without a pose, odometry starts afresh and the map must be found again.
+  # After this long without a pose, odometry starts afresh, in a new map unless sensors bridge it.
   patience_s: 0.3  # s
 
 mapping:
@@ -27,7 +27,8 @@ mapping:
   stable_confidence: 2.0  # views
   # An unstable surfel that goes unseen for this long is removed.
   unstable_lifetime_s: 1.0  # s
-  # A surfel that goes unseen for this long leaves tracking and fusion.
+  # A surfel that goes unseen for this long leaves tracking and fusion, unless its keyframe is near
+  # in the graph.
   active_window_s: 10.0  # s
   # Turn a new map so that z is up, and put its floor at z = 0.
   level: true  # switch
@@ -58,7 +59,7 @@ directional:
   max_tracked_surfels: 1000  # surfels
 
 loops:
-  # Close loops. Relocalisation works either way.
+  # Close loops, and hold the map to its floor and walls. Maps merge either way.
   enabled: true  # switch
   # Time between searches for a loop.
   interval_s: 0.3  # s
@@ -66,20 +67,20 @@ loops:
   min_overlap: 0.15  # share
   # How much of what both views cover must agree; without colour, at least 0.85.
   min_inlier_share: 0.6  # share
-  # The largest root mean square gap between the matched surfaces.
+  # The largest root mean square gap between matched surfaces 2 m away.
   max_residual_m: 0.03  # m
   # The largest standard deviation of the matched position.
   max_uncertainty_m: 0.01  # m
-  # The least correlation between the two views' intensities.
+  # With less correlation between their intensities, two views must prove a match by shape.
   min_correlation: 0.85  # ratio
-  # A correction of more than 0.3 m plus this share of the path since the place was seen is taken
-  # for a look-alike place.
+  # A correction of more than 0.3 m plus this share of the shortest way between the two places in
+  # the graph is taken for a look-alike place.
   max_drift: 0.08  # share
-  # The most that a closure may stretch any part of the map.
+  # The most that closing a seam may stretch any part of the exported surface.
   max_strain: 0.05  # share
-  # A view is remembered when this many of its ferns are new.
+  # No longer used: a view becomes a keyframe by its distance from the others.
   keyframe_dissimilarity: 0.3  # share
-  # How many views in a row must agree before a lost camera is found.
+  # How many views must agree before a large correction or a merge.
   relocalisation_views: 3  # views
 
 grid:

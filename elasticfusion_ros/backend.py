@@ -68,7 +68,9 @@ class Backend:
         devices: Devices,
         saved: SavedMap | None = None,
         mode: Mode = Mode.MAPPING,
+        ages: bool = True,
     ) -> None:
+        """Unless a loaded map `ages`, what was active at its end still is, for looking at."""
         self.config, self.devices, self.threads = config, devices, workers.threads
         name = saved.model(config) if saved else config.mapping.model
         self.model = new_model(name, config, workers, devices.splatter_for(name))
@@ -90,7 +92,7 @@ class Backend:
         self._searched_s = -np.inf
         self._fused_in: tuple[int, int] | None = None  # the segment, and how maps were grouped
         if saved:
-            self._restore(saved)
+            self._restore(saved, atlas.pause_s if ages else 1e-3)
 
     @property
     def camera(self) -> Camera | None:
@@ -325,13 +327,13 @@ class Backend:
         description = {"model": self.model.name, "camera": camera, "settings": settings}
         return SavedMap(description, {**arrays, **nested(model=self.model.state())})
 
-    def _restore(self, saved: SavedMap) -> None:
+    def _restore(self, saved: SavedMap, pause_s: float) -> None:
         state = saved.arrays
         try:
             self.atlas.restore(state)
             count = len(self.atlas.keyframes)
             self.layout.standing = checked(state, "graph/standing", np.float64, count, 4, 4)
-            self.model.restore(part(state, "model"), self.atlas.clock_s + self.atlas.pause_s)
+            self.model.restore(part(state, "model"), self.atlas.clock_s + pause_s)
             self.lighting.restore(part(state, "lights"))
             self.scans.restore(part(state, "scans"))
         except InputError as cause:

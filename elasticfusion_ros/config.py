@@ -1,12 +1,16 @@
 """Every setting, with its default, unit and meaning."""
 
 import difflib
+import functools
+import logging
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from typing_extensions import Self
 
 from elasticfusion_ros.errors import ConfigError
+
+_warn_once = functools.cache(logging.getLogger(__name__).warning)
 
 
 def _setting(default: Any, unit: str, meaning: str, **limits: Any) -> Any:
@@ -58,7 +62,7 @@ class TrackingConfig(_Group):
     patience_s: float = _setting(
         0.3,
         "s",
-        "After this long without a pose, odometry starts afresh and the map must be found again.",
+        "After this long without a pose, odometry starts afresh, in a new map unless sensors bridge it.",
         ge=0,
     )
 
@@ -84,7 +88,10 @@ class MappingConfig(_Group):
         1.0, "s", "An unstable surfel that goes unseen for this long is removed.", gt=0
     )
     active_window_s: float = _setting(
-        10.0, "s", "A surfel that goes unseen for this long leaves tracking and fusion.", gt=0
+        10.0,
+        "s",
+        "A surfel that goes unseen for this long leaves tracking and fusion, unless its keyframe is near in the graph.",
+        gt=0,
     )
     level: bool = _setting(
         True, "switch", "Turn a new map so that z is up, and put its floor at z = 0."
@@ -143,7 +150,11 @@ class DirectionalConfig(_Group):
 class LoopsConfig(_Group):
     """When loops are closed, and how a lost camera is found again."""
 
-    enabled: bool = _setting(True, "switch", "Close loops. Relocalisation works either way.")
+    enabled: bool = _setting(
+        True,
+        "switch",
+        "Close loops, and hold the map to its floor and walls. Maps merge either way.",
+    )
     interval_s: float = _setting(0.3, "s", "Time between searches for a loop.", ge=0)
     min_overlap: float = _setting(
         0.15, "share", "How much of the image must match the old surface.", gt=0, le=1
@@ -156,30 +167,48 @@ class LoopsConfig(_Group):
         le=1,
     )
     max_residual_m: float = _setting(
-        0.03, "m", "The largest root mean square gap between the matched surfaces.", gt=0
+        0.03, "m", "The largest root mean square gap between matched surfaces 2 m away.", gt=0
     )
     max_uncertainty_m: float = _setting(
         0.01, "m", "The largest standard deviation of the matched position.", gt=0
     )
     min_correlation: float = _setting(
-        0.85, "ratio", "The least correlation between the two views' intensities.", ge=-1, le=1
+        0.85,
+        "ratio",
+        "With less correlation between their intensities, two views must prove a match by shape.",
+        ge=-1,
+        le=1,
     )
     max_drift: float = _setting(
         0.08,
         "share",
-        "A correction of more than 0.3 m plus this share of the path since the place was seen "
-        "is taken for a look-alike place.",
+        "A correction of more than 0.3 m plus this share of the shortest way between the two "
+        "places in the graph is taken for a look-alike place.",
         ge=0,
     )
     max_strain: float = _setting(
-        0.05, "share", "The most that a closure may stretch any part of the map.", gt=0, le=0.2
+        0.05,
+        "share",
+        "The most that closing a seam may stretch any part of the exported surface.",
+        gt=0,
+        le=0.2,
     )
     keyframe_dissimilarity: float = _setting(
-        0.3, "share", "A view is remembered when this many of its ferns are new.", gt=0, le=1
+        0.3,
+        "share",
+        "No longer used: a view becomes a keyframe by its distance from the others.",
+        gt=0,
+        le=1,
     )
     relocalisation_views: int = _setting(
-        3, "views", "How many views in a row must agree before a lost camera is found.", ge=1
+        3, "views", "How many views must agree before a large correction or a merge.", ge=1
     )
+
+    @model_validator(mode="after")
+    def _warn_of_unused(self) -> Self:
+        if self.keyframe_dissimilarity != type(self).model_fields["keyframe_dissimilarity"].default:
+            _warn_once("loops.keyframe_dissimilarity is no longer used: leave it out.")
+        return self
 
 
 class GridConfig(_Group):

@@ -40,7 +40,7 @@ class Keyframe:
         return View.from_depth(self.camera, self.depth_m.astype(np.float32), self.colour)
 
     def points(self, step_px: int) -> Array:
-        """(rows, columns, 3): at every nth pixel from the second, in its frame; zeros if unknown."""
+        """(rows, columns, 3): at every nth pixel from the second, in its frame; 0 if unknown."""
         camera = self.camera
         v, u = np.mgrid[1 : camera.height : step_px, 1 : camera.width : step_px]
         z = self.depth_m[v, u].astype(np.float64)

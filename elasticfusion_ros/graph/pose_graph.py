@@ -23,7 +23,8 @@ EDGE = np.dtype(
         ("retracted", "?"),
     ]
 )
-# What ties one keyframe to the vertical, the floor or the walls. A weight is one over a standard deviation, or 0.
+# What ties one keyframe to the vertical, the floor or the walls.
+# A weight is one over a standard deviation, or 0.
 PRIOR = np.dtype(
     [
         ("keyframe", "i4"),

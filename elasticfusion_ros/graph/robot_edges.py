@@ -1,7 +1,7 @@
-"""Edges from the wheels and the gyro, less the steady errors that the camera has shown them to have.
+"""Edges from the wheels and the gyro, less the steady errors that the camera has shown.
 
-Over a step they are better than a camera that a passer-by has pulled aside. But an error of scale or
-a gyro's bias would add up along the path, so they count for little until those are known.
+Over a step they are better than a camera that a passer-by has pulled aside. But an error of scale
+or a gyro's bias would add up along the path, so they count for little until those are known.
 """
 
 import math
@@ -20,7 +20,7 @@ from elasticfusion_ros.core.tracking import OdometryPose
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, information_of, sizes, spherical
 
 _WHEELS_M_PER_ROOT_M, _WHEELS_RAD_PER_ROOT_M = 0.008, math.radians(0.5)
-_GYRO_RAD_PER_ROOT_S, _GYRO_SCALE_ERROR = math.radians(0.1), 0.01
+_GYRO_RAD_PER_ROOT_S, _GYRO_SCALE_ERROR = math.radians(0.2), 0.01
 _UNCALIBRATED = 10.0  # times as uncertain
 _MIN_SAMPLES, _MAX_SAMPLES = 12, 200
 _STRAIGHT_M, _STRAIGHT_RAD = 0.2, math.radians(8)  # a step that tells the wheels' scale

@@ -18,7 +18,7 @@ _UPRIGHT, _FACING = math.sin(math.radians(25)), math.cos(math.radians(25))
 _LAYER_M = 0.04
 _MIN_POINTS, _MIN_SPREAD_M = 150, 0.25  # a standard deviation along the wall
 _FITS, _SAMPLED_KEYFRAMES = 4, 40
-_BENT_M = 0.015  # how far a sensor bends a wall; successive views share much of that
+_BENT_M = 0.01  # how far a sensor bends a wall; successive views share much of that
 
 
 def wall_direction(view: View, level_from_camera: Array) -> tuple[Array, float] | None:

@@ -117,7 +117,7 @@ class Agreement:
         return best.loop
 
     def _is_confirmed(self, each: Hypothesis, query: Query, seen: Snapshot) -> bool:
-        """The less that is known of the camera's place beforehand, the longer matches must agree."""
+        """The less that is known of the camera's place, the longer matches must agree."""
         if each.loop.support < self._views_to_confirm:
             return False
         keyframe, camera = each.loop.old.keyframe, each.camera(query.pose, seen.poses)

@@ -67,7 +67,7 @@ def _as_it_was(saved: SavedMap) -> Backend:
     except (ConfigError, KeyError, TypeError):
         config = Config(compute={"backend": "cpu"})
     workers = Workers(1)
-    return Backend(config, workers, Devices(config, workers), saved)
+    return Backend(config, workers, Devices(config, workers), saved, ages=False)
 
 
 def _fewer(trajectory: Trajectory) -> Trajectory:

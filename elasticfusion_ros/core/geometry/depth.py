@@ -58,7 +58,7 @@ def shrink_depth(
 
 @inlined
 def _between(before: float, after: float) -> tuple[float, float]:
-    """The depth of a plane midway between two readings, and 1; or zeros across an edge or a hole."""
+    """The depth of a plane midway between two readings, and 1; zeros across an edge or a hole."""
     agree = max(before, after) < f32(_BLOCK_DEPTH_RATIO) * min(before, after)
     depth = f32(2) * before * after / max(before + after, f32(1e-6))
     return (depth, f32(1)) if agree else (f32(0), f32(0))

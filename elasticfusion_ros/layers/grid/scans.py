@@ -1,7 +1,7 @@
 """Small depth images from all along the path. The occupancy grid is drawn from them.
 
-Unlike keyframes they are renewed, so the grid shows what has changed. Each follows the keyframe that
-owns it, so the grid can be drawn again after the map has moved.
+Unlike keyframes they are renewed, so the grid shows what has changed. Each follows the keyframe
+that owns it, so the grid can be drawn again after the map has moved.
 """
 
 from dataclasses import astuple, dataclass

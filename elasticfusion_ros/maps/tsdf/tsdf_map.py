@@ -122,7 +122,7 @@ class TsdfMap(DenseMap):
         self._recent.clear()
 
     def resume(self, view: View, map_from_camera: Transform, time_s: float) -> None:
-        """Go on in the oldest volume that explains the view about as well as any, or in a new one."""
+        """Go on in the oldest volume that explains the view nearly as well as any, or a new one."""
         small, near = view.at_most(_SMALL_PIXELS), self._near(view, map_from_camera)
         casts = (each.cast(small, map_from_camera, self._far_m, self._workers) for each in near)
         shares = dict(zip(near, (agreement(cast, small) for cast in casts), strict=True))
