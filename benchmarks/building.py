@@ -109,7 +109,8 @@ def _false_loops(slam: Slam, office: Simulation) -> int:
 def _draw(slam: Slam, office: Simulation, world_from_map: Transform) -> None:
     """Every upright surfel, the true path in green and ours in red."""
     cloud = slam.cloud()
-    walls = transform_points(world_from_map, cloud.positions[np.abs(cloud.normals[:, 2]) < 0.4])
+    walls = cloud.positions[np.abs(cloud.normals[:, 2]) < 0.4].astype(float)
+    walls = transform_points(world_from_map, walls)
     corner = walls[:, :2].min(axis=0)
     u, v = ((walls[:, :2] - corner) * _PIXELS_PER_M).astype(int).T
     counts = np.zeros((v.max() + 1, u.max() + 1))

@@ -36,7 +36,7 @@ from elasticfusion_ros.wording import template_of
 
 _log = logging.getLogger(__name__)
 _PREDICTION_LIFE_S = 0.085
-_UNSEATED_M = 0.002
+_UNSEATED_M = 0.002  # a camera that a correction leaves farther off its surface is put back
 _FUSIONS_PER_KEYFRAME = 4  # so that its surfels become stable
 
 
@@ -90,6 +90,7 @@ class Backend:
         self._served = -1, 0.0  # the revision and the time of the tracker's latest prediction
         self._segment = 0  # of the latest frame, as the tracker numbers it
         self._searched_s = -np.inf
+        self._is_refining = False  # the old surface stays inactive for one local loop to be tried
         self._fused_in: tuple[int, int] | None = None  # the segment, and how maps were grouped
         if saved:
             self._restore(saved, atlas.pause_s if ages else 1e-3)
@@ -129,9 +130,9 @@ class Backend:
             kinds = {loop.kind for loop in loops if frame and self._accept(loop, frame.pose)}
             if frame is None or not kinds:
                 return None
+            if kinds != {ClosureKind.LOCAL} and self._closes_loops:
+                self._searched_s, self._is_refining = -np.inf, True
             self._catch_up()
-            if kinds != {ClosureKind.LOCAL}:
-                self._searched_s = -np.inf  # a local loop may refine this one at once
             drawn = self._serve(self._latest or frame)
             return drawn.prediction if drawn else None
 
@@ -190,7 +191,7 @@ class Backend:
         return True
 
     def _fuse(self, frame: TrackedFrame) -> TrackedFrame:
-        """Gives the frame as it was fused, without highlights."""
+        """Also takes in the loops that submaps prove. Gives the frame without its highlights."""
         frame = self._latest or frame
         self.model.note_tracking(frame)
         own = self.atlas.relative(frame.pose)
@@ -218,7 +219,8 @@ class Backend:
         if self._fused_in != (now := (frame.pose.segment, self.atlas.regroupings)):
             self._fused_in = now
             self.model.resume(*at)
-        self._wake(*at, own.keyframe)
+        if not self._is_refining:
+            self._wake(*at, own.keyframe)
 
     def _wake(self, view: View, pose: Transform, clock_s: float, keyframe: int) -> None:
         near = self.atlas.graph.slack_m(keyframe) < NEAR_M
@@ -263,7 +265,7 @@ class Backend:
             self._catch_up()
         if not (drawn and is_due and search):
             return None
-        self._searched_s = frame.pose.clock_s
+        self._searched_s, self._is_refining = frame.pose.clock_s, False
         return self._model_views(drawn) if self._closes_loops else None
 
     def _model_views(self, drawn: _Drawn) -> ModelViews | None:

@@ -62,7 +62,8 @@ class TrackingConfig(_Group):
     patience_s: float = _setting(
         0.3,
         "s",
-        "After this long without a pose, odometry starts afresh, in a new map unless sensors bridge it.",
+        "After this long without a pose, odometry starts afresh: in a new map, unless the wheels "
+        "or a gyro bridge the gap.",
         ge=0,
     )
 
@@ -90,7 +91,8 @@ class MappingConfig(_Group):
     active_window_s: float = _setting(
         10.0,
         "s",
-        "A surfel that goes unseen for this long leaves tracking and fusion, unless its keyframe is near in the graph.",
+        "A surfel that goes unseen for this long leaves tracking and fusion, unless its keyframe "
+        "is near in the graph.",
         gt=0,
     )
     level: bool = _setting(

@@ -37,6 +37,7 @@ _BETTER_BY = 0.3  # of that distance, for another keyframe to become the referen
 _MATCH_VARIANCES = 2.0  # a frame's covariance describes its match; its error lasts for longer
 _UNUSED_S = 1.0  # a first map that is lost sooner has served nobody, and the next takes its place
 _REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
+_MAX_COASTING_S = 6.0  # after a longer gap, the velocity before it says nothing
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
 _LOST_RADIUS_M, _LOST_M_PER_S = 1.5, 1.0  # how far a camera may get while it is lost
 
@@ -189,13 +190,13 @@ class Atlas:
         self.path.refer(start_s or pose.clock_s, pose.segment, where.keyframe, from_odom)
 
     def revisit(self, keyframe: int) -> float:
-        """A new time on the clock, at which whatever is born belongs to this keyframe."""
+        """For fusing a keyframe afresh: a new time, at which whatever is born belongs to it."""
         self._skip(_REVISIT_S)
         self.path.refer(self.clock_s, NO_SEGMENT, keyframe, np.eye(4))
         return self.clock_s
 
     def carry_on(self, pose: OdometryPose) -> OdometryPose:
-        """After `revisit`: the latest pose at a new time, when all surfaces have become old."""
+        """After fusing afresh: the latest pose at a new time, when all surfaces are old."""
         own = self.relative(pose)
         assert own and self._reference
         self._skip(self.pause_s)
@@ -223,16 +224,18 @@ class Atlas:
 
     def _after_break(self, pose: OdometryPose, view: View) -> bool:
         """The wheels or the gyro bridge a break in odometry; otherwise a new map starts."""
-        before, self.hint = self._reference, None
+        before = self._reference
+        self.hint = None if before else self.hint  # it was given in the odometry before the break
         if before and pose.bridge is not None and before.pose.segment == pose.segment - 1:
             before.covariance = before.covariance + pose.bridge
             if self.mode is Mode.MAPPING:
                 self._add_keyframe(pose, view, before)
                 return True
         if before and (last := self.relative(before.pose)):
-            radius_m = _LOST_RADIUS_M + _LOST_M_PER_S * abs(pose.time_s - before.pose.time_s)
+            gap_s = abs(pose.time_s - before.pose.time_s)
+            radius_m = _LOST_RADIUS_M + _LOST_M_PER_S * gap_s
             if self.mode is Mode.MAPPING:
-                coasting = self._velocity * abs(pose.time_s - before.pose.time_s)
+                coasting = self._velocity * gap_s * (gap_s < _MAX_COASTING_S)
                 self.breaks.append(Break(last, len(self.keyframes), radius_m, coasting))
             else:
                 self.strayed = Expectation(last, pose.odom_from_camera, radius_m)
@@ -305,12 +308,13 @@ class Atlas:
 
     def state(self, images: bool = True) -> State:
         """A copy of everything that a later session needs, or of all but the keyframes."""
-        floors = [self.level(index).has_floor for index in range(len(self.keyframes))]
+        largest = np.bincount(self.graph.maps, minlength=1).argmax()
+        floors = [self.level(index).has_floor for index in range(len(self.graph.poses))]
         return {
             **nested(keyframes=keyframes_state(self.keyframes if images else [])),
             **nested(graph=self.graph.state(), path=self.path.state()),
             "graph/on_floor": np.array(floors, np.bool_),
-            "graph/home": np.array(self._home if self.loaded_keyframes else -1, np.int64),
+            "graph/home": np.array(self._home if self.loaded_keyframes else largest, np.int64),
             "clock_s": np.array(self.clock_s),
         }
 
@@ -324,9 +328,8 @@ class Atlas:
         require((self.path.stretches["start_s"] <= self.clock_s).all(), "clock_s")
         on_floor = checked(state, "graph/on_floor", np.bool_, count)
         self.levels = {int(m): Level("loaded", bool(on_floor[m]), True) for m in self.graph.maps}
-        home = int(checked(state, "graph/home", np.int64))
-        require(home < max(count, 1), "graph/home")
-        self._home = home if home >= 0 else int(np.bincount(self.graph.maps, minlength=1).argmax())
+        self._home = int(checked(state, "graph/home", np.int64))
+        require(0 <= self._home < max(count, 1), "graph/home")
 
 
 def keyframe_distances(poses: Array, pose: Transform) -> Array:

@@ -27,7 +27,7 @@ _SAME_LOOP_M, _SAME_LOOP_DEG, _SAME_AREA_M = 0.4, 8.0, 30.0
 class Closure:
     """A line of the report."""
 
-    id: int  # the index of its edge
+    id: int  # the index of its edge; -1 for a localising camera, which adds none
     kind: str
     stamp: float
     partner_stamp: float  # when the place was seen before
@@ -79,6 +79,9 @@ class Closures:
         is_large = merges or moved[0] > LARGE_M or moved[1] > LARGE_DEG
         moves = merges or moved[0] > _NEGLIGIBLE_M or moved[1] > _NEGLIGIBLE_DEG
         try:
+            is_coarse = measured.kind is EdgeKind.GLOBAL and not is_large
+            if is_coarse and before.slack_m(measured.first)[measured.second] < NEAR_M:
+                raise RefusedError("not_needed")  # the camera tracks that very surface
             graph = self._checked(loop) if is_large else self._with(before, loop, moves)
         except RefusedError as refusal:
             self.refusals[loop.kind][str(refusal)] += 1
@@ -120,21 +123,21 @@ class Closures:
         if any(self._repeats(loop, edge) for edge in self._false):
             raise RefusedError("retracted")
         try:
-            return self._borne(self._atlas.graph, loop)
+            return self._with_large(self._atlas.graph, loop)
         except RefusedError:
             for doubt in self._large[::-1][:_DISPUTED]:
                 if self._support(self._family(doubt.edge)) < loop.support:
                     try:
-                        graph = self._borne(self._without(doubt.edge), loop)
+                        graph = self._with_large(self._without(doubt.edge), loop)
                     except RefusedError:
                         continue
                     self._false.append(doubt.edge)
                     return graph
             raise
 
-    def _borne(self, graph: PoseGraph, loop: Loop) -> PoseGraph:
+    def _with_large(self, graph: PoseGraph, loop: Loop) -> PoseGraph:
         """A copy with a large loop, which must have more support than all that it overthrows."""
-        # Any loop would fit if it were free to split the map.
+        # A merge is never displaced: any loop would fit once the two maps had come apart.
         if len(np.unique(graph.maps)) > len(np.unique(self._atlas.graph.maps)):
             raise RefusedError("strain")
         trial, before = self._with(graph, loop), self._atlas.graph.edges["retracted"]
@@ -232,7 +235,7 @@ class Closures:
         return graph
 
     def _conflict(self, graph: PoseGraph, keyframe: int, edge: int) -> float | None:
-        """Of a keyframe with those that this closure has brought near it."""
+        """A keyframe's share of conflict with those that this closure has brought near it."""
         before_m = graph.slack_m(keyframe, graph.shortcuts_since(edge))
         brought = (before_m > NEAR_M) & (graph.slack_m(keyframe) < np.minimum(before_m, 2 * NEAR_M))
         keyframes = self._atlas.keyframes

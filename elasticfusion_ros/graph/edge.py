@@ -16,7 +16,8 @@ LEVER_M = 2.0  # a turn counts as the shift of a surface this far from the camer
 _DRIFT_M_PER_ROOT_M = 0.015
 _DRIFT_RAD_PER_ROOT_M, _DRIFT_RAD_PER_ROOT_RAD = math.radians(0.25), math.radians(0.6)
 _SHORTEST_M = 0.05
-_UNKNOWN_M2, _USUAL_SLACK_M = 100.0, 7.0  # the latter is a standard deviation of 4 cm
+_UNKNOWN_M2 = 100.0  # the variance that stands for a free direction
+_USUAL_SLACK_M = 7.0  # the drift over this path, 4 cm, is no more than a plain match may be off
 
 
 class EdgeKind(IntEnum):

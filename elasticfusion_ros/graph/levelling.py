@@ -2,6 +2,7 @@
 
 Poses that were given out earlier stay in the old frame, so the map moves early and seldom: at the
 first word of the vertical, at the first floor, and if that floor proves to have been a table.
+After that, priors in the graph only keep it level.
 """
 
 import logging

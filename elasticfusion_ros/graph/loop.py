@@ -18,8 +18,8 @@ class ClosureKind(str, Enum):
 
     LOCAL = "local"
     GLOBAL = "global"
-    RELOCALISATION = "relocalisation"  # a camera that had just lost its place, or never had one
-    MERGE = "join"
+    RELOCALISATION = "relocalisation"  # a localising camera is placed, or a young map merges
+    MERGE = "join"  # a grown map merges with another
 
 
 class RefusedError(Exception):
@@ -77,7 +77,7 @@ class Query:
     own: RelativePose | None  # None for a camera that only localises
     hint: Expectation | None  # a user's
     strayed: Expectation | None  # where a localising camera last knew itself to be
-    is_first: bool  # whether tracking has never been lost in this session
+    is_first: bool  # whether the session has never had to start a new map, or lost a known place
     travelled_m: float  # in this session
 
 

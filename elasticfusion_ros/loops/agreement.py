@@ -26,11 +26,11 @@ _REPEATS = 3  # so many views with a look-alike show that a building repeats its
 class _Reach(IntEnum):
     """How well a place fits the one where the camera was lost."""
 
-    BEYOND = 0
+    BEYOND = 0  # it cannot have gone so far
     UNKNOWN = 1  # it was not lost in that map
     POSSIBLE = 2
     LIKELY = 3  # it has gone on as it went
-    STAYED = 4
+    STAYED = 4  # it was slow, and is near where it was
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Hypothesis:
     first: OdometryPose
     loop: Loop  # the latest
     is_distinct: bool  # whether any of them was rich in detail
-    span_m: float = 0.0
+    span_m: float = 0.0  # how far the camera has gone and turned between the first and the latest
     chord_m: float = 0.0  # the same without turns
     idle: int = 0  # queries since the latest
 
@@ -150,7 +150,7 @@ def is_small(keyframe: int, camera: Transform, query: Query, seen: Snapshot) -> 
 
 
 def _reach(keyframe: int, camera: Transform, query: Query, seen: Snapshot) -> _Reach:
-    """Of this pose in a keyframe's map, by every break between that map and the camera's own."""
+    """How a pose in a keyframe's map fits the breaks between that map and the camera's own."""
     if query.own is None:
         if query.strayed is None or not seen.share_map(keyframe, query.strayed.where.keyframe):
             return _Reach.UNKNOWN

@@ -103,7 +103,7 @@ class LoopDetector:
         return self._local_agreement.verdict(query, seen)
 
     def _recognise(self, probe: Probe, seen: Snapshot) -> list[Loop]:
-        """Section 6: recognise an old keyframe, however far the map has drifted."""
+        """Section 6: recognise an old keyframe, after a drift that is beyond a local loop."""
         query = probe.query
         self._index.catch_up(self.keyframes)
         self._agreement.next_query(query, seen)

@@ -120,5 +120,5 @@ class LoopLink:
     def _watch(self) -> None:
         if self.client.waiting and not self._requests.get_subscription_count():
             self._node.warn_throttled(
-                "loop_closure is not running: no loop closes, and a lost camera stays so."
+                "loop_closure is not running: no loop closes, and maps stay apart."
             )

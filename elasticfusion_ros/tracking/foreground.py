@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.geometry.transforms import Array, inverse, transform_points
+from elasticfusion_ros.core.geometry.transforms import Array, inverse, separation, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.aligner import Alignment
 
@@ -23,6 +23,7 @@ _MIN_HEIGHT_M, _MAX_WIDTH_M, _MIN_SHARE = 0.8, 1.2, 0.01
 _CHECK_EVERY_S, _MOVING_S = 0.15, 1.0
 _MIN_WEIGHT = 0.5  # as a share of all that faces the camera
 _MIN_SHIFT_M, _SIGMAS, _SLOWEST = 0.008, 3.0, 0.25  # the last in metres per second
+_STEADY_DEG_PER_S = 60.0
 Mask = NDArray[np.bool_]
 
 
@@ -57,9 +58,13 @@ class Figures:
         elapsed_s: float,
         clock_s: float,
     ) -> None:
-        """See if they have come nearer or gone away, given the room's alignment with a last view."""
+        """See if they have come nearer or gone away, by the room's alignment with a last view."""
+        if separation(np.eye(4), room.target_from_source)[1] > _STEADY_DEG_PER_S * elapsed_s:
+            return  # blur and a rolling shutter would look like motion
         small, last = view.at_most(_PIXELS), last.at_most(_PIXELS)
-        points = transform_points(inverse(room.target_from_source), small.vertices[:, figure].T)
+        points = transform_points(
+            inverse(room.target_from_source), small.vertices[:, figure].T.astype(float)
+        )
         u, v = np.rint(points @ last.camera.matrix[:2].T / points[:, 2:].clip(0.1)).astype(int).T
         then_m = last.depth[v.clip(0, last.camera.height - 1), u.clip(0, last.camera.width - 1)]
         gaps_m = (points[:, 2] - then_m)[then_m > 0]

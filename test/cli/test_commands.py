@@ -83,7 +83,8 @@ def test_demo(elasticfusion, out):
 @pytest.mark.slow
 def test_the_demo_closes_a_loop(elasticfusion, out):
     assert elasticfusion("demo", "-o", out).status == 0
-    assert report(out)["global_loops"] >= 1
+    rings = [c for c in report(out)["closures"] if c["stamp"] - c["partner_stamp"] > 20]
+    assert rings and rings[0]["deformed"] and not rings[0]["retracted"]
     assert report(out)["evaluation"]["ate_rmse_m"] < 0.04
 
 

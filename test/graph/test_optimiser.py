@@ -166,7 +166,7 @@ def test_slack_is_that_of_the_best_way_and_not_the_sum_of_parallel_edges():
     for index in range(3):
         graph.add_keyframe(np.eye(4), [Edge(index, index + 1, shift(1), metre, EdgeKind.ODOMETRY)])
     graph.add_keyframe(np.eye(4), [])
-    more = [as_records([Edge(0, i, shift(i), 2 * metre, EdgeKind.LOCAL)]) for i in (1, 3)]
+    more = [as_records([Edge(0, i, shift(0.5), metre, EdgeKind.LOCAL)]) for i in (1, 3)]
     graph.set_edges(np.concatenate([graph.edges, *more]))
     assert_allclose(graph.slack_m(0), [0, 0.5, 1.5, 0.5, np.inf])
     assert_allclose(graph.slack_m(0, graph.shortcuts_since(3)), [0, 1, 2, 3, np.inf])

@@ -216,7 +216,7 @@ class SubmapMap(TsdfMap):
         return list(np.flatnonzero(distances_m < 2 * self._far_m).tolist())
 
     def proven_loops(self) -> list[ProvenLoop]:
-        """Section 3.4 is left to the keyframe graph, of which each new link becomes an edge."""
+        """Section 3.4 is left to the keyframe graph: a link that closes a loop becomes an edge."""
         proven, self._proven = self._proven, []
         return proven
 
