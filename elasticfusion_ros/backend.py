@@ -9,6 +9,7 @@ import numpy as np
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Transform, fit_transform, separation
 from elasticfusion_ros.core.geometry.view import View
@@ -36,7 +37,7 @@ from elasticfusion_ros.wording import template_of
 
 _log = logging.getLogger(__name__)
 _PREDICTION_LIFE_S = 0.085
-_UNSEATED_M = 0.002  # a camera that a correction leaves farther off its surface is put back
+_SHEARED_M = 0.005
 _FUSIONS_PER_KEYFRAME = 4  # so that its surfels become stable
 
 
@@ -299,27 +300,47 @@ class Backend:
 
     def _catch_up(self) -> None:
         """Move the map and the layers to the graph's poses, and mend them after a retraction."""
-        frame, drawn, atlas = self._latest, self._drawn, self.atlas
+        frame, atlas = self._latest, self.atlas
         own = atlas.relative(frame.pose) if frame else None
         before = self.layout.in_store(own) if own else np.eye(4)
+        is_mapping = frame and own and atlas.mode is Mode.MAPPING
+        seated = None
         if correction := self.layout.catch_up():
+            if is_mapping and frame and own and not self.closures.misled:
+                seated = self._keep_view_whole(frame, own, before, correction)
             for follower in (self.model, self.lighting, self.scans):
                 follower.follow(correction)
             self.revision += 1
-        if not frame or not own or atlas.mode is Mode.LOCALISATION:
+        if not (is_mapping and frame and own):
             return
         if self.closures.misled:
             self.fuse_afresh(sorted(self.closures.misled))
             self.closures.misled.clear()
             self._latest = frame = replace(frame, pose=atlas.carry_on(frame.pose))
-        elif correction and drawn and drawn.frame.pose.segment == frame.pose.segment:
-            # The camera stays with the surface that it is tracked against, whoever owns that.
-            points = drawn.surface.placed(before)
-            seated = fit_transform(correction.move(points).positions, points.positions) @ before
-            if separation(seated, self.layout.in_store(own))[0] > _UNSEATED_M:
-                atlas.refer(frame.pose, self.layout.relative(own.keyframe, seated))
+        elif seated is not None:
+            atlas.refer(frame.pose, self.layout.relative(own.keyframe, seated))
         if own := atlas.relative(frame.pose):
             self._prepare(frame, own)
+
+    def _keep_view_whole(
+        self, frame: TrackedFrame, own: RelativePose, before: Transform, correction: Correction
+    ) -> Transform | None:
+        """A correction that sheared the surface in view would show up as a step of odometry.
+
+        So that surface goes with the camera's keyframe. Where it cannot, the camera must go with
+        the surface, and this gives its new pose.
+        """
+        drawn = self._drawn
+        if not drawn or drawn.frame.pose.segment != frame.pose.segment or not len(drawn.surface):
+            return None
+        points = drawn.surface.placed(before)
+        moved = correction.move(points).positions
+        with_camera = points.placed(correction.new_from_old[own.keyframe]).positions
+        if np.linalg.norm(moved - with_camera, axis=1).mean() < _SHEARED_M:
+            return None
+        if self.model.gather(frame.view, before):
+            return None
+        return fit_transform(moved, points.positions) @ before
 
     def capture(self) -> SavedMap:
         """A copy, which another thread may write while mapping goes on."""

@@ -67,6 +67,10 @@ class DenseMap(ABC):
         """Surfels to track in place of the latest prediction's view, for a sparse map."""
         return None
 
+    def gather(self, view: View, map_from_camera: Transform) -> bool:
+        """Hand the surface of the view that was fused last to its keyframe, if that can be done."""
+        return False
+
     def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
         """Make active what is in view and was born in the chosen stretches, if anything ages."""
 

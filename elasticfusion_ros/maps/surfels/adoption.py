@@ -18,21 +18,21 @@ from elasticfusion_ros.maps.surfels.chunks import (
     position,
     tidy,
 )
-from elasticfusion_ros.maps.surfels.fusion import NEARER, Observation, sample_radius_m
+from elasticfusion_ros.maps.surfels.fusion import Observation, sample_radius_m
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 
-def adopt(store: SurfelStore, slots: Ints1, at: Observation) -> None:
-    """Those that the view has just matched from much nearer are born again, with its radius."""
+def adopt(store: SurfelStore, slots: Ints1, at: Observation, nearer: float) -> None:
+    """Those that the view has just matched from so many times nearer are born again."""
     slots = slots[np.isin(slots, store.order[:-1])]  # the newest chunk takes them in
     radii_m = np.empty((len(slots), CHUNK), np.float32)
-    if count := _choose(store.chunks, slots, at, radii_m):
+    if count := _choose(store.chunks, slots, at, nearer, radii_m):
         fresh = store.reserve(count)
         _move_to_end(store.chunks, store.summaries, slots, radii_m, fresh, at)
 
 
 @kernel
-def _choose(chunks: Chunks, slots: Ints1, at: Observation, radii_m: Floats2) -> int:
+def _choose(chunks: Chunks, slots: Ints1, at: Observation, nearer: float, radii_m: Floats2) -> int:
     """Gives each chosen surfel's new radius, and 0 for the others."""
     count = 0
     for index, slot in enumerate(slots):
@@ -43,8 +43,8 @@ def _choose(chunks: Chunks, slots: Ints1, at: Observation, radii_m: Floats2) -> 
                 at.camera, z, rotate(at.camera_from_map, normal(chunk, i))[2]
             )
             chosen = (chunk.seen_s[i] == at.now_s) & (chunk.confidence[i] > f32(0))
-            chosen &= (chunk.radius_m[i] > f32(NEARER) * radius_m) & (radius_m > f32(0))
-            radii[i] = radius_m if chosen else f32(0)
+            chosen &= (chunk.radius_m[i] > nearer * radius_m) & (radius_m > f32(0))
+            radii[i] = min(radius_m, chunk.radius_m[i]) if chosen else f32(0)
             count += chosen
     return count
 

@@ -17,7 +17,7 @@ from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.surfels.adoption import adopt
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
 from elasticfusion_ros.maps.surfels.closing import move_chunks, wake_chunks
-from elasticfusion_ros.maps.surfels.fusion import fuse, observation_of
+from elasticfusion_ros.maps.surfels.fusion import NEARER, fuse, observation_of
 from elasticfusion_ros.maps.surfels.merging import merge_rows
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
 from elasticfusion_ros.maps.surfels.splatting import Selection
@@ -57,7 +57,7 @@ class SurfelMap(DenseMap):
         rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
         merge_rows(store.chunks, store.summaries, slots, at, *rows)
         if self._fused % _ADOPT_EVERY == 0:
-            adopt(store, slots, at)
+            adopt(store, slots, at, NEARER)
         store.remove_unstable(time_s - self._config.unstable_lifetime_s)
         self._fused += 1
 
@@ -95,6 +95,13 @@ class SurfelMap(DenseMap):
         store = self.store
         arguments = store.order, *correction.for_kernels(), store.stable_confidence
         self._workers.share(move_chunks, store.chunks, store.summaries, *arguments)
+
+    def gather(self, view: View, map_from_camera: Transform) -> bool:
+        """The surfels that the latest view matched are born again."""
+        active = Selection(0, self._now_s - 1, NEVER_S)
+        at = observation_of(view, map_from_camera, self._now_s, self._active_from_s, self.store)
+        adopt(self.store, self._visible(view.camera, map_from_camera, active), at, 0.0)
+        return True
 
     def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
         """They stay active for half the usual time, unless they are seen."""
