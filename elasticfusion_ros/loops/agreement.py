@@ -53,7 +53,9 @@ class Hypothesis:
 class Agreement:
     """The places where the camera may be."""
 
-    def __init__(self, views_to_confirm: int) -> None:
+    def __init__(self, views_to_confirm: int, small_m: float = LARGE_M) -> None:
+        """A correction of less than `small_m` needs no agreement."""
+        self._small_m = small_m
         self.hypotheses: list[Hypothesis] = []
         self.lookalikes = 0  # views that have matched a place where they cannot have been taken
         self._views_to_confirm = views_to_confirm
@@ -67,10 +69,17 @@ class Agreement:
             for each in self.hypotheses
             if each.loop.pose.segment == query.pose.segment
             and each.idle < _FORGOTTEN_QUERIES
-            and not is_small(
+            and not self.is_small(
                 each.loop.old.keyframe, each.camera(query.pose, seen.poses), query, seen
             )
         ]
+
+    def is_small(self, keyframe: int, camera: Transform, query: Query, seen: Snapshot) -> bool:
+        """Whether a pose in a keyframe's map is too near the camera's own to be another place."""
+        if query.own is None or not seen.share_map(keyframe, query.own.keyframe):
+            return False
+        gap_m, gap_deg = separation(query.own.in_map(seen.poses), camera)
+        return gap_m < self._small_m and gap_deg < LARGE_DEG * self._small_m / LARGE_M
 
     def add(self, loop: Loop, is_distinct: bool, seen: Snapshot) -> None:
         """Take in a verified match."""
@@ -139,14 +148,6 @@ class Agreement:
         # The larger a map, the longer the stretch that may have a twin.
         extent_m = np.ptp(seen.poses[seen.maps == seen.maps[keyframe], :3, 3], axis=0).max()
         return bool(each.span_m >= np.clip(extent_m, _MIDDLE_M, _LONGEST_M))
-
-
-def is_small(keyframe: int, camera: Transform, query: Query, seen: Snapshot) -> bool:
-    """Whether a pose in a keyframe's map is too near the camera's own to be another place."""
-    if query.own is None or not seen.share_map(keyframe, query.own.keyframe):
-        return False
-    gap_m, gap_deg = separation(query.own.in_map(seen.poses), camera)
-    return gap_m < LARGE_M and gap_deg < LARGE_DEG
 
 
 def _reach(keyframe: int, camera: Transform, query: Query, seen: Snapshot) -> _Reach:

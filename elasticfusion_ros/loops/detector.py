@@ -27,7 +27,7 @@ from elasticfusion_ros.graph.loop import (
     Snapshot,
 )
 from elasticfusion_ros.graph.pose_graph import NEAR_M
-from elasticfusion_ros.loops.agreement import Agreement, is_small
+from elasticfusion_ros.loops.agreement import Agreement
 from elasticfusion_ros.loops.index import KeyframeIndex
 from elasticfusion_ros.loops.merging import MapMatcher
 from elasticfusion_ros.loops.recognition import Recogniser, Start, coarse_shift
@@ -39,6 +39,7 @@ _MAX_ALIGNMENTS = 3
 _VOTES_KEPT = 0.4  # from one probe to the next
 _LOOKALIKE = 0.45  # a fern dissimilarity
 _LEFT_TO_LOCAL_M, _LEFT_TO_LOCAL_DEG = 0.06, 2.0  # a local loop mends less, and more precisely
+_ONE_VIEW_M = 0.15  # a match of two keyframes is trusted with no larger correction by itself
 _DISTINCT_MATCHES = 40
 _OVERLAPPING = 4.0  # in spacings of keyframes
 _DEG_PER_DRIFT_M = 20.0  # per metre of path, a drift of 1% goes with about 0.2 degrees
@@ -56,7 +57,7 @@ class LoopDetector:
         aligners = Aligner(workers, config.tracking.colour_weight), Aligner(workers, 0.0)
         self._recogniser = Recogniser(config.loops, *aligners)
         self._index, self._votes = KeyframeIndex(), np.zeros(0)
-        self._agreement = Agreement(config.loops.relocalisation_views)
+        self._agreement = Agreement(config.loops.relocalisation_views, _ONE_VIEW_M)
         self._local_agreement = Agreement(config.loops.relocalisation_views)
         self._map_matcher = MapMatcher(keyframes, self._agreement)
         self._attempts: Counter[ClosureKind] = Counter()
@@ -97,7 +98,7 @@ class LoopDetector:
         found = self._recogniser.register(views.inactive, views.active, start, Start.GRAPH)
         old = RelativePose(views.old.keyframe, views.old.keyframe_from_camera @ found.old_from_new)
         loop = Loop(query.pose, old, query.own, found.information, ClosureKind.LOCAL)
-        if is_small(old.keyframe, old.in_map(seen.poses), query, seen):
+        if self._local_agreement.is_small(old.keyframe, old.in_map(seen.poses), query, seen):
             return loop
         self._local_agreement.add(loop, found.looks_alike, seen)
         return self._local_agreement.verdict(query, seen)
@@ -133,7 +134,7 @@ class LoopDetector:
             old = RelativePose(index, fit.old_from_new)
             kind = ClosureKind.GLOBAL if _is_own(index, query, seen) else probe.kind
             loop = Loop(query.pose, old, query.own, fit.information, kind)
-            if is_small(index, old.in_map(seen.poses), query, seen):
+            if self._agreement.is_small(index, old.in_map(seen.poses), query, seen):
                 if fit.looks_alike or start is Start.FEATURES:
                     return loop
                 refusal = RefusedError("colour")
