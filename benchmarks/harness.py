@@ -24,6 +24,7 @@ RECORDINGS = {
     "fr3/cabinet": "rgbd_dataset_freiburg3_cabinet_keyframes",
 }
 PICTURES = Path(__file__).parents[1] / "docs" / "images"
+FRAME_PERIOD_S = 1 / 30
 _SURFACE_SAMPLES = 5000
 
 
@@ -45,15 +46,31 @@ def show(figures: Callable[[], Iterable[Row]]) -> None:
 
 
 def recording_path(name: str) -> Path:
-    """The folder of one of `RECORDINGS`."""
+    """The folder of one of `RECORDINGS`, or the one of this name."""
     if not (folder := os.environ.get("ELASTICFUSION_DATA")):
         raise SystemExit("Set ELASTICFUSION_DATA to the folder of the public recordings.")
-    return Path(folder, RECORDINGS[name])
+    return Path(folder, RECORDINGS.get(name, name))
 
 
 def recording(name: str, **choice: Any) -> Recording:
     """One of `RECORDINGS`; `choice` is as for `open_recording`."""
     return open_recording(recording_path(name), **choice)
+
+
+def lounge() -> tuple[list[Frame], Trajectory]:
+    """The HoloLens walk, and its reference poses."""
+    folder = recording_path("hololens_lounge")
+    frames = list(open_recording(folder, calibration=folder / "K.txt"))
+    poses = np.loadtxt(folder / "poses.txt").reshape(-1, 4, 4)
+    return frames, Trajectory(np.array([frame.stamp for frame in frames]), poses)
+
+
+def replayed(frame: Frame, stamp: float, backwards: bool = False) -> Frame:
+    """A frame with a new stamp, and the same lag between its colour and its depth."""
+    if frame.colour_stamp is None:
+        return replace(frame, stamp=stamp)
+    lag = frame.colour_stamp - frame.stamp
+    return replace(frame, stamp=stamp, colour_stamp=stamp + (-lag if backwards else lag))
 
 
 def mapped(frames: Iterable[Frame], config: Config | None = None, **options: Any) -> Slam:

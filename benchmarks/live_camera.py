@@ -16,13 +16,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 import rclpy
-from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import CameraInfo, Image
 
 from elasticfusion_ros.io.decoding import stamp_s
-from elasticfusion_ros.io.sources.bags import Bag, open_bag
+from elasticfusion_ros.io.sources.bags import open_bag
 from elasticfusion_ros.io.sources.bags.writer import CAMERA_INFO_TOPIC, COLOUR_TOPIC, DEPTH_TOPIC
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.launch.suite import shared_file
@@ -55,7 +54,6 @@ class Timing:
     sent_s: dict[float, float] = field(default_factory=dict)
     answered_s: dict[float, float] = field(default_factory=dict)
     memory_mb: list[float] = field(default_factory=list)  # of odometry, as the frames went
-    reports: list[tuple[float, str, dict[str, str]]] = field(default_factory=list)  # diagnostics
 
     def latencies_ms(self, start: float = -np.inf, end: float = np.inf) -> np.ndarray:
         """The latencies of the frames with stamps in a range."""
@@ -71,9 +69,7 @@ class Timing:
         return len(self.answered_s) / len(self.sent_s)
 
 
-def play_live(
-    bag_path: Path, output: Path, speed: float = 1.0, laps: int = 1, **arguments: object
-) -> Timing:
+def play_live(bag_path: Path, output: Path, speed: float = 1.0, **arguments: object) -> Timing:
     """Map a bag of `write_bag` with slam.launch.py, as if its camera were live."""
     bag, timing = open_bag(bag_path), Timing()
     first_s = float(bag.topics[DEPTH_TOPIC].stamps_s[0])
@@ -84,7 +80,8 @@ def play_live(
         mount.publish(bag.topics["/tf_static"].data(0))
         _await_subscribers(node, [*_KINDS, topics.TRACKED_FRAME.name, topics.LOOP_REQUEST.name])
         started_s = time.monotonic()
-        for index, messages in enumerate(_there_and_back(bag, laps)):
+        for index in range(len(bag.topics[DEPTH_TOPIC].stamps_s)):
+            messages = {name: bytes(bag.topics[name].data(index)) for name in _KINDS}
             seconds, nanoseconds = _STAMP.unpack_from(messages[DEPTH_TOPIC], _STAMP_OFFSET)
             stamp = seconds + nanoseconds / 1e9
             time.sleep(max(started_s + (stamp - first_s) / speed - time.monotonic(), 0))
@@ -97,36 +94,14 @@ def play_live(
     return timing
 
 
-def _there_and_back(bag: Bag, laps: int) -> Iterator[dict[str, bytes]]:
-    """Each frame's messages. Every second lap runs backwards, and time goes on."""
-    stamps_s = bag.topics[DEPTH_TOPIC].stamps_s
-    start_ns, lap_ns = round(1e9 * (stamps_s[0] - 0.017)), round(1e9 * (np.ptp(stamps_s) + 0.034))
-    for lap in range(laps):
-        for index in range(len(stamps_s))[:: -1 if lap % 2 else 1]:
-            messages = {name: bytes(bag.topics[name].data(index)) for name in _KINDS}
-            for name, data in messages.items() if lap else ():
-                seconds, nanoseconds = _STAMP.unpack_from(data, _STAMP_OFFSET)
-                into_ns = seconds * 10**9 + nanoseconds - start_ns
-                now_ns = start_ns + lap * lap_ns + (lap_ns - into_ns if lap % 2 else into_ns)
-                stamp = _STAMP.pack(*divmod(now_ns, 10**9))
-                messages[name] = data[:_STAMP_OFFSET] + stamp + data[_STAMP_OFFSET + len(stamp) :]
-            yield messages
-
-
 @contextmanager
 def _listening(timing: Timing) -> Iterator[rclpy.node.Node]:
     def on_odom(message: Odometry) -> None:
         timing.answered_s[stamp_s(message)] = time.monotonic()
 
-    def on_diagnostics(message: DiagnosticArray) -> None:
-        for status in message.status:
-            figures = {each.key: each.value for each in status.values}
-            timing.reports.append((time.monotonic(), status.name.split(":")[0], figures))
-
     rclpy.init(signal_handler_options=rclpy.SignalHandlerOptions.NO)
     node, executor = rclpy.create_node("camera"), SingleThreadedExecutor()
     Topic("odom", Odometry, 100).subscribe(node, on_odom)
-    Topic("/diagnostics", DiagnosticArray, 10).subscribe(node, on_diagnostics)
     executor.add_node(node)
     thread = threading.Thread(target=executor.spin)
     thread.start()

@@ -14,11 +14,14 @@ from itertools import islice
 import numpy as np
 
 from benchmarks.harness import (
+    FRAME_PERIOD_S,
     Row,
     ate_cm,
     frame_ms,
+    lounge,
     mapped,
     recording,
+    replayed,
     show,
     side_by_side,
     spread,
@@ -35,11 +38,11 @@ from elasticfusion_ros.io.sources.stamps import nearest
 from elasticfusion_ros.simulation import SCENES, Simulation, simulate
 
 _BOTH = Config(), Config(loops={"enabled": False})
-_FRAME_PERIOD_S = 1 / 30
 
 
 def figures() -> Iterator[Row]:
     """Simulations are 640 pixels wide."""
+    yield from _walk()
     ates_cm, ratios, surfaces_cm, drifts_cm, costs = np.transpose(
         [_closed(simulate("corridor", seed=seed)) for seed in range(5)]
     )
@@ -114,8 +117,8 @@ def _found_again(name: str, frames: list[Frame]) -> Row:
     for start in (len(frames) * np.array([0.5, 0.1, 0.7, 0.3, 0.85])).astype(int):
         poses = []
         for frame in [dark] * 30 + frames[start : start + 20]:
-            stamp += _FRAME_PERIOD_S
-            poses.append(slam.process(_replayed(frame, stamp)).pose)
+            stamp += FRAME_PERIOD_S
+            poses.append(slam.process(replayed(frame, stamp)).pose)
         first = slam.trajectory().poses[start:]
         found = [(new, old) for new, old in zip(poses[30:], first, strict=False) if new is not None]
         waits.append(21 - len(found))
@@ -124,10 +127,22 @@ def _found_again(name: str, frames: list[Frame]) -> Row:
     return Row(f"Lens covered for 1 s, 5 times, {name}", measured, "≤ 15 frames; ≤ 5 cm")
 
 
-def _replayed(frame: Frame, stamp: float) -> Frame:
-    """A frame with a new stamp, and the same lag between its colour and its depth."""
-    taken = None if frame.colour_stamp is None else frame.colour_stamp - frame.stamp + stamp
-    return replace(frame, stamp=stamp, colour_stamp=taken)
+def _walk() -> Iterator[Row]:
+    (frames, truth), slam = lounge(), Slam()
+    steps_m, largest_m = np.zeros((0, 3)), 0.0
+    for frame in frames:
+        slam.process(frame)
+        poses = slam.trajectory().poses
+        earlier_m, steps_m = steps_m, (np.linalg.inv(poses[:-1]) @ poses[1:])[:, :3, 3]
+        changes_m = np.linalg.norm(steps_m[: len(earlier_m)] - earlier_m, axis=1)
+        largest_m = max(largest_m, changes_m.max(initial=0))
+    report = slam.report()
+    measured = (
+        f"{report['tracked']} of {len(frames)} frames in one map; ATE {ate_cm(slam, truth):.1f} cm"
+    )
+    yield Row("HoloLens lounge, a real 30 m walk", measured, "≥ 95%; ≤ 6 cm")
+    what = f"The most that its {len(report['closures'])} closures change a step between two frames"
+    yield Row(what, f"{100 * largest_m:.1f} cm", "≤ 1 cm")
 
 
 def _large_closure() -> Row:
@@ -140,7 +155,7 @@ def _large_closure() -> Row:
     loop = Loop(pose, old, own, information_of(spherical(0.01, 0.005)), ClosureKind.GLOBAL)
     start = time.perf_counter()
     is_accepted = backend.add([loop]) is not None
-    periods = (time.perf_counter() - start) / _FRAME_PERIOD_S
+    periods = (time.perf_counter() - start) / FRAME_PERIOD_S
     assert is_accepted
     what = f"Optimising and correcting, {len(backend.model) / 1e6:.1f} M surfels"
     return Row(what, f"{periods:.1f} frame periods", "≤ 5")

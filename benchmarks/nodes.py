@@ -71,7 +71,7 @@ def _corridor(bag: Path, output: Path) -> Iterator[Row]:
     deformations = [closure["stamp"] for closure in closures if closure["deformed"]]
     error_cm = _ate_cm(output, corridor.ground_truth)
     measured = f"{len(deformations)}, leaving an ATE of {error_cm:.2f} cm"
-    yield Row("corridor: closures that bend the map", measured, "≥ 1")
+    yield Row("corridor: closures that move the map", measured, "≥ 1; ≤ 3 cm")
     if deformations:
         during = [timing.latencies_ms(stamp, stamp + _AFTER_A_CLOSURE_S) for stamp in deformations]
         latency = f"{np.percentile(np.concatenate(during), 95):.1f} ms"

@@ -57,7 +57,7 @@ class Storage:
         try:
             load(file)
         except InputError as error:
-            self._node.get_logger().error(str(error))
+            self._node.get_logger().error(FrontEnd.ROS.word(error))
             set_aside(self.output)
             return False
         return True
