@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +75,10 @@ class Backend:
         """Unless a loaded map `ages`, what was active at its end still is, for looking at."""
         self.config, self.devices, self.threads = config, devices, workers.threads
         name = saved.model(config) if saved else config.mapping.model
-        self.model = new_model(name, config, workers, devices.splatter_for(name))
+        self._new_model = partial(
+            new_model, name, workers=workers, splatter=devices.splatter_for(name)
+        )
+        self.model = self._new_model(config)
         self.atlas = atlas = Atlas(mode, pause_s=config.mapping.active_window_s + 1)
         self.closures, self.layout = Closures(atlas, config.loops.max_drift), Layout(atlas)
         self.scheduler = Scheduler(config.loops, atlas)
@@ -314,7 +318,11 @@ class Backend:
         if not (is_mapping and frame and own):
             return
         if self.closures.misled:
-            self.fuse_afresh(sorted(self.closures.misled))
+            misled: Iterable[int] = sorted(self.closures.misled)
+            if not self.model.is_deformable:  # a voxel cannot give back one keyframe's share
+                self.model = self._new_model(Config(**self.model.settings(self.config)))
+                misled = range(len(atlas.keyframes))
+            self.fuse_afresh(misled)
             self.closures.misled.clear()
             self._latest = frame = replace(frame, pose=atlas.carry_on(frame.pose))
         elif seated is not None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.directions import Direction
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.core.mesh import Mesh
@@ -31,9 +32,12 @@ class Results:
     Make a new one after each frame or loop. It changes nothing in the back end.
     """
 
-    def __init__(self, backend: Backend, chosen: int | None = None) -> None:
+    def __init__(
+        self, backend: Backend, chosen: int | None = None, earlier_sessions: bool = False
+    ) -> None:
         self._backend, self._atlas = backend, backend.atlas
-        self._frames = self._atlas.path.placed(self._atlas.graph.poses)
+        self._earlier_sessions = earlier_sessions
+        self._frames = self._atlas.path.placed(self._atlas.graph.poses, earlier_sessions)
         self._maps = np.append(self._atlas.graph.maps, -1)[self._frames.keyframes]  # of each frame
         self.map = self._by_size()[0] if chosen is None else chosen
         self._part = backend.layout.part(self.map)
@@ -55,6 +59,15 @@ class Results:
         """The surface as triangles."""
         return self._backend.model.mesh(self._backend.config, self._part, self.cloud)
 
+    def directions(self) -> list[Direction] | None:
+        """The segments of a `directional` map."""
+        return self._backend.model.directions(self._part)
+
+    def other_maps(self) -> list[tuple[Trajectory, Cloud]]:
+        """The maps that never merged with this one."""
+        others = (Results(self._backend, each, self._earlier_sessions) for each in self._others())
+        return [(each.trajectory(), each.cloud()) for each in others]
+
     def lights(self) -> list[Light]:
         """The light sources."""
         return lights_of(self._part, self._backend.lighting.lights)
@@ -62,7 +75,7 @@ class Results:
     def report(self, loop_counts: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """The content of `report.json`. The counts are the loop detector's."""
         backend, atlas, camera = self._backend, self._atlas, self._backend.camera
-        is_joined = bool((self._maps == atlas.home).any())
+        is_joined = bool(np.isin(self._maps, atlas.graph.maps[: atlas.loaded_keyframes]).any())
         refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
         return {
             **backend.statistics.summary(self._has_pose()),
@@ -98,8 +111,7 @@ class Results:
         ground_truth: Trajectory | None,
     ) -> Callable[[], list[str]]:
         """Copies the results now. The function writes them, on any thread, and names the files."""
-        backend, trajectory, points = self._backend, self.trajectory(), self._all_points()
-        cloud = cloud_of(self._part, points)
+        backend, trajectory, cloud = self._backend, self.trajectory(), self.cloud()
         if not len(cloud) or not (len(trajectory) or backend.is_changed):
             check_unused(folder / TRAJECTORY_FILE, folder / SAVED_MAP_FILE)
         errors = evaluate_if_possible(trajectory, ground_truth)
@@ -108,13 +120,12 @@ class Results:
         report = {"evaluation": errors and errors.figures(), **report}
         report["grid_has_floor"] = occupancy.has_floor if grid else None
         timeline = backend.statistics.timeline(self._has_pose())
-        others = [Results(backend, each) for each in self._others()]
         outcome = replace(
             Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
             camera=backend.camera,
-            other_maps=[(each.trajectory(), cloud_of(each._part, points)) for each in others],
+            other_maps=self.other_maps(),
         )
-        more = {**direction_writers(backend.model.directions())}
+        more = {**direction_writers(self.directions())}
         more |= mesh_writers(self.mesh()) if mesh else {}
         if backend.is_changed or self._atlas.mode is Mode.MAPPING:
             more[SAVED_MAP_FILE] = backend.capture().write

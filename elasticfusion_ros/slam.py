@@ -121,7 +121,7 @@ class Slam:
 
     def directions(self) -> list[Direction]:
         """The segments of a `directional` map, as `cloud` numbers them; other models have none."""
-        return self.backend.model.directions() or []
+        return Results(self.backend).directions() or []
 
     def mesh(self) -> Mesh:
         """The map's surface as coloured triangles. It takes seconds."""

@@ -25,22 +25,19 @@ def recover(
         )
     export.check_writable(folder)
 
-    from elasticfusion_ros.core.geometry.trajectory import Trajectory
-    from elasticfusion_ros.io.exports.ply import write_ply
-    from elasticfusion_ros.io.sources.poses import format_trajectory
+    from elasticfusion_ros.io.exports.folder import map_writers, other_map_writers
+    from elasticfusion_ros.results import Results
     from elasticfusion_ros.slam import Slam
 
-    slam = Slam(load=folder / AUTOSAVE_FILE)
-    atlas, cloud = slam.backend.atlas, slam.cloud()
-    if not len(cloud):
+    backend = Slam(load=folder / AUTOSAVE_FILE).backend
+    atlas, results = backend.atlas, Results(backend, backend.atlas.home, earlier_sessions=True)
+    if not len(backend.model):
         raise InputError(f"The run in {folder} had mapped nothing yet: map the place again.")
-    frames = atlas.path.placed(atlas.graph.poses, earlier_sessions=True)
-    own = (frames.keyframes >= 0) & (atlas.graph.maps[frames.keyframes] == atlas.home)
-    poses = format_trajectory(Trajectory(frames.stamps[own], frames.poses[own]))
+    cloud = results.cloud()
     writers: export.Writers = {
-        export.TRAJECTORY_FILE: lambda file: file.write(poses.encode()),
-        export.MAP_FILE: lambda file: write_ply(file, cloud),
-        export.SAVED_MAP_FILE: slam.backend.capture().write,
+        **map_writers(export.TRAJECTORY_FILE, results.trajectory(), export.MAP_FILE, cloud),
+        **other_map_writers(results.other_maps()),
+        export.SAVED_MAP_FILE: backend.capture().write,
     }
     export.replace_together(folder, writers)
     discard_journal(folder)

@@ -1,5 +1,6 @@
 """All maps, and where the camera is in them."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -32,10 +33,11 @@ from elasticfusion_ros.graph.path import NO_SEGMENT, Path
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
 from elasticfusion_ros.graph.robot_edges import RobotEdges
 
+_log = logging.getLogger(__name__)
 _APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
 _BETTER_BY = 0.3  # of that distance, for another keyframe to become the reference
 _MATCH_VARIANCES = 2.0  # a frame's covariance describes its match; its error lasts for longer
-_UNUSED_S = 1.0  # a first map that is lost sooner has served nobody, and the next takes its place
+_UNUSED_S = 0.25  # a first map that is lost sooner has served nobody, and the next takes its place
 _REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
 _MAX_COASTING_S = 6.0  # after a longer gap, the velocity before it says nothing
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
@@ -63,7 +65,7 @@ class _Reference:
 class Atlas:
     """`map_from_odom` follows from the reference keyframe's pose, so `odom` never jumps.
 
-    The home map is the one whose frame users know: the first; or once saved, the largest.
+    The home map is the one whose frame users know: the first, or that of the loaded file.
     """
 
     def __init__(self, mode: Mode, pause_s: float) -> None:
@@ -244,6 +246,7 @@ class Atlas:
             return False
         is_first = before and not self.loaded_keyframes and not self.graph.maps.any()
         if before and is_first and before.pose.clock_s - self.keyframes[0].clock_s < _UNUSED_S:
+            _log.warning("Tracking was lost in the first frames: the map's frame starts afresh.")
             self._home = len(self.keyframes)
         self._add_keyframe(pose, view, None)
         return True
@@ -308,15 +311,22 @@ class Atlas:
 
     def state(self, images: bool = True) -> State:
         """A copy of everything that a later session needs, or of all but the keyframes."""
-        largest = np.bincount(self.graph.maps, minlength=1).argmax()
         floors = [self.level(index).has_floor for index in range(len(self.graph.poses))]
         return {
             **nested(keyframes=keyframes_state(self.keyframes if images else [])),
             **nested(graph=self.graph.state(), path=self.path.state()),
             "graph/on_floor": np.array(floors, np.bool_),
-            "graph/home": np.array(self._home if self.loaded_keyframes else largest, np.int64),
+            "graph/home": np.array(self._saved_home(), np.int64),
             "clock_s": np.array(self.clock_s),
         }
+
+    def _saved_home(self) -> int:
+        """The loaded home stays. A first session's is the map whose files and grid users get."""
+        if self.loaded_keyframes or not self.graph.maps.any():
+            return self._home
+        keyframes = self.path.placed(self.graph.poses).keyframes
+        frames = np.bincount(self.graph.maps[keyframes[keyframes >= 0]], minlength=self.home + 1)
+        return self._home if frames[self.home] == frames.max() else int(frames.argmax())
 
     def restore(self, state: State) -> None:
         """Start a session after those of a saved atlas."""

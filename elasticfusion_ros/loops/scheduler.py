@@ -48,10 +48,11 @@ class Scheduler:
         if pose.segment != self._segment:
             self._segment, self._segment_s = pose.segment, pose.clock_s
         is_hinted = self._follow_hint(frame)
+        is_apart = not atlas.is_home and atlas.mode is Mode.MAPPING
         is_eager = atlas.reference is None or (
-            not atlas.is_home and pose.clock_s - self._segment_s < _EAGER_S
+            is_apart and pose.clock_s - self._segment_s < _EAGER_S
         )
-        is_unsure = not atlas.is_home or not is_explained
+        is_unsure = is_apart or not is_explained
         is_due = is_unsure and pose.clock_s - self._probed_s >= self._config.interval_s
         if not (is_keyframe or is_eager or is_due or is_hinted):
             return

@@ -96,7 +96,7 @@ class DenseMap(ABC):
 
         return mesh_of_volumes([volume_of_cloud(cloud(), config.volume)], MIN_WEIGHT)
 
-    def directions(self) -> list[Direction] | None:
+    def directions(self, part: MapPart | None = None) -> list[Direction] | None:
         """The map's segments, largest first; None for a kind that has none."""
         return None
 

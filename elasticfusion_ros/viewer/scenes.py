@@ -41,12 +41,7 @@ def read_scene(path: Path) -> Scene:
     if not path.is_dir() or (path / SAVED_MAP_FILE).exists():
         backend = _as_it_was(read_map(path))
         scene = scene_of(backend, MAX_POINTS)
-        graph = backend.atlas.graph
-        frames = backend.atlas.path.placed(graph.poses, earlier_sessions=True)
-        own = np.append(graph.maps, -1)[frames.keyframes] == backend.atlas.home
-        trajectory = Trajectory(frames.stamps[own], frames.poses[own])
-        if graph.maps.any():  # the folder's trajectory may be of another map
-            return replace(scene, trajectory=_fewer(trajectory))
+        trajectory = Results(backend, backend.atlas.home, earlier_sessions=True).trajectory()
     elif (path / MAP_FILE).exists():
         cloud = thinned(read_ply(path / MAP_FILE), MAX_POINTS)
         trajectory = Trajectory(np.zeros(0), np.zeros((0, 4, 4)))

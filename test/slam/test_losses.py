@@ -6,6 +6,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
 
 from elasticfusion_ros import Config, Slam
 from elasticfusion_ros.backend import Backend
@@ -17,6 +18,7 @@ from elasticfusion_ros.graph.loop import ClosureKind, Loop, RelativePose
 from elasticfusion_ros.io.exports.ply import read_ply
 from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.io.sources.poses import format_trajectory
+from elasticfusion_ros.results import Results
 
 MODELS = ["surfels", "tsdf", "submaps", "directional"]
 
@@ -133,3 +135,35 @@ def test_no_closure_on_real_frames_changes_the_motion_between_two_of_them(rpy, m
     for frame in rpy(max_frames=300):
         slam.process(frame)
     assert len(changes_m) >= 5 and max(changes_m) < 0.01
+
+
+def test_the_map_with_most_frames_is_the_home_of_a_later_session(runs, tmp_path):
+    frames = runs.recorded("room").frames
+    slow = [replace(f, stamp=i / 15) for i, f in enumerate(frames[:6] * 10)]
+    later = [*dark(frames[60:100]), *frames[100:135]]
+    slam = runs.mapped([*slow, *later])
+    assert np.bincount(slam.backend.atlas.graph.maps).argmax() != 0  # by keyframes
+    slam.export(tmp_path)
+    at_home = runs.mapped(frames[:6], load=tmp_path, localize=True)
+    assert separation(at_home.trackings[-1].pose, slam.trajectory().poses[5])[0] < 0.02
+
+    elsewhere = runs.mapped(frames[105:130], load=tmp_path, localize=True)
+    assert all(tracking.pose is None for tracking in elsewhere.trackings)
+    report = elsewhere.report()
+    assert (report["joined"], report["tracked"], report["relocalisations"]) == (True, 25, 1)
+
+
+@pytest.mark.parametrize("model", ["surfels", "tsdf", "submaps"])
+def test_a_retracted_merge_takes_its_surface_out_of_the_old_map(runs, tmp_path, model):
+    frames = runs.recorded("room").frames
+    settings = {"mapping": {"model": model}, "volume": {"voxel_m": 0.03}}
+    first = runs.mapped(frames[:30], **settings)
+    first.save(tmp_path)
+    slam = runs.mapped(frames[20:70], load=tmp_path, **settings)
+    slam.backend.closures.retract(slam.report()["closures"][0]["id"])
+    slam.process(frames[70])
+    slam.process(frames[72])
+    old, now = first.cloud().positions, Results(slam.backend, 0).cloud().positions
+    assert slam.report()["maps"] == 2
+    for these, those in permutations((old, now)):
+        assert np.mean(KDTree(these).query(those[::10])[0] < 0.1) > 0.95

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,7 @@ _NUMBERED = "trajectory_[0-9]*.txt", "map_[0-9]*.ply"
 def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
     """Write the outcome and `more`, and return the names. A failure leaves old files whole."""
     writers = {**page_writers(outcome), **more}
-    for number, (trajectory, cloud) in enumerate(outcome.other_maps, 2):
-        writers |= _map_writers(f"trajectory_{number}.txt", trajectory, f"map_{number}.ply", cloud)
+    writers |= other_map_writers(outcome.other_maps)
     if outcome.grid:
         writers |= grid_writers(outcome.grid)
     if outcome.lights or outcome.report["settings"]["lights"]["enabled"]:
@@ -65,14 +64,25 @@ def write_results(
     replace_together(
         Path(folder).expanduser(),
         {
-            **_map_writers(TRAJECTORY_FILE, trajectory, MAP_FILE, cloud),
+            **map_writers(TRAJECTORY_FILE, trajectory, MAP_FILE, cloud),
             REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
             **(more or {}),
         },
     )
 
 
-def _map_writers(poses_name: str, trajectory: Trajectory, cloud_name: str, cloud: Cloud) -> Writers:
+def other_map_writers(maps: Sequence[tuple[Trajectory, Cloud]]) -> Writers:
+    """The numbered files of the maps that never merged with the first."""
+    writers: dict[str, Any] = {}
+    for number, (trajectory, cloud) in enumerate(maps, 2):
+        writers.update(
+            map_writers(f"trajectory_{number}.txt", trajectory, f"map_{number}.ply", cloud)
+        )
+    return writers
+
+
+def map_writers(poses_name: str, trajectory: Trajectory, cloud_name: str, cloud: Cloud) -> Writers:
+    """The two files of one map."""
     return {
         poses_name: lambda file: file.write(format_trajectory(trajectory).encode()),
         cloud_name: lambda file: write_ply(file, cloud),

@@ -21,6 +21,7 @@ from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
+from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.directional import mixture
 from elasticfusion_ros.maps.directional.births import edge_gradient, find_births
@@ -246,13 +247,13 @@ class DirectionalMap(DenseMap):
             active=surfels["seen_s"][shown] >= self._now_s - self._mapping.active_window_s,
         )
 
-    def directions(self) -> list[Direction]:
-        """The segments of `cloud`, in the order of their numbers."""
+    def directions(self, part: MapPart | None = None) -> list[Direction]:
+        """The segments of `cloud`, in the order of their numbers; by the surfels of one map."""
         surfels, shown = self.store.surfels, self._shown()
         normals, labels = surfels["normal"][shown], surfels["likeliest"][shown, 0]
-        found = []
+        is_own, found = part.holds(surfels["born_s"][shown]) if part else True, []
         for label in _largest_first(labels)[: len(np.unique(labels))]:
-            members = normals[labels == label]
+            members = normals[(labels == label) & is_own]
             total = members.sum(axis=0, dtype=np.float64)
             x, y, z = (total / max(float(np.linalg.norm(total)), 1e-9)).tolist()
             concentration = float(self.clusters.concentrations[label])
