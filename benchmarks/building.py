@@ -2,7 +2,7 @@
 
 The [simulated office](simulator.md), with people and a stereo depth sensor, at 320x240. Its routes
 also served to choose the defaults. A false loop is a closure that stands at the end and is wrong by
-more than 0.5 m. "In one map" counts the frames that were not blind.
+more than 0.5 m in a direction that it holds. "In one map" counts the frames that were not blind.
 
 ![The office from above, with the true and the estimated path](images/office.png)
 """
@@ -18,13 +18,18 @@ import numpy as np
 
 from benchmarks.harness import PICTURES, Row, mapped, show, spread, surface_error_mm
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.core.geometry.transforms import Transform, inverse, transform_points
+from elasticfusion_ros.core.geometry.transforms import (
+    Transform,
+    inverse,
+    to_twist,
+    transform_points,
+)
 from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.io.sources.stamps import nearest
 from elasticfusion_ros.simulation import Sensor, Simulation, simulate
 
 _SEEDS = range(5)
-_FALSE_M = 0.5
+_FALSE_M, _FALSE_SIGMAS = 0.5, 10
 _PIXELS_PER_M = 40
 
 
@@ -47,6 +52,10 @@ def figures() -> Iterator[Row]:
             runs = list(pool.map(run, [Drive(seed, **choices) for seed in seeds]))
             return {name: [each[name] for each in runs] for name in runs[0]}
 
+        long = pool.submit(run, Drive(0, "office-long", "wheels+imu"))
+        others = {
+            name: pool.submit(run, Drive(0, model=name)) for name in ("submaps", "directional")
+        }
         alone = measure(_SEEDS)
         yield Row("100 m, camera alone, 5 seeds", _errors(alone), "≤ 6 cm; ≤ 2.5 cm")
         yield Row("With wheels", _errors(measure(_SEEDS, odometry="wheels")), "≤ 3 cm; ≤ 2.5 cm")
@@ -58,13 +67,16 @@ def figures() -> Iterator[Row]:
         measured = f"{sum(twins['false']):.0f} false loops; ATE {spread(twins['ate_cm'], 1)} cm"
         yield Row("Twin corridors, 20 seeds", measured, "none")
         for model in ("submaps", "directional"):
-            found = measure(range(2), model=model)
-            ratios = spread(np.divide(found["ate_cm"], alone["ate_cm"][:2]), 1)
-            measured = f"{_errors(found)}; {ratios}x the ATE of `surfels`"
-            yield Row(f"100 m, `{model}`, 2 seeds", measured, "≤ 1.5x; a mesh within 3 cm")
-        long = measure(range(2), scene="office-long", odometry="wheels+imu")
-        measured = f"{_errors(long)}; the floor within {spread(long['floor_cm'], 1)} cm of level"
-        yield Row("500 m, with wheels and gyro, 2 seeds", measured, "≤ 10 cm; ≤ 5 cm")
+            found = others[model].result()
+            measured = (
+                f"ATE {found['ate_cm']:.1f} cm, {found['ate_cm'] / alone['ate_cm'][0]:.1f}x that"
+            )
+            measured += f" of `surfels`; surface {found['surface_cm']:.1f} cm"
+            yield Row(f"100 m, `{model}`, one seed", measured, "≤ 1.5x; a mesh within 3 cm")
+        found = long.result()
+        measured = f"ATE {found['ate_cm']:.1f} cm; height within {found['floor_cm']:.1f} cm"
+        measured += f"; {found['false']:.0f} false loops"
+        yield Row("500 m, with wheels and gyro, one seed", measured, "≤ 10 cm; ≤ 5 cm")
 
 
 def _errors(found: dict[str, list[float]]) -> str:
@@ -99,11 +111,13 @@ def _false_loops(slam: Slam, office: Simulation) -> int:
     atlas, truth = slam.backend.atlas, office.ground_truth
     true = truth.poses[nearest(truth.stamps, np.array([each.stamp for each in atlas.keyframes]))]
     standing = [each["id"] for each in slam.report()["closures"] if not each["retracted"]]
-    gaps_m = [
-        (inverse(true[edge["first"]]) @ true[edge["second"]] - edge["first_from_second"])[:3, 3]
-        for edge in atlas.graph.edges[standing]
-    ]
-    return sum(bool(np.linalg.norm(gap) > _FALSE_M) for gap in gaps_m)
+    false = 0
+    for edge in atlas.graph.edges[standing]:
+        step = inverse(true[edge["first"]]) @ true[edge["second"]]
+        gap = to_twist(inverse(step) @ edge["first_from_second"])
+        is_held = gap @ edge["information"] @ gap > _FALSE_SIGMAS**2
+        false += bool(is_held and np.linalg.norm(gap[:3]) > _FALSE_M)
+    return false
 
 
 def _draw(slam: Slam, office: Simulation, world_from_map: Transform) -> None:

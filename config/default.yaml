@@ -14,7 +14,8 @@ tracking:
   min_inlier_share: 0.4  # share
   # A frame is lost when less of its image matches the map.
   min_overlap: 0.03  # share
-  # After this long without a pose, odometry starts afresh, in a new map unless sensors bridge it.
+  # After this long without a pose, odometry starts afresh: in a new map, unless the wheels or a
+  # gyro bridge the gap.
   patience_s: 0.3  # s
 
 mapping:

@@ -53,7 +53,7 @@ class OdometryPose:
     upright: Upright | None = None
     loss_cause: str | None = None  # if it is lost
     time_s: float = 0.0  # the stamp in seconds
-    robot: RobotReadings = field(default_factory=RobotReadings)  # those that the camera bears out
+    robot: RobotReadings = field(default_factory=RobotReadings)  # of the wheels and the gyro
     bridge: Array | None = None  # if sensors crossed the break before its segment: how uncertainly
 
 

@@ -258,7 +258,7 @@ class Atlas:
             information = information_of(drift(step) + before.covariance)
             edges = [Edge(before.keyframe, index, step, information, EdgeKind.ODOMETRY)]
             if before.made_at:
-                edges += self._robot_edges.beside(edges[0], before.made_at, pose)
+                edges = self._robot_edges.with_robot(edges[0], before.made_at, pose)
             map_from_camera = self.graph.poses[before.keyframe] @ step
         self.keyframes.append(Keyframe.of(view, pose.stamp, pose.clock_s))
         self.graph.add_keyframe(map_from_camera, edges)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import inverse, separation
+from elasticfusion_ros.core.geometry.transforms import inverse, separation, to_twist
 from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
@@ -14,7 +14,7 @@ from elasticfusion_ros.graph.loop import ClosureKind, Loop, RefusedError
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, as_records, is_shortcut
 
 LARGE_M, LARGE_DEG = 0.3, 10.0  # a correction of more might come from a look-alike place
-_NEGLIGIBLE_M, _NEGLIGIBLE_DEG = 0.002, 0.05
+_AGREEING_SQUARE = 4.0  # a loop that is off by fewer squared sigmas waits for the next solution
 _MAX_ADDED_COST, _USUAL_DRIFT = 80.0, 0.08  # in squared sigmas, at this `loops.max_drift`
 _FITTING_SQUARE, _OUTLIER_SQUARE = 16.0, 400.0
 _PROBATION_M = 25.0
@@ -77,7 +77,8 @@ class Closures:
         moved = separation(loop.own.in_map(before.poses), loop.old.in_map(before.poses))
         merges = before.maps[loop.own.keyframe] != before.maps[loop.old.keyframe]
         is_large = merges or moved[0] > LARGE_M or moved[1] > LARGE_DEG
-        moves = merges or moved[0] > _NEGLIGIBLE_M or moved[1] > _NEGLIGIBLE_DEG
+        gap = to_twist(inverse(loop.old.in_map(before.poses)) @ loop.own.in_map(before.poses))
+        moves = is_large or gap @ loop.information @ gap > _AGREEING_SQUARE
         try:
             is_coarse = measured.kind is EdgeKind.GLOBAL and not is_large
             if is_coarse and before.slack_m(measured.first)[measured.second] < NEAR_M:

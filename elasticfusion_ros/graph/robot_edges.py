@@ -6,6 +6,7 @@ or a gyro's bias would add up along the path, so they count for little until tho
 
 import math
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from elasticfusion_ros.graph.edge import Edge, EdgeKind, information_of, sizes, 
 
 _WHEELS_M_PER_ROOT_M, _WHEELS_RAD_PER_ROOT_M = 0.008, math.radians(0.5)
 _GYRO_RAD_PER_ROOT_S, _GYRO_SCALE_ERROR = math.radians(0.2), 0.01
+_UNSURE_M = 0.03  # a camera that is surer of its step is believed before wheels, which may slip
+_DOUBT = 4.0
 _UNCALIBRATED = 10.0  # times as uncertain
 _MIN_SAMPLES, _MAX_SAMPLES = 12, 200
 _STRAIGHT_M, _STRAIGHT_RAD = 0.2, math.radians(8)  # a step that tells the wheels' scale
@@ -48,18 +51,19 @@ class RobotEdges:
     def __init__(self) -> None:
         self._wheels, self._gyro = _SteadyError(), _SteadyError()
 
-    def beside(self, odometry: Edge, then: OdometryPose, now: OdometryPose) -> list[Edge]:
-        """What the sensors measured between the two keyframes of an edge of the camera's."""
+    def with_robot(self, odometry: Edge, then: OdometryPose, now: OdometryPose) -> list[Edge]:
+        """An edge of the camera's, and what the sensors measured between its two keyframes."""
         ends, seen, edges = (odometry.first, odometry.second), odometry.first_from_second, []
         old, new = then.robot, now.robot
         if old.wheels_from_camera is not None and new.wheels_from_camera is not None:
             step = inverse(old.wheels_from_camera) @ new.wheels_from_camera
             edges.append(Edge(*ends, *self._by_wheels(step, seen), EdgeKind.WHEELS))
+            odometry = _doubted(odometry, edges[-1])
         if old.gyro_from_camera is not None and new.gyro_from_camera is not None:
             turn, elapsed_s = np.eye(4), max(now.time_s - then.time_s, 0.01)
             turn[:3, :3] = old.gyro_from_camera.T @ new.gyro_from_camera
             edges.append(Edge(*ends, *self._by_gyro(turn, seen, elapsed_s), EdgeKind.GYRO))
-        return edges
+        return [odometry, *edges]
 
     def _by_wheels(self, step: Transform, seen: Transform) -> tuple[Transform, Array]:
         """The steady error is a shift, which covers both the scale and a crooked mount."""
@@ -81,3 +85,13 @@ class RobotEdges:
         variance = _GYRO_RAD_PER_ROOT_S**2 * elapsed_s + (_GYRO_SCALE_ERROR * sizes(turn)[1]) ** 2
         information[3:, 3:] = np.eye(3) / (factor**2 * variance)
         return turn @ from_twist(np.append(np.zeros(3), -bias * elapsed_s)), information
+
+
+def _doubted(camera: Edge, wheels: Edge) -> Edge:
+    """An unsure camera's edge, made as uncertain as it is far from the wheels'."""
+    covariance = information_of(camera.information)
+    if np.linalg.eigvalsh(covariance[:3, :3])[-1] < _UNSURE_M**2:
+        return camera
+    gap = (inverse(camera.first_from_second) @ wheels.first_from_second)[:3, 3]
+    covariance[:3, :3] += _DOUBT * np.outer(gap, gap)
+    return replace(camera, information=information_of(covariance))

@@ -96,11 +96,12 @@ class Priors:
         """Whether the gyro gave the rotation of the latest guess."""
         return bool(self._gyro.trusted[_ROTATION])
 
-    def trusted_readings(self) -> RobotReadings:
-        """The latest readings of the sensors that have not been set aside."""
+    def sound_readings(self) -> RobotReadings:
+        """The latest readings, but for those of a sensor that has just jumped or is missing."""
+        wheels, gyro = self._now.wheels_from_camera, self._now.gyro_from_camera
         return RobotReadings(
-            wheels_from_camera=self._now.wheels_from_camera if self._wheels.trusted.all() else None,
-            gyro_from_camera=self._now.gyro_from_camera if self.has_gyro else None,
+            wheels_from_camera=None if self._wheels.step is None else wheels,
+            gyro_from_camera=None if self._gyro.step is None else gyro,
         )
 
     def guess(

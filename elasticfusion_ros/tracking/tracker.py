@@ -327,7 +327,7 @@ class Tracker:
     ) -> OdometryPose:
         when = frame.stamp, self._clock_s, self._segment
         pose = OdometryPose(*when, state, odom_from_camera, covariance, upright(frame.robot))
-        robot = self._priors.trusted_readings()
+        robot = self._priors.sound_readings()
         return replace(pose, time_s=frame.time_s, robot=robot, bridge=self._bridge)
 
 
