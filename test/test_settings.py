@@ -73,3 +73,9 @@ def test_the_default_file_and_the_manual_are_current(checkout):
     script = runpy.run_path(str(checkout / "scripts" / "update_settings.py"))
     for path, text in script["generated_files"]().items():
         assert path.read_text(encoding="utf-8") == text, "run scripts/update_settings.py"
+
+
+def test_a_setting_that_is_no_longer_used_is_accepted_with_one_warning(caplog):
+    for _ in range(2):
+        assert Config(loops={"keyframe_dissimilarity": 0.2}).loops.keyframe_dissimilarity == 0.2
+    assert caplog.text.count("keyframe_dissimilarity is no longer used") == 1

@@ -98,7 +98,7 @@ def test_no_correction_changes_the_motion_between_frames_by_a_centimetre(walk, s
         before = steps(ring.go(start, start + 20).path)
         gaps = np.array(ring.true_keyframes[:30])[:, :3, 3] - ring.truth[-1][:3, 3]
         error = random.normal(0, [0.015] * 3 + [0.005] * 3)
-        ring.close(int(np.linalg.norm(gaps, axis=1).argmin()), error)
+        ring.close(int(np.linalg.norm(gaps, axis=1).argmin()), error, kind=ClosureKind.LOCAL)
         assert np.linalg.norm((steps(ring.path) - before)[:, :3, 3], axis=1).max() < 0.01
     assert len(ring.closures.lines) > 2
 
@@ -118,11 +118,12 @@ def test_maps_merge_and_split_and_the_home_map_keeps_its_frame(walk):
 
 
 def test_a_first_map_that_served_nobody_gives_its_place_to_the_next(walk):
-    ring = walk().go(0, 5).go(300, 402, after_loss=True)
+    assert walk().go(0, 5).go(300, 302, after_loss=True).trackings[-1].pose is None
+    ring = walk().go(0, 3).go(300, 402, after_loss=True)
     assert all(tracking.pose is not None for tracking in ring.trackings)
-    home = ring.path[5:]
+    home = ring.path[3:]
     assert ring.close(0, kind=ClosureKind.MERGE)
-    assert_allclose(ring.path[5:], home, atol=1e-9)
+    assert_allclose(ring.path[3:], home, atol=1e-9)
 
 
 def test_the_store_keeps_maps_apart_and_a_merge_brings_them_together(walk):
