@@ -78,7 +78,7 @@ class Closures:
         merges = before.maps[loop.own.keyframe] != before.maps[loop.old.keyframe]
         is_large = merges or moved[0] > LARGE_M or moved[1] > LARGE_DEG
         gap = to_twist(inverse(loop.old.in_map(before.poses)) @ loop.own.in_map(before.poses))
-        moves = is_large or gap @ loop.information @ gap > _AGREEING_SQUARE
+        moves = bool(is_large or gap @ loop.information @ gap > _AGREEING_SQUARE)
         try:
             is_coarse = measured.kind is EdgeKind.GLOBAL and not is_large
             if is_coarse and before.slack_m(measured.first)[measured.second] < NEAR_M:
@@ -91,7 +91,7 @@ class Closures:
         edge = len(graph.edges) - 1
         if is_large:
             self._large.append(_Doubt(edge, atlas.travelled_m + _PROBATION_M, loop.support))
-        self.record(loop, edge, moved, bool(moves))
+        self.record(loop, edge, moved, moves)
         return True
 
     def record(self, loop: Loop, edge: int, moved: tuple[float, float], deformed: bool) -> None:
