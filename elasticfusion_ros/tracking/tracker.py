@@ -60,6 +60,7 @@ _MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
 # The clock also runs with the motion, so a fast camera's frames are fused as closely as any.
 _M_PER_S, _DEG_PER_S = 1.0, 120.0
 _MAX_GYRO_BRIDGE_S = 1.0
+_SLIP_M, _SLIP_M_PER_S = 0.08, 2.0
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 
 
@@ -209,7 +210,8 @@ class Tracker:
         wheel_prior = sensor_prior if self._priors.is_complete else None
         recent = 0 <= elapsed_s <= self._config.tracking.patience_s
         guesses = [last @ step for step in (sensor_prior, constant_velocity) if step is not None]
-        if not blind and (found := self._alignment(view, self._last_good, guesses, elapsed_s)):
+        found = None if blind else self._alignment(view, self._last_good, guesses, elapsed_s)
+        if found and (wheel_prior is None or not _has_slid(found, last @ wheel_prior, elapsed_s)):
             reference, alignment = found
             self.surfels_used = self._selective.surfels_used if reference.surfels else None
             if alignment.correlation is not None:
@@ -337,6 +339,12 @@ def _colour_lag_s(frame: Frame) -> float:
         return 0.0
     lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
     return lag_s if _MIN_TICK_S < abs(lag_s) < _MAX_COLOUR_LAG_S else 0.0
+
+
+def _has_slid(found: tuple[_Reference, Alignment], by_wheels: Transform, elapsed_s: float) -> bool:
+    """Whether the camera is farther from the wheels' pose than any slip of theirs could explain."""
+    by_camera = found[0].pose.odom_from_camera @ inverse(found[1].target_from_source)
+    return separation(by_wheels, by_camera)[0] > _SLIP_M + _SLIP_M_PER_S * elapsed_s
 
 
 def _is_plausible(found: Alignment, view: View) -> bool:
