@@ -42,6 +42,11 @@ def read_scene(path: Path) -> Scene:
         backend = _as_it_was(read_map(path))
         scene = scene_of(backend, MAX_POINTS)
         trajectory = Results(backend, backend.atlas.home, earlier_sessions=True).trajectory()
+        if backend.model.is_deformable:  # the run wrote its cloud with the seams closed
+            cloud = Results(backend, backend.atlas.home).cloud()
+            scene = replace(scene, cloud=thinned(cloud, MAX_POINTS))
+        if backend.atlas.graph.maps.any():  # the folder's trajectory may be of another map
+            return replace(scene, trajectory=_fewer(trajectory))
     elif (path / MAP_FILE).exists():
         cloud = thinned(read_ply(path / MAP_FILE), MAX_POINTS)
         trajectory = Trajectory(np.zeros(0), np.zeros((0, 4, 4)))
