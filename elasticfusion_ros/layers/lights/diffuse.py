@@ -79,7 +79,7 @@ def separate(colour: Bytes3, expected: Expected) -> tuple[Bytes3 | None, Bytes2]
     return cast(Bytes3, highlights), cast(Bytes2, excess * ((shining > 0) & sure))
 
 
-def _grey(colour: cv2.typing.MatLike) -> Bytes2:
+def _grey(colour: "cv2.typing.MatLike") -> Bytes2:  # OpenCV 4.6 has no `typing`
     return cast(Bytes2, cv2.cvtColor(colour, cv2.COLOR_RGB2GRAY))
 
 
