@@ -55,6 +55,7 @@ class OdometryPose:
     time_s: float = 0.0  # the stamp in seconds
     robot: RobotReadings = field(default_factory=RobotReadings)  # of the wheels and the gyro
     bridge: Array | None = None  # if sensors crossed the break before its segment: how uncertainly
+    doubts: tuple[str, ...] = ()  # what the tracker found wrong with the frame, each a `Cause`
 
 
 @dataclass(frozen=True, eq=False)
