@@ -59,10 +59,9 @@ def recording(name: str, **choice: Any) -> Recording:
 
 def lounge() -> tuple[list[Frame], Trajectory]:
     """The HoloLens walk, and its reference poses."""
-    folder = recording_path("hololens_lounge")
-    frames = list(open_recording(folder, calibration=folder / "K.txt"))
-    poses = np.loadtxt(folder / "poses.txt").reshape(-1, 4, 4)
-    return frames, Trajectory(np.array([frame.stamp for frame in frames]), poses)
+    recording = open_recording(recording_path("hololens_lounge"))
+    assert recording.ground_truth is not None
+    return list(recording), recording.ground_truth
 
 
 def replayed(frame: Frame, stamp: float, backwards: bool = False) -> Frame:

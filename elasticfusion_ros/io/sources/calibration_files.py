@@ -26,7 +26,7 @@ _USUAL_NAMES = [
     stem + suffix
     for stem in (
         *("calibration", "camera-intrinsics", "camera_intrinsics", "camera_intrinsic"),
-        *("intrinsics", "intrinsic", "camera_info", "camera", "cam_params", "calib"),
+        *("intrinsics", "intrinsic", "camera_info", "camera", "cam_params", "calib", "K"),
     )
     for suffix in (".txt", ".json", ".yaml", ".yml")
 ]

@@ -100,7 +100,7 @@ def _ground_truth(
             return read_matrix_files({stamp_of[n]: files[n] for n in files if n in stamp_of})
         if listing := child(folder, "groundtruth.txt"):
             return read_trajectory(listing)
-        if listing := child(folder, "traj.txt", "trajectory.log", "groundtruth.log"):
+        if listing := child(folder, "traj.txt", "trajectory.log", "groundtruth.log", "poses.txt"):
             return read_matrices(listing, stamp_of)
         return None
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.robot import RobotReadings
@@ -43,6 +44,7 @@ class Recording:
         intrinsics_origin, depth_scale_origin: Where those two came from, in words.
         intrinsics_assumed, depth_scale_assumed: Whether they are only what is usual.
         details: What else was chosen, such as a bag's topics.
+        findings: What is wrong with the recording, such as a clock that steps back.
         skipped: How many frames could not be read in the latest pass.
     """
 
@@ -54,6 +56,7 @@ class Recording:
         self._swap_red_blue = swap_red_blue
         self.layout = source.layout
         self.details = source.details
+        self.findings: list[Finding] = list(source.findings)
         self.skipped = 0
 
         depth, colour = _first_images(shots)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.io.sources.calibration import Intrinsics
@@ -40,6 +41,7 @@ class Source:
             `read_intrinsics` holds whatever the user gave. It is called after a frame is decoded.
         read_robot: The robot's readings at each of some stamps, where there may be any.
         details: Whatever else the reader chose, for the user to check.
+        findings: What is wrong with the recording, and was worked round.
     """
 
     layout: str
@@ -52,3 +54,4 @@ class Source:
     read_ground_truth: Callable[[], Trajectory | None]
     read_robot: Callable[[list[float]], Iterator[RobotReadings | None]] | None = None
     details: Mapping[str, str] = field(default_factory=dict)
+    findings: Sequence[Finding] = ()
