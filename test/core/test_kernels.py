@@ -5,6 +5,7 @@ import importlib.util
 import logging
 import math
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ import pytest
 from numba.core import caching
 
 from elasticfusion_ros.core.compute import kernels
+from elasticfusion_ros.maps.directional import observing
 
 
 def forget():
@@ -150,6 +152,13 @@ def test_a_change_in_an_imported_helper_changes_the_cache_key(machine, monkeypat
         return kernels._fingerprint(package / "user.py")
 
     assert key(1, 1) == key(1, 2) != key(2, 1)
+
+
+def test_a_kernel_holds_its_long_helpers_itself_so_that_it_rounds_as_its_cached_copy(machine):
+    fresh = kernels.kernel(observing.found_surfels._function).load()
+    (code,) = fresh.inspect_llvm().values()
+    defined = re.findall(r"^define .*elasticfusion_ros.*", code, re.M)
+    assert defined and not [line for line in defined if "linkonce" in line]
 
 
 _PRINT_KERNELS_LOADED = """

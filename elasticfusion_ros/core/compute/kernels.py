@@ -47,13 +47,12 @@ def narrowed(values: ArrayLike) -> list[Any]:
     return list(np.asarray(values, np.float32).flat)
 
 
-def routine(function: _Function) -> _Function:
-    """A helper of kernels that is too long to repeat in each."""
-    return cast(_Function, extending.register_jitable(**_OPTIONS)(function))
-
-
 def inlined(function: _Function) -> _Function:
-    """A helper of kernels, which the compiler folds into its callers. To Python it stays Python."""
+    """A helper of kernels, which the compiler folds into its callers. To Python it stays Python.
+
+    Helpers are never left as calls: a call would go to whichever copy the process met first, and
+    with fast maths the copies round differently, so a run that compiles would differ from the next.
+    """
     return cast(_Function, extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 

@@ -7,7 +7,7 @@ the map is turned. Nothing here forms sinh or exp of a concentration, which woul
 import math
 
 from elasticfusion_ros.core.compute.arrays import Doubles1
-from elasticfusion_ros.core.compute.kernels import f32, inlined, routine
+from elasticfusion_ros.core.compute.kernels import f32, inlined
 from elasticfusion_ros.core.geometry.projection import Vector, cross, dot, plus, scaled, unit
 from elasticfusion_ros.maps.directional.symmetric import Symmetric, adjugate, apply
 
@@ -16,7 +16,7 @@ _LOG_PRIOR_MASS = math.log(math.pi**2 / 4)  # the integral of t / sinh t
 _QUADRATURE_STEPS, _QUADRATURE_SIGMAS = 24, 6.0
 
 
-@routine
+@inlined
 def draw_direction(natural: Vector, first: float, second: float) -> Vector:
     """From the density exp(natural . n), by two uniform numbers in [0, 1)."""
     concentration = max(math.sqrt(dot(natural, natural)), f32(1e-6))
@@ -30,7 +30,7 @@ def draw_direction(natural: Vector, first: float, second: float) -> Vector:
     return plus(scaled(mode, f32(1) - drop), scaled(aside, sine))
 
 
-@routine
+@inlined
 def bingham_as_natural(scatter: Symmetric, near: Vector) -> Vector:
     """Equation 20: the natural parameter that matches exp(-n' S n / 2) at the mode by `near`.
 
@@ -53,14 +53,14 @@ def log_peak(concentration: float) -> float:
     return math.log(-2 * concentration / math.expm1(-2 * concentration))
 
 
-@routine
+@inlined
 def log_posterior(concentration: float, count: float, length: float) -> float:
     """Equation 24 with the mode integrated out, for normals whose sum has this length."""
     peaks = (count + 1) * log_peak(concentration) - log_peak(max(length, 1e-9) * concentration)
     return peaks - concentration * (count + 1 - length)
 
 
-@routine
+@inlined
 def draw_concentration(
     old: float, count: float, length: float, max_concentration: float, uniforms: Doubles1
 ) -> float:
@@ -84,7 +84,7 @@ def likely_concentration(count: float, length: float, max_concentration: float) 
     )
 
 
-@routine
+@inlined
 def log_evidence(count: float, length: float, max_concentration: float) -> float:
     """The log of the normals' joint density as one cluster, over that as uniform ones."""
     peak = likely_concentration(count, length, max_concentration)

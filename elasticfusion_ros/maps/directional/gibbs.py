@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, routine
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.projection import Vector, dot, minus, plus, scaled, unit
 from elasticfusion_ros.maps.directional.distributions import bingham_as_natural, draw_direction
 from elasticfusion_ros.maps.directional.mixture import Clusters, draw_label, enrol, vote
@@ -44,7 +44,7 @@ def _is_coplanar(surfels: Surfels, surfel: Any, other: int) -> bool:
     )
 
 
-@routine
+@inlined
 def normal_posterior(surfels: Surfels, index: int, clusters: Clusters) -> Vector:
     """Equation 21: the natural parameter of a von Mises-Fisher distribution."""
     surfel, scatter = surfels[index], diagonal(f32(0))
@@ -59,7 +59,7 @@ def normal_posterior(surfels: Surfels, index: int, clusters: Clusters) -> Vector
     return plus(plus(observed, planar), scaled(mode, f32(clusters.concentrations[label])))
 
 
-@routine
+@inlined
 def position_posterior(surfels: Surfels, index: int) -> tuple[Vector, Symmetric]:
     """Equations 28 to 30: mean and covariance. Offsets from the observations keep float32 exact."""
     surfel, stiffness, pull = surfels[index], diagonal(f32(0)), (f32(0), f32(0), f32(0))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Doubles1, Doubles2, Ints1
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, routine
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.projection import Vector, dot, scaled
 from elasticfusion_ros.maps.directional.distributions import (
     draw_concentration,
@@ -65,14 +65,14 @@ def length_of(total: Vector) -> float:
     return math.sqrt(dot(total, total))
 
 
-@routine
+@inlined
 def _set_cluster(clusters: Clusters, label: int, concentration: float, mode: Vector) -> None:
     clusters.concentrations[label] = concentration
     clusters.log_peaks[label] = log_peak(concentration)
     set_vector(clusters.modes[label], mode)
 
 
-@routine
+@inlined
 def fit_cluster(clusters: Clusters, label: int) -> None:
     """Set a cluster's parameters to their likeliest, after many of its members have changed."""
     total = vector(clusters.sums[label])
@@ -111,7 +111,7 @@ def free_label(clusters: Clusters) -> int:
     return NONE
 
 
-@routine
+@inlined
 def draw_label(surfels: Surfels, index: int, clusters: Clusters, uniform: float, odds: Any) -> None:
     """Equation 22, for a surfel that is in no cluster's statistics; it is enrolled.
 
@@ -145,7 +145,7 @@ def draw_label(surfels: Surfels, index: int, clusters: Clusters, uniform: float,
     enrol(clusters, surfel, 1)
 
 
-@routine
+@inlined
 def vote(surfel: Any) -> None:
     """Count a surfel's label among its likeliest; a new one replaces the last (section 6.1)."""
     labels, votes, rank = surfel.likeliest, surfel.votes, 0

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2, Floats3, Ints1
-from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, routine, u32
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, u32
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
@@ -95,7 +95,7 @@ def is_inside(camera: Pinhole, u: float, v: float) -> bool:
     return edge <= u < camera.width - edge - f32(1) and edge <= v < camera.height - edge - f32(1)
 
 
-@routine
+@inlined
 def measure(images: Images, u: float, v: float, out: Any) -> bool:
     """Fill an observation with the surface at a place in the image, if there is one."""
     depth, normals, west, north = images.depth, images.normals, i32(u), i32(v)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Floats2
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, narrowed, routine
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, narrowed
 from elasticfusion_ros.core.geometry.projection import (
     Rigid,
     Vector,
@@ -64,7 +64,7 @@ def occasion_of(map_from_camera: Transform, covariance: Array, *numbers: float) 
     return ViewContext(as_rigid(map_from_camera), errors, *narrowed(numbers))
 
 
-@routine
+@inlined
 def observation_covariance(point: Vector, at: ViewContext) -> Symmetric:
     """Equation 16, along the map's axes, for a point in the camera's frame."""
     lever, z = rotate(at.map_from_camera, point), point[2]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Ints1
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, routine
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.projection import Vector, dot, minus, plus, unit
 from elasticfusion_ros.maps.directional.distributions import log_evidence
 from elasticfusion_ros.maps.directional.mixture import (
@@ -49,7 +49,7 @@ def regroup(
         _retire(surfels, clusters, label, NONE)
 
 
-@routine
+@inlined
 def _score(count: float, total: Vector) -> float:
     """A cluster's factor in the posterior of the partition, as a logarithm."""
     if count < 0.5:
@@ -58,7 +58,7 @@ def _score(count: float, total: Vector) -> float:
     return math.log(ALPHA) + math.lgamma(count) + evidence
 
 
-@routine
+@inlined
 def _gain(clusters: Clusters, label: int, count: float, total: Vector) -> float:
     """What it adds to the score if normals of this count and sum join a cluster."""
     had, before = clusters.counts[label], vector(clusters.sums[label])

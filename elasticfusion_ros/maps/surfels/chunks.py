@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, routine
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
@@ -105,7 +105,7 @@ def _span(values: Any, confidence: Any, below: float) -> tuple[float, float]:
     return _from_ordered_bits(least), _from_ordered_bits(greatest)
 
 
-@routine
+@inlined
 def tidy(chunk: Any, summary: Any, stable_confidence: float) -> None:
     """After a change: close the gaps that removed surfels left, and renew the summary."""
     count = 0
