@@ -9,6 +9,7 @@ import numpy as np
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
@@ -84,6 +85,7 @@ class Backend:
         self.scheduler = Scheduler(config.loops, atlas)
         self.lighting, self.scans = Lighting(config.lights), Scans()
         self.statistics = Statistics(is_searching=saved is not None)
+        self.input_findings: list[Finding] = []  # those of the recording
         self.is_loaded = saved is not None
         self.is_changed = False  # whether it holds anything that no saved map does
         self.revision = 0  # counts the moves of the map
@@ -147,6 +149,10 @@ class Backend:
             tracking = self.atlas.locate(pose)
         self.statistics.end_frame(pose, tracking)
         return tracking
+
+    def findings(self) -> list[Finding]:
+        """What was found wrong with the input so far."""
+        return [*self.input_findings, *self._leveller.findings, *self.statistics.findings()]
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""

@@ -24,6 +24,7 @@ from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
 from elasticfusion_ros.io.report.statistics import loop_summary
+from elasticfusion_ros.io.report.verdict import judge
 
 
 class Results:
@@ -72,12 +73,14 @@ class Results:
         """The light sources."""
         return lights_of(self._part, self._backend.lighting.lights)
 
-    def report(self, loop_counts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    def report(
+        self, loop_counts: dict[str, dict[str, Any]], extra: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
         """The content of `report.json`. The counts are the loop detector's."""
         backend, atlas, camera = self._backend, self._atlas, self._backend.camera
         is_joined = bool(np.isin(self._maps, atlas.graph.maps[: atlas.loaded_keyframes]).any())
         refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
-        return {
+        report = {
             **backend.statistics.summary(self._has_pose()),
             **loop_summary(loop_counts, refusals, map(asdict, backend.closures.lines)),
             **backend.model.report(),
@@ -94,6 +97,7 @@ class Results:
             "working_size": camera and [camera.width, camera.height],
             "settings": backend.model.settings(backend.config),
         }
+        return self._judged({**report, **(extra or {})})
 
     def surfel_count(self) -> int:
         """How many points `cloud` would give."""
@@ -118,7 +122,7 @@ class Results:
         occupancy = backend.occupancy(self.map)
         cells = occupancy.grid() if grid else None
         report = {"evaluation": errors and errors.figures(), **report}
-        report["grid_has_floor"] = occupancy.has_floor if grid else None
+        report = self._judged({**report, "grid_has_floor": occupancy.has_floor if grid else None})
         timeline = backend.statistics.timeline(self._has_pose())
         outcome = replace(
             Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
@@ -130,6 +134,13 @@ class Results:
         if backend.is_changed or self._atlas.mode is Mode.MAPPING:
             more[SAVED_MAP_FILE] = backend.capture().write
         return lambda: write_outcome(folder, outcome, more)
+
+    def _judged(self, report: Mapping[str, Any]) -> dict[str, Any]:
+        """The report with its verdict, which the other keys bear on."""
+        statistics, stamps = self._backend.statistics, self._frames.stamps
+        timeline = statistics.timeline(self._has_pose())
+        apart = stamps[(self._maps >= 0) & ~self._has_pose()]
+        return {**report, "verdict": judge(report, self._backend.findings(), timeline, apart)}
 
     def _by_size(self) -> list[int]:
         """The maps by their number of this session's frames; the home map wins a tie."""

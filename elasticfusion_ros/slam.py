@@ -1,7 +1,7 @@
 """The stages, called in order in one process."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction
+from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform, nearest_rotation
@@ -140,9 +141,14 @@ class Slam:
         """How many surfels `cloud` would give. It reads the whole map."""
         return Results(self.backend).surfel_count()
 
-    def report(self) -> dict[str, Any]:
+    def add_findings(self, findings: Iterable[Finding]) -> None:
+        """Let the verdict include a recording's `findings`."""
+        known = self.backend.input_findings
+        known += [each for each in findings if each not in known]
+
+    def report(self, extra_report: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The content of `report.json`."""
-        return Results(self.backend).report(self._detector.counts())
+        return Results(self.backend).report(self._detector.counts(), extra_report)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the map alone, for `load`. A failure leaves an old file whole."""
@@ -164,7 +170,7 @@ class Slam:
             raise InputError(
                 "The ground truth is no trajectory: give a recording's `ground_truth`."
             )
-        report = {**self.report(), **(extra_report or {})}
+        report = self.report(extra_report)
         return Results(self.backend).export(Path(folder), report, grid, mesh, ground_truth)()
 
 

@@ -8,7 +8,6 @@ import pytest
 
 from elasticfusion_ros import Camera, Config, ElasticFusionError, Frame, Slam, open_recording
 from elasticfusion_ros.cli.main import main
-from elasticfusion_ros.io.report.verdict import judge
 from elasticfusion_ros.io.sources.bags.writer import write_bag
 from elasticfusion_ros.ros.launch.suite import describe
 from elasticfusion_ros.wording import FrontEnd
@@ -69,5 +68,7 @@ def test_warnings_and_origins_are_worded_too(bag, caplog, capsys, tmp_path):
     [("python", "`depth_scale`"), ("command_line", "--depth-scale"), ("ros", "the parameter")],
 )
 def test_the_verdict_follows_the_front_end_of_its_report(front_end, name):
-    report = {**Slam(Config()).report(), "frames": 1, "loss_cause": "motion"}
-    assert f"the depth images, {name}" in judge({**report, "front_end": front_end}).advice[0]
+    slam = Slam(Config())
+    slam.process(Frame(stamp=1, camera=CAMERA, depth=np.zeros((48, 64), np.uint16)))
+    (finding,) = slam.report({"front_end": front_end})["verdict"]["findings"]
+    assert f"the depth images, {name}" in finding["message"]

@@ -150,6 +150,7 @@ def run(
             mapping.keep_journal_in(output)
         mapping.show_in(opened, output)
         mapping.process(recording, len(recording))
+        mapping.slam.add_findings(recording.findings)
         found = {"path": str(path), **summary.recording_facts(recording)}
         mapping.finish(
             output,

@@ -16,9 +16,9 @@ from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
-from elasticfusion_ros.io.report.verdict import explain_empty_run, list_warnings
+from elasticfusion_ros.io.report.verdict import explain_empty_run
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
-from elasticfusion_ros.wording import FrontEnd, Message
+from elasticfusion_ros.wording import FrontEnd
 
 if TYPE_CHECKING:
     from elasticfusion_ros.io.saved_maps import Journal
@@ -136,7 +136,7 @@ class Run:
         if self._journal:
             self._journal.close(discard=True)
 
-        report |= extra
+        report = self.slam.report(extra)
         terminal.show(summary.describe_run(report, self._elapsed_s))
         if self._poses is None and self.slam.config.mapping.level:
             terminal.show(summary.describe_level(report["level"]))
@@ -145,8 +145,9 @@ class Run:
         if evaluation:
             terminal.show(summary.describe_errors(evaluation, len(trajectory)))
         terminal.show(f"Wrote {', '.join(written)} to {output}")
-        for warning in list_warnings(report):
-            _log.warning("%s", Message(warning))
+        for warning in summary.list_warnings(report):
+            _log.warning("%s", warning)
+        terminal.show(summary.describe_verdict(report["verdict"]))
         if interrupted:
             raise Exit(INTERRUPTED)
         if self._live:

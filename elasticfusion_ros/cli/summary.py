@@ -48,6 +48,19 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
     )
 
 
+def describe_verdict(verdict: Mapping[str, Any]) -> str:
+    """The grade, as `report.json` and the page give it."""
+    causes = ", ".join(dict.fromkeys(each["cause"] for each in verdict["findings"]))
+    return f"Verdict: {verdict['grade']}. {verdict['headline']}" + (causes and f" Found: {causes}")
+
+
+def list_warnings(report: Mapping[str, Any]) -> list[str]:
+    """The verdict's findings and notes, less the halt of a volume, which was told at the time."""
+    verdict, halt = report["verdict"], report["volume"] and report["volume"]["halt"]
+    findings = [each["message"] for each in verdict["findings"]]
+    return findings + [each for each in verdict["notes"] if each != halt]
+
+
 def _describe_points(report: Mapping[str, Any]) -> str:
     if not (volume := report["volume"]):
         return "surfels"

@@ -19,6 +19,8 @@ class Cause(str, Enum):
     DARK = "dark"
     PROJECTOR = "projector"
     SELF_VIEW = "self_view"
+    DEGENERATE = "degenerate"  # many views were too bare to fix the pose
+    GROUND_TRUTH = "ground_truth"  # the recording's own shows the path to be wrong
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.geometry.transforms import (
     Array,
     Transform,
@@ -44,6 +45,7 @@ class Leveller:
 
     def __init__(self, atlas: Atlas, levels: bool, adds_priors: bool) -> None:
         self._atlas, self._levels, self._adds_priors = atlas, levels, adds_priors
+        self.findings: list[Finding] = []
         self._told, self._unsolved = False, 0
         self._tied_at: Array | None = None  # the position in odometry of the latest prior
 

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.timeline import Timeline
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
+from elasticfusion_ros.io.report.doubts import doubt_findings
 
 
 class Statistics:
@@ -30,6 +32,7 @@ class Statistics:
         self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
         self.lost_at_start = 0  # frames before the first that was given a pose at once
         self._stamps, self._untracked, self._degenerate = array("d"), array("b"), array("b")
+        self._doubted: defaultdict[str, list[float]] = defaultdict(list)  # stamps, by cause
         self._unbooked_ms = 0.0
 
     @contextmanager
@@ -54,6 +57,12 @@ class Statistics:
         self.lost_at_start += tracking.pose is None and self.lost_at_start == len(self._untracked)
         self._untracked.append(pose.state is TrackingState.LOST)
         self._degenerate.append(pose.state is TrackingState.DEGENERATE)
+        for cause in pose.doubts:
+            self._doubted[cause].append(tracking.stamp)
+
+    def findings(self) -> list[Finding]:
+        """What the tracker doubted in more than a handful of frames."""
+        return doubt_findings(self._doubted, len(self._stamps))
 
     def timeline(self, has_pose: NDArray[np.bool_]) -> Timeline:
         """A copy of what is known of each frame. `has_pose` is of those that were tracked."""

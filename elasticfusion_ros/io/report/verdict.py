@@ -1,20 +1,36 @@
 """How a run went and what to try, in plain words: for the terminal and for the page alike."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
 from typing import Any
 
+import numpy as np
+
+from elasticfusion_ros.core.findings import Cause, Finding
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import NO_FLOOR
+from elasticfusion_ros.core.timeline import Timeline
 from elasticfusion_ros.io.report.losses import explain_loss
 from elasticfusion_ros.wording import FrontEnd, Option
 
 Report = Mapping[str, Any]
 
-_BAD_LOST_SHARE = 0.1
+_NOTABLE_MISSING_SHARE, _BAD_MISSING_SHARE = 0.05, 0.25  # of the frames: lost, or in other maps
 _USUAL_SEARCH_FRAMES = 10
 _NOTABLE_DEGENERATE_SHARE = 0.25
 _NOTABLE_ATE_M, _BAD_ATE_M = 0.1, 0.3
+# The other causes were worked round, or count by the share of the frames that they cost.
+_CASTING_DOUBT = {
+    Cause.INCONSISTENT,
+    Cause.POSES,
+    Cause.UP,
+    Cause.COLOUR_FIT,
+    Cause.DEPTH_SHAPE,
+    Cause.INTRINSICS,
+    Cause.DARK,
+    Cause.DEGENERATE,
+    Cause.GROUND_TRUTH,
+}
 
 
 class Grade(str, Enum):
@@ -22,82 +38,110 @@ class Grade(str, Enum):
 
     GOOD = "good"
     DOUBTFUL = "doubtful"
-    BAD = "bad"
+    FAILED = "failed"
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """A headline, the facts behind it, and each fault with its remedy."""
+def judge(
+    report: Report, found: Sequence[Finding], timeline: Timeline, stamps_apart: Array
+) -> dict[str, Any]:
+    """The report's `verdict`. `stamps_apart` are those of the frames in other maps."""
+    stamps_lost = timeline.stamps[timeline.lost & ~np.isin(timeline.stamps, stamps_apart)]
+    findings = [
+        *found,
+        *_losses(report, stamps_lost),
+        *_unmerged(report, stamps_apart),
+        *_other_findings(report, timeline),
+    ]
+    grade, headline = _grade(report, findings)
+    word = FrontEnd(report.get("front_end", FrontEnd.PYTHON)).word
+    return {
+        "grade": grade.value,
+        "headline": headline,
+        "findings": [
+            {
+                "cause": getattr(each.cause, "value", each.cause),
+                "message": word(each.message),
+                "stamps": [float(stamp) for stamp in each.stamps],
+            }
+            for each in findings
+        ],
+        "notes": [word(each) for each in _notes(report)],
+    }
 
-    grade: Grade
-    headline: str
-    facts: str
-    advice: list[str]
 
-
-def judge(report: Report) -> Verdict:
-    """Grade a report: by tracking alone, unless it has a comparison with ground truth."""
-    frames, lost, ate_m = report["frames"], _lost(report), _ate_m(report)
-    apart = _frames_apart(report)
-    advice = [*list_warnings(report), *_logged_warnings(report)]
+def _grade(report: Report, findings: Sequence[Finding]) -> tuple[Grade, str]:
+    frames, lost, apart = report["frames"], _lost(report), _frames_apart(report)
     if not report["surfels"]:
-        grade, headline = Grade.BAD, "Nothing was mapped."
-        advice = [explain_empty_run(report, refused=False) if frames else "No frame arrived."]
-    elif not frames:
-        grade, headline = Grade.DOUBTFUL, "No frame arrived: this is the map as it was loaded."
-    elif apart > lost and apart + lost > _BAD_LOST_SHARE * frames:
-        grade, headline = Grade.BAD, f"The map is in {report['maps']} pieces that never merged."
-    elif lost + apart > _BAD_LOST_SHARE * frames:
-        grade, headline = Grade.BAD, f"Tracking was lost for {lost / frames:.0%} of this run."
-    elif ate_m > _BAD_ATE_M:
-        grade, headline = Grade.BAD, "The path is far from the ground truth: do not trust this map."
-    elif advice:
-        grade, headline = Grade.DOUBTFUL, "The run made a map, but check it before you use it."
-    elif report.get("given_poses"):
-        grade, headline = Grade.GOOD, "Every frame was fused at its given pose."
-    else:
-        grade, headline = Grade.GOOD, "The camera was tracked from start to finish."
-    facts = f"{report['tracked']:,} of {frames:,} frames have a pose"
-    facts += f" in this map, and {apart:,} in others. " if apart else ". "
-    if retracted := count_retracted(report):
-        facts += f"Closures that proved false and were retracted: {retracted}. "
-    if report.get("evaluation"):
-        facts += f"The path lies {100 * ate_m:.2f} cm from the ground truth (ATE RMSE)."
-    elif report["surfels"]:
-        facts += (
-            "Accuracy is not measured, for want of ground truth at these poses: look below for "
-            "doubled walls or a bent floor, which are the signs of drift."
-        )
-    front_end = FrontEnd(report.get("front_end", FrontEnd.PYTHON))
-    return Verdict(grade, headline, facts, [front_end.word(each) for each in advice])
+        return Grade.FAILED, "Nothing was mapped."
+    if not frames:
+        return Grade.DOUBTFUL, "No frame arrived: this is the map as it was loaded."
+    if lost + apart > _BAD_MISSING_SHARE * frames:
+        if apart > lost:
+            return Grade.FAILED, f"The map is in {report['maps']} pieces that never merged."
+        return Grade.FAILED, f"Tracking was lost for {lost / frames:.0%} of this run."
+    if _ate_m(report) > _BAD_ATE_M:
+        return Grade.FAILED, "The path is far from the ground truth: do not trust this map."
+    if (
+        lost + apart > _NOTABLE_MISSING_SHARE * frames
+        or report["joined"] is False
+        or (report["volume"] and report["volume"]["halt"])
+        or any(each.cause in _CASTING_DOUBT for each in findings)
+    ):
+        return Grade.DOUBTFUL, "The run made a map, but check it before you use it."
+    return Grade.GOOD, "Nothing speaks against this map."
 
 
-def list_warnings(report: Report) -> Iterator[str]:
-    """Whatever kept frames out of the map or may have distorted it, as message templates."""
-    frames = report["frames"]
-    if lost := _lost(report):
-        yield (
-            f"Tracking was lost in {lost} of {frames} frames, which are left out. "
-            f"{explain_loss(report)}."
-        )
-    yield from _unmerged(report)
-    if report["degenerate"] > _NOTABLE_DEGENERATE_SHARE * frames:
-        yield (
-            f"In {report['degenerate']} of {frames} frames the view was too bare to fix the whole "
-            "pose, so part of it is a guess: keep corners, furniture or texture in view."
+def _losses(report: Report, stamps: Array) -> Iterator[Finding]:
+    frames, cause = report["frames"], report["loss_cause"]
+    if frames and not report["surfels"]:
+        yield Finding(cause or "no_depth", explain_empty_run(report, refused=False), tuple(stamps))
+    elif lost := _lost(report):
+        message = f"Tracking was lost in {lost} of {frames} frames, which are left out."
+        yield Finding(cause, f"{message} {explain_loss(report)}.", tuple(stamps))
+
+
+def _other_findings(report: Report, timeline: Timeline) -> Iterator[Finding]:
+    if report["degenerate"] > _NOTABLE_DEGENERATE_SHARE * report["frames"]:
+        yield Finding(
+            Cause.DEGENERATE,
+            f"In {report['degenerate']} of {report['frames']} frames the view was too bare to fix "
+            "the whole pose, so part of it is a guess: keep corners, furniture or texture in view.",
+            tuple(timeline.stamps[timeline.degenerate]),
         )
     if _ate_m(report) > _NOTABLE_ATE_M:
-        yield (
+        yield Finding(
+            Cause.GROUND_TRUTH,
             f"The path is {100 * _ate_m(report):.0f} cm from the ground truth: check the "
             "intrinsics and the depth scale, return to mapped places so that loops close, or try "
-            "the preset 'fine'."
+            "the preset 'fine'.",
         )
+    for doubt in report.get("doubts", ()):
+        yield Finding(Cause.INTRINSICS, f"In doubt is {doubt}.")
+
+
+def _notes(report: Report) -> Iterator[str]:
+    """What else a user should know of the run."""
     if report.get("skipped"):
         yield f"Frames skipped as unreadable: {report['skipped']}."
     if uncovered := report.get("without_pose"):
         yield f"Frames skipped because {Option.POSES} does not cover them: {uncovered}."
     if report.get("interrupted"):
         yield "Interrupted: the results hold the frames mapped so far."
+    if report["volume"] and report["volume"]["halt"]:
+        yield report["volume"]["halt"]
+    if report.get("grid_has_floor") is False:
+        yield NO_FLOOR
+
+
+def describe_facts(report: Report) -> str:
+    """The figures behind the verdict."""
+    facts, apart = f"{report['tracked']:,} of {report['frames']:,} frames", _frames_apart(report)
+    facts += f" have a pose in this map, and {apart:,} in others." if apart else " have a pose."
+    if retracted := count_retracted(report):
+        facts += f" Closures that proved false and were retracted: {retracted}."
+    if report.get("evaluation"):
+        facts += f" The path lies {100 * _ate_m(report):.2f} cm from the ground truth (ATE RMSE)."
+    return facts
 
 
 def count_retracted(report: Report) -> int:
@@ -105,7 +149,7 @@ def count_retracted(report: Report) -> int:
     return sum(closure["retracted"] for closure in report["closures"])
 
 
-def _unmerged(report: Report) -> Iterator[str]:
+def _unmerged(report: Report, stamps: Array) -> Iterator[Finding]:
     """Where the other maps are, and how to join them."""
     remedy = "load the result, and go on through a place that both have seen"
     numbers = dict(enumerate(report["other_maps"], 2))
@@ -114,19 +158,22 @@ def _unmerged(report: Report) -> Iterator[str]:
         where = "a map that" if len(used) == 1 else f"{len(used)} maps that"
         files = f"{_files('trajectory_{}.txt', used)} and {_files('map_{}.ply', used)}"
         cause = "" if _lost(report) else f" {explain_loss(report)}."
-        yield (
+        yield Finding(
+            Cause.UNMERGED,
             f"{apart} of {report['frames']} frames are in {where} never merged with this one "
-            f"after a break in tracking. They are in {files}. To merge two maps, {remedy}.{cause}"
+            f"after a break in tracking. They are in {files}. To merge two maps, {remedy}.{cause}",
+            tuple(stamps),
         )
     if unused := [number for number, each in numbers.items() if not each["frames"]]:
         files = _files("map_{}.ply", unused)
         if report["joined"] is False:
-            yield (
+            message = (
                 f"This run never recognised the loaded map, which is in {files}, so its own is a "
                 f"separate one: {remedy}."
             )
         else:
-            yield f"Parts that have not merged with this map are in {files}: {remedy}."
+            message = f"Parts that have not merged with this map are in {files}: {remedy}."
+        yield Finding(Cause.UNMERGED, message)
 
 
 def _files(pattern: str, numbers: list[int]) -> str:
@@ -154,15 +201,6 @@ def explain_empty_run(report: Report, localize: bool = False, refused: bool = Tr
     )
 
 
-def _logged_warnings(report: Report) -> Iterator[str]:
-    """The warnings that were logged during the run, which a verdict repeats."""
-    yield from (f"In doubt is {doubt}." for doubt in _other_doubts(report))
-    if report["volume"] and report["volume"]["halt"]:
-        yield report["volume"]["halt"]
-    if report.get("grid_has_floor") is False:
-        yield NO_FLOOR
-
-
 def _lost(report: Report) -> int:
     """The frames with no pose in any map, unless they are the few that find a loaded map."""
     lost = int(report["frames"] - report["tracked"]) - _frames_apart(report)
@@ -175,9 +213,3 @@ def _frames_apart(report: Report) -> int:
 
 def _ate_m(report: Report) -> float:
     return float(report["evaluation"]["ate_rmse_m"]) if report.get("evaluation") else 0.0
-
-
-def _other_doubts(report: Report) -> list[str]:
-    """The report's doubts, less the one that is already given as the cause of a loss."""
-    named = explain_loss(report) if _lost(report) or _frames_apart(report) else ""
-    return [doubt for doubt in report.get("doubts", ()) if doubt not in named]

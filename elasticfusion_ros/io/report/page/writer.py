@@ -18,14 +18,14 @@ from elasticfusion_ros.io.report.page import orbit
 from elasticfusion_ros.io.report.page.charts import charts
 from elasticfusion_ros.io.report.page.drawing import data_url
 from elasticfusion_ros.io.report.page.plans import plans
-from elasticfusion_ros.io.report.verdict import count_retracted, judge
+from elasticfusion_ros.io.report.verdict import count_retracted, describe_facts
 
 _log = logging.getLogger(__name__)
 _PICTURE_SIZE = 480, 320
 _PICTURES = 3
 _SLATE = 65, 74, 89  # neither a white wall nor a black screen is lost on it
 _MAX_CLOSURES = 200
-_SHOWN_ELSEWHERE = "closures", "doubts", "input", "other_maps", "settings"
+_SHOWN_ELSEWHERE = "closures", "doubts", "input", "other_maps", "settings", "verdict"
 
 
 def page_writers(outcome: Outcome) -> Writers:
@@ -50,7 +50,8 @@ def page(outcome: Outcome) -> str:
     return _template().render(
         report=report,
         name=name and (PurePath(name).name or name),
-        verdict=judge(report),
+        verdict=report["verdict"],
+        facts=describe_facts(report),
         shown=len(cloud),
         orbit=orbit.orbit_data(outcome, cloud) if len(cloud) else None,
         pictures=_pictures(outcome, cloud),

@@ -1,0 +1,34 @@
+"""What the tracker found wrong with single frames, as findings about the run."""
+
+from collections.abc import Mapping, Sequence
+
+from elasticfusion_ros.core.findings import Cause, Finding
+
+_HANDFUL, _NOTABLE_SHARE = 5, 0.03  # a finding takes more frames than both
+_MESSAGES = {
+    Cause.DARK: (
+        "the colour was too dark to use, so the pose rested on depth alone: add light, lengthen "
+        "the exposure, or track by the infrared image."
+    ),
+    Cause.PROJECTOR: (
+        "a pattern that is fixed to the camera, such as a projector's dots, was found and "
+        "filtered out: track by the colour image, or switch the projector off."
+    ),
+    Cause.SELF_VIEW: (
+        "something that moves with the camera, such as the robot's own body, was found and left "
+        "out: cover it with --mask, or turn the camera away from it."
+    ),
+    Cause.COLOUR_FIT: (
+        "colour did not fit depth, so it was registered from the images or lost its weight: "
+        "record depth that is registered to colour."
+    ),
+}
+
+
+def doubt_findings(stamps: Mapping[str, Sequence[float]], frames: int) -> list[Finding]:
+    """`stamps` are those of the doubted frames, by cause."""
+    return [
+        Finding(cause.value, f"In {len(own)} of {frames} frames {message}", tuple(own))
+        for cause, message in _MESSAGES.items()
+        if len(own := stamps.get(cause.value, ())) > max(_HANDFUL, _NOTABLE_SHARE * frames)
+    ]
