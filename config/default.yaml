@@ -6,6 +6,8 @@ input:
   # Images shrink by the whole factor that brings them nearest to a 4:3 image of this width. 0 keeps
   # their full size.
   working_width_px: 320  # px
+  # An image that is white where pixels are to be ignored, and black elsewhere.
+  mask: ''  # path
 
 tracking:
   # Trust in colour beside depth. 0 tracks by geometry alone.

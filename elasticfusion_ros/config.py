@@ -33,6 +33,9 @@ class InputConfig(_Group):
         "width. 0 keeps their full size.",
         ge=0,
     )
+    mask: str = _setting(
+        "", "path", "An image that is white where pixels are to be ignored, and black elsewhere."
+    )
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:

@@ -19,12 +19,14 @@ class RobotReadings:
         wheels_from_camera: 4x4, the optical frame in the frame of wheel odometry.
         gyro_from_camera: 3x3, its orientation by the integrated gyro, in any fixed frame.
         up: The direction against gravity, in the optical frame.
+        outside_from_camera: 4x4, the optical frame by outside odometry, such as a phone's.
     """
 
     base_from_camera: Transform | None = None
     wheels_from_camera: Transform | None = None
     gyro_from_camera: Array | None = None
     up: Array | None = None
+    outside_from_camera: Transform | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
