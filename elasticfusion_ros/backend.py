@@ -378,6 +378,7 @@ class Backend:
         self._catch_up()
         if saved.unfused is not None:
             self.fuse_afresh(range(count - saved.unfused, count))
+            self.is_changed = self.atlas.mode is Mode.MAPPING  # localising leaves a map as it is
         draw_blanks(self.atlas.keyframes, self.layout.standing, self.model, self.scans.kept)
         if (own := self.model.settings(self.config)) != self.config.model_dump():
             has_voxels = self.model.report()["volume"] is not None

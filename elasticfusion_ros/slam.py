@@ -16,7 +16,7 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.frame import Frame
-from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.trajectory import FARTHEST_M, Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform, nearest_rotation
 from elasticfusion_ros.core.grid import OccupancyGrid
 from elasticfusion_ros.core.lights import Light
@@ -26,7 +26,10 @@ from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
 from elasticfusion_ros.graph.loop import Snapshot
+from elasticfusion_ros.io.exports.claim import claimed
 from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, check_unused
+from elasticfusion_ros.io.exports.folder import add_results
+from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.loops.detector import LoopDetector
@@ -34,7 +37,6 @@ from elasticfusion_ros.results import Results
 from elasticfusion_ros.tracking.tracker import Tracker
 
 _log = logging.getLogger(__name__)
-_FARTHEST_M = 3e4  # float32 has steps of 2 mm here
 
 
 class Slam:
@@ -165,13 +167,20 @@ class Slam:
         mesh: bool = False,
         ground_truth: Trajectory | None = None,
     ) -> list[str]:
-        """Write the results and give the files' names. A failure leaves old files whole."""
+        """Write the results and give the files' names. A failure leaves old files whole.
+
+        The mesh is made last, when all else is on the disk.
+        """
         if not isinstance(ground_truth, Trajectory | None):
             raise InputError(
                 "The ground truth is no trajectory: give a recording's `ground_truth`."
             )
         report = self.report(extra_report)
-        return Results(self.backend).export(Path(folder), report, grid, mesh, ground_truth)()
+        folder = Path(folder)
+        write = Results(self.backend).export(folder, report, grid, False, ground_truth)
+        with claimed(folder):
+            written = write()
+            return written + (add_results(folder, mesh_writers(self.mesh())) if mesh else [])
 
 
 def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:
@@ -182,7 +191,7 @@ def _rigid_or_none(pose: ArrayLike | None) -> Transform | None:
     except (TypeError, ValueError):
         matrix = np.zeros(0)
     if matrix.shape == (4, 4) and np.isfinite(matrix).all():
-        if (distance_m := np.abs(matrix[:3, 3]).max()) > _FARTHEST_M:
+        if (distance_m := np.abs(matrix[:3, 3]).max()) > FARTHEST_M:
             raise InputError(
                 f"A pose lies {distance_m:.3g} m from the origin, where the map's 32-bit numbers "
                 "are too coarse: give poses in metres, less the position of the first."

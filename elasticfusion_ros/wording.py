@@ -5,7 +5,11 @@ names the option, and `FrontEnd.word` gives it with a flag or a launch argument 
 """
 
 import logging
+import re
 from enum import Enum
+
+# What a terminal would obey, and what turns the order of the text round.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class Option(Enum):
@@ -58,14 +62,19 @@ class FrontEnd(str, Enum):
         text, column = template_of(message), list(FrontEnd).index(self)
         for option in Option:
             text = text.replace(str(option), option.value[column])
-        return text
+        return printable(text)
 
     def word_record(self, record: logging.LogRecord) -> str:
         """The same for a log record, whose arguments may be messages or errors."""
         if not record.args or not isinstance(record.args, tuple):
-            return record.getMessage()
+            return printable(record.getMessage())
         worded = (self.word(each) if hasattr(each, "template") else each for each in record.args)
-        return str(record.msg) % tuple(worded)
+        return printable(str(record.msg) % tuple(worded))
+
+
+def printable(text: str) -> str:
+    """With its control characters spelt out, since a message may quote any name or file."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def template_of(message: object) -> str:

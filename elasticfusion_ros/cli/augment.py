@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
@@ -24,6 +24,7 @@ _USUAL_RATE_HZ = 30.0
 
 
 def augment(
+    context: Context,
     path: Annotated[Path, Argument(metavar="INPUT", help="A folder, a ROS bag or a .klg log.")],
     output: Annotated[Path, Option("--output", "-o", metavar="OUT", help=_OUTPUT_HELP)],
     at: Annotated[Point | None, Option(metavar="X Y Z", help=_AT_HELP)] = None,
@@ -43,7 +44,8 @@ def augment(
     """Draw a virtual figure into a recording, lit by the lights found in it."""
     from elasticfusion_ros.cli import checks, summary
     from elasticfusion_ros.cli.runner import Run
-    from elasticfusion_ros.io.exports.film import check_film, write_film
+    from elasticfusion_ros.io.exports.claim import claimed
+    from elasticfusion_ros.io.exports.film import check_film, is_video, write_film
     from elasticfusion_ros.io.report.verdict import explain_empty_run
     from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.settings import load_config
@@ -54,6 +56,7 @@ def augment(
         raise InputError("The point of --at is not finite: give x, y and z in metres.")
     config = load_config(config_file, assignments=[*(assignments or []), "lights.enabled=true"])
     check_film(output := output.expanduser())
+    context.with_resource(claimed(output, is_file=is_video(output)))
     recording = open_recording(
         path,
         intrinsics=intrinsics,
@@ -73,6 +76,8 @@ def augment(
     with Interruption() as interruption:
         mapping = Run(config, interruption)
         mapping.process(recording, len(recording))
+    if mapping.failure:
+        raise mapping.failure
     if interruption.requested:
         terminal.note("Interrupted before anything was drawn; nothing was written.")
         raise Exit(INTERRUPTED)

@@ -10,6 +10,7 @@ from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.exports.export import check_apart
 from elasticfusion_ros.io.sources import Recording
+from elasticfusion_ros.io.sources.far_poses import without_far_poses
 from elasticfusion_ros.io.sources.images import NO_READING
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
 
@@ -91,7 +92,7 @@ def check_map_options(load: Path | None, localize: bool, poses: Path | None, out
 
 def given_poses(path: Path, recording: Recording) -> PoseInterpolator:
     """The poses of `--poses`, which must cover at least one frame."""
-    poses = PoseInterpolator(recording.read_poses(path))
+    poses = PoseInterpolator(without_far_poses(recording.read_poses(path), path))
     theirs, ours = poses.trajectory.stamps, recording.stamps
     if all(poses.at(stamp) is None for stamp in ours):
         raise InputError(

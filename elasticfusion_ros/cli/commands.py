@@ -12,6 +12,7 @@ from elasticfusion_ros.cli.augment import augment
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.cli.recover import recover
+from elasticfusion_ros.cli.usage import Commands
 from elasticfusion_ros.cli.view import live_window, view
 from elasticfusion_ros.errors import InputError
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.config import Config
 
 app = Typer(
+    cls=Commands,
     help="Dense RGB-D surfel SLAM on a CPU. Try `elasticfusion demo` first.",
     no_args_is_help=True,
     add_completion=False,
@@ -40,7 +42,7 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        terminal.show(version("elasticfusion_ros"))
+        terminal.deliver(version("elasticfusion_ros"))
         raise Exit
 
 
@@ -73,6 +75,7 @@ def demo(
     """Map a built-in simulated scene."""
     from elasticfusion_ros import simulation
     from elasticfusion_ros.cli.runner import Run
+    from elasticfusion_ros.io.exports.claim import claimed
     from elasticfusion_ros.io.exports.export import check_writable
 
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
@@ -81,9 +84,9 @@ def demo(
     simulated = simulation.simulate(scene)
     terminal.note(f"Simulating '{scene}': {simulation.SCENES[scene].description}")
     count = min(len(simulated), max_frames or len(simulated))
-    with Interruption() as interruption, window as opened:
+    with claimed(output), Interruption() as interruption, window as opened:
         mapping = Run(config, interruption)
-        mapping.keep_journal_in(output)
+        mapping.keep_safe_in(output)
         mapping.show_in(opened, output)
         mapping.process(islice(simulated, count), count)
         mapping.finish(output, simulated.ground_truth, {"scene": scene}, mesh=mesh, grid=grid)
@@ -120,6 +123,7 @@ def run(
     """Map a recording; write trajectory.txt, map.ply, map.efmap, report.json and report.html."""
     from elasticfusion_ros.cli import checks, summary
     from elasticfusion_ros.cli.runner import Run
+    from elasticfusion_ros.io.exports.claim import claimed
     from elasticfusion_ros.io.exports.export import check_writable
     from elasticfusion_ros.io.sources import open_recording
 
@@ -142,12 +146,11 @@ def run(
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
     doubts = checks.check_depth_scale(recording, config) + checks.doubt_intrinsics(recording)
-    with Interruption() as interruption, window as opened:
+    with claimed(output), Interruption() as interruption, window as opened:
         mapping = Run(
             config, interruption, poses=given, load=load, localize=localize, doubts=doubts
         )
-        if not localize:
-            mapping.keep_journal_in(output)
+        mapping.keep_safe_in(output)
         mapping.show_in(opened, output)
         mapping.process(recording, len(recording))
         mapping.slam.add_findings(recording.findings)
@@ -179,7 +182,7 @@ def evaluate(
 
     estimate = read_trajectory(result / TRAJECTORY_FILE if result.is_dir() else result)
     truth = in_unit_of(estimate.stamps, read_ground_truth(ground_truth))
-    terminal.show(describe_errors(evaluation.evaluate(estimate, truth), len(estimate)))
+    terminal.deliver(describe_errors(evaluation.evaluate(estimate, truth), len(estimate)))
 
 
 @app.command()
@@ -193,6 +196,7 @@ def simulate(
 ) -> None:
     """Write a simulated recording, with its ground truth, as a TUM folder or a ROS 2 bag."""
     from elasticfusion_ros import simulation
+    from elasticfusion_ros.io.exports.claim import claimed
     from elasticfusion_ros.io.sources.bags.writer import STORAGE_OF_SUFFIX, write_bag
     from elasticfusion_ros.io.sources.tum_writer import write_tum
 
@@ -202,7 +206,8 @@ def simulate(
     chosen = chosen or Format(by_suffix or ("mcap" if output.name.endswith("bag") else "tum"))
     simulated = simulation.simulate(scene, seed=seed, width=width)
     count = min(len(simulated), max_frames or len(simulated))
-    with Interruption(), terminal.progress(islice(simulated, count), count, "Rendering") as frames:
+    rendering = terminal.progress(islice(simulated, count), count, "Rendering")
+    with claimed(output, is_file=by_suffix is not None), Interruption(), rendering as frames:
         if chosen is Format.TUM:
             write_tum(output.expanduser(), frames, simulated.ground_truth)
         else:
@@ -225,7 +230,7 @@ def print_config(
     """Print every setting with its value, unit and meaning, as a file for --config."""
     from elasticfusion_ros.settings import format_settings
 
-    terminal.show(format_settings(_config(preset, config_file, assignments)).rstrip())
+    terminal.deliver(format_settings(_config(preset, config_file, assignments)).rstrip())
 
 
 def _config(

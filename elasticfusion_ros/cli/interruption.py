@@ -1,9 +1,17 @@
-"""Ctrl-C and SIGTERM, held back while a map is half updated or half saved."""
+"""The signals that end a run, held back while a map is half updated or half saved."""
 
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 INTERRUPTED = 130
+# A terminal that closes, and the warnings of job schedulers. `nohup` asks to ignore the first.
+_UNLESS_IGNORED = [
+    getattr(signal, name)
+    for name in ("SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2")
+    if hasattr(signal, name)
+]
 
 
 class Interruption:
@@ -14,9 +22,10 @@ class Interruption:
         self._deferred = False
 
     def __enter__(self) -> "Interruption":
+        heeded = [each for each in _UNLESS_IGNORED if signal.getsignal(each) != signal.SIG_IGN]
         self._earlier = {
             number: signal.signal(number, self._handle)
-            for number in (signal.SIGINT, signal.SIGTERM)
+            for number in (signal.SIGINT, signal.SIGTERM, *heeded)
         }
         return self
 
@@ -27,6 +36,15 @@ class Interruption:
     def defer(self) -> None:
         """Stop raising on a signal: from now on the caller polls `requested`."""
         self._deferred = True
+
+    @contextmanager
+    def allowed(self) -> Iterator[None]:
+        """Raise on a further signal, during work that nothing is lost by cutting short."""
+        deferred, self._deferred = self._deferred, False
+        try:
+            yield
+        finally:
+            self._deferred = deferred
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.requested = True

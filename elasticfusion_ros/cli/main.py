@@ -9,6 +9,10 @@ from elasticfusion_ros.cli.interruption import INTERRUPTED
 from elasticfusion_ros.errors import ElasticFusionError
 
 BAD_INPUT = 2
+_NO_MEMORY = (
+    "The memory ran out: close other programs, map fewer frames at a time, or lower "
+    "input.working_width_px or input.max_depth_m with --set."
+)
 # Libraries read these as they load. Their pools would only spin beside the kernels' threads.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
@@ -27,11 +31,11 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command in `arguments`, or on the command line, and exit."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
-    try:
-        with terminal.showing_logs():
+    with terminal.tolerating_faults(), terminal.showing_logs():
+        try:
             app(arguments, prog_name="elasticfusion")
-    except ElasticFusionError as error:
-        terminal.note(f"Error: {error.template}", style="red")
-        sys.exit(BAD_INPUT)
-    except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
+        except (ElasticFusionError, MemoryError) as error:
+            terminal.note(f"Error: {getattr(error, 'template', _NO_MEMORY)}", style="red")
+            sys.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)

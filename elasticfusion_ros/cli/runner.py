@@ -2,10 +2,12 @@
 
 import logging
 import time
+import traceback
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from typer import Exit
 
@@ -21,7 +23,7 @@ from elasticfusion_ros.io.sources.poses import PoseInterpolator
 from elasticfusion_ros.wording import FrontEnd
 
 if TYPE_CHECKING:
-    from elasticfusion_ros.io.saved_maps import Journal
+    from elasticfusion_ros.cli.safekeeping import Safekeeping
     from elasticfusion_ros.viewer.link import WindowLink
     from elasticfusion_ros.viewer.live import LiveView
 
@@ -29,7 +31,7 @@ _log = logging.getLogger(__name__)
 
 
 class Run:
-    """Maps frames until they end or the user interrupts, by tracking or with given poses."""
+    """Maps frames until they end, fail or are interrupted, by tracking or with given poses."""
 
     def __init__(
         self,
@@ -51,16 +53,15 @@ class Run:
         self._without_pose = 0
         self._elapsed_s = 0.0
         self._live: LiveView | None = None
-        self._journal: Journal | None = None
+        self._safekeeping: Safekeeping | None = None
+        self._is_mid_frame = False
+        self.failure: Exception | None = None
 
-    def keep_journal_in(self, output: Path) -> None:
-        """What an earlier crash left there is set aside, unless this run goes on from it."""
-        from elasticfusion_ros.io.saved_maps import AUTOSAVE_FILE, Journal, file_to_read, set_aside
+    def keep_safe_in(self, output: Path) -> None:
+        """Keep a journal in the output folder, which the caller has claimed, and room there."""
+        from elasticfusion_ros.cli.safekeeping import Safekeeping
 
-        loaded = self._load and file_to_read(self._load).resolve()
-        if loaded != (output.expanduser() / AUTOSAVE_FILE).resolve():
-            set_aside(output)
-        self._journal = Journal(output, self.slam.backend)
+        self._safekeeping = Safekeeping(output, self.slam.backend, self._load, self._localize)
 
     def show_in(self, window: "WindowLink | None", output: Path) -> None:
         """Show the run in a window, which can save to `output` and interrupts it on closing."""
@@ -73,6 +74,8 @@ class Run:
     def _save_so_far(self, output: Path) -> str:
         if not self.slam.surfel_count or not len(self.slam.trajectory()):
             return "Nothing is mapped yet, so nothing was written"
+        if self._safekeeping:
+            self._safekeeping.make_room()
         self.slam.export(output, {**self._facts(), "interrupted": True})
         return f"Saved to {output}"
 
@@ -85,24 +88,36 @@ class Run:
         }
 
     def process(self, frames: Iterable[Frame], count: int) -> None:
-        """Map the frames. From here on, a signal waits for the frame's end and for saving."""
+        """Map the frames. From here on, a signal waits for the frame's end and for saving.
+
+        An error ends the mapping too. It is kept as `failure`, for `finish` to raise.
+        """
         self._interruption.defer()
         started = time.perf_counter()
         activity = "Localising" if self._localize else "Mapping"
-        with terminal.progress(frames, count, activity) as counted:
-            for frame in counted:
-                if self._interruption.requested:
-                    break
-                pose = None if self._poses is None else self._poses.at(frame.stamp)
-                if self._poses is not None and pose is None:
-                    self._without_pose += 1
-                    continue
-                tracking = self.slam.process(frame, pose)
-                if self._journal:
-                    self._journal.keep()
-                if self._live:
-                    self._live.after(frame, tracking)
+        try:
+            with terminal.progress(frames, count, activity) as counted:
+                for frame in counted:
+                    if self._interruption.requested:
+                        break
+                    self._take(frame)
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # saving may need their memory
+            self.failure = error
         self._elapsed_s += time.perf_counter() - started
+
+    def _take(self, frame: Frame) -> None:
+        pose = None if self._poses is None else self._poses.at(frame.stamp)
+        if self._poses is not None and pose is None:
+            self._without_pose += 1
+            return
+        self._is_mid_frame = True
+        tracking = self.slam.process(frame, pose)
+        self._is_mid_frame = False
+        if self._safekeeping:
+            self._safekeeping.after_frame()
+        if self._live:
+            self._live.after(frame, tracking)
 
     def finish(
         self,
@@ -115,28 +130,35 @@ class Run:
         grid: bool = False,
     ) -> None:
         """Save and sum up. An empty run never takes the place of earlier results."""
-        interrupted = self._interruption.requested
-        report = self.slam.report()
-        if not report["surfels"] or not report["tracked"]:
-            if interrupted:
-                terminal.note("Interrupted before anything was mapped; nothing was written.")
-                raise Exit(INTERRUPTED)
-            raise InputError(explain_empty_run(report, self._localize))
-        trajectory = self.slam.trajectory()
-        evaluation = evaluate_if_possible(trajectory, truth)
-        extra = {
-            "input": source,
-            **self._facts(),
-            "skipped": skipped,
-            "interrupted": interrupted,
-            "evaluation": evaluation.figures() if evaluation else None,
-        }
-        truth = truth if evaluation else None
-        written = self.slam.export(output, extra, mesh=mesh, grid=grid, ground_truth=truth)
-        if self._journal:
-            self._journal.close(discard=True)
+        assert self._safekeeping
+        interrupted = self._interruption.requested or self.failure is not None
+        is_sound = False
+        try:
+            if self._is_mid_frame:
+                self._check_loadable()
+            is_sound = True
+            trajectory = self.slam.trajectory()
+            evaluation = evaluate_if_possible(trajectory, truth) if len(trajectory) else None
+            extra = {
+                "input": source,
+                **self._facts(),
+                "skipped": skipped,
+                "interrupted": interrupted,
+                "evaluation": evaluation.figures() if evaluation else None,
+            }
+            report, written = self.slam.report(extra), []
+            if report["surfels"] and report["tracked"]:
+                self._safekeeping.make_room()
+                truth = truth if evaluation else None
+                written = self.slam.export(output, extra, grid=grid, ground_truth=truth)
+        except Exception as error:
+            self._safekeeping.leave(is_sound)
+            raise self.failure or error from None
+        if written or not self._load:  # else the journal may be all there is of the loaded map
+            self._safekeeping.discard()
+        if not written:
+            self._end_empty(report)
 
-        report = self.slam.report(extra)
         terminal.show(summary.describe_run(report, self._elapsed_s))
         if self._poses is None and self.slam.config.mapping.level:
             terminal.show(summary.describe_level(report["level"]))
@@ -148,7 +170,38 @@ class Run:
         for warning in summary.list_warnings(report):
             _log.warning("%s", warning)
         terminal.show(summary.describe_verdict(report["verdict"]))
+        if self.failure:
+            terminal.note(f"Stopped after {report['frames']} frames, which are saved.")
+            raise self.failure
+        if mesh:
+            self._add_mesh(output)
         if interrupted:
             raise Exit(INTERRUPTED)
         if self._live:
             self._live.linger(f"Saved to {output}")
+
+    def _check_loadable(self) -> None:
+        """An error may have left the map half updated, and then it must not replace a whole one."""
+        from elasticfusion_ros.backend import Backend
+        from elasticfusion_ros.core.compute.workers import Workers
+
+        backend = self.slam.backend
+        with suppress(MemoryError):
+            Backend(backend.config, Workers(1), backend.devices, backend.capture())
+
+    def _end_empty(self, report: dict[str, Any]) -> NoReturn:
+        if self.failure:
+            raise self.failure
+        if self._interruption.requested:
+            terminal.note("Interrupted before anything was mapped; nothing was written.")
+            raise Exit(INTERRUPTED)
+        raise InputError(explain_empty_run(report, self._localize))
+
+    def _add_mesh(self, output: Path) -> None:
+        from elasticfusion_ros.io.exports.folder import add_results
+        from elasticfusion_ros.io.exports.mesh_file import mesh_writers
+
+        with self._interruption.allowed():
+            terminal.note("Making the mesh. All else is saved, so Ctrl-C loses only that.")
+            written = add_results(output, mesh_writers(self.slam.mesh()))
+            terminal.show(f"Wrote {', '.join(written)} to {output}")

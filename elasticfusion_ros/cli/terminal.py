@@ -1,12 +1,15 @@
 """Results go to standard output; progress, warnings and errors to standard error."""
 
 import logging
+import os
+import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from typing import Any, TextIO, TypeVar
 
 from rich.console import Console
 
+from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.wording import FrontEnd
 
 _Item = TypeVar("_Item")
@@ -27,11 +30,58 @@ def show(result: str) -> None:
     _print(_results, result)
 
 
+def deliver(result: str) -> None:
+    """Print a result that is in no file, so that a failure to do so is an error."""
+    show(result)
+    fault = getattr(sys.stdout, "fault", None)
+    if fault and not isinstance(fault, BrokenPipeError):  # whose reader has had enough
+        raise OutputError(f"Cannot print the result ({fault.strerror}): send it elsewhere.")
+
+
 def _print(console: Console, text: str, style: str | None = None) -> None:
     text = FrontEnd.COMMAND_LINE.word(text)
     # A path need not be valid in the terminal's encoding.
-    printable = text.encode(console.encoding, "backslashreplace").decode(console.encoding)
-    console.print(printable, style=style)
+    encodable = text.encode(console.encoding, "backslashreplace").decode(console.encoding)
+    console.print(encodable, style=style)
+
+
+class _Tolerant:
+    """A stream that keeps its first `fault`, and from then on throws away what it is given."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self.fault: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError as error:
+            self.fault = self.fault or error
+            # Python flushes the stream as it exits, and child processes write to it too.
+            with suppress(OSError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
+
+    def flush(self) -> None:
+        self.write("")
+
+
+@contextmanager
+def tolerating_faults() -> Iterator[None]:
+    """Go on without the terminal when it hangs up, a pipe closes, or a log fills its disk."""
+    # A stream that was closed at the start must not pass its number on to a file of results.
+    while (free := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(free, True)
+    with (
+        open(free, "w") as nowhere,
+        redirect_stdout(_Tolerant(sys.stdout or nowhere)),
+        redirect_stderr(_Tolerant(sys.stderr or nowhere)),
+    ):
+        yield
 
 
 class _LogHandler(logging.Handler):

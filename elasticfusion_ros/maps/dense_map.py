@@ -60,6 +60,10 @@ class DenseMap(ABC):
     def __len__(self) -> int:
         """The number of points that `cloud` gives."""
 
+    def saved_bytes(self) -> int:
+        """About the size of `state`. It is asked after every frame, so spare the copy."""
+        return sum(array.nbytes for array in self.state().values())
+
     def note_tracking(self, frame: TrackedFrame) -> None:
         """Learn how the next view was tracked. Only a map that models uncertainty cares."""
 

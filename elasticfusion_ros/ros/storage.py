@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -10,6 +11,7 @@ from rclpy.task import Future as RosFuture
 
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.errors import ElasticFusionError, InputError
+from elasticfusion_ros.io.exports.claim import claimed
 from elasticfusion_ros.io.exports.export import check_writable
 from elasticfusion_ros.io.saved_maps import AUTOSAVE_FILE, Journal, set_aside
 from elasticfusion_ros.ros.nodes.base import SuiteNode
@@ -31,8 +33,10 @@ class Storage:
             "Time between whole saves to `output`. 0 keeps no journal either.",
         )
         self.output = Path(output).expanduser().absolute() if output else None
+        self._claim = ExitStack()
         if self.output:
             check_writable(self.output)
+            self._claim.enter_context(claimed(self.output))
         self._node = node
         self._thread = ThreadPoolExecutor(1, "storage")
         self._journal: Journal | None = None
@@ -88,6 +92,7 @@ class Storage:
             self._thread.shutdown()
             if self._journal:
                 self._journal.close(discard=is_written)
+            self._claim.close()
 
 
 def explain(error: Exception, path: str) -> str:

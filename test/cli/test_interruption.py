@@ -20,7 +20,7 @@ def signal_before(monkeypatch, method, call, number):
     monkeypatch.setattr(Slam, method, signalled)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU])
 def test_the_frame_is_finished_and_saved_despite_a_second_signal(
     elasticfusion, recording, out, monkeypatch, number
 ):

@@ -61,6 +61,20 @@ def test_recover_needs_no_recording(elasticfusion, killed, left):
     assert again.status == 2 and "holds no autosave.efmap" in again.err
 
 
+def test_recover_clears_an_earlier_run_away(elasticfusion, recording, killed, out):
+    elasticfusion("run", recording, "-o", out, "--grid", "--max-frames", 6)
+    assert elasticfusion("recover", shutil.copytree(killed[1], out, dirs_exist_ok=True)).status == 0
+    assert names(out) == {"map.efmap", "map.ply", "trajectory.txt"}
+
+
+def test_localising_in_what_a_crash_left_writes_no_map(elasticfusion, recording, left, tmp_path):
+    for output, status in ((left, 2), (tmp_path / "new", 0)):
+        options = "--load", left / "autosave.efmap", "--localize"
+        assert elasticfusion("run", recording, "-o", output, *options).status == status
+        assert not (output / "map.efmap").exists()
+    assert names(left) == {"autosave.efmap", "journal"}
+
+
 def test_a_run_goes_on_from_the_crash(elasticfusion, recording, left):
     keyframes = len(read_map(left).arrays["graph/poses"])
     ran = elasticfusion("run", recording, "-o", left, "--load", left)

@@ -36,11 +36,11 @@ def test_localising_spares_the_results_of_its_map(elasticfusion, recording, mapp
     assert (mapped / "trajectory.txt").read_bytes() == before
 
 
-def test_files_of_an_earlier_run_are_named_and_kept(elasticfusion, recording, out):
-    assert "earlier run" not in elasticfusion("run", recording, "-o", out, "--grid").err
-    ran = elasticfusion("run", recording, "-o", out)
-    assert "grid.yaml, grid.pgm from an earlier run" in ran.err
-    assert (out / "grid.pgm").exists()
+def test_localising_keeps_another_run_s_map(elasticfusion, recording, mapped, out):
+    elasticfusion("run", recording, "-o", out, "--grid", "--max-frames", 6)
+    ran = elasticfusion("run", recording, "-o", out, "--load", mapped, "--localize")
+    assert "also holds map.efmap," in ran.err
+    assert (out / "map.efmap").exists() and not (out / "grid.pgm").exists()
 
 
 def test_a_loaded_map_says_that_it_keeps_its_kind(elasticfusion, recording, out):

@@ -29,7 +29,7 @@ def test_the_files_hold_what_was_given(tmp_path, count):
     cloud, folder = random_cloud(count), tmp_path / "new" / "out"
     write_results(folder, TRAJECTORY, cloud, {"frames": 1})
     assert sorted(os.listdir(folder)) == ["map.ply", "report.json", "trajectory.txt"]
-    assert json.loads((folder / "report.json").read_text()) == {"frames": 1}
+    assert json.loads((folder / "report.json").read_text()) == {"frames": 1, "optional_files": {}}
     assert read_trajectory(folder / "trajectory.txt").stamps.tolist() == [1.5]
 
     header, body = (folder / "map.ply").read_bytes().split(b"end_header\n", 1)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from elasticfusion_ros.core.geometry.transforms import Array
 
+FARTHEST_M = 3e4  # from a map's origin: float32 has steps of 2 mm here
+
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:

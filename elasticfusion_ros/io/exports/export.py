@@ -1,15 +1,16 @@
 """The output files' names, and checks and atomic writing that keep earlier files whole."""
 
 import contextlib
+import errno
 import glob
 import os
-import tempfile
 import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
 from elasticfusion_ros.errors import OutputError
+from elasticfusion_ros.io.exports.room import check_room
 from elasticfusion_ros.wording import Option
 
 TRAJECTORY_FILE = "trajectory.txt"
@@ -17,8 +18,16 @@ MAP_FILE = "map.ply"
 REPORT_FILE = "report.json"
 PAGE_FILE = "report.html"
 SAVED_MAP_FILE = "map.efmap"
+# It outlives only a crash, which is how the next start knows of one.
+AUTOSAVE_FILE = "autosave.efmap"
 RESULT_FILES = (TRAJECTORY_FILE, MAP_FILE, REPORT_FILE)  # of every run
+MIN_RESULT_BYTES = 800_000  # the page of an empty map
 Writers = Mapping[str, Callable[[BinaryIO], object]]
+_REMEDIES: dict[int | None, str] = {
+    errno.ENOSPC: "free some space, or ",
+    errno.EDQUOT: "free some space, or ",
+    errno.EFBIG: "raise the limit on a file's size, or ",
+}
 
 
 def check_writable(folder: str | Path) -> None:
@@ -27,20 +36,20 @@ def check_writable(folder: str | Path) -> None:
     existing = next(filter(os.path.lexists, (folder, *folder.absolute().parents)))
     try:
         if not existing.is_dir():
-            raise _unwritable(folder, f"{existing} is not a folder")
+            raise unwritable(folder, f"{existing} is not a folder")
         for name in (*RESULT_FILES, PAGE_FILE, SAVED_MAP_FILE):
             if (folder / name).is_dir():
-                raise _unwritable(folder, f"{name} in it is a folder")
-        tempfile.TemporaryFile(dir=existing).close()
+                raise unwritable(folder, f"{name} in it is a folder")
+        check_room(existing, MIN_RESULT_BYTES)
     except OSError as error:
-        raise _unwritable(folder, error.strerror) from error
+        raise unwritable(folder, error) from error
 
 
 def check_apart(saved_map: str | Path, folder: str | Path) -> None:
     """Refuse to write a localising run's results over those that belong to its map."""
     own = Path(folder).expanduser().resolve()
-    if Path(saved_map).expanduser().resolve() in (own, own / SAVED_MAP_FILE):
-        raise _unwritable(own, "localising would replace the results that belong to its map")
+    if Path(saved_map).expanduser().resolve() in (own, own / SAVED_MAP_FILE, own / AUTOSAVE_FILE):
+        raise unwritable(own, "localising would replace the results that belong to its map")
 
 
 def check_unused(*files: Path) -> None:
@@ -60,14 +69,14 @@ def replace_together(folder: Path, writers: Writers) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for name, write in writers.items():
             _remove_abandoned_drafts(folder, name)
-            with drafts[name].open("wb") as file:
+            with drafts[name].open("w+b") as file:
                 write(file)
                 file.flush()
                 os.fsync(file.fileno())
         for name, draft in drafts.items():
             draft.replace(folder / name)
     except OSError as error:
-        raise _unwritable(folder, error.strerror) from error
+        raise unwritable(folder, error) from error
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):
@@ -82,7 +91,10 @@ def _remove_abandoned_drafts(folder: Path, name: str) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _unwritable(folder: Path, cause: str | None) -> OutputError:
-    return OutputError(
-        f"Cannot write to {folder} ({cause}): choose another folder{Option.WITH_OUTPUT}."
-    )
+def unwritable(folder: Path, cause: str | OSError) -> OutputError:
+    """The one message for a folder that takes no results."""
+    remedy = f"choose another folder{Option.WITH_OUTPUT}"
+    if isinstance(cause, OSError):
+        remedy = _REMEDIES.get(cause.errno, "") + remedy
+        cause = cause.strerror or str(cause)
+    return OutputError(f"Cannot write to {folder} ({cause}): {remedy}.")

@@ -12,6 +12,7 @@ import cv2
 from elasticfusion_ros.core.compute.arrays import Bytes3
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.io.exports.export import check_writable, replace_together
+from elasticfusion_ros.io.exports.room import check_room
 from elasticfusion_ros.wording import Option
 
 _CODECS = {".mp4": "mp4v", ".avi": "MJPG"}
@@ -19,15 +20,19 @@ _NOT_WRITTEN = (".gif", ".jpeg", ".jpg", ".mkv", ".mov", ".png", ".webm")
 _IMAGES = "[0-9]" * 6 + ".png"
 
 
+def is_video(path: Path) -> bool:
+    """Whether the name is that of a video, and not of a folder for images."""
+    return path.suffix.lower() in _CODECS
+
+
 def check_film(path: Path) -> None:
     """Raise OutputError now if `write_film` would refuse the path."""
-    is_video = path.suffix.lower() in _CODECS
-    if path.suffix.lower() in _NOT_WRITTEN or (is_video and path.is_dir()):
+    if path.suffix.lower() in _NOT_WRITTEN or (is_video(path) and path.is_dir()):
         raise OutputError(
             f"Cannot write {path}: name an .mp4 or .avi file, or a folder for images."
         )
-    check_writable(path.parent if is_video else path)
-    if not is_video and any(path.glob(_IMAGES)):
+    check_writable(path.parent if is_video(path) else path)
+    if not is_video(path) and any(path.glob(_IMAGES)):
         raise OutputError(
             f"{path} holds numbered images already: choose another folder{Option.WITH_OUTPUT}."
         )
@@ -36,7 +41,7 @@ def check_film(path: Path) -> None:
 def write_film(path: Path, images: Iterable[Bytes3], rate_hz: float) -> None:
     """A video, if the name ends as one. A failure leaves an earlier video whole."""
     check_film(path)
-    if path.suffix.lower() in _CODECS:
+    if is_video(path):
         _write_video(path, images, rate_hz)
         return
     for index, image in enumerate(images):
@@ -57,6 +62,7 @@ def _write_video(path: Path, images: Iterable[Bytes3], rate_hz: float) -> None:
         for count, image in enumerate(images, start=1):
             if count == 1 and not writer.open(str(draft), codec, rate_hz, image.shape[1::-1]):
                 raise OutputError(f"OpenCV cannot start the video {path}: {remedy}.")
+            check_room(path.parent, image.nbytes)
             writer.write(cv2.cvtColor(image, cv2.COLOR_RGB2BGR))
         writer.release()
         # The writer reports no failure, such as a full disk.

@@ -1,14 +1,23 @@
 """Writes an `Outcome` as the files of an output folder."""
 
 import json
-import logging
+import threading
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.io.exports.direction_files import DIRECTIONS_FILE
+from elasticfusion_ros.io.exports.claim import claimed
+from elasticfusion_ros.io.exports.earlier import (
+    CHECKSUMS,
+    checksum,
+    clear_away,
+    is_optional,
+    numbered_names,
+    read_report,
+)
 from elasticfusion_ros.io.exports.export import (
     MAP_FILE,
     REPORT_FILE,
@@ -18,17 +27,14 @@ from elasticfusion_ros.io.exports.export import (
     check_writable,
     replace_together,
 )
-from elasticfusion_ros.io.exports.grid_files import GRID_FILE, GRID_IMAGE_FILE, grid_writers
-from elasticfusion_ros.io.exports.light_files import LIGHTS_FILE, light_writers
-from elasticfusion_ros.io.exports.mesh_file import MESH_FILE
+from elasticfusion_ros.io.exports.grid_files import grid_writers
+from elasticfusion_ros.io.exports.light_files import light_writers
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.exports.ply import write_ply
 from elasticfusion_ros.io.report.page.writer import page_writers
 from elasticfusion_ros.io.sources.poses import format_trajectory
 
-_log = logging.getLogger(__name__)
-_OPTIONAL_FILES = DIRECTIONS_FILE, GRID_FILE, GRID_IMAGE_FILE, LIGHTS_FILE, MESH_FILE
-_NUMBERED = "trajectory_[0-9]*.txt", "map_[0-9]*.ply"
+_writing = threading.RLock()  # a folder's report and files change together
 
 
 def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
@@ -40,15 +46,6 @@ def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
     if outcome.lights or outcome.report["settings"]["lights"]["enabled"]:
         writers |= light_writers(outcome.lights)
     write_results(folder, outcome.trajectory, outcome.cloud, outcome.report, writers)
-    numbered = sorted(file.name for each in _NUMBERED for file in folder.expanduser().glob(each))
-    unwritten = (name for name in (*_OPTIONAL_FILES, *numbered) if name not in writers)
-    if older := [name for name in unwritten if (folder.expanduser() / name).exists()]:
-        _log.warning(
-            "%s also holds %s from an earlier run, which may not match this map: delete what is "
-            "out of date.",
-            folder,
-            ", ".join(older),
-        )
     return [*RESULT_FILES, *writers]
 
 
@@ -56,28 +53,61 @@ def write_results(
     folder: str | Path,
     trajectory: Trajectory,
     cloud: Cloud,
-    report: Mapping[str, Any],
+    report: Mapping[str, Any] | None,
     more: Writers | None = None,
 ) -> None:
-    """Write the trajectory, the map, the report and `more`, making the folder if need be."""
-    check_writable(folder)
-    replace_together(
-        Path(folder).expanduser(),
-        {
-            **map_writers(TRAJECTORY_FILE, trajectory, MAP_FILE, cloud),
-            REPORT_FILE: lambda file: file.write(f"{json.dumps(report, indent=2)}\n".encode()),
-            **(more or {}),
-        },
-    )
+    """Write the trajectory, the map, the report and `more` in the place of an earlier run's."""
+    check_writable(folder := Path(folder).expanduser())
+    writers = {**map_writers(TRAJECTORY_FILE, trajectory, MAP_FILE, cloud), **(more or {})}
+    with _writing, claimed(folder):
+        earlier = read_report(folder)
+        kept = earlier.get(CHECKSUMS, {}) if report and _is_same_moment(earlier, report) else {}
+        written = _write_listed(folder, writers, report, kept)
+        clear_away(folder, earlier, [*written, *kept])
+
+
+def add_results(folder: str | Path, writers: Writers) -> list[str]:
+    """Add files that take long to make to the results that were just written, and name them."""
+    with _writing, claimed(folder := Path(folder).expanduser()):
+        report = read_report(folder)
+        _write_listed(folder, writers, report, report.get(CHECKSUMS, {}))
+    return list(writers)
+
+
+def _is_same_moment(earlier: Mapping[str, Any], report: Mapping[str, Any]) -> bool:
+    """Whether a session exports again with no frame between. No two runs take the same times."""
+    keys = "frames", "frame_ms", "surfels"
+    return bool(report.get("frames")) and all(earlier.get(key) == report.get(key) for key in keys)
+
+
+def _write_listed(
+    folder: Path, writers: Writers, report: Mapping[str, Any] | None, kept: Mapping[str, str]
+) -> list[str]:
+    """The report goes last, since it holds the checksums of the optional files."""
+    checksums = dict(kept)
+
+    def write_optional(name: str, file: BinaryIO) -> None:
+        writers[name](file)
+        checksums[name] = checksum(file)
+
+    def write_report(file: BinaryIO) -> None:
+        file.write(f"{json.dumps({**(report or {}), CHECKSUMS: checksums}, indent=2)}\n".encode())
+
+    optional: Writers = {
+        name: partial(write_optional, name) for name in writers if is_optional(name)
+    }
+    last: Writers = {REPORT_FILE: write_report} if report or optional else {}
+    every = {**writers, **optional, **last}
+    replace_together(folder, every)
+    return list(every)
 
 
 def other_map_writers(maps: Sequence[tuple[Trajectory, Cloud]]) -> Writers:
     """The numbered files of the maps that never merged with the first."""
     writers: dict[str, Any] = {}
     for number, (trajectory, cloud) in enumerate(maps, 2):
-        writers.update(
-            map_writers(f"trajectory_{number}.txt", trajectory, f"map_{number}.ply", cloud)
-        )
+        poses_name, cloud_name = numbered_names(number)
+        writers.update(map_writers(poses_name, trajectory, cloud_name, cloud))
     return writers
 
 

@@ -1,8 +1,8 @@
 """Saved maps: `docs/saved-maps.md` describes the files."""
 
+from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE
 from elasticfusion_ros.io.saved_maps.container import pack, unpack
 from elasticfusion_ros.io.saved_maps.journal import Journal, discard_journal, set_aside
-from elasticfusion_ros.io.saved_maps.replay import AUTOSAVE_FILE
 from elasticfusion_ros.io.saved_maps.saved_map import (
     SavedMap,
     file_to_read,

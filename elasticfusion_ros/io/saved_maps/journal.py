@@ -5,7 +5,6 @@ written once, and the latest graph. Each file appears whole or not at all.
 """
 
 import contextlib
-import itertools
 import logging
 import os
 import time
@@ -22,11 +21,11 @@ from elasticfusion_ros.core.state import State, nested
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_state
-from elasticfusion_ros.io.exports.export import replace_together
+from elasticfusion_ros.io.exports.earlier import numbered_folder
+from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE, replace_together
 from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.io.saved_maps.container import write_arrays
 from elasticfusion_ros.io.saved_maps.replay import (
-    AUTOSAVE_FILE,
     JOURNAL_ENDING,
     JOURNAL_FOLDER,
     MARK,
@@ -169,8 +168,7 @@ def set_aside(folder: Path) -> None:
     folder = folder.expanduser()
     if not (folder / AUTOSAVE_FILE).exists():
         return
-    names = (folder / f"crashed_{number}" for number in itertools.count(1))
-    aside = next(name for name in names if not name.exists())
+    aside = numbered_folder(folder, "crashed")
     try:
         (aside / JOURNAL_FOLDER).mkdir(parents=True)
         for file in sorted((folder / JOURNAL_FOLDER).glob(f"*{JOURNAL_ENDING}")):

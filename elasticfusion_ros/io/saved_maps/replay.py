@@ -15,8 +15,6 @@ from elasticfusion_ros.io.saved_maps.blanks import blank_keyframe
 from elasticfusion_ros.io.saved_maps.container import read_arrays
 
 _log = logging.getLogger(__name__)
-# It outlives only a crash, which is how the next start knows of one.
-AUTOSAVE_FILE = "autosave.efmap"
 JOURNAL_FOLDER, JOURNAL_ENDING = "journal", ".efpart"
 MARK = "journal"  # in an autosave's description: how the names of its journal's files begin
 

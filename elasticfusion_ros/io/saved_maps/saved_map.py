@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import zipfile
+from contextlib import nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,12 +15,12 @@ import numpy as np
 from elasticfusion_ros.config import Config, MappingConfig
 from elasticfusion_ros.core.state import State
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, replace_together
+from elasticfusion_ros.io.exports.claim import claimed
+from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE, SAVED_MAP_FILE, replace_together
 from elasticfusion_ros.io.saved_maps.blanks import camera_for_blanks
 from elasticfusion_ros.io.saved_maps.container import read_arrays, write_arrays
 from elasticfusion_ros.io.saved_maps.format_1 import migrate
 from elasticfusion_ros.io.saved_maps.replay import (
-    AUTOSAVE_FILE,
     JOURNAL_ENDING,
     JOURNAL_FOLDER,
     MARK,
@@ -63,7 +64,8 @@ class SavedMap:
 def write_map(path: str | PathLike[str], saved: SavedMap) -> None:
     """Whenever this fails or is killed, an earlier file of that name stays whole."""
     file = _map_file(path)
-    replace_together(file.parent, {file.name: saved.write})
+    with claimed(file.parent) if file.name == SAVED_MAP_FILE else nullcontext():
+        replace_together(file.parent, {file.name: saved.write})
 
 
 def read_map(path: str | PathLike[str]) -> SavedMap:

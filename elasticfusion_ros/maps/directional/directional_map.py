@@ -218,6 +218,10 @@ class DirectionalMap(DenseMap):
             "fused": np.array(self._fused, np.int64),
         }
 
+    def saved_bytes(self) -> int:
+        """That of the surfels."""
+        return self.store.surfels.nbytes
+
     def restore(self, state: State, time_s: float) -> None:
         """Take over the surfels of a state, as inactive ones."""
         self._fused, self._now_s = int(checked(state, "fused", np.int64)), time_s

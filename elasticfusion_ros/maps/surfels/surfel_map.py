@@ -126,6 +126,10 @@ class SurfelMap(DenseMap):
         """A copy of all surfels."""
         return {"surfels": self.store.in_order(), "fused": np.array(self._fused, np.int64)}
 
+    def saved_bytes(self) -> int:
+        """The store has few free places."""
+        return self.store.nbytes
+
     def restore(self, state: State, time_s: float) -> None:
         """Take over the surfels of a state."""
         self._fused, self._now_s = int(checked(state, "fused", np.int64)), time_s

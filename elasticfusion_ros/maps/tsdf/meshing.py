@@ -14,6 +14,7 @@ from skimage.measure import marching_cubes
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.core.geometry.transforms import Transform, transform_points
 from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.core.progress import logged
 from elasticfusion_ros.maps.tsdf.blocks import (
     GREY,
     SIDE,
@@ -59,7 +60,7 @@ def _combined_tiles(volumes: Sequence[Volume]) -> Iterator[tuple[Ints1, Floats2]
             members[tile].append(index)
     last_tiles = {index: tile for tile, indices in members.items() for index in indices}
     opened: dict[int, tuple[Grid, Transform]] = {}
-    for tile, indices in members.items():
+    for tile, indices in logged(members.items(), "Meshing"):
         corner = _TILE * np.array(coordinates_of(tile), np.int32)
         sums = np.zeros((_POINTS**3, SUMS), np.float32)
         for index in indices:

@@ -24,7 +24,7 @@ from elasticfusion_ros.maps.tsdf.budget import budget_bytes
 from elasticfusion_ros.maps.tsdf.combining import agreement, combined, filled
 from elasticfusion_ros.maps.tsdf.integration import Readings
 from elasticfusion_ros.maps.tsdf.surface import Surface
-from elasticfusion_ros.maps.tsdf.volume import Volume
+from elasticfusion_ros.maps.tsdf.volume import BYTES_PER_BLOCK, Volume
 
 _log = logging.getLogger(__name__)
 _FIRM_WEIGHT = 0.25  # views from 1 m: a surface with less is not exported
@@ -129,6 +129,10 @@ class TsdfMap(DenseMap):
         enough = max(_MIN_EXPLAINED, *(_NEARLY * share for share in shares.values()), 0)
         self.primary = next((v for v in self.volumes if shares.get(v, 0) >= enough), None)
         self._recent.clear()
+
+    def saved_bytes(self) -> int:
+        """That of all blocks, swapped out or not."""
+        return BYTES_PER_BLOCK * sum(volume.count for volume in self.volumes)
 
     def state(self) -> State:
         """A copy of all volumes."""

@@ -15,6 +15,8 @@ from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
 from elasticfusion_ros.graph.loop import Loop
 from elasticfusion_ros.io.exports.export import check_apart
+from elasticfusion_ros.io.exports.folder import add_results
+from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.msg import Packet
@@ -69,7 +71,9 @@ class MappingNode(StageNode):
         self._loops = LoopLink(self, self._on_loops)
         self._robot = PoseOutput(self, lambda: self._displays.outdate(displays.PATH))
         self._displays: displays.MapDisplays = displays.MapDisplays(self, self._robot)
-        if not self._storage.recover(lambda autosave: self._use(self._open(autosave))):
+        if self._storage.recover(lambda autosave: self._use(self._open(autosave))):
+            self._backend.is_changed = True  # the results take the place of this journal
+        else:
             self._use(self._open(file))
         topics.TRACKED_FRAME.subscribe(self, self._on_frame)
         self._offer_services()
@@ -117,10 +121,10 @@ class MappingNode(StageNode):
             follower.serve(backend)
         self._storage.follow(backend)
 
-    def _exporter(self, folder: Path) -> Callable[[], str]:
+    def _exporter(self, folder: Path, mesh: bool) -> Callable[[], str]:
         results = Results(self._backend)
         report = {**results.report(self._loops.client.counts), "front_end": FrontEnd.ROS.value}
-        write = results.export(folder, report, True, self._mesh, self._truth)
+        write = results.export(folder, report, True, mesh, self._truth)
         return lambda: f"Wrote {', '.join(write())} to {folder}"
 
     def _offer_services(self) -> None:
@@ -158,7 +162,7 @@ class MappingNode(StageNode):
                 await self._storage.run(partial(write_map, request.path, self._backend.capture()))
                 reply.message = f"Saved the map to {Path(request.path).expanduser().absolute()}"
             elif self._storage.output:
-                write = self._exporter(self._storage.output)
+                write = self._exporter(self._storage.output, self._mesh)
                 reply.message = await self._storage.run(write)
             else:
                 raise OutputError("There is nowhere to save: give a path, or start with output:=.")
@@ -209,5 +213,8 @@ class MappingNode(StageNode):
                     f"Nothing was mapped, so nothing was written to {output}."
                 )
             return
-        write = self._exporter(output)
+        write = self._exporter(output, mesh=False)
         self._storage.close(lambda: self.get_logger().info(write()))
+        if self._mesh:  # last, since it may take longer than the launch waits
+            written = add_results(output, mesh_writers(Results(self._backend).mesh()))
+            self.get_logger().info(f"Wrote {', '.join(written)} to {output}")
