@@ -35,6 +35,9 @@ mapping:
   active_window_s: 10.0  # s
   # Turn a new map so that z is up, and put its floor at z = 0.
   level: true  # switch
+  # Roughly which axis is up, for levelling: of the first image, where x is right, y down and z
+  # ahead, or of the world of given poses.
+  up: auto  # axis
 
 volume:
   # The side of a voxel. Half of it takes four times the memory.

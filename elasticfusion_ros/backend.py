@@ -90,7 +90,7 @@ class Backend:
         self.is_changed = False  # whether it holds anything that no saved map does
         self.revision = 0  # counts the moves of the map
         self._closes_loops = config.loops.enabled and not self.model.is_rigid
-        self._leveller = Leveller(atlas, config.mapping.level, self._closes_loops)
+        self._leveller = Leveller(atlas, config.mapping, self._closes_loops)
         self._occupancy: tuple[tuple[int, int], Occupancy] | None = None
         self._latest: TrackedFrame | None = None
         self._drawn: _Drawn | None = None
@@ -122,6 +122,9 @@ class Backend:
         with stage("fusion"):
             frame = self._fuse(frame)
         if frame.is_given:
+            if is_keyframe:
+                self._leveller.observe(frame, frame.view, is_keyframe)
+                self._catch_up()
             return Step()
         with stage("prediction"):
             drawn = self._serve(frame) if self._is_prediction_due(frame) else None
@@ -152,7 +155,13 @@ class Backend:
 
     def findings(self) -> list[Finding]:
         """What was found wrong with the input so far."""
-        return [*self.input_findings, *self._leveller.findings, *self.statistics.findings()]
+        of_grid = self._occupancy[1].findings if self._occupancy else []
+        return [
+            *self.input_findings,
+            *self._leveller.findings,
+            *of_grid,
+            *self.statistics.findings(),
+        ]
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""
@@ -172,8 +181,8 @@ class Backend:
         """A map's grid. That of the latest one asked for is kept, and only added to."""
         key = chosen, self.atlas.regroupings
         if self._occupancy is None or self._occupancy[0] != key:
-            grid = Occupancy(self.scans, self.config.grid, lambda: self.layout.part(chosen))
-            self._occupancy = key, grid
+            of_map = partial(self.layout.part, chosen), partial(self.atlas.level, chosen)
+            self._occupancy = key, Occupancy(self.scans, self.config.grid, *of_map)
         return self._occupancy[1]
 
     def fuse_afresh(self, keyframes: Iterable[int]) -> None:

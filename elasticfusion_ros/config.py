@@ -101,6 +101,12 @@ class MappingConfig(_Group):
     level: bool = _setting(
         True, "switch", "Turn a new map so that z is up, and put its floor at z = 0."
     )
+    up: Literal["auto", "x", "-x", "y", "-y", "z", "-z"] = _setting(
+        "auto",
+        "axis",
+        "Roughly which axis is up, for levelling: of the first image, where x is right, y down "
+        "and z ahead, or of the world of given poses.",
+    )
 
 
 class VolumeConfig(_Group):

@@ -27,6 +27,7 @@ class Option(Enum):
     EVERY = "`every`", "--every", "the load on the machine"
     MAX_FRAMES = "`max_frames`", "--max-frames", "the number of frames"
     POSES = "the file of poses", "--poses", "the file of poses"
+    UP = "`mapping.up`", "--up", "the parameter mapping.up"
     LOCALIZE = "`localize`", "--localize", "localisation"
     MODEL = "`mapping.model`", "--model", "the model"
     WITH_SETTING = " in the `Config`", " with --set", " in params_file:="

@@ -106,6 +106,7 @@ def run(
     max_frames: options.MaxFrames = None,
     every: options.Every = 1,
     poses: options.Poses = None,
+    up: options.Up = None,
     load: options.Load = None,
     localize: options.Localize = False,
     mesh: options.Mesh = False,
@@ -127,6 +128,7 @@ def run(
     from elasticfusion_ros.io.exports.export import check_writable
     from elasticfusion_ros.io.sources import open_recording
 
+    assignments = [*(assignments or []), *([] if up is None else [f"mapping.up={up}"])]
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     checks.check_map_options(load, localize, poses, output)
     check_writable(output)

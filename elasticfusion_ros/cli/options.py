@@ -66,6 +66,14 @@ Poses = Annotated[
         rich_help_panel=_RECORDING,
     ),
 ]
+Up = Annotated[
+    str | None,
+    Option(
+        metavar="x|-x|y|-y|z|-z",
+        help="Roughly which axis is up: of the first image (y is down), or of the poses' world.",
+        rich_help_panel=_RECORDING,
+    ),
+]
 Load = Annotated[
     Path | None,
     Option(

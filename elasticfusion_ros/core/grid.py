@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.wording import Message, Option
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100  # as in nav_msgs/OccupancyGrid
-NO_FLOOR = (
+NO_FLOOR = Message(
     "The map shows no floor at z = 0, so its grid is empty or wrong: show the camera the floor, "
-    "with mapping.level on. Given poses must have z up from the floor."
+    f"with mapping.level on. Given poses need {Option.UP}, unless z is up from the floor."
 )
 
 

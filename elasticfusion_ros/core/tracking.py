@@ -50,7 +50,7 @@ class OdometryPose:
     state: TrackingState
     odom_from_camera: Transform
     covariance: Array
-    upright: Upright | None = None
+    upright: Upright = field(default_factory=Upright)
     loss_cause: str | None = None  # if it is lost
     time_s: float = 0.0  # the stamp in seconds
     robot: RobotReadings = field(default_factory=RobotReadings)  # of the wheels and the gyro

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.level import angle_deg
 
 _PIXELS = 5000
 _FARTHEST_M = 4.5
@@ -18,6 +19,8 @@ _THICKNESS_M = 0.03
 _MIN_AREA_M2, _MIN_WIDTH_M, _MIN_POINTS = 0.4, 0.35, 30
 _CAMERA_HEIGHTS_M = (0.05, 3.0)
 _BENEATH_M, _MAX_BENEATH = 0.12, 0.01  # of all points; reflections and noise make a few
+_BEND_DEG, _BAND_M, _NEAR_SHARE = 3.0, 0.1, 0.35
+_MIRRORED_SHARE, _MIRRORED_WITHIN = 0.8, 0.06  # of the points beneath; of their depth
 _MIN_FACING = 0.15  # so that a few far pixels do not count as square metres
 
 
@@ -28,23 +31,28 @@ class Floor:
     up: Array
     height_m: float  # of the camera above it
     area_m2: float  # that was seen
+    is_shiny: bool  # what lies beneath it seems to be a reflection
 
 
-def find_floor(view: View, likely_ups: Array, within_deg: float) -> Floor | None:
-    """The floor, if its normal is within an angle of each of some (n, 3) unit vectors."""
-    view, min_cosine = view.at_most(_PIXELS), math.cos(math.radians(within_deg))
+def surface_of(view: View) -> tuple[Array, Array, Array]:
+    """Some thousand of a view's nearer points, their normals, and the area of each."""
+    view = view.at_most(_PIXELS)
     seen = (view.depth > 0) & (view.depth < _FARTHEST_M)
     points, normals = (
         image[:, seen].T.astype(np.float64) for image in (view.vertices, view.normals)
     )
+    facing = np.maximum(np.abs(np.einsum("ij,ij->i", normals, points)) / points[:, 2], _MIN_FACING)
+    return points, normals, points[:, 2] ** 2 / (abs(view.camera.fx * view.camera.fy) * facing)
+
+
+def find_floor(view: View, likely_ups: Array, within_deg: float) -> Floor | None:
+    """The floor, if its normal is within an angle of each of some (n, 3) unit vectors."""
+    (points, normals, areas_m2), min_cosine = surface_of(view), math.cos(math.radians(within_deg))
     upward = normals[(normals @ likely_ups.T).min(axis=1) > min_cosine]
     if len(upward) < _MIN_POINTS:
         return None
     up = _commonest(upward)
     flat = normals @ up > _SAME_DIRECTION
-    facing = np.maximum(np.abs(np.einsum("ij,ij->i", normals, points)) / points[:, 2], _MIN_FACING)
-    areas_m2 = points[:, 2] ** 2 / (abs(view.camera.fx * view.camera.fy) * facing)
-
     on_plane = _lowest_layer(points @ up, areas_m2 * flat) & flat
     for _ in range(3):
         if on_plane.sum() < _MIN_POINTS:
@@ -52,15 +60,41 @@ def find_floor(view: View, likely_ups: Array, within_deg: float) -> Floor | None
         up, height_m, width_m = _fit_plane(points[on_plane], up)
         on_plane = flat & (np.abs(points @ up + height_m) < _THICKNESS_M)
     area_m2 = float(areas_m2[on_plane].sum())
-    plausible = (
+    above_m = points @ up + height_m
+    is_shiny = bool(np.mean(above_m < -_BENEATH_M) >= _MAX_BENEATH)
+    if not (
         area_m2 >= _MIN_AREA_M2
         and width_m >= _MIN_WIDTH_M
         and _CAMERA_HEIGHTS_M[0] < height_m < _CAMERA_HEIGHTS_M[1]
-        and (likely_ups @ up).min() > min_cosine
-        and np.mean(points @ up + height_m < -_BENEATH_M) < _MAX_BENEATH
         and not _is_wall(points, normals, on_plane, up, likely_ups[0])
-    )
-    return Floor(up, height_m, area_m2) if plausible else None
+        and (not is_shiny or _are_reflections(view, points[above_m < -_BENEATH_M], up, height_m))
+    ):
+        return None
+    up, height_m = _before_ramp(points[flat & (np.abs(above_m) < _BAND_M)], up) or (up, height_m)
+    return Floor(up, height_m, area_m2, is_shiny) if (likely_ups @ up).min() > min_cosine else None
+
+
+def _are_reflections(view: View, beneath: Array, up: Array, height_m: float) -> bool:
+    """Whether points under a plane are the mirror images of what the view shows above it."""
+    mirrored, camera = beneath - 2 * np.outer(beneath @ up + height_m, up), view.camera
+    mirrored = mirrored[mirrored[:, 2] > 0]
+    u, v = np.rint(camera.matrix[:2] @ (mirrored / mirrored[:, 2:]).T).astype(int)
+    inside = (u >= 0) & (u < camera.width) & (v >= 0) & (v < camera.height)
+    shown = view.depth[v[inside], u[inside]] / mirrored[inside, 2]
+    found = np.count_nonzero(np.abs(shown - 1) < _MIRRORED_WITHIN)
+    judged = np.count_nonzero(shown > 1 - _MIRRORED_WITHIN)  # the others are hidden
+    return bool(found > max(_MIRRORED_SHARE * judged, len(beneath) / 3))
+
+
+def _before_ramp(points: Array, up: Array) -> tuple[Array, float] | None:
+    """Where a floor bends, the plane of its near part: the camera is more likely above that."""
+    points, count = points[np.argsort(points[:, 2])], int(_NEAR_SHARE * len(points))
+    if count < _MIN_POINTS:
+        return None
+    near_up, height_m, width_m = _fit_plane(points[:count], up)
+    is_bent = angle_deg(near_up, _fit_plane(points[-count:], up)[0]) > _BEND_DEG
+    is_flat = np.std(points[:count] @ near_up) < width_m * math.radians(_BEND_DEG) / 4
+    return (near_up, height_m) if is_bent and is_flat else None
 
 
 def _commonest(normals: Array) -> Array:

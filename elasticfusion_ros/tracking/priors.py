@@ -12,7 +12,6 @@ from elasticfusion_ros.core.geometry.transforms import (
     inverse,
     to_twist,
 )
-from elasticfusion_ros.core.level import Upright
 from elasticfusion_ros.core.robot import RobotReadings
 
 _log = logging.getLogger(__name__)
@@ -181,18 +180,6 @@ class Priors:
         step = from_twist(np.append(np.zeros(3), -self._gyro_bias * self._elapsed_s))
         step[:3, :3] = last.T @ now @ step[:3, :3]
         return step
-
-
-def upright(readings: RobotReadings | None) -> Upright | None:
-    """The vertical: by gravity, or else as the robot stands."""
-    if readings is None:
-        return None
-    if readings.up is not None:
-        return Upright("gravity", readings.up / np.linalg.norm(readings.up))
-    for level_from_camera in (readings.wheels_from_camera, readings.base_from_camera):
-        if level_from_camera is not None:
-            return Upright("tf", level_from_camera[2, :3])
-    return None
 
 
 def _sizes(twist: Array) -> Array:

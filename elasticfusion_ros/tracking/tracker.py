@@ -22,6 +22,7 @@ from elasticfusion_ros.core.geometry.transforms import (
     separation,
 )
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.level import Upright
 from elasticfusion_ros.core.tracking import (
     OdometryPose,
     Prediction,
@@ -46,7 +47,7 @@ from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.moving import enlarged, moving_mask
 from elasticfusion_ros.tracking.preparation import prepare, shrink_factor
-from elasticfusion_ros.tracking.priors import Priors, upright
+from elasticfusion_ros.tracking.priors import Priors
 
 # A long pause must not age the map: between two frames the clock moves by no more than this.
 _MAX_TICK_S = 0.1
@@ -328,7 +329,7 @@ class Tracker:
         self, frame: Frame, state: TrackingState, odom_from_camera: Transform, covariance: Transform
     ) -> OdometryPose:
         when = frame.stamp, self._clock_s, self._segment
-        pose = OdometryPose(*when, state, odom_from_camera, covariance, upright(frame.robot))
+        pose = OdometryPose(*when, state, odom_from_camera, covariance, Upright.of(frame.robot))
         robot = self._priors.sound_readings()
         return replace(pose, time_s=frame.time_s, robot=robot, bridge=self._bridge)
 

@@ -8,3 +8,10 @@ def test_a_run_says_how_it_was_levelled_and_writes_a_grid(elasticfusion, recordi
     assert "resolution: 0.1" in (out / "grid.yaml").read_text()
     greys = cv2.imread(str(out / "grid.pgm"), cv2.IMREAD_UNCHANGED)
     assert set(np.unique(greys)) == {0, 205, 254}
+
+
+def test_up_names_the_axis_and_refuses_any_other_word(elasticfusion, recording, out):
+    assert elasticfusion("run", recording, "-o", out, "--up", "-y", "--max-frames", 2).status == 0
+    assert '"up": "-y"' in (out / "report.json").read_text()
+    refused = elasticfusion("run", recording, "-o", out, "--up", "north")
+    assert refused.status == 2 and "'-y'" in refused.err

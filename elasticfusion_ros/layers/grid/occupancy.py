@@ -12,13 +12,17 @@ import numpy as np
 from elasticfusion_ros.config import GridConfig
 from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.compute.kernels import narrowed
+from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
 from elasticfusion_ros.core.grid import FREE, NO_FLOOR, OCCUPIED, UNKNOWN, OccupancyGrid
+from elasticfusion_ros.core.level import Level
 from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.layers.grid.columns import LAYERS, Columns, Window, clear, mark
 from elasticfusion_ros.layers.grid.scans import Scan, Scans
+from elasticfusion_ros.layers.grid.tilt import axis_up
+from elasticfusion_ros.wording import Option
 
 _log = logging.getLogger(__name__)
 _SPARE_CELLS = 64  # the arrays grow by this much more than they must
@@ -34,9 +38,16 @@ _STEEPEST_FLOOR = 0.12
 class Occupancy:
     """Draws each scan once, and all of them again when the map has moved."""
 
-    def __init__(self, scans: Scans, config: GridConfig, part: Callable[[], MapPart]) -> None:
-        """`part` gives the map whose scans are drawn."""
-        self._scans, self._config, self._part = scans, config, part
+    def __init__(
+        self,
+        scans: Scans,
+        config: GridConfig,
+        part: Callable[[], MapPart],
+        level: Callable[[], Level] = Level,
+    ) -> None:
+        """`part` gives the map whose scans are drawn, and `level` how far it is levelled."""
+        self.findings: list[Finding] = []  # about the latest grid that was given
+        self._scans, self._config, self._part, self._level = scans, config, part, level
         self._moves, self._is_whole, self._warned = scans.moves, True, False
         self._start()
 
@@ -68,6 +79,7 @@ class Occupancy:
         """A copy of the grid."""
         if update:
             self.update()
+        self.findings = self._check_axis()
         if not self.has_floor and not self._warned and self._next:
             self._warned = True
             _log.warning("%s", NO_FLOOR)
@@ -77,7 +89,21 @@ class Occupancy:
     def has_floor(self) -> bool:
         """A map that was never levelled has z = 0 at its first camera, and no floor there."""
         kept = self._own_scans()
-        return self._drawing.has_floor and bool(kept[0].map_from_camera[2, 3] > _STEP_M)
+        is_found = self._drawing.has_floor and not self.findings
+        return is_found and bool(kept[0].map_from_camera[2, 3] > _STEP_M)
+
+    def _check_axis(self) -> list[Finding]:
+        """A slice through a map on its side looks like a floor too."""
+        level = self._level()
+        if level.has_floor or level.source not in (None, "loaded"):
+            return []
+        if (axis := axis_up(self._own_scans())) == "z":
+            return []
+        message = (
+            f"The images show that {axis} is up in this map, not z, so its grid is no floor plan: "
+            f"for given poses, set {Option.UP} to {axis}, or to z if the camera was not upright."
+        )
+        return [Finding(Cause.UP, message)]
 
     def _own_scans(self) -> list[Scan]:
         """Those of the map, in its frame."""
