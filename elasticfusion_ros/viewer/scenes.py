@@ -1,12 +1,12 @@
 """What the window shows, taken from a back end or from an output folder."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import ConfigError, InputError
@@ -27,35 +27,39 @@ _DECIDE_WHAT_SHOWS = "active_window_s", "stable_confidence"
 def scene_of(backend: Backend, max_points: int) -> Scene:
     """The back end's map as a scene. It only reads, so watching does not change a result."""
     results = Results(backend, backend.atlas.home)
-    return Scene(
-        thinned(results.preview(max_points), max_points),
-        _fewer(results.trajectory()),
-        backend.camera,
-        backend.layout.part(results.map).own(backend.model.sample_nodes()).positions,
-        np.reshape([light.bounds for light in results.lights()], (-1, 2, 3)),
-    )
+    return _scene(backend, results, thinned(results.preview(max_points), max_points), None)
 
 
 def read_scene(path: Path) -> Scene:
     """The scene of a saved map or an output folder; after localising, only its `map.ply`."""
     if not path.is_dir() or (path / SAVED_MAP_FILE).exists():
         backend = _as_it_was(read_map(path))
-        scene = scene_of(backend, MAX_POINTS)
-        trajectory = Results(backend, backend.atlas.home, earlier_sessions=True).trajectory()
-        if backend.model.is_deformable:  # the run wrote its cloud with the seams closed
-            cloud = Results(backend, backend.atlas.home).cloud()
-            scene = replace(scene, cloud=thinned(cloud, MAX_POINTS))
-        if backend.atlas.graph.maps.any():  # the folder's trajectory may be of another map
-            return replace(scene, trajectory=_fewer(trajectory))
-    elif (path / MAP_FILE).exists():
-        cloud = thinned(read_ply(path / MAP_FILE), MAX_POINTS)
-        trajectory = Trajectory(np.zeros(0), np.zeros((0, 4, 4)))
-        scene = Scene(cloud, trajectory, None, np.zeros((0, 3)), np.zeros((0, 2, 3)))
-    else:
+        results = Results(backend, backend.atlas.home, earlier_sessions=True)
+        # The run wrote a deformable map's cloud with the seams closed.
+        cloud = results.cloud() if backend.model.is_deformable else results.preview(MAX_POINTS)
+        # With several maps, the folder's trajectory may be of another one.
+        trajectory = None if backend.atlas.graph.maps.any() else _written_trajectory(path)
+        return _scene(backend, results, thinned(cloud, MAX_POINTS), trajectory)
+    if not (path / MAP_FILE).exists():
         raise InputError(f"{path} holds no map: give the folder that a run wrote to.")
-    if (file := path / TRAJECTORY_FILE).is_file() and file.stat().st_size:
-        trajectory = read_trajectory(file)
-    return replace(scene, trajectory=_fewer(trajectory))
+    cloud = thinned(read_ply(path / MAP_FILE), MAX_POINTS)
+    trajectory = _written_trajectory(path) or Trajectory(np.zeros(0), np.zeros((0, 4, 4)))
+    return Scene(cloud, _fewer(trajectory), None, np.zeros((0, 3)), np.zeros((0, 2, 3)))
+
+
+def _scene(backend: Backend, results: Results, cloud: Cloud, path: Trajectory | None) -> Scene:
+    return Scene(
+        cloud,
+        _fewer(path or results.trajectory()),
+        backend.camera,
+        backend.layout.part(results.map).own(backend.model.sample_nodes()).positions,
+        np.reshape([light.bounds for light in results.lights()], (-1, 2, 3)),
+    )
+
+
+def _written_trajectory(folder: Path) -> Trajectory | None:
+    file = folder / TRAJECTORY_FILE
+    return read_trajectory(file) if file.is_file() and file.stat().st_size else None
 
 
 def _as_it_was(saved: SavedMap) -> Backend:
