@@ -105,6 +105,15 @@ def test_a_white_ceiling_is_no_light():
     assert not lights_of(grid)
 
 
+@pytest.mark.parametrize(("patch_grey", "ceiling_grey", "count"), [(235, 212, 0), (225, 120, 1)])
+def test_a_bright_patch_is_a_light_only_if_it_stands_out(patch_grey, ceiling_grey, count):
+    grid, ceiling = VoteGrid(4), sheet(1.5, 2.05)
+    is_patch = np.abs(ceiling[:, :2]).max(axis=1) < 0.2
+    show(grid, (ceiling[is_patch], patch_grey), (ceiling[~is_patch], ceiling_grey))
+    shine(grid, np.array([0, 0, 2.05]))
+    assert len(lights_of(grid)) == count
+
+
 def test_a_lamp_that_is_taken_away_is_forgotten():
     grid = lamp_under_a_ceiling()
     for _ in range(4):

@@ -1,7 +1,7 @@
 """From voxels to lights (Whelan et al., ElasticFusion, journal version, section 7.2.3).
 
 The paper takes any geometry with enough votes. But most rays of a wide highlight miss the lamp and
-meet the wall behind it, so here a light's body must also look bright.
+meet the wall behind it, so here a light's body must also look bright, and have an edge.
 """
 
 import math
@@ -21,20 +21,33 @@ from elasticfusion_ros.layers.lights.voting import VOXEL_M
 _MIN_SAMPLES = 4
 _OUTSHONE, _OUTSHONE_WITHIN_M = 0.92, 1.0  # of the brightest voxel nearby
 _EVENNESS = 0.25  # of `min_votes`, in a body's mean voxel: a white wall collects stray rays too
+_RIM_M = 0.15
+_RIM_SHARE, _RIM_HEADROOM = 0.75, 4.0  # a rim is this dark, or so many times as far from white
 
 
 def find_lights(voxels: NDArray[Any], config: LightsConfig) -> tuple[Light, ...]:
     """The lights in a vote grid, the one with most votes first."""
-    bright = voxels[voxels["grey"] >= config.min_brightness]
-    bright = bright[(bright["evidence"] > 0) & (bright["samples"] >= _MIN_SAMPLES)]
+    is_solid = (voxels["evidence"] > 0) & (voxels["samples"] >= _MIN_SAMPLES)
+    bright = voxels[is_solid & (voxels["grey"] >= config.min_brightness)]
     if not (bright["votes"] >= config.min_votes).any():
         return ()
     bright = bright[~_outshone(bright)]
     labels = _connected(bright["position"])
     seeded = np.unique(labels[bright["votes"] >= config.min_votes])
     bodies = _merged([bright[labels == label] for label in seeded])
-    lights = [_light(x) for x in bodies if x["votes"].mean() >= _EVENNESS * config.min_votes]
+    even = [body for body in bodies if body["votes"].mean() >= _EVENNESS * config.min_votes]
+    places, greys = voxels["position"][is_solid], voxels["grey"][is_solid]
+    lights = [_light(body) for body in even if _stands_out(body, places, greys)]
     return tuple(sorted(lights, key=lambda light: -light.votes))
+
+
+def _stands_out(body: NDArray[Any], places: Array, greys: Array) -> bool:
+    """Whether the surface round a body is much darker. A patch that is only lit fades into it."""
+    least, most = body["position"].min(axis=0), body["position"].max(axis=0)
+    outside_m = np.maximum(least - places, places - most).max(axis=1) - VOXEL_M / 2
+    rim, grey = greys[(outside_m > 0) & (outside_m < _RIM_M)], float(body["grey"].mean())
+    limit = max(_RIM_SHARE * grey, 255 - _RIM_HEADROOM * (255 - grey))
+    return not len(rim) or bool(np.median(rim) < limit)
 
 
 def _outshone(voxels: NDArray[Any]) -> NDArray[np.bool_]:
