@@ -78,7 +78,7 @@ def _attic() -> Iterator[Row]:
         found.append(judge_segments(slam, attic))
         counts.append(len(slam.directions()))
     worst = spread(each.worst_deg for each in found)
-    yield Row("Attic, 5 seeds: the worst of six main directions", f"{worst}°", "≤ 2°")
+    yield Row("Attic, 5 seeds: the worst of six main directions", f"{worst}°", "≤ 1°")
     right = spread((100 * each.rightly_labelled for each in found), 1)
     yield Row("Planar surfels that are rightly labelled", f"{right} %", "≥ 90%")
     yield Row("Directions inferred, small ones included", spread(counts, 0))

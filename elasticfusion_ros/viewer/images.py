@@ -36,7 +36,7 @@ def _predicted(fused: TrackedFrame, prediction: Prediction) -> tuple[Colours | N
         (u / z).round().astype(int).clip(0, view.camera.width - 1),
     )
     colour, depth_m = np.zeros((*view.depth.shape, 3), np.uint8), np.zeros_like(view.depth)
-    colour[pixels], depth_m[pixels] = surfels.greys.clip(0, 255)[:, None], z
+    colour[pixels], depth_m[pixels] = surfels.greys[0].clip(0, 255)[:, None], z
     return np.asarray(cv2.dilate(colour, _DOT), np.uint8), cv2.dilate(depth_m, _DOT)
 
 

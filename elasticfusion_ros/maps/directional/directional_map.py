@@ -46,6 +46,7 @@ _SURFELS_PER_NODE, _MIN_NODES, _MAX_NODES = 300, 128, 1024
 _CELL_PX = 10  # wider than the gaps between surfels
 _MIN_TO_TRACK = 60
 _MIN_CONFIDENCE = 0.5
+_TRIMMINGS, _STRAY_MEDIANS = 4, 2.5
 
 
 class DirectionalMap(DenseMap):
@@ -258,8 +259,7 @@ class DirectionalMap(DenseMap):
         is_own, found = part.holds(surfels["born_s"][shown]) if part else True, []
         for label in _largest_first(labels)[: len(np.unique(labels))]:
             members = normals[(labels == label) & is_own]
-            total = members.sum(axis=0, dtype=np.float64)
-            x, y, z = (total / max(float(np.linalg.norm(total)), 1e-9)).tolist()
+            x, y, z = _main_direction(members).tolist()
             concentration = float(self.clusters.concentrations[label])
             found.append(Direction((x, y, z), concentration, len(members)))
         return found
@@ -299,6 +299,17 @@ def _cells(seen: Observations) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 def _planes(rows: Array) -> Floats2:
     return np.ascontiguousarray(rows.T, np.float32)
+
+
+def _main_direction(normals: Array) -> Array:
+    """Their mean, without the strays: clutter that joins a wall's segment lies to one side."""
+    kept, mean = normals, np.zeros(3)
+    for _ in range(_TRIMMINGS if len(normals) else 0):
+        mean = kept.sum(axis=0, dtype=np.float64)
+        mean /= max(float(np.linalg.norm(mean)), 1e-9)
+        gaps = np.linalg.norm(normals - mean, axis=1)
+        kept = normals[gaps <= _STRAY_MEDIANS * np.median(gaps)]
+    return mean
 
 
 def _largest_first(labels: NDArray[np.int8]) -> NDArray[np.intp]:

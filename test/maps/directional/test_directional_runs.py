@@ -18,6 +18,7 @@ from elasticfusion_ros.maps.directional.store import NONE, Store
 from elasticfusion_ros.simulation import Scene, Simulation, camera_pose, simulate, sphere
 from elasticfusion_ros.simulation.interiors import bare_wall
 from elasticfusion_ros.simulation.paints import BARE
+from elasticfusion_ros.viewer.images import images_of
 
 
 def run(frames=(), *, load=None, localize=False, threads=1, **settings):
@@ -48,7 +49,7 @@ def test_a_room_is_tracked_with_few_surfels_and_parted_by_direction(mapped, atti
     assert report["tracked"] == report["frames"]
     assert evaluate(mapped.trajectory(), attic.ground_truth).ate_rmse_m < 0.02
     assert report["directional"]["median_tracked_surfels"] <= 1000
-    assert found.worst_deg < 2 and found.rightly_labelled > 0.9 and found.planar > 0.8
+    assert found.worst_deg < 1 and found.rightly_labelled > 0.9 and found.planar > 0.8
     assert 6 <= report["directional"]["directions"] <= 20
 
 
@@ -71,6 +72,11 @@ def test_the_files_agree_on_segments_and_give_each_surfel_a_sigma(mapped, tmp_pa
     assert np.median(cloud.normals[cloud.segments == 0] @ directions[0]["direction"]) > 0.99
     assert directions[0]["concentration"] > 100
     assert cloud.sigmas.min() > 0 and np.median(cloud.sigmas) < 0.01
+
+
+def test_the_viewer_draws_the_tracked_surfels_as_dots(mapped, turn):
+    images = images_of(turn[-1], mapped.backend.last_prediction, 6.0)
+    assert 0.05 < images[:120, 160:].any(axis=2).mean() < 0.9
 
 
 def test_a_seed_repeats_at_any_thread_count(turn):
