@@ -4,6 +4,8 @@ import functools
 import itertools
 from dataclasses import replace
 
+import numpy as np
+
 from elasticfusion_ros.simulation.building import against, block, line_room, masonry, shell
 from elasticfusion_ros.simulation.furniture import (
     OAK,
@@ -27,7 +29,7 @@ from elasticfusion_ros.simulation.furniture import (
     window,
 )
 from elasticfusion_ros.simulation.paints import BARE
-from elasticfusion_ros.simulation.person import walker
+from elasticfusion_ros.simulation.person import pacer, turner, walker
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.shapes import Shape, box, place
 
@@ -99,6 +101,23 @@ def visited_room() -> Scene:
     """The living room. Someone crosses its east end, and pauses from 3.5 s to 4.5 s."""
     person = walker(1.35, (1.5, 3.5, 4.5, 6.5), (1.7, 0.0, 0.0, -1.8))
     return replace(living_room(), movers=person)
+
+
+@functools.cache
+def crowded_room() -> Scene:
+    """The living room. Three people pace across its middle, and towards its west end."""
+    people = [
+        *pacer(np.array([0.35, 1.5]), np.array([0.35, -1.1]), 1.0, (204, 58, 52)),
+        *pacer(np.array([1.0, -1.5]), np.array([1.0, 0.6]), 0.7, (60, 130, 90)),
+        *pacer(np.array([1.8, -0.6]), np.array([-0.1, -0.45]), 0.6, (230, 220, 190)),
+    ]
+    return replace(living_room(), movers=people)
+
+
+@functools.cache
+def fitting_room() -> Scene:
+    """The living room. Someone stands in its middle, and turns round and round."""
+    return replace(living_room(), movers=turner(0.45, 0, 6.0, (204, 58, 52)))
 
 
 @functools.cache

@@ -18,6 +18,7 @@ _SMOOTHING_S = 0.5
 _HALF_TURN_S = 1.1  # a right angle then peaks at about 40 degrees per second
 # A slow sway and a quick tremor: time scale, then deviation in position and in angle.
 _SHAKES_S_M_DEG = ((0.45, 0.010, 0.7), (0.08, 0.0012, 0.15))
+_SWINGS_DEG, _SWINGS_HZ, _BURST_S = np.array([12, 30, 20]), np.array([0.7, 0.85, 0.6]), 3.0
 _CORNERING_S = 1.1  # a robot's right angle then peaks at about 40 degrees per second
 _STANDING_S = 1.5  # added at each end, and smoothed into a start and a stop
 _OFF_CENTRE_M = 0.12
@@ -57,6 +58,17 @@ def hand_held(waypoints: Sequence[Waypoint], seed: int) -> Array:
     for scale_s, shift_m, turn_deg in _SHAKES_S_M_DEG:
         states += _smooth_noise(states.shape, scale_s, random) * np.repeat([shift_m, turn_deg], 3)
     return np.array([camera_pose(*state) for state in states])
+
+
+def swung(waypoints: Sequence[Waypoint], seed: int) -> Array:
+    """As `hand_held`, with a wrist that swings and rolls the camera in bursts of up to 200°/s."""
+    poses = hand_held(waypoints, seed)
+    times_s = np.arange(len(poses))[:, None] / RATE_HZ
+    phases = np.random.default_rng(seed).uniform(0, math.tau, 3)
+    bursts = np.sin(math.pi * times_s / _BURST_S) ** 2
+    turns_deg = bursts * _SWINGS_DEG * np.sin(math.tau * _SWINGS_HZ * times_s + phases)
+    poses[:, :3, :3] = poses[:, :3, :3] @ Rotation.from_rotvec(turns_deg, degrees=True).as_matrix()
+    return poses
 
 
 def walk(corners: Sequence[tuple[float, float]], speed_m_per_s: float) -> list[Waypoint]:

@@ -29,6 +29,16 @@ def walker(x: float, times_s: Sequence[float], ys: Sequence[float]) -> list[Move
     return _figure(world_from_joint, (204, 58, 52))
 
 
+def turner(x: float, y: float, period_s: float, shirt: Colour) -> list[Mover]:
+    """Someone who turns round on the spot."""
+
+    def world_from_joint(side_m: float, height_m: float, _swing: int, time_s: float) -> Transform:
+        world_from_body = placement(x, y, height_m, yaw_deg=90 + 360 * time_s / period_s)
+        return world_from_body @ placement(side_m, 0, 0)
+
+    return _figure(world_from_joint, shirt)
+
+
 def pacer(start: Array, end: Array, top_speed_m_per_s: float, shirt: Colour) -> list[Mover]:
     """Someone who walks to and fro between two points of the floor, turning round at each."""
     (start_x, start_y), (span_x, span_y) = start.tolist(), (end - start).tolist()

@@ -12,6 +12,8 @@ from elasticfusion_ros.simulation.interiors import (
     TWIN_SPACING_M,
     attic,
     bare_wall,
+    crowded_room,
+    fitting_room,
     hall,
     living_room,
     ring_corridor,
@@ -26,6 +28,7 @@ from elasticfusion_ros.simulation.paths import (
     camera_pose,
     driven,
     hand_held,
+    swung,
     walk,
 )
 from elasticfusion_ros.simulation.routes import long_tour, short_tour, through_the_twins
@@ -66,6 +69,7 @@ _ROUND_THE_ROOM = (
     Waypoint(12, 0.3, -0.4, -260, -18),
 )
 _WATCHING = (Waypoint(0, -0.45, -0.05, 1, -10), Waypoint(10, -0.4, 0.05, -1, -10))
+_PANNING = (Waypoint(0, -0.9, -0.4, 20, -12), Waypoint(10, -0.8, 0.3, -25, -12))
 _TO_AND_FRO = tuple(
     Waypoint(9 * sweep, 0.7, -0.2 - 0.05 * sweep, -20, -15)
     if sweep % 2
@@ -99,6 +103,10 @@ def _along_the_wall(_seed: int) -> Array:
     return np.array([camera_pose(0, 0.2 * index / RATE_HZ, 1.4) for index in range(120)])
 
 
+def _on_a_tripod(_seed: int) -> Array:
+    return np.array([camera_pose(-0.6, 0, 1.3, pitch_deg=-8)] * 180)
+
+
 def _drive(route: Callable[[int], list[Junction]], seed: int) -> Array:
     return np.asarray(driven(route(seed), 0.7, seed) @ _OFFICE_ROBOT.base_from_camera)
 
@@ -117,6 +125,18 @@ SCENES: Mapping[str, Scenario] = {
         "Someone walks past a nearly still camera, pauses, and leaves",
         visited_room,
         partial(hand_held, _WATCHING),
+    ),
+    "crowd": Scenario(
+        "Three people pace before a panning camera, and fill up to half of its view",
+        crowded_room,
+        partial(hand_held, _PANNING),
+    ),
+    "twirl": Scenario("Someone turns round before a fixed camera", fitting_room, _on_a_tripod),
+    "whirl": Scenario(
+        "The living room, with a stereo camera that is swung about, blurred and full of holes",
+        living_room,
+        partial(swung, _ROUND_THE_ROOM),
+        Sensor.stereo(shutter_s=0.025, hole_share=0.4),
     ),
     "corridor": Scenario(
         "A ring corridor, walked past its start with a miscalibrated depth sensor",

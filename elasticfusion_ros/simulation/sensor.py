@@ -27,6 +27,7 @@ from elasticfusion_ros.simulation.raycast import Hits
 
 _GAUSSIAN_OF_BYTE = ndtri((np.arange(256) + 0.5) / 256).astype(np.float32)
 _MID_GREY = 125.0
+_HOLE_WAVES_PER_M = np.random.default_rng(0).normal(0, 9, (8, 3)).astype(np.float32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,8 @@ class Sensor:
     colour_noise: float = 2.0
     colour_offset_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     colour_focal_error: float = 0.0
+    hole_share: float = 0.0
+    readout_s: float = 0.0
     covered_s: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
@@ -118,6 +121,12 @@ class Sensor:
         noise = disparity_noise(camera, self.ripple_px, random)
         bias_px = disparity_bias(camera, self.disparity_bias_px, seed)
         return read_depth(model, hits, camera, noise, bias_px)
+
+    def holes(self, world_points: Floats3) -> NDArray[np.bool_]:
+        """Which of (3, height, width) points give no reading: patches that stay on the surfaces."""
+        waves = np.sin(np.tensordot(_HOLE_WAVES_PER_M, world_points, 1))
+        pattern = waves.sum(axis=0) * (2 / len(waves)) ** 0.5  # nearly a unit Gaussian
+        return np.asarray(pattern < ndtri(self.hole_share))
 
     def measure_colour(
         self, image: Bytes3 | Floats3, flow_px_per_s: Array, time_s: float, random: Generator

@@ -5,17 +5,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from typing import Any
+
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.compute.arrays import Bytes3, Floats3
+from elasticfusion_ros.core.compute.arrays import Bytes3, Counts2, Floats3
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, to_twist
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.simulation.disparity import DEPTH_SCALE
+from elasticfusion_ros.simulation.disparity import DEEPEST_M, DEPTH_SCALE
 from elasticfusion_ros.simulation.lighting import LIGHTINGS
 from elasticfusion_ros.simulation.new_ground import in_new_ground, spread_intervals
 from elasticfusion_ros.simulation.paths import RATE_HZ
@@ -28,6 +31,7 @@ from elasticfusion_ros.simulation.texture_atlas import bake
 
 _SMALLEST_WIDTH = 16
 _COVERED_GREY = 4
+_REPEATED = cv2.BORDER_REPLICATE
 
 
 def check_seed(seed: int) -> None:
@@ -111,6 +115,10 @@ class Simulation:
         hits = cast_rays(solids, self.camera)
         depth = self.sensor.measure_depth(hits, self.camera, random, self.seed)
         image = self._exact_colour(solids, hits)
+        if self.sensor.hole_share:
+            depth[self.sensor.holes(_world_points(hits, world_from_camera))] = 0
+        if self.sensor.readout_s and twist_per_s is not None:
+            depth, image = self._rolled(depth, image, twist_per_s * self.sensor.readout_s)
         if self.sensor.is_covered(time_s):
             depth[:], image[:] = 0, _COVERED_GREY
         flow_px_per_s = np.zeros(2) if twist_per_s is None else self._flow(twist_per_s, hits)
@@ -135,11 +143,28 @@ class Simulation:
 
         return add_gloss(image, self.scene.all_shapes, solids, hits)
 
+    def _rolled(self, depth: Counts2, image: Any, twist: Array) -> tuple[Counts2, Any]:
+        """The images as rows that are read in turn see them, while the camera turns by `twist`."""
+        camera = self.camera
+        v, u = np.indices(depth.shape)
+        rays = np.dstack([u, v, np.ones_like(u)]) @ np.linalg.inv(camera.matrix).T
+        rays += np.cross(twist[3:], rays) * (v / (camera.height - 1) - 0.5)[..., None]
+        pixels = (rays @ camera.matrix[:2].T / rays[..., 2:]).astype(np.float32)
+        at = pixels[..., 0], pixels[..., 1]
+        read = np.rint(cv2.remap(depth, *at, cv2.INTER_NEAREST) / rays[..., 2]).clip(0, 65535)
+        return read.astype(np.uint16), cv2.remap(image, *at, cv2.INTER_LINEAR, None, _REPEATED)
+
     def _flow(self, twist_per_s: Array, hits: Hits) -> Array:
         """Pixels per second at the image's centre, for a surface at the view's median depth."""
         ahead = np.array([0, 0, np.median(hits.depth_m[::16, ::16])])
         velocity = -twist_per_s[:3] - np.cross(twist_per_s[3:], ahead)
         return np.asarray(self.camera.fx * velocity[:2] / ahead[2])
+
+
+def _world_points(hits: Hits, world_from_camera: Transform) -> Floats3:
+    z, pose = hits.depth_m.clip(0, DEEPEST_M), world_from_camera.astype(np.float32)
+    points = np.stack([hits.ray_x * z, hits.ray_y[:, None] * z, z])
+    return np.asarray(np.tensordot(pose[:3, :3], points, 1) + pose[:3, 3, None, None], np.float32)
 
 
 def _checked(poses: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,7 +22,8 @@ _GREY_SIGMA, _GREY_SIGMA_LIMITS = 2.5, (1.0, 30.0)
 _DEPTH_SIGMAS_LIMITS = (0.1, 4.0)
 _SIGMA_PER_WEIGHTED_RMS = 1.3  # robust weights hide this much of a Gaussian's spread
 # Depth errors are shared by wider patches than colour errors, so a colour residual counts for more.
-_COLOUR_TRUST = 2.0
+_COLOUR_TRUST = 1.0
+SHIFT,TRUST,FLOOR=0,2,2
 _MIN_FOR_SIGMAS = 50
 _NO_COLOUR_SIGMA = 1e9
 # What is believed before looking: metres, radians, gain, grey levels.
@@ -62,14 +63,17 @@ class Estimate:
     grey_sigma: float
     depth_sigmas: float = 1.0
     gate_m: float = 0.0
+    last_step: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
 
     def terms(self) -> Terms:
         gain, offset = self.departure[6:].tolist()
-        return Terms(*narrowed((self.gate_m, self.depth_sigmas, self.grey_sigma, 1 + gain, offset)))
+        return Terms(*narrowed((self.gate_m, self.depth_sigmas, self.grey_sigma, 1 + gain, offset, SHIFT, TRUST, FLOOR)))
 
     def step(self, system: Array, prior_information: Array, target: Level) -> float:
         """Improve the estimate, and say by how many pixels."""
-        step = take_step(system, prior_information, self.departure, self.target_from_source)
+        step = take_step(
+            system, prior_information, self.last_step, self.departure, self.target_from_source
+        )
         return _motion_px(*step, target)
 
     def reweigh(self, equations: NormalEquations) -> None:
@@ -82,7 +86,7 @@ class Estimate:
         self.depth_sigmas = _within(self.depth_sigmas * spread, _DEPTH_SIGMAS_LIMITS)
         if self.colour_weight > 0:
             spread = _SIGMA_PER_WEIGHTED_RMS * math.sqrt(photometric / equations.photometric_weight)
-            wanted = self.grey_sigma * spread / _COLOUR_TRUST
+            wanted = self.grey_sigma * spread / _COLOUR_TRUST / TRUST
             self.grey_sigma = _within(wanted, _GREY_SIGMA_LIMITS) / self.colour_weight
 
 
@@ -141,7 +145,7 @@ class Aligner:
     def _refine(
         self, source: Source, target: Level, estimate: Estimate, level: int
     ) -> NormalEquations:
-        estimate.gate_m = _GATE_M * (level + 1)
+        estimate.gate_m, estimate.last_step[:] = _GATE_M * (level + 1), 0
         for _ in range(_ITERATIONS[min(level, len(_ITERATIONS) - 1)]):
             equations = self._linearise(source, target, estimate)
             step_px = estimate.step(equations.joint, _PRIOR, target)

@@ -11,6 +11,8 @@ from elasticfusion_ros.core.compute.arrays import Doubles1, Doubles2
 from elasticfusion_ros.core.compute.kernels import inlined, kernel
 
 UNKNOWNS = 8  # a twist, the gain and the offset
+_SAME_DIRECTION = 0.8  # cosine
+_MAX_STRETCH = 4.0
 
 
 @inlined
@@ -41,11 +43,32 @@ def _move_by(step: Doubles1, transform: Doubles2) -> None:
         transform[axis, 3] += step[axis]
 
 
+@inlined
+def _extrapolation(step: Doubles1, last_step: Doubles1) -> float:
+    """The sum of the series that two steps in one direction begin (Aitken), over the second.
+
+    Robust weights and noisy slopes make the Hessian too stiff, so plain steps only creep along a
+    shallow valley, such as an orbit of a near object, and would stop short of its bottom.
+    """
+    both = now = before = 1e-30
+    for i in range(6):
+        both += step[i] * last_step[i]
+        now += step[i] * step[i]
+        before += last_step[i] * last_step[i]
+    if both < _SAME_DIRECTION * math.sqrt(now * before):
+        return 1.0
+    return 1 / max(1 - both / before, 1 / _MAX_STRETCH)
+
+
 @kernel
 def take_step(
-    system: Doubles2, prior_information: Doubles1, departure: Doubles1, transform: Doubles2
+    system: Doubles2,
+    prior_information: Doubles1,
+    last_step: Doubles1,
+    departure: Doubles1,
+    transform: Doubles2,
 ) -> tuple[float, float]:
-    """Solve `system`, which is [J r]'[J r], under a prior, and update the last two arguments.
+    """Solve `system`, which is [J r]'[J r], under a prior, and update the last three arguments.
 
     `departure` sums the steps: it is how far each unknown has moved from its prior. Returns the
     length and the angle of this step.
@@ -60,6 +83,10 @@ def take_step(
     _eliminate(work)
     for row in range(UNKNOWNS):
         step[row] = -work[row, UNKNOWNS]
+    stretch = _extrapolation(step, last_step)
+    for row in range(UNKNOWNS):
+        last_step[row] = step[row] if stretch == 1 else 0.0
+        step[row] *= stretch
         departure[row] += step[row]
     _move_by(step, transform)
     length_m = math.sqrt(step[0] * step[0] + step[1] * step[1] + step[2] * step[2])

@@ -61,6 +61,9 @@ class Terms(NamedTuple):
     grey_sigma: float  # the photometric residual's, in grey levels
     gain: float  # target grey = MID_GREY + gain * (source grey - MID_GREY) + offset
     offset: float
+    shift_px: float = np.float32(0)
+    trust: float = np.float32(1)
+    floor: float = np.float32(0)
 
 
 class NormalEquations(NamedTuple):
@@ -163,9 +166,12 @@ def _photometric_rows(points: Any, camera: Pinhole, terms: Terms, s: Any) -> Non
         by_x, by_y = s.slope_u[i] * camera.fx * per_z, s.slope_v[i] * camera.fy * per_z
         gradient = by_x, by_y, -(by_x * point[0] + by_y * point[1]) * per_z
 
-        weight = s.valid[i] * _cauchy(residual / terms.grey_sigma)
+        steepness = s.slope_u[i] * s.slope_u[i] + s.slope_v[i] * s.slope_v[i]
+        per_sigma = f32(1) / (terms.grey_sigma * math.sqrt(f32(1) + terms.shift_px * terms.shift_px * steepness))
+        weight = s.valid[i] * _cauchy(residual * per_sigma)
+        weight = weight * (steepness + f32(1e-6)) / (steepness + f32(1e-6) + terms.floor * terms.floor)
         weight = weight if points.grey[i] >= f32(0) else f32(0)  # `MASKED_GREY`
-        scale = math.sqrt(weight) / terms.grey_sigma
+        scale = math.sqrt(weight) * per_sigma * terms.trust
         rows = s.photometric
         rows[0, i], rows[1, i], rows[2, i] = scaled(gradient, scale)
         rows[3, i], rows[4, i], rows[5, i] = scaled(cross(point, gradient), scale)
