@@ -140,7 +140,7 @@ def _normal_equations(*, emulated: bool) -> Row:
     with mock.patch.dict(sys.modules, stand_in):
         cuda = CudaLineariser()
     both: tuple[Lineariser, ...] = cuda, CpuLineariser(Workers())
-    motion, terms = from_twist(np.full(6, 0.002)), Terms(*narrowed((0.05, 1, 3, 1.01, 2)))
+    motion, terms = from_twist(np.full(6, 0.002)), Terms(*narrowed((0.05, 1, 3, 1.01, 2, 2)))
 
     def equations(lineariser: Lineariser, pair: list[Frame]) -> list[NormalEquations]:
         old, new = (prepare(frame, Config().input, None, lineariser) for frame in pair)

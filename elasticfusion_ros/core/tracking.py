@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.directions import RankedSurfels
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
@@ -67,6 +68,7 @@ class TrackedFrame:
     exposure: float | None = None  # how many times brighter than the map it is, if it was tracked
     surfels_used: int | None = None  # to track it against a sparse map
     is_given: bool = False  # whether its pose came from outside, in place of tracking
+    moving_m: Floats2 | None = None  # the depth of what was left out since it moves; 0 elsewhere
 
 
 @dataclass(frozen=True, eq=False)

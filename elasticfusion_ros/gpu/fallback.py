@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.timed_view import TimedView
@@ -97,8 +98,14 @@ class GuardedLineariser:
 
     job: Job[Lineariser]
 
-    def measure(self, camera: Camera, depth_m: Floats2, colour: Bytes3 | None) -> View:
-        return self.job.run(lambda lineariser: lineariser.measure(camera, depth_m, colour))
+    def measure(
+        self,
+        camera: Camera,
+        depth_m: Floats2,
+        colour: Bytes3 | None,
+        noise: DepthNoise = USUAL_NOISE,
+    ) -> View:
+        return self.job.run(lambda lineariser: lineariser.measure(camera, depth_m, colour, noise))
 
     def source_pyramid(self, view: View) -> list[_Level]:
         return self._levels(_Pyramid(lambda lineariser: lineariser.source_pyramid(view)))

@@ -39,7 +39,7 @@ class Times(NamedTuple):
 
 def check_tracking(gpu: Lineariser, cpu: Lineariser, width_px: int) -> Callable[[], Times]:
     """Raise `BackendError` unless GPU and CPU agree. Returns a function that times both."""
-    images, terms = _scene(width_px, with_box=True), Terms(*narrowed((0.05, 1, 5, 1.02, -3)))
+    images, terms = _scene(width_px, with_box=True), Terms(*narrowed((0.05, 1, 5, 1.02, -3, 2)))
     reference = View.from_depth(*images)
 
     def work(lineariser: Lineariser) -> list[NormalEquations]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.compute.arrays import Bytes3
 from elasticfusion_ros.core.features import Features, detect
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
@@ -27,17 +28,20 @@ class Keyframe:
     depth_m: NDArray[np.float16]
     colour: Bytes3 | None
     features: Features
+    noise: DepthNoise = USUAL_NOISE
 
     @classmethod
     def of(cls, view: View, stamp: float, clock_s: float) -> "Keyframe":
         """Features are found before the images shrink."""
         small = view.at_most(_PIXELS)
         images = small.camera, small.depth.astype(np.float16), small.colour
-        return cls(stamp, clock_s, *images, detect(view))
+        return cls(stamp, clock_s, *images, detect(view), view.noise)
 
     def view(self) -> View:
         """The keyframe as something to align with, or to fuse."""
-        return View.from_depth(self.camera, self.depth_m.astype(np.float32), self.colour)
+        return View.from_depth(
+            self.camera, self.depth_m.astype(np.float32), self.colour, self.noise
+        )
 
     def points(self, step_px: int) -> Array:
         """(rows, columns, 3): at every nth pixel from the second, in its frame; 0 if unknown."""
@@ -64,6 +68,7 @@ def keyframes_state(keyframes: list[Keyframe]) -> State:
         "stamps": rows([k.stamp for k in keyframes], np.float64),
         "clocks_s": rows([k.clock_s for k in keyframes], np.float64),
         "cameras": rows([astuple(k.camera) for k in keyframes], np.float64, 6),
+        "noises": rows([k.noise for k in keyframes], np.float64, 2),
         "coloured": rows([k.colour is not None for k in keyframes], np.bool_),
         "feature_counts": rows([len(k.features.points) for k in keyframes], np.int64),
         "depths_m": rows([k.depth_m for k in keyframes], np.float16),
@@ -96,6 +101,9 @@ def keyframes_from_state(state: State) -> list[Keyframe]:
     points = pieces("feature_points", np.float64, counts, 3)
     descriptors = pieces("descriptors", np.uint8, counts, 32)
     stamps = each("stamps", np.float64)
+    # Maps of earlier releases do not state the noise.
+    noises = each("noises", np.float64, 2) if "noises" in state else [USUAL_NOISE] * len(stamps)
+    require(bool(np.all(np.array(noises) > 0)), "noises")
     return [
         Keyframe(
             float(stamps[i]),
@@ -104,6 +112,7 @@ def keyframes_from_state(state: State) -> list[Keyframe]:
             depths[i].reshape(camera.height, camera.width),
             colours[i].reshape(camera.height, camera.width, 3) if coloured[i] else None,
             Features(points[i], descriptors[i]),
+            DepthNoise(*map(float, noises[i])),
         )
         for i, camera in enumerate(cameras)
     ]

@@ -4,7 +4,6 @@ import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-
 from typing import Any
 
 import cv2
@@ -147,7 +146,7 @@ class Simulation:
         """The images as rows that are read in turn see them, while the camera turns by `twist`."""
         camera = self.camera
         v, u = np.indices(depth.shape)
-        rays = np.dstack([u, v, np.ones_like(u)]) @ np.linalg.inv(camera.matrix).T
+        rays = np.asarray(np.dstack([u, v, np.ones_like(u)]) @ np.linalg.inv(camera.matrix).T)
         rays += np.cross(twist[3:], rays) * (v / (camera.height - 1) - 0.5)[..., None]
         pixels = (rays @ camera.matrix[:2].T / rays[..., 2:]).astype(np.float32)
         at = pixels[..., 0], pixels[..., 1]

@@ -28,7 +28,7 @@ def moving_mask(view: View, reference: View, reference_from_view: Transform) -> 
     nearest_m = cv2.erode(np.where(reference.depth > 0, reference.depth, _NO_SURFACE_M), _EDGE)
     nearest_m[reference.depth == 0] = 0
     expected_m = cv2.remap(nearest_m, pixels[..., 0], pixels[..., 1], cv2.INTER_NEAREST)
-    gap_m = _MIN_GAP_M + surface_thickness_m(expected_m)  # type: ignore[arg-type]
+    gap_m = _MIN_GAP_M + surface_thickness_m(view.pinhole, expected_m)  # type: ignore[arg-type]
     before = ((view.depth > 0) & (z < expected_m - gap_m)).astype(np.uint8)
     return _completed(cv2.morphologyEx(before, cv2.MORPH_OPEN, _SPECK) > 0, view)
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, sobel
 
 from elasticfusion_ros.core.compute.kernels import narrowed
 from elasticfusion_ros.core.compute.workers import Workers
@@ -15,12 +15,13 @@ from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS, take_ste
 from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
 from elasticfusion_ros.tracking.alignment.normal_equations import (
     CAUCHY_SIGMAS,
+    FAINT_SLOPE,
     MID_GREY,
     Terms,
     linearise,
 )
 
-TERMS = Terms(*narrowed([0.1, 1.5, 6.0, 1.1, -4.0]))
+TERMS = Terms(*narrowed([0.1, 1.5, 6.0, 1.1, -4.0, 1.7]))
 TRUTH = from_twist(np.array([0.1, -0.05, 0.08, 0.05, 0.1, -0.2]))
 GUESS = from_twist(np.array([0.006, -0.004, 0.01, 0.004, -0.003, 0.005])) @ TRUTH
 ONE_THREAD = Workers(1)
@@ -30,11 +31,11 @@ def sums(source, target, pose, workers=ONE_THREAD):
     return linearise(source_pyramid(source)[0], target_pyramid(target)[0], pose, TERMS, workers)
 
 
-def weighted_system(residuals, sigmas):
+def weighted_system(residuals, sigmas, shares=1):
     """[J r]'[J r] with Cauchy's weights, and the sum of those."""
     columns = [(residuals(step) - residuals(-step)) / 2e-6 for step in 1e-6 * np.eye(UNKNOWNS)]
     rows = np.array([*columns, residuals(np.zeros(UNKNOWNS))]) / sigmas
-    weights = 1 / (1 + (rows[-1] / CAUCHY_SIGMAS) ** 2)
+    weights = shares / (1 + (rows[-1] / CAUCHY_SIGMAS) ** 2)
     return (rows * weights) @ rows.T, weights.sum()
 
 
@@ -57,7 +58,7 @@ def pair(request, slope):
 
 
 def test_the_geometric_term_is_the_distance_of_matches_from_the_sources_planes(pair, slope):
-    found, table, _ = pair
+    found, table, target = pair
     points = transform_points(GUESS, table[:, :3])
     rays = points / points[:, 2:]
     matches = rays * slope.hit(rays, np.eye(4))[0][:, None]
@@ -67,7 +68,7 @@ def test_the_geometric_term_is_the_distance_of_matches_from_the_sources_planes(p
         gaps = transform_points(pose, table[:, :3]) - matches
         return (gaps * (table[:, 3:6] @ pose[:3, :3].T)).sum(axis=1)
 
-    sigmas = TERMS.depth_sigmas * depth_noise_m(points[:, 2])
+    sigmas = TERMS.depth_sigmas * depth_noise_m(target.pinhole, points[:, 2])
     system, weight = weighted_system(residuals, sigmas)
     assert_same_system(found.joint - found.photometric, system, 1e-3)
     assert found.geometric_weight == pytest.approx(weight, rel=1e-3)
@@ -93,7 +94,12 @@ def test_the_photometric_term_is_the_difference_in_brightness(pair, slope):
         expected = MID_GREY + gain * (table[:, 6] - MID_GREY) + offset
         return exact_grey(rays(step)) + rounding - expected
 
-    system, weight = weighted_system(residuals, TERMS.grey_sigma)
+    slopes = np.array([sobel(target.grey, axis, mode="nearest") / 8 for axis in (0, 1)])
+    slopes[..., [0, -1]] = 0
+    steepness = sum(map_coordinates(each, [v, u], order=1) ** 2 for each in slopes)
+    texture = steepness / (steepness + FAINT_SLOPE**2)
+    system, weight = weighted_system(residuals, TERMS.grey_sigma, texture)
+    system *= TERMS.colour_trust**2
     assert_same_system(found.photometric, system, 0.02)  # the kernel's slopes come from 8 bits
     assert found.photometric_weight == pytest.approx(weight, rel=1e-4)
 
@@ -152,7 +158,7 @@ def test_a_step_solves_the_least_squares_problem_under_its_prior(seed, count):
     rows, prior = random.normal(size=(count, UNKNOWNS + 1)), random.uniform(0.5, 5, UNKNOWNS)
     before = random.normal(0, 0.3, UNKNOWNS)
     departure, pose = before.copy(), TRUTH.copy()
-    length_m, angle_rad = take_step(rows.T @ rows, prior, departure, pose)
+    length_m, angle_rad = take_step(rows.T @ rows, prior, np.zeros(8), departure, pose)
 
     matrix = np.vstack([rows[:, :-1], np.diag(prior**0.5)])
     step = np.linalg.lstsq(matrix, -np.append(rows[:, -1], prior**0.5 * before), rcond=None)[0]
@@ -161,7 +167,16 @@ def test_a_step_solves_the_least_squares_problem_under_its_prior(seed, count):
     assert_allclose([length_m, angle_rad], np.linalg.norm([step[:3], step[3:6]], axis=1), atol=1e-4)
 
 
+def test_a_hessian_that_is_three_times_too_stiff_needs_only_two_steps():
+    wanted, departure, last_step = np.linspace(0.01, 0.08, 8), np.zeros(8), np.zeros(8)
+    for _ in range(2):
+        system = np.diag(np.full(9, 3.0))
+        system[:8, 8] = departure - wanted
+        take_step(system, np.zeros(8), last_step, departure, np.eye(4))
+    assert_allclose(departure, wanted, rtol=1e-4)
+
+
 def test_no_evidence_makes_no_step():
     pose = TRUTH.copy()
-    assert take_step(np.zeros((9, 9)), np.ones(8), np.zeros(8), pose) == (0, 0)
+    assert take_step(np.zeros((9, 9)), np.ones(8), np.zeros(8), np.zeros(8), pose) == (0, 0)
     assert_array_equal(pose, TRUTH)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros.core.geometry import depth as kernels
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.projection import surface_thickness_m
+from elasticfusion_ros.core.geometry.projection import as_pinhole, surface_thickness_m
 from elasticfusion_ros.core.geometry.view import View, shrink_colour
 
 sides, seeds = st.integers(1, 21), st.integers(0, 99)
@@ -17,6 +17,9 @@ INNER = np.s_[1:-1, 1:-1]
 
 def camera_of(height, width, fy=130.0):
     return Camera(width=width, height=height, fx=140, fy=fy, cx=0.45 * width, cy=0.55 * height)
+
+
+PINHOLE = as_pinhole(camera_of(1, 1))
 
 
 def rays(camera):
@@ -88,13 +91,13 @@ def test_the_largest_count_is_no_reading_even_within_range():
 def test_the_filter_is_bilateral_over_opposite_pairs(height, width, downwards, seed):
     depth, stride = ragged_depth(height, width, seed).ravel(), width if downwards else 1
     out, fences = fenced(depth.shape)
-    kernels.smooth_along(depth, stride, out)
+    kernels.smooth_along(depth, PINHOLE, stride, out)
 
     expected, reach = depth.astype(float), kernels.FILTER_REACH
     inner = np.arange(reach * stride, len(depth) - reach * stride)
     z, steps = depth[inner], np.arange(-reach, reach + 1)[:, None]
     gaps = np.abs(depth[inner + steps * stride] - z)
-    gaps = np.maximum(gaps, gaps[::-1]) / (2 * surface_thickness_m(z))
+    gaps = np.maximum(gaps, gaps[::-1]) / (2 * surface_thickness_m(PINHOLE, z))
     weights = np.exp(-(steps**2) / 8) * np.maximum(1 - gaps**2, 0) ** 2
     expected[inner] = (weights * depth[inner + steps * stride]).sum(0) / weights.sum(0)
     assert_allclose(out, expected, atol=2e-4)

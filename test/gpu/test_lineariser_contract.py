@@ -24,7 +24,9 @@ from elasticfusion_ros.tracking.preparation import prepare
 WORKERS = Workers(1)
 CPU = CpuLineariser(WORKERS)
 MOTION = from_twist(np.array([0.004, -0.003, 0.002, 0.001, 0.003, -0.002]))
-TERMS = Terms(*narrowed((0.05, 0.8, 4.0, 1.03, -2.0)))  # no two alike, so that their order shows
+TERMS = Terms(
+    *narrowed((0.05, 0.8, 4.0, 1.03, -2.0, 1.7))
+)  # no two alike, so that their order shows
 
 
 @pytest.fixture(params=["emulated", "device"])

@@ -82,18 +82,18 @@ def fill_pinholes(depth: Floats2, out: Floats2) -> None:
 
 
 @inlined
-def _pair_weight(z: float, before: float, after: float) -> float:
+def _pair_weight(camera: Pinhole, z: float, before: float, after: float) -> float:
     """Tukey's weight for two opposite neighbours.
 
     They count together or not at all, so that an edge or a hole does not tilt the plane beside it.
     """
-    gap = max(abs(before - z), abs(after - z)) / (f32(2) * surface_thickness_m(z))
+    gap = max(abs(before - z), abs(after - z)) / (f32(2) * surface_thickness_m(camera, z))
     closeness = max(f32(1) - gap * gap, f32(0))
     return closeness * closeness
 
 
 @kernel
-def smooth_along(depth: Floats1, stride: int, out: Floats1) -> None:
+def smooth_along(depth: Floats1, camera: Pinhole, stride: int, out: Floats1) -> None:
     """One pass of a separable bilateral filter over a flattened image."""
     margin = min(FILTER_REACH * stride, len(depth))
     for i in range(margin):
@@ -105,9 +105,9 @@ def smooth_along(depth: Floats1, stride: int, out: Floats1) -> None:
     for i in range(len(depth) - 2 * margin):
         z = centre[i]
         # A Gaussian of sigma 2 pixels.
-        w1 = f32(0.88) * _pair_weight(z, before1[i], after1[i])
-        w2 = f32(0.61) * _pair_weight(z, before2[i], after2[i])
-        w3 = f32(0.32) * _pair_weight(z, before3[i], after3[i])
+        w1 = f32(0.88) * _pair_weight(camera, z, before1[i], after1[i])
+        w2 = f32(0.61) * _pair_weight(camera, z, before2[i], after2[i])
+        w3 = f32(0.32) * _pair_weight(camera, z, before3[i], after3[i])
         total = z + w1 * (before1[i] + after1[i]) + w2 * (before2[i] + after2[i])
         result[i] = (total + w3 * (before3[i] + after3[i])) / (f32(1) + f32(2) * (w1 + w2 + w3))
 

@@ -11,8 +11,21 @@ Vector = tuple[float, float, float]
 NEAREST_M = 0.05  # nothing nearer is projected
 
 
+class DepthNoise(NamedTuple):
+    """A reading at depth z has the standard deviation `near_m` + `per_m` z².
+
+    The defaults are a Kinect's, and stand until the tracker has measured the sensor's own.
+    """
+
+    near_m: float = 0.002
+    per_m: float = 0.002
+
+
+USUAL_NOISE = DepthNoise()
+
+
 class Pinhole(NamedTuple):
-    """A `Camera` in float32."""
+    """A `Camera` and its `DepthNoise`, in float32."""
 
     width: float
     height: float
@@ -20,6 +33,8 @@ class Pinhole(NamedTuple):
     fy: float
     cx: float
     cy: float
+    noise_near_m: float
+    noise_per_m: float
 
 
 class Rigid(NamedTuple):
@@ -39,9 +54,9 @@ class Rigid(NamedTuple):
     z: float
 
 
-def as_pinhole(camera: Camera) -> Pinhole:
+def as_pinhole(camera: Camera, noise: DepthNoise = USUAL_NOISE) -> Pinhole:
     """The camera as a kernel's argument."""
-    values = camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy
+    values = camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy, *noise
     return Pinhole(*narrowed(values))
 
 
@@ -125,12 +140,12 @@ def locate(camera: Pinhole, point: Vector) -> tuple[int, float, float]:
 
 
 @inlined
-def depth_noise_m(z: float) -> float:
-    """The standard deviation of a reading: disparity is quantised, so it grows with z squared."""
-    return f32(0.002) + f32(0.002) * z * z
+def depth_noise_m(camera: Pinhole, z: float) -> float:
+    """The standard deviation of a reading."""
+    return camera.noise_near_m + camera.noise_per_m * z * z
 
 
 @inlined
-def surface_thickness_m(z: float) -> float:
+def surface_thickness_m(camera: Pinhole, z: float) -> float:
     """Two depths that differ by less belong to one surface."""
-    return f32(0.01) + f32(3) * depth_noise_m(z)
+    return f32(0.01) + f32(3) * depth_noise_m(camera, z)

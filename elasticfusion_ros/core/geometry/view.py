@@ -13,7 +13,13 @@ from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Floats1, Float
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.depth import FILTER_REACH, smooth_along, surface_from_depth
-from elasticfusion_ros.core.geometry.projection import as_pinhole, unit
+from elasticfusion_ros.core.geometry.projection import (
+    USUAL_NOISE,
+    DepthNoise,
+    Pinhole,
+    as_pinhole,
+    unit,
+)
 
 MASKED_GREY = -1.0  # no intensity is negative
 
@@ -31,19 +37,32 @@ class View:
     normals: Floats3  # (3, height, width), facing the camera
     colour: Bytes3 | None  # (height, width, 3) RGB
     masked: Bytes2 | None = None  # not 0 where colour is not to be tracked against
+    noise: DepthNoise = USUAL_NOISE  # of the sensor
 
     @classmethod
-    def from_depth(cls, camera: Camera, depth_m: Floats2, colour: Bytes3 | None) -> View:
+    def from_depth(
+        cls,
+        camera: Camera,
+        depth_m: Floats2,
+        colour: Bytes3 | None,
+        noise: DepthNoise = USUAL_NOISE,
+    ) -> View:
         """Back-project a depth image; the normals come from an edge-preserving filter of it."""
         across, smooth = np.empty_like(depth_m), np.empty_like(depth_m)
-        smooth_along(depth_m.ravel(), 1, across.ravel())
+        pinhole = as_pinhole(camera, noise)
+        smooth_along(depth_m.ravel(), pinhole, 1, across.ravel())
         # At the sides, that pass took the far end of the next row for a neighbour.
         for side in (np.s_[:, :FILTER_REACH], np.s_[:, -FILTER_REACH:]):
             across[side] = depth_m[side]
-        smooth_along(across.ravel(), camera.width, smooth.ravel())
+        smooth_along(across.ravel(), pinhole, camera.width, smooth.ravel())
         vertices, normals = np.zeros((2, 3, *depth_m.shape), np.float32)
-        surface_from_depth(depth_m, smooth, as_pinhole(camera), vertices, normals)
-        return cls(camera, vertices, normals, colour)
+        surface_from_depth(depth_m, smooth, pinhole, vertices, normals)
+        return cls(camera, vertices, normals, colour, None, noise)
+
+    @cached_property
+    def pinhole(self) -> Pinhole:
+        """The camera and its noise as a kernel's argument."""
+        return as_pinhole(self.camera, self.noise)
 
     @property
     def depth(self) -> Floats2:
@@ -73,7 +92,7 @@ class View:
         _halve_surface(self.vertices, self.normals, vertices, normals)
         colour = None if self.colour is None else shrink_colour(self.colour, 2)
         masked = None if self.masked is None else shrink_colour(self.masked, 2)
-        return View(camera, vertices, normals, colour, masked)
+        return View(camera, vertices, normals, colour, masked, self.noise)
 
     def at_most(self, pixels: int) -> View:
         """The finest level of the pyramid that has no more pixels than this, or else its last."""

@@ -13,6 +13,7 @@ from elasticfusion_ros.gpu.sources import read_source
 from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS
 from elasticfusion_ros.tracking.alignment.normal_equations import (
     CAUCHY_SIGMAS,
+    FAINT_SLOPE,
     MID_GREY,
     NORMALS_AGREE,
     NormalEquations,
@@ -30,6 +31,7 @@ _CONSTANTS = {
     "COLUMNS": COLUMNS,
     "SUMS": SUMS,
     "CAUCHY_SIGMAS": CAUCHY_SIGMAS,
+    "FAINT_SLOPE": FAINT_SLOPE,
     "FILTER_REACH": FILTER_REACH,
     "MASKED_GREY": MASKED_GREY,
     "MID_GREY": MID_GREY,

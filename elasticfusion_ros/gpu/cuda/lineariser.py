@@ -7,7 +7,13 @@ import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.projection import Pinhole, as_pinhole, as_rigid
+from elasticfusion_ros.core.geometry.projection import (
+    USUAL_NOISE,
+    DepthNoise,
+    Pinhole,
+    as_pinhole,
+    as_rigid,
+)
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.errors import BackendError
@@ -37,11 +43,17 @@ class CudaLineariser:
         self._measured: WeakKeyDictionary[View, DeviceView] = WeakKeyDictionary()
         self.device = self._device.name
 
-    def measure(self, camera: Camera, depth_m: Floats2, colour: Bytes3 | None) -> View:
-        there = DeviceView.from_depth(self._device, camera, depth_m, colour)
+    def measure(
+        self,
+        camera: Camera,
+        depth_m: Floats2,
+        colour: Bytes3 | None,
+        noise: DepthNoise = USUAL_NOISE,
+    ) -> View:
+        there = DeviceView.from_depth(self._device, camera, depth_m, colour, noise)
         # Fusion needs the view on the host, and so does the CPU if the device fails.
         vertices, normals = map(self._device.download, (there.vertices, there.normals))
-        view = View(camera, vertices, normals, colour)
+        view = View(camera, vertices, normals, colour, None, noise)
         self._measured[view] = there
         return view
 
@@ -77,10 +89,10 @@ class CudaLineariser:
             (view.vertices, view.normals, view.grey),
         )
         self._device.launch("choose_points", count, *images, width, height, cell, points)
-        return DeviceLevel(view, as_pinhole(view.camera), points, cell**2)
+        return DeviceLevel(view, as_pinhole(view.camera, view.noise), points, cell**2)
 
     def _target_level(self, view: DeviceView) -> DeviceLevel:
         count = view.grey.size
         image, images = self._device.empty(count, _FLOATS), (view.vertices, view.normals, view.grey)
         self._device.launch("interleave", count, *images, *view.size, image)
-        return DeviceLevel(view, as_pinhole(view.camera), image)
+        return DeviceLevel(view, as_pinhole(view.camera, view.noise), image)

@@ -1,7 +1,7 @@
 // One linearisation of the joint cost (Whelan et al., ElasticFusion, journal version, 3.1-3.3).
 // Mirrors alignment/normal_equations.py.
 
-struct Terms { float gate_m, depth_sigmas, grey_sigma, gain, offset; };
+struct Terms { float gate_m, depth_sigmas, grey_sigma, gain, offset, colour_trust; };
 
 // What one point adds: a row [J r] of each term, and the tallies in the order of NormalEquations.
 enum { GEOMETRIC = 0, PHOTOMETRIC = COLUMNS, SEEN = 2 * COLUMNS };
@@ -44,10 +44,12 @@ __device__ inline void set_twist(float* row, Vector by_translation, Vector by_ro
 
 // Equation 7. Says whether the two depths are near enough to be a pair.
 __device__ inline bool point_to_plane_row(
-    const Point& point, const Sample& found, const Terms& terms, float* values
+    const Point& point, const Sample& found, const Pinhole& camera, const Terms& terms,
+    float* values
 ) {
     if (!(found.valid > 0.999f)) return false;
-    float z = point.position.z, gap_m = z - found.depth, thickness_m = surface_thickness_m(z);
+    float z = point.position.z, gap_m = z - found.depth;
+    float thickness_m = surface_thickness_m(camera, z);
     values[SEEN] = 1.0f;
     if (!(fabsf(gap_m) < terms.gate_m + thickness_m)) {
         values[HIDDEN] = gap_m > 0.0f;
@@ -60,7 +62,7 @@ __device__ inline bool point_to_plane_row(
         values[SQUARE] = residual_m * residual_m;
     }
     if (agreement > NORMALS_AGREE) {
-        float per_sigma = 1.0f / (terms.depth_sigmas * depth_noise_m(z));
+        float per_sigma = 1.0f / (terms.depth_sigmas * depth_noise_m(camera, z));
         float weight = cauchy(residual_m * per_sigma), scale = sqrtf(weight) * per_sigma;
         Vector lever = cross((found.depth / z) * point.position, point.normal);
         set_twist(values + GEOMETRIC, scale * point.normal, scale * lever);
@@ -81,7 +83,10 @@ __device__ inline void photometric_row(
     float by_x = found.slope_u * camera.fx * per_z, by_y = found.slope_v * camera.fy * per_z;
     Vector gradient = {by_x, by_y, -(by_x * at.x + by_y * at.y) * per_z};
 
-    float weight = cauchy(residual / terms.grey_sigma), scale = sqrtf(weight) / terms.grey_sigma;
+    float steepness = found.slope_u * found.slope_u + found.slope_v * found.slope_v;
+    float texture = steepness / (steepness + FAINT_SLOPE * FAINT_SLOPE);
+    float weight = texture * cauchy(residual / terms.grey_sigma);
+    float scale = sqrtf(weight) * terms.colour_trust / terms.grey_sigma;
     set_twist(values + PHOTOMETRIC, scale * gradient, scale * cross(at, gradient));
     values[PHOTOMETRIC + GAIN] = -scale * contrast;
     values[PHOTOMETRIC + OFFSET] = -scale;
@@ -103,7 +108,7 @@ extern "C" __global__ void sum_blocks(
         point.position = moved(target_from_source, point.position);
         point.normal = rotated(target_from_source, point.normal);
         Sample found = look_up(image, camera, point.position);
-        if (point_to_plane_row(point, found, terms, values) && point.grey != MASKED_GREY)
+        if (point_to_plane_row(point, found, camera, terms, values) && point.grey != MASKED_GREY)
             photometric_row(point, found, camera, terms, values);
     }
     for (int line = 0; line < VALUES; ++line) table[line][threadIdx.x] = values[line];

@@ -2,7 +2,7 @@
 // Nothing is included, so that NVRTC needs no toolkit beside it.
 
 struct Vector { float x, y, z; };
-struct Pinhole { float width, height, fx, fy, cx, cy; };
+struct Pinhole { float width, height, fx, fy, cx, cy, noise_near_m, noise_per_m; };
 struct Rigid { Vector row_x; float x; Vector row_y; float y; Vector row_z; float z; };
 
 __device__ inline Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
@@ -23,8 +23,13 @@ __device__ inline Vector moved(const Rigid& t, Vector point) {
     return rotated(t, point) + Vector{t.x, t.y, t.z};
 }
 
-__device__ inline float depth_noise_m(float z) { return 0.002f + 0.002f * z * z; }
-__device__ inline float surface_thickness_m(float z) { return 0.01f + 3.0f * depth_noise_m(z); }
+__device__ inline float depth_noise_m(const Pinhole& camera, float z) {
+    return camera.noise_near_m + camera.noise_per_m * z * z;
+}
+
+__device__ inline float surface_thickness_m(const Pinhole& camera, float z) {
+    return 0.01f + 3.0f * depth_noise_m(camera, z);
+}
 
 // Images of vectors have one plane for each coordinate, as on the CPU.
 __device__ inline Vector load(const float* planes, int pixels, int pixel) {

@@ -2,15 +2,16 @@
 // Mirrors geometry/depth.py and geometry/view.py.
 
 // Tukey's weight for two opposite neighbours, which count together or not at all.
-__device__ inline float pair_weight(float z, float before, float after) {
-    float gap = fmaxf(fabsf(before - z), fabsf(after - z)) / (2.0f * surface_thickness_m(z));
+__device__ inline float pair_weight(const Pinhole& camera, float z, float before, float after) {
+    float widest_m = 2.0f * surface_thickness_m(camera, z);
+    float gap = fmaxf(fabsf(before - z), fabsf(after - z)) / widest_m;
     float closeness = fmaxf(1.0f - gap * gap, 0.0f);
     return closeness * closeness;
 }
 
 // One pass of the separable bilateral filter, along the rows or down the columns.
-extern "C" __global__ void smooth(const float* depth, int width, int height, int down, float* out) {
-    int pixel = thread_number();
+extern "C" __global__ void smooth(const float* depth, Pinhole camera, int down, float* out) {
+    int width = camera.width, height = camera.height, pixel = thread_number();
     if (pixel >= width * height) return;
     int place = down ? pixel / width : pixel % width, stride = down ? width : 1;
     float z = depth[pixel], total = z, weights = 1.0f;
@@ -18,7 +19,7 @@ extern "C" __global__ void smooth(const float* depth, int width, int height, int
         const float gaussian[FILTER_REACH] = {0.88f, 0.61f, 0.32f};
         for (int step = 1; step <= FILTER_REACH; ++step) {
             float before = depth[pixel - step * stride], after = depth[pixel + step * stride];
-            float weight = gaussian[step - 1] * pair_weight(z, before, after);
+            float weight = gaussian[step - 1] * pair_weight(camera, z, before, after);
             total += weight * (before + after);
             weights += 2.0f * weight;
         }

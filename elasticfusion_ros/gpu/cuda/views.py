@@ -9,7 +9,7 @@ import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.projection import as_pinhole
+from elasticfusion_ros.core.geometry.projection import DepthNoise, as_pinhole
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.gpu.cuda.device import Buffer, Device
 
@@ -23,27 +23,34 @@ class DeviceView:
     vertices: Buffer
     normals: Buffer
     colour: Buffer | None
-    masked: Buffer | None = None
+    masked: Buffer | None
+    noise: DepthNoise
 
     @classmethod
     def of(cls, device: Device, view: View) -> DeviceView:
         """Upload a view."""
         images = view.vertices, view.normals, view.colour, view.masked
-        return cls(device, view.camera, *map(device.upload, images))
+        vertices, normals, colour, masked = map(device.upload, images)
+        return cls(device, view.camera, vertices, normals, colour, masked, view.noise)
 
     @classmethod
     def from_depth(
-        cls, device: Device, camera: Camera, depth_m: Floats2, colour: Bytes3 | None
+        cls,
+        device: Device,
+        camera: Camera,
+        depth_m: Floats2,
+        colour: Bytes3 | None,
+        noise: DepthNoise,
     ) -> DeviceView:
         """As `View.from_depth`."""
         height, width = depth_m.shape
-        depth, pixels = device.upload(depth_m), depth_m.size
+        depth, pixels, pinhole = device.upload(depth_m), depth_m.size, as_pinhole(camera, noise)
         across, smooth = device.empty(height, width), device.empty(height, width)
-        device.launch("smooth", pixels, depth, width, height, False, across)
-        device.launch("smooth", pixels, across, width, height, True, smooth)
+        device.launch("smooth", pixels, depth, pinhole, False, across)
+        device.launch("smooth", pixels, across, pinhole, True, smooth)
         surface = device.empty(3, height, width), device.empty(3, height, width)
-        device.launch("surface_from_depth", pixels, depth, smooth, as_pinhole(camera), *surface)
-        return cls(device, camera, *surface, device.upload(colour))
+        device.launch("surface_from_depth", pixels, depth, smooth, pinhole, *surface)
+        return cls(device, camera, *surface, device.upload(colour), None, noise)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -73,4 +80,6 @@ class DeviceView:
             device.launch("halve_bytes", height * width, image, *self.size, channels, half)
             return half
 
-        return DeviceView(device, camera, *surface, halve(self.colour, 3), halve(self.masked, 1))
+        return DeviceView(
+            device, camera, *surface, halve(self.colour, 3), halve(self.masked, 1), self.noise
+        )

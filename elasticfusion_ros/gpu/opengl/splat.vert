@@ -4,6 +4,7 @@ uniform usamplerBuffer surfels;  // whole chunks, with one array per field
 uniform vec3 selection;          // least confidence, seen from, seen before
 uniform mat4x3 camera_from_map;
 uniform vec2 size_px, focal_px, centre_px;
+uniform vec2 noise;              // DepthNoise
 
 flat out vec4 point_and_weight;
 flat out vec4 normal_and_radius;
@@ -25,7 +26,7 @@ float channel(int first_word) {
 }
 
 float surface_thickness_m(float z) {
-    return 0.01 + 3.0 * (0.002 + 0.002 * z * z);
+    return 0.01 + 3.0 * (noise[0] + noise[1] * z * z);
 }
 
 void main() {

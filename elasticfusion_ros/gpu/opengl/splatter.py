@@ -50,9 +50,9 @@ class OpenGlSplatter:
             drawn.reshape(3, -1)[:, holes] = behind.reshape(3, -1)[:, holes]
         born_s.ravel()[holes] = drawing.background_born_s
         if background.colour is None:
-            return TimedView(View(camera, vertices, normals, None), born_s)
+            return TimedView(View(camera, vertices, normals, None, None, background.noise), born_s)
         rgb.reshape(-1, 3)[holes] = background.colour.reshape(-1, 3)[holes]
-        return TimedView(View(camera, vertices, normals, rgb), born_s)
+        return TimedView(View(camera, vertices, normals, rgb, None, background.noise), born_s)
 
 
 class _Renderer:
@@ -93,6 +93,7 @@ class _Renderer:
                 size_px=(camera.width, camera.height),
                 focal_px=(camera.fx, camera.fy),
                 centre_px=(camera.cx, camera.cy),
+                noise=drawing.background.noise,
             )
             if len(slots):
                 gl.glMultiDrawArrays(gl.GL_POINTS, firsts, counts, len(slots))

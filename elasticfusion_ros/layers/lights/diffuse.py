@@ -14,7 +14,6 @@ from elasticfusion_ros.core.compute.kernels import f32, i32, kernel
 from elasticfusion_ros.core.geometry.projection import (
     Pinhole,
     Rigid,
-    as_pinhole,
     as_rigid,
     move,
     project,
@@ -45,7 +44,7 @@ def expect(view: View, predicted: View, predicted_from_view: Transform) -> Expec
     assert predicted.colour is not None
     columns, rows = np.empty((2, *view.depth.shape), np.float32)
     known = np.empty(view.depth.shape, np.uint8)
-    where = as_pinhole(predicted.camera), as_rigid(predicted_from_view)
+    where = predicted.pinhole, as_rigid(predicted_from_view)
     _find(view.vertices, predicted.depth, *where, columns, rows, known)
     colour = cv2.remap(
         predicted.colour, columns, rows, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE
@@ -102,6 +101,8 @@ def _find(
             gap_m = (
                 point[2] - depth[np.uint64(i32(row + f32(0.5))), np.uint64(i32(column + f32(0.5)))]
             )
-            same = (vertices[2, v, u] > f32(0)) & (abs(gap_m) < surface_thickness_m(point[2]))
+            same = (vertices[2, v, u] > f32(0)) & (
+                abs(gap_m) < surface_thickness_m(camera, point[2])
+            )
             columns[v, u], rows[v, u] = column, row
             known[v, u] = 255 if same & (column == x) & (row == y) else 0

@@ -15,7 +15,7 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction, RankedSurfels
 from elasticfusion_ros.core.geometry.correction import Births, Correction, Ownership
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
-from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
+from elasticfusion_ros.core.geometry.projection import as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
@@ -80,7 +80,7 @@ class DirectionalMap(DenseMap):
         images = images_of(view)
         seen = sight(store.surfels, store.active, images, map_from_camera)
         edge = edge_gradient(images)
-        at = occasion_of(map_from_camera, self._pose_covariance, view.camera.fx, time_s, edge)
+        at = occasion_of(map_from_camera, self._pose_covariance, view.pinhole, time_s, edge)
         observe(store.surfels, seen, at, view.colour is not None)
 
         births = find_births(seen, images, edge, random)
@@ -163,7 +163,7 @@ class DirectionalMap(DenseMap):
         if len(self.store.active) + self.store.removed == len(surfels):
             return None
         nothing = np.zeros_like(active.vertices)
-        background = View(active.camera, nothing, nothing, active.colour)
+        background = View(active.camera, nothing, nothing, active.colour, None, active.noise)
         in_view = self._unhidden(background, map_from_camera, 0)
         chosen = np.setdiff1d(in_view, self.store.active, assume_unique=True)
         if len(chosen) * _CELL_PX**2 < self._min_overlap * active.depth.size:
@@ -206,9 +206,7 @@ class DirectionalMap(DenseMap):
     def _unhidden(self, view: View, map_from_camera: Transform, margin: float) -> Ints1:
         surfels, pose = self.store.surfels, as_rigid(inverse(map_from_camera))
         found = np.empty(len(surfels), np.int32)
-        return found[
-            : find_unhidden(surfels, view.depth, as_pinhole(view.camera), pose, margin, found)
-        ]
+        return found[: find_unhidden(surfels, view.depth, view.pinhole, pose, margin, found)]
 
     def state(self) -> State:
         """A copy of the surfels, and of what the clusters' members do not tell."""

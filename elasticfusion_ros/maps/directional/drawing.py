@@ -8,7 +8,6 @@ from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
     Rigid,
-    as_pinhole,
     as_rigid,
     back_project,
     dot,
@@ -33,7 +32,7 @@ def draw(
     surfels: Surfels, chosen: Ints1, background: View, map_from_camera: Transform, now_s: float
 ) -> TimedView:
     """Discs over a copy of `background`. A pixel is mostly the nearest disc's on its surface."""
-    camera, shape = as_pinhole(background.camera), background.depth.shape
+    camera, shape = background.pinhole, background.depth.shape
     sums = np.zeros((*shape, _CHANNELS), np.float32)
     vertices, normals = background.vertices.copy(), background.normals.copy()
     _draw(surfels, chosen, camera, as_rigid(inverse(map_from_camera)), sums)
@@ -42,7 +41,9 @@ def draw(
     if colour is not None:
         colour = np.where(drawn[..., None], sums[..., _COLOUR:_BORN].astype(np.uint8), colour)
     born_s = np.where(drawn, sums[..., _BORN], np.float32(now_s))
-    return TimedView(View(background.camera, vertices, normals, colour), born_s)
+    return TimedView(
+        View(background.camera, vertices, normals, colour, None, background.noise), born_s
+    )
 
 
 @inlined
@@ -65,7 +66,7 @@ def _draw(
             continue
         reach = f32(_REACH_RADII) * surfel.radius_m * camera.fx / point[2]
         reach, plane = min(max(reach, f32(2)), f32(_WIDEST_REACH_PX)), dot(normal, point)
-        thickness_m = surface_thickness_m(point[2])
+        thickness_m = surface_thickness_m(camera, point[2])
         for row in _span(v, reach, camera.height):
             for column in _span(u, reach, camera.width):
                 square = (f32(column) - u) * (f32(column) - u) + (f32(row) - v) * (f32(row) - v)

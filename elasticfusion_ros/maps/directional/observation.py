@@ -13,7 +13,6 @@ from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
     Rigid,
-    as_pinhole,
     as_rigid,
     back_project,
     dot,
@@ -67,7 +66,7 @@ def images_of(view: View) -> Images:
     across, down = (cv2.Sobel(view.grey, -1, *order, scale=1 / 8) for order in ((1, 0), (0, 1)))
     # Not cv2.magnitude, whose rounding depends on where in memory the arrays lie.
     gradient = np.sqrt(across * across + down * down, dtype=np.float32)
-    return Images(as_pinhole(view.camera), view.depth, view.normals, colour, gradient)
+    return Images(view.pinhole, view.depth, view.normals, colour, gradient)
 
 
 def sight(
@@ -105,7 +104,7 @@ def measure(images: Images, u: float, v: float, out: Any) -> bool:
     if min(min(upper), min(lower)) <= f32(0):
         return False
     z, column, row = _between(depth, u, v), i32(u + f32(0.5)), i32(v + f32(0.5))
-    same_m = surface_thickness_m(z) + f32(3 * REACH_PX) * z / images.camera.fx
+    same_m = surface_thickness_m(images.camera, z) + f32(3 * REACH_PX) * z / images.camera.fx
     total, count, nearest_m = (f32(0), f32(0), f32(0)), 0, z
     for down in range(-1, 2):
         for across in range(-1, 2):
@@ -143,7 +142,7 @@ def _sight(
         count += 1
         if not measure(images, u, v, seen):
             continue
-        gap_m, gate_m = seen.point[2] - point[2], surface_thickness_m(point[2])
+        gap_m, gate_m = seen.point[2] - point[2], surface_thickness_m(images.camera, point[2])
         if abs(gap_m) < gate_m + f32(_NEAR_M):
             if dot(normal, vector(seen.normal)) > f32(_NORMALS_AGREE):
                 seen.verdict = MATCHED if abs(gap_m) < gate_m else NEAR

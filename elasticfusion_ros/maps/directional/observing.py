@@ -7,6 +7,7 @@ import numpy as np
 from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, narrowed
 from elasticfusion_ros.core.geometry.projection import (
+    Pinhole,
     Rigid,
     Vector,
     as_rigid,
@@ -51,25 +52,29 @@ class ViewContext(NamedTuple):
 
     map_from_camera: Rigid
     pose_errors: Floats2  # twists along the map's axes, whose squares add up to the covariance
-    focal_px: float
+    camera: Pinhole
     now_s: float
     edge_gradient: float
 
 
-def occasion_of(map_from_camera: Transform, covariance: Array, *numbers: float) -> ViewContext:
+def occasion_of(
+    map_from_camera: Transform, covariance: Array, camera: Pinhole, *numbers: float
+) -> ViewContext:
     """`covariance` is the pose's, along the camera's axes; the numbers are the other fields."""
     variances, axes = np.linalg.eigh(covariance)
     twists = (axes * np.sqrt(variances.clip(0))).T.reshape(6, 2, 3) @ map_from_camera[:3, :3].T
     errors = np.ascontiguousarray(twists.reshape(6, 6), np.float32)
-    return ViewContext(as_rigid(map_from_camera), errors, *narrowed(numbers))
+    return ViewContext(as_rigid(map_from_camera), errors, camera, *narrowed(numbers))
 
 
 @inlined
 def observation_covariance(point: Vector, at: ViewContext) -> Symmetric:
     """Equation 16, along the map's axes, for a point in the camera's frame."""
     lever, z = rotate(at.map_from_camera, point), point[2]
-    lateral_m = f32(LATERAL_NOISE_PX) * z / at.focal_px
-    total = added(diagonal(lateral_m * lateral_m), outer(scaled(lever, depth_noise_m(z) / z)))
+    lateral_m = f32(LATERAL_NOISE_PX) * z / at.camera.fx
+    total = added(
+        diagonal(lateral_m * lateral_m), outer(scaled(lever, depth_noise_m(at.camera, z) / z))
+    )
     e = at.pose_errors
     for k in range(6):
         shift = plus((e[k, 0], e[k, 1], e[k, 2]), cross((e[k, 3], e[k, 4], e[k, 5]), lever))
@@ -81,7 +86,7 @@ def observation_covariance(point: Vector, at: ViewContext) -> Symmetric:
 def _radius_m(seen: Any, at: ViewContext) -> float:
     """About the distance between surfels, in such a place and from so far."""
     gap_px = EDGE_GAP_PX + 1 if seen.gradient >= at.edge_gradient else PLAIN_GAP_PX
-    return f32(f32(gap_px) * seen.point[2] / at.focal_px)
+    return f32(f32(gap_px) * seen.point[2] / at.camera.fx)
 
 
 @kernel
@@ -145,5 +150,5 @@ def observe(surfels: Surfels, observations: Observations, at: ViewContext, colou
             surfel.confidence = min(surfel.confidence + f32(1), f32(REMEMBERED_VIEWS))
             if coloured:
                 _observe_colour(surfel, seen)
-            radius_m = min(surfel.radius_m, f32(PLAIN_GAP_PX) * seen.point[2] / at.focal_px)
+            radius_m = min(surfel.radius_m, f32(PLAIN_GAP_PX) * seen.point[2] / at.camera.fx)
             surfel.radius_m, surfel.seen_s = radius_m, at.now_s

@@ -69,7 +69,7 @@ class SubmapTracker:
         small, guess = view.at_most(_PIXELS), track.from_primary @ primary_from_camera
         hits = volume.cast(small, volume.map_from_volume @ guess, self._far_m, self._workers)
         cast = View.from_depth(
-            small.camera, hits.depth_m, None if small.colour is None else hits.colour
+            small.camera, hits.depth_m, None if small.colour is None else hits.colour, view.noise
         )
         track.attempts, track.failures = track.attempts + 1, track.failures + 1
         if cast.coverage < self._limits.min_overlap:

@@ -18,7 +18,6 @@ from elasticfusion_ros.core.geometry.projection import (
     Pinhole,
     Rigid,
     Vector,
-    as_pinhole,
     as_rigid,
     depth_noise_m,
     dot,
@@ -80,7 +79,7 @@ def observation_of(
     """A view's circumstances as a kernel's argument."""
     poses = as_rigid(inverse(map_from_camera)), as_rigid(map_from_camera)
     rest = narrowed((now_s, active_from_s, store.stable_confidence))
-    return Observation(as_pinhole(view.camera), *poses, *rest)
+    return Observation(view.pinhole, *poses, *rest)
 
 
 def fuse(store: SurfelStore, slots: Ints1, view: View, at: Observation, workers: Workers) -> None:
@@ -114,8 +113,8 @@ def sample_confidence(camera: Pinhole, point: Vector) -> float:
 
 
 @inlined
-def _sample_weight(confidence: float, z: float) -> float:
-    return confidence * f32(1e-4) / (depth_noise_m(z) * depth_noise_m(z))
+def _sample_weight(camera: Pinhole, confidence: float, z: float) -> float:
+    return confidence * f32(1e-4) / (depth_noise_m(camera, z) * depth_noise_m(camera, z))
 
 
 @inlined
@@ -178,19 +177,19 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         old_normal, new_normal = normal(chunk, i), rotate(at.map_from_camera, facing)
         along_normal_m = dot(facing, point) * gap_m / point[2]
 
-        thickness_m = surface_thickness_m(point[2])
+        thickness_m = surface_thickness_m(at.camera, point[2])
         close = (abs(along_normal_m) < thickness_m) & (abs(gap_m) < f32(3) * thickness_m)
         agreement = dot(old_normal, new_normal)
         matched = close & (s.share[i] > f32(0.2)) & (agreement > f32(_NORMALS_AGREE))
         seen_through = (not close) & (s.share[i] > f32(0.999)) & (gap_m > f32(1.5) * thickness_m)
 
         confidence = sample_confidence(at.camera, point) if matched else f32(0)
-        old, new = chunk.weight[i], _sample_weight(confidence, point[2])
+        old, new = chunk.weight[i], _sample_weight(at.camera, confidence, point[2])
         new = new if old < f32(FROZEN_VIEWS) * new else f32(0)
         share = new / (old + new + f32(1e-20))
         # Nothing sees through a far view's error behind a wall, so a much nearer view retires it.
         nearer = chunk.radius_m[i] / sample_radius_m(at.camera, point[2], facing[2])
-        noise_m = depth_noise_m(point[2] * nearer)
+        noise_m = depth_noise_m(at.camera, point[2] * nearer)
         outdated = (nearer > f32(NEARER)) & (abs(along_normal_m) < f32(_OUTDATED_SIGMAS) * noise_m)
         seen_through |= outdated & (not close) & (s.share[i] > f32(0.999)) & (agreement > f32(0))
         # Along the normal only: sliding on the surface would drag the colour with it.
@@ -249,7 +248,7 @@ def _create(chunk: Any, i: int, point: Vector, measured: Any, at: Observation) -
     set_colour(chunk, i, (measured[4], measured[5], measured[6]))
     chunk.radius_m[i] = sample_radius_m(at.camera, point[2], facing[2])
     chunk.confidence[i] = sample_confidence(at.camera, point)
-    chunk.weight[i] = _sample_weight(chunk.confidence[i], point[2])
+    chunk.weight[i] = _sample_weight(at.camera, chunk.confidence[i], point[2])
     chunk.born_s[i] = chunk.seen_s[i] = at.now_s
 
 

@@ -16,7 +16,6 @@ from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
     Rigid,
-    as_pinhole,
     as_rigid,
     dot,
     move,
@@ -81,11 +80,12 @@ def splat(
         np.zeros((*size, 3), np.uint8) if background.colour is None else background.colour.copy(),
         np.full(size, background_born_s, np.float32),
     )
-    view = as_pinhole(background.camera), as_rigid(camera_from_map)
+    view = background.pinhole, as_rigid(camera_from_map)
     selection = Selection(*narrowed(selection))
     workers.share(_draw_bands, store.chunks, store.summaries, slots, selection, *view, canvas)
     rgb = None if background.colour is None else canvas.colour
-    return TimedView(View(background.camera, canvas.vertices, canvas.normals, rgb), canvas.born_s)
+    drawn = View(background.camera, canvas.vertices, canvas.normals, rgb, None, background.noise)
+    return TimedView(drawn, canvas.born_s)
 
 
 @inlined
@@ -111,7 +111,7 @@ def _project_chunk(
         s.nx[i], s.ny[i], s.nz[i] = facing
         s.u[i], s.v[i], s.reach[i] = u, v, reach if drawn else i32(0)
         s.weight[i] = chunk.weight[i] / f32(reach * reach * reach * reach)
-        s.thickness_m[i] = f32(0.01) + surface_thickness_m(z)
+        s.thickness_m[i] = f32(0.01) + surface_thickness_m(camera, z)
 
 
 @inlined

@@ -78,7 +78,7 @@ class SurfelMap(DenseMap):
             return None
         # Holes keep the active view's colour, so that their rims are not taken for edges.
         nothing = np.zeros_like(active.vertices)
-        background = View(active.camera, nothing, nothing, active.colour)
+        background = View(active.camera, nothing, nothing, active.colour, None, active.noise)
         drawn = self._splat(slots, inactive, background, map_from_camera)
         return drawn if drawn.view.coverage >= self._min_overlap else None
 

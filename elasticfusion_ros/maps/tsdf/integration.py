@@ -77,6 +77,7 @@ class Readings:
     depth_m: Floats2
     looks: Ints2  # red, green and blue, then the slope: distance from the surface per unit of z
     coloured: bool
+    pinhole: Pinhole
 
     @classmethod
     def of(cls, view: View) -> "Readings":
@@ -84,7 +85,7 @@ class Readings:
         colour = np.zeros((*looks.shape, 3), np.uint8) if view.colour is None else view.colour
         _pack_looks(view.vertices, view.normals, np.ascontiguousarray(colour), looks)
         depth_m[0, 0] = 0
-        return cls(view.camera, depth_m, looks, view.colour is not None)
+        return cls(view.camera, depth_m, looks, view.colour is not None, view.pinhole)
 
     @cached_property
     def farthest_m(self) -> Floats2:
@@ -106,9 +107,9 @@ def slope_of(vertex: Vector, normal: Vector) -> float:
 
 
 @inlined
-def band_of(z: float, voxel_m: float) -> float:
+def band_of(camera: Pinhole, z: float, voxel_m: float) -> float:
     """The truncation, in voxels. It grows with the sensor's noise."""
-    wanted = f32(2) + f32(2) * depth_noise_m(z) / voxel_m
+    wanted = f32(2) + f32(2) * depth_noise_m(camera, z) / voxel_m
     return min(max(wanted, f32(_NARROWEST_BAND)), f32(_WIDEST_BAND))
 
 
@@ -154,6 +155,7 @@ def find_missing(
     grid: Grid,
     vertices: Floats3,
     normals: Floats3,
+    camera: Pinhole,
     stride: int,
     voxels_from_camera: Rigid,
     voxel_m: float,
@@ -170,7 +172,7 @@ def find_missing(
             normal = rotate(
                 voxels_from_camera, (normals[0, v, u], normals[1, v, u], normals[2, v, u])
             )
-            reach_m = f32(0.6) * band_of(z, voxel_m) * voxel_m
+            reach_m = f32(0.6) * band_of(camera, z, voxel_m) * voxel_m
             for side in range(-1, 2):
                 x, y, up = floored(plus(point, scaled(normal, f32(side) * reach_m)))
                 if slot_at(grid, x, y, up) == VOID:
@@ -192,13 +194,13 @@ def _project_block(corner: Vector, camera: Pinhole, s: Any) -> None:
 
 
 @inlined
-def _update_block(block: Any, update: Update, s: Any) -> None:
+def _update_block(block: Any, camera: Pinhole, update: Update, s: Any) -> None:
     """Equations 6 and 9, with distances measured along the surface's normal."""
     cap = update.max_weight * f32(WEIGHT_STEPS)
     for i in range(VOXELS):
         z, depth, look = s.z[i], s.depth[i], s.look[i]
         slope = f32(i32(look >> 24)) * f32(1 / _SLOPE_STEPS)
-        band = band_of(depth, update.voxel_m)
+        band = band_of(camera, depth, update.voxel_m)
         distance = (depth - z) * slope / update.voxel_m
         # Far behind a surface, a voxel may as well be beside the object as in it.
         trust = min(f32(2) + f32(2) * distance / band, f32(1)) * slope / max(z * z, f32(1))
@@ -206,7 +208,9 @@ def _update_block(block: Any, update: Update, s: Any) -> None:
         weight = weight if (depth > f32(0)) & (distance > update.min_gap * band) else f32(0)
         rgb = f32(i32(look & 255)), f32(i32(look >> 8 & 255)), f32(i32(look >> 16 & 255))
         paints = (distance < band) & (update.paints > f32(0))
-        blend_into(block, i, min(distance, band_of(z, update.voxel_m)), weight, cap, rgb, paints)
+        blend_into(
+            block, i, min(distance, band_of(camera, z, update.voxel_m)), weight, cap, rgb, paints
+        )
 
 
 @kernel
@@ -235,4 +239,4 @@ def integrate_blocks(
             _project_block(move(camera_from_voxels, corner_of(grid.keys[slot])), camera, s)
             for i in range(VOXELS):
                 s.depth[i], s.look[i] = depth_m[u32(s.pixel[i])], looks[u32(s.pixel[i])]
-            _update_block(grid.blocks[slot], update, s)
+            _update_block(grid.blocks[slot], camera, update, s)

@@ -192,7 +192,7 @@ def _aim(rays: Rays, v: int, left: int, count: int, s: Any) -> None:
     for i in range(_RUN):
         ray = back_project(camera, f32(left) + f32(i32(i)), f32(v), f32(1))
         s.per_voxel_m[i] = voxel_m / slope_of(ray, (s.dx[i], s.dy[i], s.dz[i]))
-        s.reach[i] = f32(0.6) * band_of(s.z[i], voxel_m)
+        s.reach[i] = f32(0.6) * band_of(camera, s.z[i], voxel_m)
         s.dx[i], s.dy[i], s.dz[i] = rotate(pose, ray)
 
 

@@ -103,7 +103,7 @@ class TsdfMap(DenseMap):
         casts = [
             each.cast(background, map_from_camera, self._far_m, self._workers) for each in shown
         ]
-        view = filled(combined(casts), background) if casts else background
+        view = filled(combined(casts, background.pinhole), background) if casts else background
         born_s = shown[0].born_s if shown else 0.0
         return TimedView(view, np.full(view.depth.shape, born_s, np.float32))
 

@@ -109,7 +109,7 @@ class Volume:
         found = np.empty(3 * view.depth[::stride, ::stride].size, np.int64)
         pose = as_rigid(self.voxels_from_map @ map_from_camera)
         count = find_missing(
-            self.grid, view.vertices, view.normals, stride, pose, self.voxel_m, found
+            self.grid, view.vertices, view.normals, view.pinhole, stride, pose, self.voxel_m, found
         )
         # In the image's order, so that if only some fit, they make a patch of the surface.
         return found[np.sort(np.unique(found[:count], return_index=True)[1])]
@@ -184,7 +184,7 @@ class Volume:
     def _update(
         self, slots: Ints1, readings: Readings, pose: Transform, update: Update, workers: Workers
     ) -> None:
-        images = readings.depth_m.ravel(), readings.looks.ravel(), as_pinhole(readings.camera)
+        images = readings.depth_m.ravel(), readings.looks.ravel(), readings.pinhole
         camera_from_voxels = as_rigid(inverse(pose) @ self.map_from_voxels)
         workers.share(integrate_blocks, self.grid, slots, *images, camera_from_voxels, update)
         self._points[slots] = _UNCOUNTED
@@ -199,7 +199,7 @@ class Volume:
         hits = Hits(np.zeros(size, np.float32), np.zeros(size, np.float32), colour)
         pose = as_rigid(self.voxels_from_map @ map_from_camera)
         surface = spans_m, guide.vertices, guide.normals
-        rays = Rays(as_pinhole(camera), pose, narrowed(self.voxel_m)[0], *surface)
+        rays = Rays(guide.pinhole, pose, narrowed(self.voxel_m)[0], *surface)
         workers.share(cast_rays, self.grid, rays, hits)
         return hits
 

@@ -22,10 +22,8 @@ _GREY_SIGMA, _GREY_SIGMA_LIMITS = 2.5, (1.0, 30.0)
 _DEPTH_SIGMAS_LIMITS = (0.1, 4.0)
 _SIGMA_PER_WEIGHTED_RMS = 1.3  # robust weights hide this much of a Gaussian's spread
 # Depth errors are shared by wider patches than colour errors, so a colour residual counts for more.
-_COLOUR_TRUST = 1.0
-SHIFT,TRUST,FLOOR=0,2,2
+_COLOUR_TRUST = 2.0
 _MIN_FOR_SIGMAS = 50
-_NO_COLOUR_SIGMA = 1e9
 # What is believed before looking: metres, radians, gain, grey levels.
 _PRIOR_SIGMAS = np.array([0.02, 0.02, 0.02, 0.03, 0.03, 0.03, 0.1, 50.0])
 _PRIOR = _PRIOR_SIGMAS**-2
@@ -59,15 +57,16 @@ class Estimate:
 
     target_from_source: Transform
     departure: Array  # of each unknown from its prior
-    colour_weight: float  # 0 without colour
-    grey_sigma: float
+    colour_trust: float  # 0 without colour
+    grey_sigma: float = _GREY_SIGMA
     depth_sigmas: float = 1.0
     gate_m: float = 0.0
     last_step: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
 
     def terms(self) -> Terms:
         gain, offset = self.departure[6:].tolist()
-        return Terms(*narrowed((self.gate_m, self.depth_sigmas, self.grey_sigma, 1 + gain, offset, SHIFT, TRUST, FLOOR)))
+        sigmas = self.depth_sigmas, self.grey_sigma
+        return Terms(*narrowed((self.gate_m, *sigmas, 1 + gain, offset, self.colour_trust)))
 
     def step(self, system: Array, prior_information: Array, target: Level) -> float:
         """Improve the estimate, and say by how many pixels."""
@@ -84,10 +83,10 @@ class Estimate:
         geometric = max(equations.joint[UNKNOWNS, UNKNOWNS] - photometric, 0)
         spread = _SIGMA_PER_WEIGHTED_RMS * math.sqrt(geometric / equations.geometric_weight)
         self.depth_sigmas = _within(self.depth_sigmas * spread, _DEPTH_SIGMAS_LIMITS)
-        if self.colour_weight > 0:
+        if photometric > 0:
             spread = _SIGMA_PER_WEIGHTED_RMS * math.sqrt(photometric / equations.photometric_weight)
-            wanted = self.grey_sigma * spread / _COLOUR_TRUST / TRUST
-            self.grey_sigma = _within(wanted, _GREY_SIGMA_LIMITS) / self.colour_weight
+            wanted = self.grey_sigma * spread / self.colour_trust
+            self.grey_sigma = _within(wanted, _GREY_SIGMA_LIMITS)
 
 
 class Aligner:
@@ -114,9 +113,8 @@ class Aligner:
         levels = list(zip(source[::-1], target[::-1], strict=False))[::-1]
         coloured = source[0].view.colour is not None and target[0].view.colour is not None
         coloured &= self._colour_weight > 0
-        grey_sigma = _GREY_SIGMA / self._colour_weight if coloured else _NO_COLOUR_SIGMA
-        colour_weight = self._colour_weight if coloured else 0.0
-        estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), colour_weight, grey_sigma)
+        trust = _COLOUR_TRUST * self._colour_weight * coloured
+        estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), trust)
 
         if rotation_first and coloured:
             self._rotate(*levels[-1], estimate)
@@ -177,7 +175,7 @@ class Aligner:
         depth_sigmas = max(estimate.depth_sigmas, _MIN_PUSHED_DEPTH_SIGMAS)
         pose = estimate.target_from_source
         for level, widening, share, some, much in self.springs:
-            if level >= len(levels) or (widening > 1 and not estimate.colour_weight):
+            if level >= len(levels) or (widening > 1 and not estimate.colour_trust):
                 continue
             (source, target), grey_sigma = levels[level], widening * estimate.grey_sigma
             terms = replace(estimate, depth_sigmas=depth_sigmas, grey_sigma=grey_sigma).terms()

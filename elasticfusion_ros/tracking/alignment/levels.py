@@ -12,7 +12,7 @@ from elasticfusion_ros.core.compute.arrays import Floats1, Floats2, Floats3
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.compute.lanes import CHANNELS, put
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.projection import Pinhole, as_pinhole
+from elasticfusion_ros.core.geometry.projection import Pinhole
 from elasticfusion_ros.core.geometry.view import View
 
 BLOCK = 256  # points: a block and its scratch rows stay in the first-level cache
@@ -93,7 +93,7 @@ def _source_level(view: View) -> SourceLevel:
 def _target_level(view: View) -> TargetLevel:
     image = np.empty((*view.depth.shape, CHANNELS), np.float32)
     _interleave(view.depth, view.normals, view.grey, image)
-    return TargetLevel(view, as_pinhole(view.camera), image)
+    return TargetLevel(view, view.pinhole, image)
 
 
 @inlined

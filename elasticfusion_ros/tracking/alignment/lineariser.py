@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.levels import (
@@ -35,7 +36,13 @@ class Source(Level, Protocol):
 class Lineariser(Protocol):
     """From images at working resolution to normal equations."""
 
-    def measure(self, camera: Camera, depth_m: Floats2, colour: Bytes3 | None) -> View:
+    def measure(
+        self,
+        camera: Camera,
+        depth_m: Floats2,
+        colour: Bytes3 | None,
+        noise: DepthNoise = USUAL_NOISE,
+    ) -> View:
         """Filter and back-project a depth image."""
 
     def source_pyramid(self, view: View) -> Sequence[Source]:

@@ -33,6 +33,9 @@ from elasticfusion_ros.tracking.alignment.levels import BLOCK, PointBlocks, Sour
 MID_GREY = 128.0  # the gain turns about this, which keeps it apart from the offset
 CAUCHY_SIGMAS = 2.0  # a residual of this many standard deviations has half the weight
 NORMALS_AGREE = 0.7  # cosine
+# Fainter slopes, in grey levels per pixel, are mostly vignetting, gloss and noise. Those go with
+# the camera and would hold it back, so such pixels count for little.
+FAINT_SLOPE = 2.0
 _SHARED_FROM_BLOCKS = 32  # with fewer blocks, waking a second thread costs more than it saves
 
 _GEOMETRIC, _PHOTOMETRIC = 7, 9  # columns: the unknowns, then the residual
@@ -61,9 +64,7 @@ class Terms(NamedTuple):
     grey_sigma: float  # the photometric residual's, in grey levels
     gain: float  # target grey = MID_GREY + gain * (source grey - MID_GREY) + offset
     offset: float
-    shift_px: float = np.float32(0)
-    trust: float = np.float32(1)
-    floor: float = np.float32(0)
+    colour_trust: float  # scales the photometric rows, but leaves their robust weights alone
 
 
 class NormalEquations(NamedTuple):
@@ -127,7 +128,14 @@ def _cauchy(sigmas: float) -> float:
 
 
 @inlined
-def _point_to_plane_rows(terms: Terms, s: Any) -> None:
+def _geman_mcclure(sigmas: float) -> float:
+    """Cauchy's weight near zero, but far outliers add nothing, to the estimated spread either."""
+    root = _cauchy(f32(0.5**0.5) * sigmas)
+    return root * root
+
+
+@inlined
+def _point_to_plane_rows(camera: Pinhole, terms: Terms, s: Any) -> None:
     """Equation 7. A dropped pair gets a zero row, not a branch."""
     for i in range(BLOCK):
         z, normal = max(s.z[i], f32(NEAREST_M)), (s.nx[i], s.ny[i], s.nz[i])
@@ -136,17 +144,17 @@ def _point_to_plane_rows(terms: Terms, s: Any) -> None:
         lever = cross(scaled(point, s.depth[i] / z), normal)
 
         seen = s.valid[i] > f32(0.999)
-        near = seen & (abs(gap_m) < terms.gate_m + surface_thickness_m(z))
+        near = seen & (abs(gap_m) < terms.gate_m + surface_thickness_m(camera, z))
         agreement = dot(normal, (s.found_nx[i], s.found_ny[i], s.found_nz[i]))
         paired = near & (agreement > f32(NORMALS_AGREE))
-        per_sigma = f32(1) / (terms.depth_sigmas * depth_noise_m(z))
+        per_sigma = f32(1) / (terms.depth_sigmas * depth_noise_m(camera, z))
         weight = _cauchy(residual_m * per_sigma) if paired else f32(0)
         scale = math.sqrt(weight) * per_sigma
         s.geometric[0, i], s.geometric[1, i], s.geometric[2, i] = scaled(normal, scale)
         s.geometric[3, i], s.geometric[4, i], s.geometric[5, i] = scaled(lever, scale)
         s.geometric[6, i] = scale * residual_m
 
-        inlier = near & (abs(residual_m) < surface_thickness_m(z)) & (agreement > f32(0.3))
+        inlier = near & (abs(residual_m) < surface_thickness_m(camera, z)) & (agreement > f32(0.3))
         s.valid[i] = f32(1) if near else f32(0)
         s.tallies[_SEEN, i] = f32(1) if seen else f32(0)
         s.tallies[_HIDDEN, i] = f32(1) if seen & (not near) & (gap_m > f32(0)) else f32(0)
@@ -167,11 +175,10 @@ def _photometric_rows(points: Any, camera: Pinhole, terms: Terms, s: Any) -> Non
         gradient = by_x, by_y, -(by_x * point[0] + by_y * point[1]) * per_z
 
         steepness = s.slope_u[i] * s.slope_u[i] + s.slope_v[i] * s.slope_v[i]
-        per_sigma = f32(1) / (terms.grey_sigma * math.sqrt(f32(1) + terms.shift_px * terms.shift_px * steepness))
-        weight = s.valid[i] * _cauchy(residual * per_sigma)
-        weight = weight * (steepness + f32(1e-6)) / (steepness + f32(1e-6) + terms.floor * terms.floor)
+        texture = steepness / (steepness + f32(FAINT_SLOPE * FAINT_SLOPE))
+        weight = s.valid[i] * texture * _geman_mcclure(residual / terms.grey_sigma)
         weight = weight if points.grey[i] >= f32(0) else f32(0)  # `MASKED_GREY`
-        scale = math.sqrt(weight) * per_sigma * terms.trust
+        scale = math.sqrt(weight) * terms.colour_trust / terms.grey_sigma
         rows = s.photometric
         rows[0, i], rows[1, i], rows[2, i] = scaled(gradient, scale)
         rows[3, i], rows[4, i], rows[5, i] = scaled(cross(point, gradient), scale)
@@ -208,7 +215,7 @@ def _sum_blocks(
         s = scratch[0]
         _move_points(blocks[block], camera, motion, s)
         _look_up(image, s)
-        _point_to_plane_rows(terms, s)
+        _point_to_plane_rows(camera, terms, s)
         _photometric_rows(blocks[block], camera, terms, s)
         _multiply_rows(s.geometric, sums, block, 0)
         _multiply_rows(s.photometric, sums, block, _FIRST_PHOTOMETRIC)

@@ -132,7 +132,7 @@ class SelectiveAligner(Aligner):
 
     def _free_directions(self, levels: list[Any], estimate: Estimate) -> Array:
         """Test without the extra colour weight: on a bare wall, steep pixels are only noise."""
-        plain = replace(estimate, grey_sigma=_STEEPNESS * estimate.grey_sigma)
+        plain = replace(estimate, colour_trust=estimate.colour_trust / _STEEPNESS)
         return super()._free_directions(levels, plain)
 
     def _batches_needed(self, chosen: _ChosenLevel, target: Level, estimate: Estimate) -> int:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import map_coordinates
 
-from elasticfusion_ros.core.geometry.projection import depth_noise_m
+from elasticfusion_ros.core.geometry.projection import as_pinhole, depth_noise_m
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, transform_points
 from elasticfusion_ros.maps.surfels.fusion import observation_of
 from elasticfusion_ros.maps.surfels.merging import merge_rows
@@ -63,7 +63,8 @@ def test_a_matched_surfel_becomes_the_weighted_mean(new_bench):
 
     u, v = bench.pixels(points)
     confidence = np.exp(-((u - bench.camera.cx) ** 2 + (v - 30) ** 2) / 50**2 / 0.72)
-    new = unit_weight * confidence * (depth_noise_m(2.0) / depth_noise_m(2.01)) ** 2
+    near_m, far_m = depth_noise_m(as_pinhole(bench.camera), np.array([2.0, 2.01]))
+    new = unit_weight * confidence * (near_m / far_m) ** 2
     share = (new / (old + new))[:, None]
     normals = (1 - share) * tilted + share * (0, 0, -1)
     measured = np.column_stack([map_coordinates(1.0 * plane, [u, v], order=1) for plane in rgb.T])
