@@ -147,7 +147,7 @@ class Simulation:
         camera = self.camera
         v, u = np.indices(depth.shape)
         rays = np.asarray(np.dstack([u, v, np.ones_like(u)]) @ np.linalg.inv(camera.matrix).T)
-        rays += np.cross(twist[3:], rays) * (v / (camera.height - 1) - 0.5)[..., None]
+        rays += np.cross(twist[3:], rays) * np.linspace(-0.5, 0.5, camera.height)[:, None, None]
         pixels = (rays @ camera.matrix[:2].T / rays[..., 2:]).astype(np.float32)
         at = pixels[..., 0], pixels[..., 1]
         read = np.rint(cv2.remap(depth, *at, cv2.INTER_NEAREST) / rays[..., 2]).clip(0, 65535)

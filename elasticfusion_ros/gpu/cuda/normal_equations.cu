@@ -37,6 +37,10 @@ __device__ inline float cauchy(float sigmas) {
     return 1.0f / (1.0f + sigmas * sigmas / (CAUCHY_SIGMAS * CAUCHY_SIGMAS));
 }
 
+__device__ inline float geman_mcclure(float sigmas) {
+    return cauchy(0.5f * sigmas) * cauchy(0.5f * sigmas);
+}
+
 __device__ inline void set_twist(float* row, Vector by_translation, Vector by_rotation) {
     store(row, 1, 0, by_translation);
     store(row + 3, 1, 0, by_rotation);
@@ -85,7 +89,7 @@ __device__ inline void photometric_row(
 
     float steepness = found.slope_u * found.slope_u + found.slope_v * found.slope_v;
     float texture = steepness / (steepness + FAINT_SLOPE * FAINT_SLOPE);
-    float weight = texture * cauchy(residual / terms.grey_sigma);
+    float weight = texture * geman_mcclure(residual / terms.grey_sigma);
     float scale = sqrtf(weight) * terms.colour_trust / terms.grey_sigma;
     set_twist(values + PHOTOMETRIC, scale * gradient, scale * cross(at, gradient));
     values[PHOTOMETRIC + GAIN] = -scale * contrast;

@@ -129,8 +129,8 @@ def _cauchy(sigmas: float) -> float:
 
 @inlined
 def _geman_mcclure(sigmas: float) -> float:
-    """Cauchy's weight near zero, but far outliers add nothing, to the estimated spread either."""
-    root = _cauchy(f32(0.5**0.5) * sigmas)
+    """Like Cauchy's weight, but far outliers add nothing, to the estimated spread either."""
+    root = _cauchy(f32(0.5) * sigmas)
     return root * root
 
 
