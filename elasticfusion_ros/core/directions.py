@@ -20,7 +20,7 @@ class Direction:
     """A segment of the map: surfels that face one way, wherever they are.
 
     Attributes:
-        direction: Their mean normal in the map frame, without the strays: a unit vector.
+        direction: The mean of the closest half of their normals, as a unit vector in the map frame.
         concentration: Of the von Mises-Fisher distribution of their normals. Planes have
             hundreds, and at most 1000; clutter and curved surfaces have less than about 50.
         surfels: How many there are.

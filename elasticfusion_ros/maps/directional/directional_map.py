@@ -46,7 +46,7 @@ _SURFELS_PER_NODE, _MIN_NODES, _MAX_NODES = 300, 128, 1024
 _CELL_PX = 10  # wider than the gaps between surfels
 _MIN_TO_TRACK = 60
 _MIN_CONFIDENCE = 0.5
-_TRIMMINGS, _STRAY_MEDIANS = 4, 2.5
+_TRIMMINGS = 10
 
 
 class DirectionalMap(DenseMap):
@@ -300,13 +300,13 @@ def _planes(rows: Array) -> Floats2:
 
 
 def _main_direction(normals: Array) -> Array:
-    """Their mean, without the strays: clutter that joins a wall's segment lies to one side."""
+    """The mean of their closest half: clutter that joins a wall's segment lies to one side."""
     kept, mean = normals, np.zeros(3)
     for _ in range(_TRIMMINGS if len(normals) else 0):
         mean = kept.sum(axis=0, dtype=np.float64)
         mean /= max(float(np.linalg.norm(mean)), 1e-9)
         gaps = np.linalg.norm(normals - mean, axis=1)
-        kept = normals[gaps <= _STRAY_MEDIANS * np.median(gaps)]
+        kept = normals[gaps <= np.median(gaps)]
     return mean
 
 
