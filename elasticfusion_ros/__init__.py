@@ -1,8 +1,11 @@
 """Dense RGB-D SLAM on a CPU. The names in `__all__` are the public API; the rest may change."""
 
 import importlib
+import logging
 import pkgutil
 from typing import TYPE_CHECKING, Any
+
+from elasticfusion_ros.wording import PrintableLog
 
 if TYPE_CHECKING:
     from elasticfusion_ros.config import Config
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
 
 # A checkout borrows the generated `msg` and `srv` of the copy that is installed with ROS.
 __path__ = pkgutil.extend_path(__path__, __name__)
+logging.getLogger(__name__).addHandler(PrintableLog())
 
 __all__ = [
     "Camera",

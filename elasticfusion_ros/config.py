@@ -3,6 +3,7 @@
 import difflib
 import functools
 import logging
+import reprlib
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -11,6 +12,9 @@ from typing_extensions import Self
 from elasticfusion_ros.errors import ConfigError
 
 _warn_once = functools.cache(logging.getLogger(__name__).warning)
+_MAX_NAME = 100
+_brief = reprlib.Repr()  # a value in a message may be of any size
+_brief.maxlevel, _brief.maxdict, _brief.maxstring = 2, 12, _MAX_NAME
 
 
 def _setting(default: Any, unit: str, meaning: str, **limits: Any) -> Any:
@@ -313,10 +317,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def _explain(problem: Any) -> str:
-    name = ".".join(map(str, problem["loc"]))
+    name = ".".join(map(str, problem["loc"]))[:_MAX_NAME]
     if problem["type"] == "extra_forbidden":
         if isinstance(problem["input"], dict) and problem["input"]:
-            name += f".{next(iter(problem['input']))}"
+            name += f".{next(iter(problem['input']))}"[:_MAX_NAME]
         known = [
             f"{group}.{key}" for group, values in Config().model_dump().items() for key in values
         ]
@@ -325,4 +329,4 @@ def _explain(problem: Any) -> str:
     if problem["type"] == "model_type":
         return f"'{name}' is a group of settings: name one of them, as in '{name}.NAME'."
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
-    return f"The setting '{name}' cannot be {problem['input']!r}: {reason}."
+    return f"The setting '{name}' cannot be {_brief.repr(problem['input'])}: {reason}."

@@ -12,6 +12,7 @@ import yaml
 
 from elasticfusion_ros.config import PRESETS, Config
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TypedLoader
 from elasticfusion_ros.io.sources.text import read_text
 
 _LAYOUT = "write 'group:' lines with indented 'name: value' lines, as `elasticfusion config` does"
@@ -62,21 +63,9 @@ def _grouped(layer: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
             raise ConfigError(f"'{key}' is no setting: write group.name ({example}).")
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which PyYAML would silently keep the last."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in keys[:index]:
-                problem = f"'{key.value}' appears twice"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
-
-
 def _read_file(path: Path) -> Mapping[Any, Any]:
     try:
-        content = yaml.load(read_text(path).expandtabs(2), _Loader)
+        content = yaml.load(read_text(path, MAX_KB).expandtabs(2), TypedLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise ConfigError(f"Line {line} of {path}: {error.problem}; {_LAYOUT}.") from error
@@ -92,7 +81,7 @@ def _parse_assignment(assignment: str) -> dict[str, Any]:
     if not key or not value:
         raise ConfigError(f"--set {assignment} is incomplete: write --set group.name=value.")
     try:
-        return {key: yaml.safe_load(value)}
+        return {key: yaml.load(value, TypedLoader)}
     except (yaml.YAMLError, ValueError):
         return {key: value}  # Config then says what kind of value it takes
 

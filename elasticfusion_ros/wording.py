@@ -9,7 +9,7 @@ import re
 from enum import Enum
 
 # What a terminal would obey, and what turns the order of the text round.
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_CONTROL = re.compile(r"[\x01-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class Option(Enum):
@@ -76,6 +76,23 @@ class FrontEnd(str, Enum):
 def printable(text: str) -> str:
     """With its control characters spelt out, since a message may quote any name or file."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+class PrintableLog(logging.Handler):
+    """Makes the names in the package's records `printable`, before any other handler gets them."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if isinstance(record.args, tuple):
+            record.args = tuple(
+                printable(str(each)) if _CONTROL.search(str(each)) else each for each in record.args
+            )
+        # Python's own way to show warnings serves only while there is no handler at all.
+        logger, fallback = logging.getLogger(record.name), logging.lastResort
+        handlers = list(logger.handlers)
+        while logger.propagate and logger.parent:
+            handlers += (logger := logger.parent).handlers
+        if handlers == [self] and fallback and record.levelno >= fallback.level:
+            fallback.handle(record)
 
 
 def template_of(message: object) -> str:

@@ -49,6 +49,7 @@ def augment(
     from elasticfusion_ros.io.report.verdict import explain_empty_run
     from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.settings import load_config
+    from elasticfusion_ros.tracking.working_size import check_working_size
 
     if not 0.02 <= height <= 3:
         raise InputError(f"The --height is {height:g}: give 0.02 to 3, in metres.")
@@ -69,6 +70,7 @@ def augment(
         max_frames=max_frames,
         every=every,
     )
+    check_working_size(recording.camera, config.input)
     terminal.note(summary.describe_recording(recording))
     if all(frame.colour is None for frame in recording.sample(3)):
         raise InputError("The recording has no colour images to draw into: give one that has.")

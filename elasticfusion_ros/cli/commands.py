@@ -127,6 +127,7 @@ def run(
     from elasticfusion_ros.io.exports.claim import claimed
     from elasticfusion_ros.io.exports.export import check_writable
     from elasticfusion_ros.io.sources import open_recording
+    from elasticfusion_ros.tracking.working_size import check_working_size
 
     assignments = [*(assignments or []), *([] if up is None else [f"mapping.up={up}"])]
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
@@ -145,6 +146,7 @@ def run(
         max_frames=max_frames,
         every=every,
     )
+    check_working_size(recording.camera, config.input)
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
     doubts = checks.check_depth_scale(recording, config) + checks.doubt_intrinsics(recording)

@@ -1,6 +1,5 @@
 """From a camera's frame to a view at working resolution."""
 
-import math
 from typing import cast
 
 import cv2
@@ -15,18 +14,11 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View, shrink_colour
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.colour_fit import ColourFit
+from elasticfusion_ros.tracking.working_size import check_working_size, shrink_factor
 
 _TYPICAL_DEPTH_M = 2.0
 _FILLING_PASSES = 2
-
-
-def shrink_factor(camera: Camera, config: InputConfig) -> int:
-    """How many of the camera's pixels make the side of a working pixel."""
-    if config.working_width_px == 0:
-        return 1
-    width_if_4_by_3 = math.sqrt(camera.width * camera.height * 4 / 3)
-    factor = round(width_if_4_by_3 / config.working_width_px)
-    return max(1, min(factor, camera.width, camera.height))
+_NEAREST_READING_M = 1e-3  # whatever the settings say: for less, the noise model overflows float32
 
 
 def prepare(
@@ -37,6 +29,7 @@ def prepare(
     fit: ColourFit | None = None,
 ) -> View:
     """The frame's view. `depth_from_colour` is how the camera moved between its two images."""
+    check_working_size(frame.camera, config)
     factor = shrink_factor(frame.camera, config)
     camera = frame.camera.shrunk(factor)
     colour = None if frame.colour is None else shrink_colour(frame.colour, factor)
@@ -62,7 +55,8 @@ def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: in
             raw, metres_per_unit = np.fmin(np.fmax(steps, 0), 65535), fine_unit_m
     counts: Counts2 = np.ascontiguousarray(raw, np.uint16)
     depth_m = np.empty((camera.height, camera.width), np.float32)
-    shrink_depth(counts, metres_per_unit, config.min_depth_m, config.max_depth_m, factor, depth_m)
+    near_m = max(config.min_depth_m, _NEAREST_READING_M)
+    shrink_depth(counts, metres_per_unit, near_m, config.max_depth_m, factor, depth_m)
     for _ in range(_FILLING_PASSES):
         fill_pinholes(depth_m.copy(), depth_m)
     return depth_m

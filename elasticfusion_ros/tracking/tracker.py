@@ -46,8 +46,9 @@ from elasticfusion_ros.tracking.foreground import Figures, without
 from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.moving import enlarged, moving_mask
-from elasticfusion_ros.tracking.preparation import prepare, shrink_factor
+from elasticfusion_ros.tracking.preparation import prepare
 from elasticfusion_ros.tracking.priors import Priors
+from elasticfusion_ros.tracking.working_size import shrink_factor
 
 # A long pause must not age the map: between two frames the clock moves by no more than this.
 _MAX_TICK_S = 0.1

@@ -19,6 +19,7 @@ import numpy as np
 
 CASES = Path(__file__).with_name("cases")
 SLOW_S = 2.0
+_EDIT = struct.Struct("<BHB4s")  # of a saved map: which array, where, whether to cut it, and bytes
 
 
 def bag(data, folder):
@@ -90,11 +91,11 @@ def saved_map(data, folder):
 
     maps = "2_surfels", "2_tsdf", "2_submaps", "2_directional", "1_directional", "1_tsdf"
     arrays = unpack(_kept_map(maps[sum(data[:1]) % len(maps)]))
-    for start in range(1, min(len(data), 49) - 7, 8):
-        which, at, value = struct.unpack_from("<BHx4s", data, start)
+    for start in range(1, len(data) - _EDIT.size + 1, _EDIT.size):
+        which, at, cut, value = _EDIT.unpack_from(data, start)
         name = sorted(arrays)[which % len(arrays)]
         raw = arrays[name].reshape(-1).view(np.uint8)
-        if data[start + 3] < 240:
+        if cut < 240:
             part = raw[4 * at % max(len(raw), 1) :][:4]
             part[:] = np.frombuffer(value, np.uint8)[: len(part)]
         else:
@@ -150,13 +151,17 @@ def fuzz(target, folder, seconds):
     for name in ("found", target):
         (folder / name).mkdir(parents=True, exist_ok=True)
     # Numba cannot compile what atheris has rewritten.
-    watched = [f"elasticfusion_ros.{name}" for name in ("io", "settings", "core.state", "graph")]
-    kernels = () if target == "rvl" else ("rvl", "registration")
-    compiled = [f"elasticfusion_ros.io.decoding.{name}" for name in kernels]
-    with atheris.instrument_imports(include=watched, exclude=compiled):
+    checkout = CASES.parents[2]
+    compiled = [
+        ".".join(file.relative_to(checkout).with_suffix("").parts)
+        for file in checkout.glob("elasticfusion_ros/**/*.py")
+        if "core.compute" in file.read_text() + ".".join(file.parts) and file.stem != target
+    ]
+    with atheris.instrument_imports(include=["elasticfusion_ros"], exclude=compiled):
         for case in (CASES / target).iterdir():  # which imports what the target needs
-            attempt(case.read_bytes())
-    options = f"-max_total_time={seconds}", f"-artifact_prefix={folder}/found/{target}_"
+            is_read(target, case.read_bytes())
+    options = [f"-max_total_time={seconds}", f"-artifact_prefix={folder}/found/{target}_"]
+    options += ["-len_control=0", f"-max_len={1 + 6 * _EDIT.size}"] if target == "saved_map" else []
     folders = str(folder / target), str(CASES / target)
     atheris.Setup([sys.argv[0], *options, "-print_final_stats=1", *folders], attempt)
     atheris.Fuzz()

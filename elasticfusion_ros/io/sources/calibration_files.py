@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.calibration import Intrinsics
 from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.text import read_table, read_text
@@ -35,7 +36,6 @@ _PINHOLE_KEYS = (("fx", "fy", "cx", "cy"), ("fx", "fy", "ppx", "ppy"))
 _NAMED_VALUE = re.compile(
     rf"""\b({"|".join(_MATRIX_KEYS)}|fx)["']?\s*[:=]\s*[-+\[\d!\n.]|^\s*\{{""", re.IGNORECASE
 )
-_MAX_KB = 256
 
 
 def find_intrinsics(*folders: Path) -> Intrinsics | None:
@@ -46,14 +46,19 @@ def find_intrinsics(*folders: Path) -> Intrinsics | None:
 
 def read_intrinsics(path: Path) -> Intrinsics:
     """Read a calibration file, telling its format from its content."""
-    text = re.sub(r"(?m)^\s*(#|//).*", "", read_text(path))
-    if len(text) > _MAX_KB << 10:
-        raise InputError(f"{path} is over {_MAX_KB} kB, so is no camera: write {_EXPECTED}.")
+    text = re.sub(r"(?m)^[ \t]*(#|//).*", "", read_text(path, MAX_KB))
     if not _NAMED_VALUE.search(text):
         return _from_table(path)
     try:
         return _from_fields(_parse(text), path)
-    except (yaml.YAMLError, ValueError, TypeError, KeyError, RecursionError) as error:
+    except (
+        yaml.YAMLError,
+        ValueError,
+        TypeError,
+        KeyError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.") from error
 
 
@@ -81,11 +86,11 @@ def _parse(text: str) -> dict[str, Any]:
         try:
             content = json.loads(text)
         except ValueError:  # YAML's braces allow comments and a last comma
-            content = yaml.load(text.expandtabs(2), yaml.BaseLoader)
+            content = yaml.load(text.expandtabs(2), TextLoader)
     else:
         text = re.sub(r"(?m)^%YAML.*", "", text).expandtabs(2)  # OpenCV misspells this line
-        text = re.sub(r"(?m)^\s*([\w.]+)\s*=", r"\1: ", text)
-        content = next(filter(None, yaml.load_all(text, yaml.BaseLoader)), None)
+        text = re.sub(r"(?m)^[ \t]*([\w.]+)[ \t]*=", r"\1: ", text)
+        content = next(filter(None, yaml.load_all(text, TextLoader)), None)
     if not isinstance(content, Mapping):
         raise TypeError
     if isinstance(content.get("camera"), Mapping):  # Replica

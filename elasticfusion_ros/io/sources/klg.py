@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.decoding.codecs import MAX_SIDE_PX, decode_file
+from elasticfusion_ros.io.decoding.codecs import MAX_SIDE_PX, check_size, decode_file
 from elasticfusion_ros.io.sources import stamps
 from elasticfusion_ros.io.sources.calibration import KLG, Intrinsics, Size
 from elasticfusion_ros.io.sources.calibration_files import find_intrinsics
@@ -139,7 +139,8 @@ class _Log:
         # The middle frame is tried too, in case the first is damaged.
         tried = [self._records[index] for index in (0, len(self._records) // 2, -1)]
         counts = [len(_inflate(d, 2 * _MAX_PIXELS) or d) // 2 for d, _ in map(self._read, tried)]
-        pixels = max(counts, key=counts.count)
+        if not (pixels := max(counts, key=counts.count)):
+            raise InputError(f"The depth images in {self._path} are empty: restore the file.")
         colour = self._read(tried[counts.index(pixels)])[1]
         if colour.startswith(_JPEG) and len(colour) != 3 * pixels:
             try:
@@ -151,9 +152,10 @@ class _Log:
         _, _, cx, cy = self.intrinsics.values
         widths = [width for width in range(1, MAX_SIDE_PX + 1) if pixels % width == 0]
         shape = (abs(cx) + 0.5) / (abs(cy) + 0.5)
-        width = min(widths, key=lambda width: abs(math.log(width**2 / max(pixels, 1) / shape)))
+        width = min(widths, key=lambda width: abs(math.log(width**2 / pixels / shape)))
         stated = self.intrinsics.size
         size = stated if stated and math.prod(stated) == pixels else (width, pixels // width)
+        check_size(*size, self._path)
         return _smoothest(self._depth_of(tried[counts.index(pixels)], pixels), widths, size)
 
     def _depth_of(self, record: _Record, pixels: int) -> NDArray[np.uint16]:

@@ -3,32 +3,53 @@
 import codecs
 import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import overload
+
+import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import InputError
 
-_MAX_MB = 64
+_MAX_KB = 64 << 10
+_MAX_LINES = 2_000_000
+_MAX_LINE_LENGTH = 10_000
+_MAX_HEADER_LINES = 10_000
+_RESPELT = {
+    "\ufeff": "",
+    "\N{ZERO WIDTH SPACE}": "",
+    "\N{MINUS SIGN}": "-",
+    "\N{NO-BREAK SPACE}": " ",
+    "\r\n": "\n",
+    "\r": "\n",
+}
+_PUNCTUATION = re.compile(r"""[#"';,\[\]]""")
+_HAS_FIELD = re.compile(r"""[\s"';,\[\]]*[^#\s"';,\[\]]""")
 _COMMENT = re.compile(r"""(^["']?|\s)#.*""")
 _WORD = re.compile(r'"[^"]*"|[^\s;]+')
 _FIELD = re.compile(r'"[^"]*"|[^\s;,\[\]]+')
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_kb: int = _MAX_KB) -> str:
     """A file's text with Unix line ends, whatever editor or system saved it."""
     try:
         with path.open("rb") as file:
-            data = file.read((_MAX_MB << 20) + 1)
+            data = file.read((max_kb << 10) + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}): check the path.") from error
-    if len(data) > _MAX_MB << 20:
-        raise InputError(f"{path} is over {_MAX_MB} MB: give a text file, or split this one.")
+    if len(data) > max_kb << 10:
+        limit = f"{max_kb >> 10} MB" if max_kb >> 10 else f"{max_kb} kB"
+        raise InputError(f"{path} is over {limit}: check that it is the right file, or shorten it.")
     text = _decode(data).rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data: give a text file.")
-    text = re.sub("[\ufeff\u200b]", "", text).replace("\N{MINUS SIGN}", "-")
-    return re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    for odd, plain in _RESPELT.items():
+        text = text.replace(odd, plain) if odd[0] in text else text
+    return text
 
 
 def _decode(data: bytes) -> str:
@@ -72,29 +93,67 @@ class Row:
         return values
 
 
+class Rows(Sequence[Row]):
+    """Each line is split when it is asked for, so a long file costs little until then."""
+
+    def __init__(self, path: Path, lines: list[str], numbers: list[int]) -> None:
+        self._path, self._lines, self._numbers = path, lines, numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> Row: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Rows": ...
+    def __getitem__(self, index: int | slice) -> "Row | Rows":
+        if isinstance(index, slice):
+            return Rows(self._path, self._lines, self._numbers[index])
+        number = self._numbers[index]
+        return Row(self._path, number, _split(self._lines[number - 1]))
+
+    def matrix(self) -> NDArray[np.float64] | None:
+        """Many times faster than row by row. None unless all are as many plain numbers."""
+        lines = [self._lines[number - 1] for number in self._numbers]
+        with suppress(IndexError, ValueError):
+            comma = "," if "," in lines[0] else None
+            values = np.loadtxt(lines, np.float64, comments=None, delimiter=comma, ndmin=2)
+            return values if values.shape == (len(self), len(self[0].fields)) else None
+        return None
+
+
 @dataclass(frozen=True)
 class Table:
     """`header` is all that stands above the first line that starts with a number."""
 
     header: str
-    rows: list[Row]
+    rows: Rows
 
 
 def read_table(path: Path) -> Table:
     """Rows split at spaces, tabs, commas or semicolons, without comments and blank lines."""
-    header: list[str] = []
-    rows: list[Row] = []
-    above = Row(path, 0, [])
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        fields = _split(_COMMENT.sub("", line))
-        if fields and (rows or _number(fields[0]) is not None):
-            rows.append(Row(path, number, fields))
-        elif not rows:
-            header.append(line)
-            above = Row(path, number, fields) if fields else above
-    if rows and _is_like(above.fields, rows[0].fields):  # a first row with a bad first field
-        rows.insert(0, above)
-    return Table("\n".join(header), rows)
+    lines = read_text(path).split("\n", _MAX_LINES)
+    if len(lines) > _MAX_LINES or max(map(len, lines)) > _MAX_LINE_LENGTH:
+        raise InputError(
+            f"{path} has over {_MAX_LINES:,} lines, or one of over {_MAX_LINE_LENGTH:,} "
+            "characters: check that it is the right file, or split it."
+        )
+    first, above = 0, Row(path, 0, [])
+    while first < len(lines):
+        if fields := _split(lines[first]):
+            if _number(fields[0]) is not None:
+                break
+            above = Row(path, first + 1, fields)
+        if (first := first + 1) == _MAX_HEADER_LINES:
+            return Table("\n".join(lines[:first]), Rows(path, [], []))
+    numbers = [
+        number
+        for number, line in enumerate(lines[first:], first + 1)
+        if line and (line[0].isdigit() or _HAS_FIELD.match(line))
+    ]
+    if numbers and _is_like(above.fields, _split(lines[first])):
+        numbers.insert(0, above.line)  # a first row with a bad first field
+    return Table("\n".join(lines[:first]), Rows(path, lines, numbers))
 
 
 def _is_like(fields: list[str], row: list[str]) -> bool:
@@ -108,7 +167,9 @@ def _is_like(fields: list[str], row: list[str]) -> bool:
 
 
 def _split(line: str) -> list[str]:
-    words = _WORD.findall(line)
+    if not _PUNCTUATION.search(line):
+        return line.split()
+    words = _WORD.findall(line := _COMMENT.sub("", line))
     # A comma between digits is a decimal mark only where something else parts the fields.
     if len(words) > 1 and any(map(_DECIMAL_COMMA.fullmatch, words)):
         words = [w.replace(",", ".") if _DECIMAL_COMMA.fullmatch(w) else w for w in words]

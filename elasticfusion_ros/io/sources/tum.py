@@ -1,6 +1,7 @@
 """Folders whose images are listed in text files: TUM RGB-D, ICL-NUIM and ETH3D."""
 
 import re
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def read(folder: Path) -> Source:
     )
 
 
-def _listed(rows: list[Row]) -> _Images:
+def _listed(rows: Sequence[Row]) -> _Images:
     images: _Images = {}
     for row in rows:
         if len(row.fields) < 2:

@@ -35,7 +35,7 @@ _DISCS_AT_ONCE = 1 << 16
 
 def volume_of_cloud(cloud: Cloud, config: VolumeConfig) -> Volume:
     """Each voxel holds the weighted mean of its distances from the discs near it."""
-    voxel_m, budget, anywhere = config.voxel_m, budget_bytes(config), np.eye(4)
+    voxel_m, budget, anywhere = _voxel_m(cloud, config.voxel_m), budget_bytes(config), np.eye(4)
     anywhere[:3, 3] = cloud.positions[:1].sum(axis=0)
     volume = Volume.around(voxel_m, anywhere, 0.0)
     whole = True
@@ -60,6 +60,15 @@ def volume_of_cloud(cloud: Cloud, config: VolumeConfig) -> Volume:
             volume.nbytes / 1e6,
         )
     return volume
+
+
+def _voxel_m(cloud: Cloud, wanted_m: float) -> float:
+    """Discs that are far wider than their reach would give a crumb each, and take minutes to."""
+    radius_m = float(np.median(cloud.radii)) if len(cloud) else 0.0
+    if radius_m <= 2 * _WIDEST * wanted_m:
+        return wanted_m
+    _log.info("The map's points are too far apart for finer voxels than %.2g m.", radius_m / 2)
+    return radius_m / 2
 
 
 @borrowing

@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.text import read_text
 from elasticfusion_ros.settings import load_config
 
@@ -25,10 +26,10 @@ class ParamsFile:
 def read_params_file(file: str) -> ParamsFile:
     """Read and check the file, so that a fault gets one message and not one from each node."""
     path = Path(file).expanduser()
-    if "ros__parameters" not in (text := read_text(path)):
+    if "ros__parameters" not in (text := read_text(path, MAX_KB)):
         return ParamsFile(path, False, load_config(path).lights.enabled)
     try:
-        return ParamsFile(path, True, _turns_lights_on(yaml.load(text, yaml.BaseLoader)))
+        return ParamsFile(path, True, _turns_lights_on(yaml.load(text, TextLoader)))
     except yaml.YAMLError as error:
         raise ConfigError(f"{path} is not YAML: {' '.join(str(error).split())}.") from error
 

@@ -16,7 +16,7 @@ else:
 
 MAX_BLOCK_BYTES = 512 << 20
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-_STEP_BYTES = 1 << 20
+_STEP_BYTES, _MAX_STEP_BYTES = 1 << 20, 16 << 20
 _DECOMPRESSORS: dict[str, Any] = {
     "bz2": bz2.BZ2Decompressor,
     "lz4": LZ4FrameDecompressor,
@@ -33,16 +33,17 @@ def check_block(size: int, path: Path) -> None:
         )
 
 
-def expand(data: bytes, compression: str, path: Path) -> tuple[bytes, bool]:
-    """As much of a stream as can be read, and whether that is all of it."""
+def expand(data: bytes, compression: str, path: Path, stated: int = 0) -> tuple[bytes, bool]:
+    """As much of a stream as can be read, and whether that is all. A `stated` size saves copies."""
     if compression not in _DECOMPRESSORS:
         raise InputError(f"{path} is compressed with '{compression}': use zstd, lz4 or bz2.")
     decompressor = _DECOMPRESSORS[compression]()
     parts: list[bytes] = []
+    step = max(min(stated + 1, _MAX_STEP_BYTES), _STEP_BYTES)
     try:
-        while not decompressor.eof and (part := decompressor.decompress(data, _STEP_BYTES)):
+        while not decompressor.eof and (part := decompressor.decompress(data, step)):
             parts.append(part)
-            check_block(len(parts) * _STEP_BYTES, path)
+            check_block(sum(map(len, parts)), path)
             data = b""
     except (OSError, RuntimeError, zstd.ZstdError):  # damaged, not merely cut: trust none of it
         return b"", False

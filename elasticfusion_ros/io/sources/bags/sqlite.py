@@ -1,11 +1,13 @@
 """rosbag2's SQLite files."""
 
 import sqlite3
+import sys
 import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
+from elasticfusion_ros.io.sources.bags.compression import check_block
 from elasticfusion_ros.io.sources.bags.sqlite_pages import SqlitePages
 from elasticfusion_ros.io.sources.bags.storage import HEAD_BYTES, Channel, Entry, Place, Storage
 
@@ -34,7 +36,7 @@ class SqliteStorage(Storage):
                     last_row = entry.place.offset
                     yield entry
                 return
-            except sqlite3.DatabaseError:
+            except (sqlite3.DatabaseError, UnicodeDecodeError):  # its message quotes the damage
                 pass
         self._pages, self.is_whole = pages, False
         yield from pages.entries(after_row=last_row)
@@ -42,17 +44,31 @@ class SqliteStorage(Storage):
     def read(self, place: Place) -> bytes:
         if place.block and self._pages:
             return self._pages.read(place)
+        check_block(place.size, self.path)
         with self._lock:
-            query = self._database.execute("SELECT data FROM messages WHERE id = ?", [place.offset])
-            return bytes(query.fetchone()[0])
+            return self._data(place.offset, place.size)
 
     def _query_entries(self) -> Iterator[Entry]:
         topics = self._database.execute("SELECT id, name, type, serialization_format FROM topics")
-        channels = {number: Channel.of(*names) for number, *names in topics}
+        channels = {number: Channel.of(*map(str, names)) for number, *names in topics}
+        # SQLite loads all of a value to give a part, so a large one's head is fetched apart.
         for row, topic, received_ns, size, head in self._database.execute(
-            "SELECT id, topic_id, timestamp, length(data), substr(data, 1, ?) FROM messages "
-            "ORDER BY id",
+            "SELECT rowid, topic_id, timestamp, length(data), "
+            "CASE WHEN length(data) < 4096 THEN substr(data, 1, ?) END FROM messages ORDER BY 1",
             [HEAD_BYTES],
         ):
+            is_sound = all(isinstance(each, int) for each in (row, received_ns, size))
+            if not is_sound or not isinstance(head, bytes | None):
+                raise sqlite3.DatabaseError("a message's row is malformed")
             if topic in channels:
-                yield Entry(channels[topic], received_ns, Place(0, row, size), head or b"")
+                head = self._data(row, HEAD_BYTES) if head is None else head
+                yield Entry(channels[topic], received_ns, Place(0, row, size), head)
+
+    def _data(self, row: int, size: int) -> bytes:
+        if sys.version_info >= (3, 11):
+            with self._database.blobopen("messages", "data", row, readonly=True) as blob:
+                return blob.read(size)
+        query = "SELECT substr(CAST(data AS BLOB), 1, ?) FROM messages WHERE rowid = ?"
+        if (found := self._database.execute(query, [size, row]).fetchone()) is None:
+            raise sqlite3.DatabaseError("a message's row is lost")
+        return bytes(found[0] or b"")

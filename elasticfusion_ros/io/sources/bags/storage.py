@@ -115,7 +115,7 @@ class ChunkedStorage(Storage):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._channels: dict[int, Channel] = {}
-        self._chunks: list[tuple[Place, str]] = []
+        self._chunks: list[tuple[Place, str, int]] = []
         self._expanded = lru_cache(_CACHED_CHUNKS)(self._expand)
         self._ended = False
 
@@ -152,12 +152,12 @@ class ChunkedStorage(Storage):
         if records.block != UNCHUNKED:
             raise BrokenRecordError
         check_block(expanded_size, self.path)
-        self._chunks.append((records.skip(min(size, records.left)), compression))
+        self._chunks.append((records.skip(min(size, records.left)), compression, expanded_size))
         block = len(self._chunks) - 1
         return self._walk(Records(io.BytesIO(self._expanded(block)), block))
 
     def _expand(self, block: int) -> bytes:
-        place, compression = self._chunks[block]
-        data, is_whole = expand(self.read(place), compression, self.path)
+        place, compression, size = self._chunks[block]
+        data, is_whole = expand(self.read(place), compression, self.path, size)
         self.is_whole &= is_whole
         return data

@@ -1,0 +1,32 @@
+"""The size to which frames shrink, and whether the memory takes it. It needs no kernel."""
+
+import math
+
+from elasticfusion_ros.config import InputConfig
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.memory import process_bytes
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.wording import Option
+
+_BYTES_PER_PIXEL = 400  # the views, their pyramids, and the surfels of the first frames
+
+
+def shrink_factor(camera: Camera, config: InputConfig) -> int:
+    """How many of the camera's pixels make the side of a working pixel."""
+    if config.working_width_px == 0:
+        return 1
+    width_if_4_by_3 = math.sqrt(camera.width * camera.height * 4 / 3)
+    factor = round(width_if_4_by_3 / config.working_width_px)
+    return max(1, min(factor, camera.width, camera.height))
+
+
+def check_working_size(camera: Camera, config: InputConfig) -> None:
+    """Refuse frames that could not be tracked in all the memory that there is."""
+    working = camera.shrunk(shrink_factor(camera, config))
+    needed, present = _BYTES_PER_PIXEL * working.width * working.height, process_bytes()
+    if needed > present:
+        raise InputError(
+            f"Working at {working.width}x{working.height} pixels takes about {needed / 1e9:.1f} GB "
+            f"of memory, and there are {present / 1e9:.1f} GB: set input.working_width_px to 1280 "
+            f"or less, but not 0,{Option.WITH_SETTING}."
+        )
