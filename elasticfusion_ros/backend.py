@@ -108,6 +108,11 @@ class Backend:
         return self._latest.view.camera if self._latest else None
 
     @property
+    def last_frame(self) -> TrackedFrame | None:
+        """The latest that it was given, on the atlas's clock."""
+        return self._latest
+
+    @property
     def last_prediction(self) -> tuple[TrackedFrame, Prediction] | None:
         """For the viewer, with the frame that it was drawn for."""
         return (self._drawn.frame, self._drawn.prediction) if self._drawn else None
@@ -122,6 +127,7 @@ class Backend:
         with stage("fusion"):
             frame = self._fuse(frame)
         if frame.is_given:
+            self.statistics.are_poses_given = True
             if is_keyframe:
                 self._leveller.observe(frame, frame.view, is_keyframe)
                 self._catch_up()

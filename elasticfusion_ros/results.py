@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.graph.atlas import Mode
+from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.graph.seams import close_seams
 from elasticfusion_ros.io.exports.direction_files import direction_writers
 from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, TRAJECTORY_FILE, check_unused
@@ -22,9 +24,16 @@ from elasticfusion_ros.io.exports.folder import write_outcome
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
 from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.exports.thinning import spread
+from elasticfusion_ros.io.report.checks.evidence import SURFACE_POINTS, Evidence
+from elasticfusion_ros.io.report.checks.inspection import Inspection, inspect
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
 from elasticfusion_ros.io.report.statistics import loop_summary
-from elasticfusion_ros.io.report.verdict import judge
+from elasticfusion_ros.io.report.verdict import History, judge
+from elasticfusion_ros.wording import FrontEnd
+
+# The latest checks of each back end, and the state that they are of: a run asks several times.
+_inspected: WeakKeyDictionary[Backend, tuple[tuple[int, ...], Inspection]] = WeakKeyDictionary()
 
 
 class Results:
@@ -77,14 +86,26 @@ class Results:
         self, loop_counts: dict[str, dict[str, Any]], extra: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
         """The content of `report.json`. The counts are the loop detector's."""
+        return self._judged({**self._figures(loop_counts, self.surfel_count()), **(extra or {})})
+
+    def judging(self, front_end: FrontEnd) -> Callable[[], dict[str, Any]]:
+        """Copies what the verdict needs, but for the surface, which is slow to read.
+
+        The function gives the verdict, on any thread.
+        """
+        report = {**self._figures({}, len(self._backend.model)), "front_end": front_end.value}
+        history, evidence = self.history(), self.evidence(with_surface=False)
+        return lambda: judge(report, history, inspect(evidence))
+
+    def _figures(self, loop_counts: dict[str, dict[str, Any]], surfels: int) -> dict[str, Any]:
         backend, atlas, camera = self._backend, self._atlas, self._backend.camera
         is_joined = bool(np.isin(self._maps, atlas.graph.maps[: atlas.loaded_keyframes]).any())
         refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
-        report = {
+        return {
             **backend.statistics.summary(self._has_pose()),
             **loop_summary(loop_counts, refusals, map(asdict, backend.closures.lines)),
             **backend.model.report(),
-            "surfels": self.surfel_count(),
+            "surfels": surfels,
             "maps": len(np.unique(atlas.graph.maps)),
             "other_maps": [{"frames": int((self._maps == each).sum())} for each in self._others()],
             "keyframes": len(atlas.keyframes),
@@ -97,7 +118,32 @@ class Results:
             "working_size": camera and [camera.width, camera.height],
             "settings": backend.model.settings(backend.config),
         }
-        return self._judged({**report, **(extra or {})})
+
+    def evidence(self, with_surface: bool = True) -> Evidence:
+        """What the checks of this map need."""
+        graph, statistics = self._atlas.graph, self._backend.statistics
+        positions = self.preview(SURFACE_POINTS).positions if with_surface else np.zeros((0, 3))
+        steps = graph.edges[graph.edges["kind"] <= EdgeKind.GYRO]
+        parents = np.full(len(graph.poses), -1, np.intp)
+        parents[steps["second"]] = steps["first"]
+        frames = self._atlas.path.state()["frames"]
+        frames = frames[len(frames) - len(self._maps) :][self._has_pose()]
+        evidence = Evidence(
+            keyframes=tuple(self._atlas.keyframes),
+            poses=graph.poses.copy(),
+            maps=graph.maps.copy(),
+            chosen=self.map,
+            surface=positions[spread(len(positions), SURFACE_POINTS)].astype(np.float64),
+            parents=parents,
+            loaded=self._atlas.loaded_keyframes,
+            odometry=Trajectory(frames["stamp"], frames["odom_from_camera"]),
+            segments=frames["segment"],
+            times_s=np.array(statistics.tracked_times_s)[self._has_pose()],
+            are_poses_given=statistics.are_poses_given,
+        )
+        last = self._backend.last_frame
+        where = last and self._atlas.relative(last.pose)
+        return evidence.with_frame(last, where) if last and where else evidence
 
     def surfel_count(self) -> int:
         """How many points `cloud` would give."""
@@ -128,6 +174,7 @@ class Results:
             Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
             camera=backend.camera,
             other_maps=self.other_maps(),
+            trouble=self._inspection().trouble,
         )
         more = {**direction_writers(self.directions())}
         more |= mesh_writers(self.mesh()) if mesh else {}
@@ -137,10 +184,20 @@ class Results:
 
     def _judged(self, report: Mapping[str, Any]) -> dict[str, Any]:
         """The report with its verdict, which the other keys bear on."""
-        statistics, stamps = self._backend.statistics, self._frames.stamps
-        timeline = statistics.timeline(self._has_pose())
-        apart = stamps[(self._maps >= 0) & ~self._has_pose()]
-        return {**report, "verdict": judge(report, self._backend.findings(), timeline, apart)}
+        return {**report, "verdict": judge(report, self.history(), self._inspection())}
+
+    def _inspection(self) -> Inspection:
+        backend, graph = self._backend, self._atlas.graph
+        state = self.map, backend.revision, len(self._maps), len(graph.poses), len(graph.edges)
+        if backend not in _inspected or _inspected[backend][0] != state:
+            _inspected[backend] = state, inspect(self.evidence())
+        return _inspected[backend][1]
+
+    def history(self) -> History:
+        """What was found along the way, each frame's state, and the stamps in other maps."""
+        apart = self._frames.stamps[(self._maps >= 0) & ~self._has_pose()]
+        timeline = self._backend.statistics.timeline(self._has_pose())
+        return History(self._backend.findings(), timeline, apart)
 
     def _by_size(self) -> list[int]:
         """The maps by their number of this session's frames; the home map wins a tie."""

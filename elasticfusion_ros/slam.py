@@ -146,7 +146,7 @@ class Slam:
     def add_findings(self, findings: Iterable[Finding]) -> None:
         """Let the verdict include a recording's `findings`."""
         known = self.backend.input_findings
-        known += [each for each in findings if each not in known]
+        known[:] = dict.fromkeys([*known, *findings])
 
     def report(self, extra_report: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The content of `report.json`."""

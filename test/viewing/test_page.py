@@ -12,6 +12,7 @@ from selenium.webdriver import ActionChains
 
 from elasticfusion_ros import Config, Slam
 from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.report.page.writer import page
 
@@ -65,6 +66,24 @@ def test_other_maps_and_retracted_closures_are_shown(browser, split, tmp_path):
     assert "Closure retracted" in browser.one("#plans .legend").text
     assert "never merged" in browser.one("#charts .legend").text
     assert browser.all("#closures tr")[1].text.endswith("yes") and browser.complaints() == []
+
+
+def test_trouble_is_marked_and_a_map_without_colour_can_be_read(browser, turn, tmp_path):
+    slam, slip = Slam(), from_twist(np.array([0, 0, 0, 0, 0, 0.3]))
+    for index, frame in enumerate(turn[0][:60]):
+        pose = turn[1].poses[3 * index]
+        slam.process(replace(frame, colour=None), slip @ pose if index > 40 else pose)
+    slam.export(tmp_path)
+    browser.open(tmp_path / "report.html")
+    assert browser.one("#grade").text == slam.report()["verdict"]["grade"] != "good"
+    assert all(
+        "Views disagree" in browser.one(f"#{each} .legend").text for each in ("plans", "charts")
+    )
+    marked = browser.canvas()
+    plain = browser.canvas(after=browser.one("#trouble").click)
+    assert differing(marked, plain) > 0.003
+    assert len(np.unique(plain.reshape(-1, 3) // 16, axis=0)) > 100
+    assert browser.complaints() == []
 
 
 def test_lights_are_listed(browser, showroom, tmp_path):

@@ -1,7 +1,7 @@
 """The results of a session, as the exports and the report page read them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.findings import Cause
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array
@@ -31,6 +32,7 @@ class Outcome:
     evaluation: Evaluation | None = None
     camera: Camera | None = None
     other_maps: Sequence[tuple[Trajectory, Cloud]] = ()  # that never merged with this one
+    trouble: Array = field(default_factory=lambda: np.zeros((0, 3)))  # surface out of place
 
     @property
     def positions(self) -> Array:
@@ -53,6 +55,13 @@ class Outcome:
         """Whether each frame has a pose in another map."""
         stamps = np.concatenate([[], *(trajectory.stamps for trajectory, _ in self.other_maps)])
         return self.timeline.lost & np.isin(self.timeline.stamps, stamps)
+
+    @cached_property
+    def troubled_frames(self) -> NDArray[np.intp]:
+        """Those at which the map disagrees with its images."""
+        findings, causes = self.report["verdict"]["findings"], (Cause.INCONSISTENT, Cause.POSES)
+        stamps = [each["stamps"] for each in findings if each["cause"] in causes]
+        return np.flatnonzero(np.isin(self.timeline.stamps, np.concatenate([[], *stamps])))
 
     def loops(self, retracted: bool = False) -> NDArray[np.intp]:
         """(n, 2): the frame that closed each loop, and the one it returned to; -1 if not known."""

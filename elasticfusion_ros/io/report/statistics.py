@@ -32,8 +32,14 @@ class Statistics:
         self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
         self.lost_at_start = 0  # frames before the first that was given a pose at once
         self._stamps, self._untracked, self._degenerate = array("d"), array("b"), array("b")
+        self.tracked_times_s = array("d")
+        self.are_poses_given = False
         self._doubted: defaultdict[str, list[float]] = defaultdict(list)  # stamps, by cause
         self._unbooked_ms = 0.0
+
+    def __len__(self) -> int:
+        """The frames so far."""
+        return len(self._stamps)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -57,6 +63,8 @@ class Statistics:
         self.lost_at_start += tracking.pose is None and self.lost_at_start == len(self._untracked)
         self._untracked.append(pose.state is TrackingState.LOST)
         self._degenerate.append(pose.state is TrackingState.DEGENERATE)
+        if pose.state is not TrackingState.LOST:
+            self.tracked_times_s.append(pose.time_s)
         for cause in pose.doubts:
             self._doubted[cause].append(tracking.stamp)
 

@@ -1,6 +1,7 @@
 """How a run went and what to try, in plain words: for the terminal and for the page alike."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
@@ -10,6 +11,7 @@ from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import NO_FLOOR
 from elasticfusion_ros.core.timeline import Timeline
+from elasticfusion_ros.io.report.checks.inspection import Inspection
 from elasticfusion_ros.io.report.losses import explain_loss
 from elasticfusion_ros.wording import FrontEnd, Option
 
@@ -41,18 +43,27 @@ class Grade(str, Enum):
     FAILED = "failed"
 
 
-def judge(
-    report: Report, found: Sequence[Finding], timeline: Timeline, stamps_apart: Array
-) -> dict[str, Any]:
-    """The report's `verdict`. `stamps_apart` are those of the frames in other maps."""
+@dataclass(frozen=True, eq=False)
+class History:
+    """What was seen along the way."""
+
+    findings: Sequence[Finding]  # of the recording, the leveller and the tracker
+    timeline: Timeline
+    stamps_apart: Array  # of the frames in other maps
+
+
+def judge(report: Report, history: History, inspection: Inspection) -> dict[str, Any]:
+    """The report's `verdict`."""
+    timeline, stamps_apart = history.timeline, history.stamps_apart
     stamps_lost = timeline.stamps[timeline.lost & ~np.isin(timeline.stamps, stamps_apart)]
     findings = [
-        *found,
+        *history.findings,
+        *inspection.findings,
         *_losses(report, stamps_lost),
         *_unmerged(report, stamps_apart),
         *_other_findings(report, timeline),
     ]
-    grade, headline = _grade(report, findings)
+    grade, headline = _grade(report, findings, inspection)
     word = FrontEnd(report.get("front_end", FrontEnd.PYTHON)).word
     return {
         "grade": grade.value,
@@ -66,10 +77,13 @@ def judge(
             for each in findings
         ],
         "notes": [word(each) for each in _notes(report)],
+        "checks": inspection.figures,
     }
 
 
-def _grade(report: Report, findings: Sequence[Finding]) -> tuple[Grade, str]:
+def _grade(
+    report: Report, findings: Sequence[Finding], inspection: Inspection
+) -> tuple[Grade, str]:
     frames, lost, apart = report["frames"], _lost(report), _frames_apart(report)
     if not report["surfels"]:
         return Grade.FAILED, "Nothing was mapped."
@@ -79,6 +93,8 @@ def _grade(report: Report, findings: Sequence[Finding]) -> tuple[Grade, str]:
         if apart > lost:
             return Grade.FAILED, f"The map is in {report['maps']} pieces that never merged."
         return Grade.FAILED, f"Tracking was lost for {lost / frames:.0%} of this run."
+    if inspection.is_broken:
+        return Grade.FAILED, "The map contradicts its own images: do not trust it."
     if _ate_m(report) > _BAD_ATE_M:
         return Grade.FAILED, "The path is far from the ground truth: do not trust this map."
     if (
@@ -141,6 +157,8 @@ def describe_facts(report: Report) -> str:
         facts += f" Closures that proved false and were retracted: {retracted}."
     if report.get("evaluation"):
         facts += f" The path lies {100 * _ate_m(report):.2f} cm from the ground truth (ATE RMSE)."
+    if pairs := report["verdict"]["checks"].get("pairs"):
+        facts += f" {pairs:,} pairs of keyframes were held against each other."
     return facts
 
 

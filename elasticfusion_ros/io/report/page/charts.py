@@ -39,6 +39,8 @@ def _chart(outcome: Outcome, frames: NDArray[np.intp], values: Array, unit: str)
         loops = outcome.loops(retracted=style == "retracted")
         closed = loops[spread(len(loops), _SIZE[0]), 0] + 0.5
         chart.dots(style, label, np.column_stack([closed, np.full(len(closed), top)]))
+    troubled = outcome.troubled_frames[spread(len(outcome.troubled_frames), _SIZE[0])] + 0.5
+    chart.dots("trouble", "Views disagree", np.column_stack([troubled, 0 * troubled]))
     return chart
 
 

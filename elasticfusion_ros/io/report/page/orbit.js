@@ -68,8 +68,12 @@
     geometry({ position: [map.lights, Float32Array, 3] }),
     new THREE.PointsMaterial({ color: "#ffd21f", size: 12, sizeAttenuation: false, depthTest: false }),
   );
-  path.renderOrder = lights.renderOrder = 1;
-  const scene = new THREE.Scene().add(surfels, path, lights);
+  const trouble = new THREE.Points(
+    geometry({ position: [map.trouble, Float32Array, 3] }),
+    new THREE.PointsMaterial({ color: "#ff2fb4", size: 3, sizeAttenuation: false, depthTest: false }),
+  );
+  path.renderOrder = lights.renderOrder = trouble.renderOrder = 1;
+  const scene = new THREE.Scene().add(surfels, path, lights, trouble);
 
   const renderer = new THREE.WebGLRenderer({ canvas, context });
   renderer.setClearColor("#414a59");
@@ -122,5 +126,9 @@
       draw();
     });
   }
+  document.getElementById("trouble")?.addEventListener("change", (event) => {
+    trouble.visible = event.target.checked;
+    draw();
+  });
   document.getElementById("reset").addEventListener("click", () => controls.reset());
 })();

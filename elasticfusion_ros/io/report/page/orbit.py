@@ -34,6 +34,7 @@ def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
         "radii": _text(np.ceil(255 * (cloud.radii / largest_m)).clip(1, 255), "u1"),
         "path": _text(outcome.positions[steps], "<f4"),
         "lights": _text(np.array([light.position for light in outcome.lights]), "<f4"),
+        "trouble": _text(outcome.trouble, "<f4"),
         "eye": map_from_view[:3, 3].tolist(),
         "target": pivot(cloud, map_from_view).tolist(),
         "fieldOfView": FIELD_OF_VIEW_DEG,

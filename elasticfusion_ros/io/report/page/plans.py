@@ -15,6 +15,7 @@ from elasticfusion_ros.io.exports.picture import Picture, bulk, render
 from elasticfusion_ros.io.exports.thinning import spread, thinned
 from elasticfusion_ros.io.report.page.drawing import Drawing, data_url
 from elasticfusion_ros.io.report.page.orbit import MAX_POINTS
+from elasticfusion_ros.io.report.page.shading import readable
 
 _SIZE = 480, 400
 _PALE = 222, 229, 239
@@ -36,6 +37,7 @@ def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
     if len(everything):
         found["On the map"] = plan = _plan(everything)
         plan.backdrop = data_url(_map_from_above(plan, cloud, everything[:, 2].max()))
+        plan.dots("misplaced", "Surface in doubt", _fewer(outcome.trouble))
         _draw_path(plan, outcome)
         plan.dots("light", "Light", lights)
     if len(outcome.positions):
@@ -51,7 +53,7 @@ def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
         found["Occupancy grid: white is free, black occupied, grey unknown"] = plan
     for number, (trajectory, points) in enumerate(outcome.other_maps[:_MAX_OTHER_MAPS], 2):
         points, positions = (
-            thinned(points, MAX_POINTS // _MAX_OTHER_MAPS),
+            readable(thinned(points, MAX_POINTS // _MAX_OTHER_MAPS)),
             trajectory.poses[:, :3, 3],
         )
         if len(everything := np.concatenate([bulk(points), positions])):
@@ -88,6 +90,7 @@ def _draw_path(plan: Drawing, outcome: Outcome) -> None:
         plan.lines(line, "", list(outcome.positions_at(loops[loops.min(axis=1) >= 0])))
         ends = np.where(loops[:, 0] >= 0, loops[:, 0], loops[:, 1])
         plan.dots(dot, label, outcome.positions_at(ends[ends >= 0]))
+    plan.dots("trouble", "Views disagree", _fewer(outcome.positions_at(outcome.troubled_frames)))
     plan.dots("start", "Start", positions[:1])
     ends = np.array([part[-1] for part in parts])
     plan.dots("loss", "Lost here", _fewer(ends if outcome.timeline.lost[-1] else ends[:-1]))

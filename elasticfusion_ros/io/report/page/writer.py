@@ -18,6 +18,7 @@ from elasticfusion_ros.io.report.page import orbit
 from elasticfusion_ros.io.report.page.charts import charts
 from elasticfusion_ros.io.report.page.drawing import data_url
 from elasticfusion_ros.io.report.page.plans import plans
+from elasticfusion_ros.io.report.page.shading import readable
 from elasticfusion_ros.io.report.verdict import count_retracted, describe_facts
 
 _log = logging.getLogger(__name__)
@@ -44,9 +45,10 @@ def _page_or_apology(outcome: Outcome) -> bytes:
 
 def page(outcome: Outcome) -> str:
     """The whole of `report.html`."""
-    report, cloud = outcome.report, thinned(outcome.cloud, orbit.MAX_POINTS)
+    report, cloud = outcome.report, readable(thinned(outcome.cloud, orbit.MAX_POINTS))
     source = dict(_flattened({"input": report.get("input", {})}))
     name = source.get("input.path") or source.get("input.scene")
+    figures = {key: value for key, value in report.items() if key not in _SHOWN_ELSEWHERE}
     return _template().render(
         report=report,
         name=name and (PurePath(name).name or name),
@@ -61,7 +63,7 @@ def page(outcome: Outcome) -> str:
         closures=sorted(report["closures"], key=lambda each: not each["retracted"])[:_MAX_CLOSURES],
         retracted=count_retracted(report),
         source={key.removeprefix("input."): value for key, value in source.items()},
-        figures=dict(_flattened({k: v for k, v in report.items() if k not in _SHOWN_ELSEWHERE})),
+        figures=dict(_flattened({**figures, "verdict.checks": report["verdict"]["checks"]})),
         settings=dict(_flattened(report["settings"])),
     )
 
