@@ -16,7 +16,7 @@ from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Transform, fit_transform, separation
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import Lights, Reflections
-from elasticfusion_ros.core.state import checked, nested, part
+from elasticfusion_ros.core.state import checked_poses, nested, part
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, Tracking
 from elasticfusion_ros.errors import InputError
@@ -384,7 +384,7 @@ class Backend:
         try:
             self.atlas.restore(state)
             count = len(self.atlas.keyframes)
-            self.layout.standing = checked(state, "graph/standing", np.float64, count, 4, 4)
+            self.layout.standing = checked_poses(state, "graph/standing", count)
             self.model.restore(part(state, "model"), self.atlas.clock_s + pause_s)
             self.lighting.restore(part(state, "lights"))
             self.scans.restore(part(state, "scans"))

@@ -8,6 +8,8 @@ from elasticfusion_ros.cli import terminal
 from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
 from elasticfusion_ros.errors import ConfigError
 
+_PATHS = "map", "output", "params_file", "bag", "ground_truth"
+
 
 def launch(
     name: Annotated[str, Argument(metavar="NAME", help="slam, replay, localization or explore.")],
@@ -25,9 +27,14 @@ def launch(
     name = name.removesuffix(".launch.py")
     if show_arguments and name in suite.LAUNCHES:
         for key, argument in suite.LAUNCHES[name].items():
-            terminal.show(f"{f'{key}:={argument.default}':22} {argument.description}")
+            terminal.deliver(f"{f'{key}:={argument.default}':22} {argument.description}")
         return
-    processes = suite.describe(name, dict(map(_split, assignments or [])))
+    arguments: dict[str, str] = {}
+    for key, value in map(_split, assignments or []):
+        if key in arguments and key in _PATHS:
+            raise ConfigError(f"{key}:= is given twice, and one would be lost: give it once.")
+        arguments[key] = value
+    processes = suite.describe(name, arguments)
     with Interruption() as interruption:
         interruption.defer()
         status = supervise(processes, lambda: interruption.requested)

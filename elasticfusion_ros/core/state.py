@@ -40,6 +40,13 @@ def checked_records(state: State, name: str, dtype: np.dtype[Any]) -> NDArray[An
     return records
 
 
+def checked_poses(state: State, name: str, count: int) -> NDArray[np.float64]:
+    """So many 4x4 matrices, which can be inverted."""
+    poses = checked(state, name, np.float64, count, 4, 4)
+    require(np.allclose(np.linalg.det(poses), 1, atol=1e-2), name)
+    return poses
+
+
 def require(sound: bool | np.bool_, name: str) -> None:
     """Refuse a saved state that fails a condition, since kernels check no bounds."""
     if not sound:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
-from elasticfusion_ros.core.state import State, checked, checked_records, require
+from elasticfusion_ros.core.state import State, checked_poses, checked_records, require
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, slack_m
 
 NEAR_M = 8.0  # of slack: keyframes this near in the graph agree with the camera
@@ -87,8 +87,7 @@ class PoseGraph:
 
     def restore(self, state: State, keyframes: int) -> None:
         """The inverse of `state`. `InputError` if that is malformed."""
-        self.poses = checked(state, "poses", np.float64, keyframes, 4, 4)
-        require(np.allclose(np.linalg.det(self.poses), 1, atol=1e-2), "poses")
+        self.poses = checked_poses(state, "poses", keyframes)
         edges = checked_records(state, "edges", EDGE)
         self.priors = checked_records(state, "priors", PRIOR)
         ends = np.concatenate([edges["first"], edges["second"], self.priors["keyframe"]])

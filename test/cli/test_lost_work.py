@@ -261,6 +261,11 @@ def test_a_second_path_is_refused(elasticfusion, recording, out, option):
     assert ran.status == 2 and f"{option} is given" in ran.err
 
 
+def test_so_is_a_second_map_for_the_nodes(elasticfusion):
+    ran = elasticfusion("launch", "localization", "map:=a", "map:=b")
+    assert ran.status == 2 and "map:= is given twice" in ran.err
+
+
 def test_a_second_value_is_named(elasticfusion):
     sets = "--set", "grid.range_m=2", "--set", "grid.range_m=3"
     ran = elasticfusion("config", "--preset", "default", "--preset", "fine", *sets)
