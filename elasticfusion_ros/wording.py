@@ -26,6 +26,8 @@ class Option(Enum):
     START = "`start`", "--start", "the first frame"
     EVERY = "`every`", "--every", "the load on the machine"
     MAX_FRAMES = "`max_frames`", "--max-frames", "the number of frames"
+    FPS = "`fps`", "--fps", "the rate"
+    ODOMETRY = "`odometry`", "--odometry", "outside odometry"
     POSES = "the file of poses", "--poses", "the file of poses"
     UP = "`mapping.up`", "--up", "the parameter mapping.up"
     LOCALIZE = "`localize`", "--localize", "localisation"

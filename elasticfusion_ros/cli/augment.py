@@ -38,6 +38,7 @@ def augment(
     start: options.Start = 0,
     max_frames: options.MaxFrames = None,
     every: options.Every = 1,
+    fps: options.Fps = None,
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
 ) -> None:
@@ -69,6 +70,7 @@ def augment(
         start=start,
         max_frames=max_frames,
         every=every,
+        fps=fps,
     )
     check_working_size(recording.camera, config.input)
     terminal.note(summary.describe_recording(recording))

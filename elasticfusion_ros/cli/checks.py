@@ -8,11 +8,13 @@ import numpy as np
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.exports.earlier import read_report
 from elasticfusion_ros.io.exports.export import check_apart
 from elasticfusion_ros.io.sources import Recording
 from elasticfusion_ros.io.sources.far_poses import without_far_poses
 from elasticfusion_ros.io.sources.images import NO_READING
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.wording import Option
 
 _log = logging.getLogger(__name__)
 _SAMPLED_FRAMES = 16
@@ -21,7 +23,15 @@ _SAMPLING_STEP = 4
 _USUAL_SHARE_IN_RANGE = 0.1
 _USUAL_DISTANCE_M = (0.55, 4.5)  # the median reading of a depth camera indoors
 # The commonest first.
-_SCALES = {1000: "millimetres", 5000: "TUM's unit", 1: "metres", 10000: "tenths of a millimetre"}
+_SCALES = {
+    1000: "millimetres",
+    5000: "TUM's unit",
+    4000: "a RealSense L515's quarter millimetres",
+    1: "metres",
+    10000: "tenths of a millimetre",
+    8000: "a RealSense SR300's eighths of a millimetre",
+}
+_RARE_SCALES = {100: "centimetres", 256: "KITTI's unit"}  # they would explain any close-up too
 
 
 def check_depth_scale(recording: Recording, config: Config) -> list[str]:
@@ -45,7 +55,9 @@ def check_depth_scale(recording: Recording, config: Config) -> list[str]:
         return []
 
     message = f"At a depth scale of {recording.depth_scale:g}, the scene is {distance_m:.3g} m away"
-    likely = _likely_scale(distance_m, recording.depth_scale)
+    likely = _likely_scales(
+        distance_m, recording.depth_scale, _SCALES if is_in_range else _SCALES | _RARE_SCALES
+    )
     if is_in_range and likely is None:  # a close-up or a hall, which no other scale explains
         return []
     remedy = likely or "give the units per metre with --depth-scale"
@@ -66,11 +78,14 @@ def _is_usual(distance_m: float) -> bool:
     return _USUAL_DISTANCE_M[0] <= distance_m <= _USUAL_DISTANCE_M[1]
 
 
-def _likely_scale(distance_m: float, used: float) -> str | None:
-    for scale, unit in _SCALES.items():
-        if scale != used and _is_usual(rescaled_m := distance_m * used / scale):
-            return f"give --depth-scale {scale} ({unit}), which puts it at {rescaled_m:.2g} m"
-    return None
+def _likely_scales(distance_m: float, used: float, scales: dict[int, str]) -> str | None:
+    """All that fit: 4000 and 5000 both look right, and the wrong one shrinks the map by a fifth."""
+    offers = [
+        f"--depth-scale {scale} ({unit}) for {distance_m * used / scale:.2g} m"
+        for scale, unit in scales.items()
+        if scale != used and _is_usual(distance_m * used / scale)
+    ]
+    return f"give {', or '.join(offers)}" if offers else None
 
 
 def doubt_intrinsics(recording: Recording) -> list[str]:
@@ -92,14 +107,8 @@ def check_map_options(load: Path | None, localize: bool, poses: Path | None, out
 
 def given_poses(path: Path, recording: Recording) -> PoseInterpolator:
     """The poses of `--poses`, which must cover at least one frame."""
-    poses = PoseInterpolator(without_far_poses(recording.read_poses(path), path))
-    theirs, ours = poses.trajectory.stamps, recording.stamps
-    if all(poses.at(stamp) is None for stamp in ours):
-        raise InputError(
-            f"The poses in {path} (stamps {theirs[0]:.2f} to {theirs[-1]:.2f}) cover no frame "
-            f"({ours[0]:.2f} to {ours[-1]:.2f}): give --poses with the recording's own stamps."
-        )
-    return poses
+    poses = without_far_poses(recording.read_poses(path), path)
+    return recording.cover(poses, path, Option.POSES)
 
 
 def usable_ground_truth(recording: Recording) -> Trajectory | None:
@@ -109,3 +118,10 @@ def usable_ground_truth(recording: Recording) -> Trajectory | None:
     except InputError as error:
         _log.warning("The ground truth is left out. %s", error)
         return None
+
+
+def rate_of(result: Path) -> float | None:
+    """The `--fps` of the run that wrote an output folder, or a file in one."""
+    found = read_report(result if result.is_dir() else result.parent).get("input")
+    fps = found.get("fps") if isinstance(found, dict) else None
+    return fps if isinstance(fps, float) else None

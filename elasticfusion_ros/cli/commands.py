@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that none waits for another's."""
 
+import json
 from enum import Enum
 from itertools import islice
 from pathlib import Path
@@ -94,7 +95,7 @@ def demo(
 
 @app.command()
 def run(
-    path: Annotated[Path, Argument(metavar="INPUT", help="A folder, a ROS bag or a .klg log.")],
+    path: Annotated[Path, Argument(metavar="INPUT", help="A folder, bag, .klg log or .r3d scan.")],
     output: options.Output,
     intrinsics: options.Intrinsics = None,
     calibration: options.Calibration = None,
@@ -105,6 +106,9 @@ def run(
     start: options.Start = 0,
     max_frames: options.MaxFrames = None,
     every: options.Every = 1,
+    fps: options.Fps = None,
+    mask: options.Mask = None,
+    odometry: options.Odometry = None,
     poses: options.Poses = None,
     up: options.Up = None,
     load: options.Load = None,
@@ -130,6 +134,8 @@ def run(
     from elasticfusion_ros.tracking.working_size import check_working_size
 
     assignments = [*(assignments or []), *([] if up is None else [f"mapping.up={up}"])]
+    if mask:
+        assignments.append(f"input.mask={json.dumps(str(mask.expanduser()), ensure_ascii=False)}")
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
     checks.check_map_options(load, localize, poses, output)
     check_writable(output)
@@ -145,6 +151,8 @@ def run(
         start=start,
         max_frames=max_frames,
         every=every,
+        fps=fps,
+        odometry=odometry,
     )
     check_working_size(recording.camera, config.input)
     given = checks.given_poses(poses, recording) if poses else None
@@ -175,8 +183,10 @@ def evaluate(
     ground_truth: Annotated[
         Path, Argument(metavar="GROUND_TRUTH", help="A TUM trajectory, or a recording with one.")
     ],
+    fps: options.Fps = None,
 ) -> None:
     """Print a trajectory's absolute (ATE) and relative (RPE) error."""
+    from elasticfusion_ros.cli.checks import rate_of
     from elasticfusion_ros.cli.summary import describe_errors
     from elasticfusion_ros.io.exports.export import TRAJECTORY_FILE
     from elasticfusion_ros.io.report import evaluation
@@ -185,7 +195,7 @@ def evaluate(
     from elasticfusion_ros.io.sources.poses import in_unit_of
 
     estimate = read_trajectory(result / TRAJECTORY_FILE if result.is_dir() else result)
-    truth = in_unit_of(estimate.stamps, read_ground_truth(ground_truth))
+    truth = in_unit_of(estimate.stamps, read_ground_truth(ground_truth, fps or rate_of(result)))
     terminal.deliver(describe_errors(evaluation.evaluate(estimate, truth), len(estimate)))
 
 

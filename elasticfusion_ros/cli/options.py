@@ -24,7 +24,7 @@ Calibration = Annotated[
     Path | None,
     Option(
         metavar="FILE",
-        help="The same from a file: four numbers, a matrix, Open3D JSON or ROS camera YAML.",
+        help="The same from a file: four numbers, a matrix, JSON, YAML, XML or ROS's .ini.",
         rich_help_panel=_RECORDING,
     ),
 ]
@@ -58,6 +58,28 @@ MaxFrames = Annotated[
     int | None, Option(metavar="N", help="Take at most N frames.", rich_help_panel=_RECORDING)
 ]
 Every = Annotated[int, Option(metavar="N", help="Take one frame in N.", rich_help_panel=_RECORDING)]
+Fps = Annotated[
+    float | None,
+    Option(
+        metavar="N", help="The rate of a recording that has no stamps.", rich_help_panel=_RECORDING
+    ),
+]
+Odometry = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Outside poses, such as a phone's, as a prior for tracking.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+Mask = Annotated[
+    Path | None,
+    Option(
+        metavar="IMAGE",
+        help="White where pixels are to be ignored. Short for --set input.mask=IMAGE.",
+        rich_help_panel=_RECORDING,
+    ),
+]
 Poses = Annotated[
     Path | None,
     Option(

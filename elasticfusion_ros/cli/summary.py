@@ -29,6 +29,7 @@ def recording_facts(recording: Recording) -> dict[str, Any]:
     return {
         "layout": recording.layout,
         **recording.details,
+        **({"fps": recording.fps} if recording.fps else {}),
         "camera": asdict(recording.camera),
         "intrinsics_origin": FrontEnd.COMMAND_LINE.word(recording.intrinsics_origin),
         "depth_scale": recording.depth_scale,

@@ -27,6 +27,7 @@ class Frame:
             and floating point as metres.
         colour_stamp: When the colour image was taken, if not at `stamp`.
         stamp_unit_s: Seconds per unit of the stamps: 1/30 where they count frames.
+        clock_shift_s: What makes the stamp a steady time, after the camera's clock has stepped.
         robot: The mount, wheel odometry and IMU, where there are any.
     """
 
@@ -37,6 +38,7 @@ class Frame:
     depth_scale: float | None = None
     colour_stamp: float | None = None
     stamp_unit_s: float = 1.0
+    clock_shift_s: float = 0.0
     robot: RobotReadings | None = None
 
     def __post_init__(self) -> None:
@@ -71,8 +73,8 @@ class Frame:
 
     @property
     def time_s(self) -> float:
-        """The stamp in seconds."""
-        return self.stamp * self.stamp_unit_s
+        """The stamp in seconds, on a steady clock."""
+        return self.stamp * self.stamp_unit_s + self.clock_shift_s
 
     @property
     def metres_per_unit(self) -> float:

@@ -1,11 +1,14 @@
 """A run that may be wrong says so, and names the likeliest cause."""
 
+import json
+
 import cv2
 import numpy as np
 import pytest
 
 from elasticfusion_ros import Camera, Config, Frame, Slam
 from elasticfusion_ros.io.report.losses import explain_loss
+from elasticfusion_ros.io.sources import read_trajectory
 
 
 def test_tum_depth_in_plain_folders_names_its_scale(elasticfusion, recording, out):
@@ -45,3 +48,32 @@ def test_the_cause_of_the_longest_loss(millimetres, step_s, has_colour, doubts, 
         slam.process(Frame(stamp=index * step_s, camera=camera, depth=depth, colour=colour))
     assert slam.report()["tracked"] == 1
     assert cause in explain_loss({**slam.report(), "doubts": doubts})
+
+
+def test_quarter_millimetres_are_offered(elasticfusion, recording, out):
+    for name in ("rgb.txt", "depth.txt"):
+        (recording / name).unlink()
+    for path in recording.glob("depth/*"):
+        cv2.imwrite(str(path), cv2.imread(str(path), cv2.IMREAD_UNCHANGED) // 5 * 4)
+    assert "--depth-scale 4000" in elasticfusion("run", recording, "-o", out, "--max-frames", 2).err
+
+
+def test_the_rate_the_mask_and_a_clock_s_fault_reach_the_report(elasticfusion, recording, out):
+    for kind in ("depth", "rgb"):
+        for index, path in enumerate(sorted(recording.glob(f"{kind}/*"))):
+            path.rename(path.with_stem(str(index)))
+        (recording / f"{kind}.txt").write_text("".join(f"0 {kind}/{n}.png\n" for n in range(36)))
+    truth = read_trajectory(recording / "groundtruth.txt")
+    (recording / "groundtruth.txt").unlink()
+    np.savetxt(recording / "poses.txt", truth.poses[:36].reshape(-1, 16))
+    cv2.imwrite(str(mask := recording / "no: 1.png"), np.zeros((120, 160), np.uint8))
+    options = "--fps", 10, "--mask", mask, "--odometry", recording / "poses.txt", "--max-frames", 12
+    assert elasticfusion("run", recording, "-o", out, *options).status == 0
+    report = json.loads((out / "report.json").read_text())
+    assert report["settings"]["input"]["mask"] == str(mask)
+    assert "clock" in [finding["cause"] for finding in report["verdict"]["findings"]]
+    assert read_trajectory(out / "trajectory.txt").stamps[-1] == 1.1
+    assert (
+        f"{100 * report['evaluation']['ate_rmse_m']:.2f} cm"
+        in elasticfusion("evaluate", out, recording).out
+    )

@@ -260,3 +260,32 @@ def test_the_identity_vouches_for_registration():
 def test_rectified_topics():
     assert is_rectified("/zed/rgb/image_rect_color") and is_rectified("/rgb/color/rect/image")
     assert not is_rectified("/direct/color/image_raw")
+
+
+@pytest.mark.parametrize("encoding", ["rgb8", "bgr8", "rgba8", "bgra8"])
+def test_tiff_keeps_the_order_of_its_channels(encoding):
+    samples = np.dstack([RGB, np.full((48, 64), 255, np.uint8)])
+    tiff = cv2.imencode(".tiff", samples[..., ["rgba".index(c) for c in encoding[:-1]]])[1]
+    message = compressed(f"{encoding}; tiff compressed ", tiff.tobytes())
+    np.testing.assert_array_equal(colour_array(message), RGB)
+
+
+@pytest.mark.parametrize(("full", "factor"), [((640, 480), 3), ((848, 480), 3), ((1280, 720), 7)])
+@pytest.mark.parametrize("has_colour", [False, True])
+def test_decimated_depth_with_the_camera_info_of_its_full_size(full, factor, has_colour):
+    width, height = (side // factor for side in full)
+    padded = np.pad(np.ones((height, width), np.uint16), ((0, -height % 4), (0, -width % 4)))
+    colour = image(np.zeros((*full[::-1], 3), np.uint8), "rgb8") if has_colour else None
+    frame = decode(image(padded, "16UC1"), colour, info(*full, 600.0))
+    assert frame.depth.shape == (height, width) and frame.depth.all()
+    assert frame.camera.fx == pytest.approx(600 / factor, rel=0.005)
+
+
+@pytest.mark.parametrize("bits", [8, 12, 16])
+def test_live_infrared_is_scaled_steadily_once_it_is_lit(bits):
+    lit, decoder = RGB[..., 0].astype(np.uint16) << bits - 8, FrameDecoder()
+    nearer = np.where(np.arange(64) < 32, lit, 2**bits - 1).astype(np.uint16)
+    images = image(lit.clip(0, 2), "mono16"), image(lit, "16UC1"), compressed("png", png(nearer))
+    _, first, second = (decoder.decode(DEPTH, each, info()).colour for each in images)
+    assert np.corrcoef(first[..., 0].ravel(), lit.ravel())[0, 1] > 0.98 and first.max() > 180
+    np.testing.assert_array_equal(first[:, :32], second[:, :32])

@@ -200,3 +200,143 @@ def test_lists_find_files_in_other_capitals(tum_folder):
     (tum_folder / "rgb").rename(tum_folder / "RGB")
     (tum_folder / "depth.txt").rename(tum_folder / "Depth.TXT")
     assert len(list(open_recording(tum_folder))) == 10
+
+
+def write_others(folder, pattern, sample=np.uint8, channels=()):
+    for n in range(3):
+        (folder / pattern.format(n)).parent.mkdir(exist_ok=True)
+        cv2.imwrite(str(folder / pattern.format(n)), np.full((24, 32, *channels), 77, sample))
+
+
+@pytest.mark.parametrize(
+    ("depth", "colour", "others"),
+    [
+        ("{}_depth.png", "{}.jpg", ["{}_mask.jpg"]),
+        ("{}_depth.png", "{}.png", ["{}_depth_vis.png", "{}_normal.png", "{}_other.png"]),
+        ("{}.png", "{}.jpg", []),
+        ("d{}.png", "c{}.png", []),
+        ("{}-depth.png", "{}-color.png", ["{}-label.png", "{}-depth-colorized.png"]),
+        ("depth_raw/{}.png", "rgb_left/{}.png", ["rgb_right/{}.png", "depth_colormap/{}.png"]),
+        ("depths/{}.png", "JPEGImages/{}.jpg", ["image_masks/{}.png"]),
+        ("depth/{}.png", "{}.jpg", ["depth/{}_vis.png"]),
+        ("depth/{}.png", "images/{}.jpg", ["images/{}_mask.png", "depth_color/{}.png"]),
+        ("depthcam_{}_depth.png", "depthcam_{}_rgb.png", []),
+    ],
+)
+def test_depth_and_colour_among_other_images(tmp_path, depth, colour, others):
+    write(tmp_path, *([name.format(n) for n in range(3)] for name in (depth, colour)))
+    for pattern in others:
+        write_others(tmp_path, pattern)
+    recording = open_recording(tmp_path, intrinsics=INTRINSICS)
+    assert places(recording) == PAIRED
+    named = {"depth": depth.format("N"), "colour": colour.format("N")}
+    assert recording.details == (named if others else {})
+
+
+def test_several_recordings_are_not_taken_for_streams(tmp_path):
+    for name in ("depth_run1", "depth_run2"):
+        write(tmp_path / name, ["0.png"], [])
+    with pytest.raises(InputError, match="several recordings"):
+        open_recording(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["rgb/{}.png", "ir/{}.png", "{}_ir.tiff"])
+def test_infrared_of_16_bits_serves_as_colour(tmp_path, name):
+    write(tmp_path, [f"depth/{n}.png" for n in range(3)], [])
+    write_others(tmp_path, name, np.uint16)
+    (brightness,) = {f.colour[0, 0, 0] for f in open_recording(tmp_path, intrinsics=INTRINSICS)}
+    assert 128 < brightness < 240
+
+
+def test_decimated_depth_beside_a_calibration_of_the_full_size(tmp_path):
+    (tmp_path / "depth").mkdir()
+    padded = np.pad(np.full((160, 213), 1000, np.uint16), ((0, 0), (0, 3)))
+    cv2.imwrite(str(tmp_path / "depth/0.png"), padded)
+    (tmp_path / "d435.txt").write_text("[ 640x480  p[319.5 239.5]  f[600 600]  None [0 0 0 0 0] ]")
+    (frame,) = open_recording(tmp_path)
+    assert frame.depth.all() and (frame.camera.width, frame.camera.fy) == (213, 200)
+
+
+@pytest.fixture
+def numbered(tmp_path):
+    """Frames 3, 4 and 6, with files that hold neither a camera nor its path."""
+    write(tmp_path, *([f"{kind}/{n}.png" for n in (3, 4, 6)] for kind in ("depth", "images")))
+    np.savetxt(tmp_path / "imu_to_camera.txt", shifted(0.1))
+    np.savetxt(tmp_path / "sensors.csv", [(9.8, 9.7, 9.6, 9.9)] * 3, delimiter=",")
+    (tmp_path / "notes.txt").write_text("Recorded on: 3 May\nk: 2 people")
+    (tmp_path / "CameraTrajectory.txt").write_text(
+        "".join(f"{n} 9 9 9 0 0 0 1\n" for n in range(7))
+    )
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["K.txt", "kinect", "calib/left.ini", "cam_K.npy"])
+def test_a_calibration_is_found_by_its_content(numbered, name, caplog):
+    with pytest.raises(InputError, match="does not state its intrinsics"):
+        open_recording(numbered)
+    (numbered / "calib").mkdir()
+    (np.save if name.endswith("npy") else np.savetxt)(numbered / name, np.array(K)[:3, :3])
+    recording = open_recording(numbered)
+    assert (recording.camera.fy, recording.ground_truth, caplog.messages) == (31, None, [])
+
+
+@pytest.mark.parametrize(("colour_size", "fx", "causes"), [(1, 30, ["intrinsics"]), (2, 20, [])])
+def test_a_calibration_of_two_cameras(tmp_path, colour_size, fx, causes):
+    write(
+        tmp_path, ["depth/0.png"], ["rgb/0.png"], colour_size=(32 * colour_size, 24 * colour_size)
+    )
+    cameras = {"depth": [20, 20, 16, 12], "color": [n * colour_size for n in (30, 30, 16, 12)]}
+    fields = {name: {"intrinsics": values} for name, values in cameras.items()}
+    (tmp_path / "rig.json").write_text(json.dumps(fields | {"depth_scale": 0.00025}))
+    recording = open_recording(tmp_path)
+    assert (recording.camera.fx, recording.depth_scale) == (fx, 4000)
+    assert [finding.cause for finding in recording.findings] == causes
+
+
+PATH = np.array([shifted(x) for x in (30, 40, 60)])
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("poses.txt", PATH.reshape(-1, 16)),
+        ("a.txt", PATH[:, :3].reshape(-1, 12)),
+        ("a.csv", PATH.reshape(-1, 4)),
+        ("a.txt", PATH[:, :3].reshape(-1, 4)),
+        ("a.txt", PATH.swapaxes(1, 2).reshape(-1, 16)),
+        ("a.txt", np.c_[[3, 4, 6], PATH.reshape(-1, 16)]),
+        ("a.txt", [shifted(10 * n).ravel() for n in range(8)]),
+        ("a.tum", [(n, 10 * n, 0, 0, 0, 0, 0, 1) for n in range(1, 9)]),
+        ("a.txt", [(x, 0, 0, 0, 0, 0, 1) for x in (30, 40, 60)]),
+        ("camera_poses.npy", PATH),
+        ("{}_pose.txt", PATH),
+        ("extrinsics/{}.txt", PATH),
+    ],
+)
+@pytest.mark.parametrize("fps", [None, 1, 12.5])
+def test_poses_are_found_by_their_content(numbered, name, content, fps):
+    (numbered / name).parent.mkdir(exist_ok=True)
+    parts = zip((3, 4, 6), content, strict=True) if "{" in name else [(0, content)]
+    for number, part in parts:
+        (np.save if name.endswith("npy") else np.savetxt)(numbered / name.format(number), part)
+    odometry = None if name.startswith("{") else numbered / name.partition("/")[0]
+    recording = open_recording(numbered, intrinsics=INTRINSICS, fps=fps, odometry=odometry)
+    assert recording.stamps == pytest.approx(np.arange(3) / (fps or 30))
+    assert recording.ground_truth.stamps.tolist() == recording.stamps
+    np.testing.assert_array_equal(recording.ground_truth.poses, PATH)
+    if odometry:
+        np.testing.assert_array_equal([f.robot.outside_from_camera for f in recording], PATH)
+
+
+def test_a_matrix_that_is_no_pose_is_named(numbered):
+    np.savetxt(numbered / "traj.txt", [shifted(0).ravel(), 2 * shifted(0).ravel()])
+    with pytest.raises(InputError, match=r"Matrix 2 of .*traj\.txt is no pose"):
+        _ = open_recording(numbered, intrinsics=INTRINSICS).ground_truth
+
+
+def test_the_hololens_walk_opens_as_it_is(data_folder):
+    recording = open_recording(data_folder / "hololens_lounge")
+    assert (len(recording), round(recording.camera.fx), recording.findings) == (373, 496, [])
+    assert next(iter(recording)).colour.shape == (360, 540, 3)
+    assert recording.ground_truth.stamps.tolist() == recording.stamps
+    assert recording.ground_truth.poses[0, 2, 3] == pytest.approx(4.68, abs=1e-3)

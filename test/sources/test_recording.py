@@ -57,6 +57,8 @@ def test_colour_is_brought_to_the_form_of_the_depth_image(tum_folder):
         ({"start": -1}, "`start`"),
         ({"every": 0}, "`every`"),
         ({"max_frames": 0}, "`max_frames`"),
+        ({"fps": 0}, "`fps`"),
+        ({"fps": float("nan")}, "`fps`"),
         ({"depth_scale": 0}, "`depth_scale`"),
         ({"depth_scale": float("nan")}, "`depth_scale`"),
         ({"intrinsics": (30, 30, 16)}, "four intrinsics"),
@@ -67,3 +69,19 @@ def test_colour_is_brought_to_the_form_of_the_depth_image(tum_folder):
 def test_bad_options(tum_folder, options, message):
     with pytest.raises(InputError, match=message):
         open_recording(tum_folder, **options)
+
+
+def test_a_rate_does_not_replace_stamps(tum_folder, caplog):
+    assert open_recording(tum_folder, fps=5).stamps[1] == 100.04
+    assert "`fps` is ignored" in caplog.text
+
+
+def test_odometry_goes_with_the_frames_that_it_covers(tum_folder):
+    path = tum_folder / "wheels.txt"
+    path.write_text("100020 0 0 0 0 0 0 1\n100140 3 0 0 0 0 0 1")  # in milliseconds
+    robots = [frame.robot for frame in open_recording(tum_folder, odometry=path)]
+    xs = [robot and robot.outside_from_camera[0, 3] for robot in robots]
+    assert xs == pytest.approx([None, 0.5, 1.5, 2.5, *[None] * 6])
+    path.write_text("7.5 0 0 0 0 0 0 1")
+    with pytest.raises(InputError, match=r"cover no frame.*`odometry`"):
+        open_recording(tum_folder, odometry=path)

@@ -38,10 +38,15 @@ def decode_file(data: bytes, flags: int, name: object) -> NDArray[Any]:
     return image
 
 
-def decode_rgb(data: bytes, name: object) -> NDArray[np.uint8]:
-    """Any colour or grey image file as RGB."""
-    bgr = decode_file(data, cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION, name)
-    return np.asarray(cv2.cvtColor(bgr, cv2.COLOR_BGR2RGB), np.uint8)
+def decode_colour(data: bytes, name: object) -> NDArray[Any]:
+    """An image file as 8-bit RGB; but grey of more than 8 bits as it is, to be scaled."""
+    flags = cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+    image = decode_file(data, flags, name)
+    if image.ndim == 2:
+        return cv2.cvtColor(image, cv2.COLOR_GRAY2RGB) if image.itemsize == 1 else image
+    if image.itemsize > 1:
+        image = cv2.convertScaleAbs(image, alpha=255 if image.dtype.kind == "f" else 1 / 257)
+    return cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
 
 
 def _is_whole(data: bytes, name: object) -> bool:

@@ -1,6 +1,6 @@
 """A depth image, a colour image and their calibration as one frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
 from elasticfusion_ros.io.decoding.images import ToArray, colour_array, depth_array, raw_array
-from elasticfusion_ros.io.decoding.lens import Lens, resize_colour, same_shape
+from elasticfusion_ros.io.decoding.infrared import InfraredScale
+from elasticfusion_ros.io.decoding.lens import Lens, resize_colour, same_shape, unpadded
 
 _REGISTER = (
     "have the driver register it (RealSense: align_depth.enable:=true and the topic "
@@ -40,12 +41,14 @@ class FrameDecoder:
         depth_scale: Depth units per metre, if not REP 118's millimetres or metres.
         rectified: Whether the images that `camera_info` describes have lost their distortion.
         depth_rectified: The same for the depth images.
+        infrared: For colour images that are grey, of more than 8 bits.
     """
 
     to_array: ToArray = raw_array
     depth_scale: float | None = None
     rectified: bool = False
     depth_rectified: bool = False
+    infrared: InfraredScale = field(default_factory=InfraredScale)
 
     def decode(
         self,
@@ -67,7 +70,8 @@ class FrameDecoder:
                 vouches that depth is registered whatever its header says.
         """
         readings = depth_array(depth, self.to_array)
-        rgb = None if colour is None else colour_array(colour, self.to_array)
+        rgb = None if colour is None else self._rgb(colour, readings)
+        readings = unpadded(readings, *_stated_size(depth_info or camera_info))
         scale = self.depth_scale or (1.0 if readings.dtype.kind == "f" else 1000.0)
         height, width = readings.shape
         if depth_info is not None and colour_from_depth is not None:
@@ -96,14 +100,28 @@ class FrameDecoder:
             colour_stamp=None if colour is None else stamp_s(colour),
         )
 
+    def _rgb(self, colour: Message, depth: NDArray[Any]) -> NDArray[np.uint8]:
+        image = colour_array(colour, self.to_array)
+        if image.ndim == 2 and np.array_equal(image, depth) and depth.any():
+            raise InputError("The colour image is the depth image: choose a colour topic.")
+        return self.infrared.to_rgb(image)
+
     def _lens(self, info: Message | Lens, image: NDArray[Any] | None, depth: NDArray[Any]) -> Lens:
         if isinstance(info, Lens):
             return info
         height, width = depth.shape if image is None else image.shape[:2]
         if image is None and info.width and info.height:  # a frame whose colour was dropped
-            width = (info.roi.width or info.width) // (info.binning_x or 1)
-            height = (info.roi.height or info.height) // (info.binning_y or 1)
+            width, height = _stated_size(info)
         return Lens.of_camera_info(info, width, height, self.rectified)
+
+
+def _stated_size(info: Message | Lens) -> tuple[int, int]:
+    if isinstance(info, Lens):
+        return info.camera.width, info.camera.height
+    return (
+        (info.roi.width or info.width) // (info.binning_x or 1),
+        (info.roi.height or info.height) // (info.binning_y or 1),
+    )
 
 
 def _as_fine_as(lens: Lens, depth_camera: Camera) -> Lens:

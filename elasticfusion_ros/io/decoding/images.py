@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.decoding.codecs import check_size, decode_file, decode_rgb
+from elasticfusion_ros.io.decoding import zstd_transport
+from elasticfusion_ros.io.decoding.codecs import check_size, decode_colour, decode_file
 from elasticfusion_ros.io.decoding.fields import Message
 
 ToArray = Callable[[Message], NDArray[Any]]
@@ -43,6 +44,8 @@ _RVL_SIZE = struct.Struct("<II")
 
 def encoding_of(image: Message) -> str:
     """In lower case; for a CompressedImage, the encoding that it had before compression."""
+    if zstd_transport.is_zstd(image):
+        return zstd_transport.stated_encoding(image).lower()
     stated = image.encoding if hasattr(image, "encoding") else image.format.partition(";")[0]
     return str(stated).strip().lower()
 
@@ -64,6 +67,8 @@ def raw_array(image: Message) -> NDArray[Any]:
 
 def depth_array(image: Message, to_array: ToArray = raw_array) -> NDArray[Any]:
     """uint16 in the sensor's units, or floating-point metres."""
+    if zstd_transport.is_zstd(image):
+        return depth_array(zstd_transport.unpack(image))
     if not hasattr(image, "encoding"):
         depth = _decompress_depth(image)
     elif holds_depth(image):
@@ -73,22 +78,27 @@ def depth_array(image: Message, to_array: ToArray = raw_array) -> NDArray[Any]:
     return depth.astype(depth.dtype.newbyteorder("="), copy=False)
 
 
-def colour_array(image: Message, to_array: ToArray = raw_array) -> NDArray[np.uint8]:
-    """(height, width, 3) in RGB order."""
+def colour_array(image: Message, to_array: ToArray = raw_array) -> NDArray[Any]:
+    """8-bit (height, width, 3) in RGB order; or grey of more bits, for an `InfraredScale`."""
+    if zstd_transport.is_zstd(image):
+        return colour_array(zstd_transport.unpack(image))
     encoding = encoding_of(image)
     if not hasattr(image, "encoding") and "compressedDepth" not in image.format:
         if not encoding.startswith("bayer"):
-            rgb = decode_rgb(bytes(image.data), "The compressed colour image")
-            # OpenCV's encoder took the channels for BGR, whatever they were.
-            stored_as_rgb = image.format.split()[-1:] in (["rgb8"], ["rgba8"])
-            return np.ascontiguousarray(rgb[..., ::-1]) if stored_as_rgb else rgb
+            rgb = decode_colour(bytes(image.data), "The compressed colour image")
+            is_swapped = rgb.ndim == 3 and _stored_encoding(image).startswith("rgb")
+            return np.ascontiguousarray(rgb[..., ::-1]) if is_swapped else rgb
         samples = decode_file(bytes(image.data), cv2.IMREAD_GRAYSCALE, "The Bayer image")
-    elif encoding in _COLOUR_LAYOUTS:
+    elif holds_depth(image):
+        return depth_array(image, to_array)
+    elif encoding in _COLOUR_LAYOUTS and hasattr(image, "encoding"):
         samples = _checked_array(image, to_array)
+    else:
+        encoding = getattr(image, "format", encoding)
     if encoding not in _COLOUR_LAYOUTS:
         raise InputError(
             f"The colour image has the encoding '{encoding}': choose the driver's colour topic, "
-            "with rgb8, bgr8, rgba8, bgra8 or mono8 images."
+            "with rgb8, bgr8, rgba8, bgra8, mono8 or mono16 images."
         )
     conversion = _COLOUR_LAYOUTS[encoding][1]
     try:
@@ -99,6 +109,12 @@ def colour_array(image: Message, to_array: ToArray = raw_array) -> NDArray[np.ui
         raise InputError(
             f"A {encoding} image cannot have the shape {samples.shape}: fix its publisher."
         ) from error
+
+
+def _stored_encoding(image: Message) -> str:
+    """What OpenCV's encoder was given, and took for BGR. Only for TIFF is nothing converted."""
+    words = str(image.format).lower().split()
+    return encoding_of(image) if words[-2:] == ["tiff", "compressed"] else "".join(words[-1:])
 
 
 def _layout(image: Message) -> tuple[str, int]:

@@ -13,17 +13,29 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.fields import Message, calibration_field
+from elasticfusion_ros.wording import Option
 
-_FISHEYE_MODELS = ("equidistant", "fisheye", "kannala_brandt")
-_RADIAL_MODELS = ("", "plumb_bob", "rational_polynomial", "radtan", "brown_conrady")
+_FISHEYE_MODELS = ("equidistant", "fisheye", "kannala_brandt", "kannala brandt4")
+_RADIAL_MODELS = ("", "plumb_bob", "rational_polynomial", "radtan")
 _MAX_COEFFICIENTS = 14
 _NEGLIGIBLE_SHIFT_PX = 0.2
 _SAME_SHAPE = 0.01
+_DECIMATIONS, _PADDED_TO = range(2, 9), 4
 
 
 def same_shape(width: int, height: int, other_width: int, other_height: int) -> bool:
     """Whether one image can be the other, resized."""
     return abs(width * other_height / (height * other_width) - 1) <= _SAME_SHAPE
+
+
+def unpadded(depth: NDArray[Any], full_width: int, full_height: int) -> NDArray[Any]:
+    """Depth without the empty edge that RealSense's decimation adds, if it came from this size."""
+    for factor in _DECIMATIONS:
+        height, width = full_height // factor, full_width // factor
+        if depth.shape == (height + -height % _PADDED_TO, width + -width % _PADDED_TO):
+            is_padding = not (depth[height:].any() or depth[:, width:].any())
+            return np.ascontiguousarray(depth[:height, :width]) if is_padding else depth
+    return depth
 
 
 def resize_colour(colour: NDArray[np.uint8], width: int, height: int) -> NDArray[np.uint8]:
@@ -45,10 +57,11 @@ class Lens:
     def of_model(camera: Camera, model: str, coefficients: NDArray[np.float64]) -> Lens:
         """From a distortion model as ROS names it."""
         fisheye = model.lower() in _FISHEYE_MODELS
-        if not fisheye and not coefficients.any():
+        if model.lower() == "none" or not (fisheye or coefficients.any()):
             return Lens(camera)
         count = 4 if fisheye else _MAX_COEFFICIENTS
-        known = fisheye or model.lower() in _RADIAL_MODELS
+        # As in their ROS driver, RealSense's three kinds of Brown and Conrady count as OpenCV's.
+        known = fisheye or model.lower() in _RADIAL_MODELS or "conrady" in model.lower()
         if not known or not np.isfinite(coefficients).all() or coefficients[count:].any():
             raise InputError(
                 f"The distortion '{model}' with {coefficients.tolist()} is not understood: "
@@ -79,7 +92,8 @@ class Lens:
         if not same_shape(camera.width, camera.height, width, height):
             raise InputError(
                 f"The camera_info is for images of {camera.width}x{camera.height}, but they are "
-                f"{width}x{height}: choose the camera_info topic that belongs to them."
+                f"{width}x{height}: have the driver send the right one, or give "
+                f"{Option.INTRINSICS_VALUES} for their size."
             )
         if rectified or uses_p:
             return Lens(camera).resized(width, height)

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -41,11 +42,15 @@ class RobotFeed:
             sample += (
                 [math.nan] * 3 if covariance[0] == _NOT_GIVEN else [vector.x, vector.y, vector.z]
             )
+        self.add_sample(sample, frame_id(message))
+
+    def add_sample(self, sample: Sequence[float], imu_frame: str) -> None:
+        """The same as seven numbers: the time, rad/s and m/s², with NaN for what is not given."""
         if self._samples and sample[0] < self._samples[-1][0] - 1:  # time has started again
             self._samples.clear()
         if not self._samples or sample[0] > self._samples[-1][0]:
             self._samples.append(tuple(sample))
-        self._imu_frame = frame_id(message)
+        self._imu_frame = imu_frame
 
     def readings(self, camera: str, time_s: float) -> RobotReadings | None:
         """For an image in the frame `camera`; None if there is neither a robot nor an IMU."""

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.decoding.lens import Lens
+from elasticfusion_ros.io.decoding.lens import Lens, same_shape
 from elasticfusion_ros.wording import Message, Option
 
 GIVE_INTRINSICS = (
@@ -17,6 +18,7 @@ GIVE_INTRINSICS = (
 )
 
 _log = logging.getLogger(__name__)
+_CENTRED = 0.1  # of the image
 Size = tuple[int, int]
 
 
@@ -27,6 +29,8 @@ class Intrinsics:
     Attributes:
         size: The (width, height) that they are for.
         is_assumed: Nothing in the recording confirms them.
+        is_scalable: Images of the stated size's shape are taken as resized.
+        rivals: Those of other cameras that were found with them.
     """
 
     values: tuple[float, ...]
@@ -36,23 +40,44 @@ class Intrinsics:
     distortion: tuple[float, ...] = ()
     depth_scale: float | None = None
     is_assumed: bool = False
+    is_scalable: bool = False
+    rivals: tuple["Intrinsics", ...] = ()
+
+    def choose(self, depth_size: Size) -> tuple["Intrinsics", list[Finding]]:
+        """These or a rival, whichever is for depth of this size; with a doubt if several are."""
+        cameras = (self, *self.rivals)
+        suited = [each for each in cameras if each._misfit(depth_size) < (False, _CENTRED)]
+        first, *others = suited or [self]
+        unlike = [each for each in others if not np.allclose(each.values, first.values, 0.02)]
+        if not unlike:
+            return first, []
+        doubt = (
+            f"The recording states several cameras. The intrinsics from {first.origin} are used, "
+            f"and not those from {unlike[0].origin}: if depth has the latter, give "
+            f"{Option.INTRINSICS} {' '.join(f'{value:g}' for value in unlike[0].values)}."
+        )
+        return first, [Finding(Cause.INTRINSICS, doubt)]
+
+    def _misfit(self, size: Size) -> tuple[bool, float]:
+        """Whether another size is stated, and how far the principal point is off the centre."""
+        _, _, cx, cy = self.values
+        return self.size not in (None, size), max(abs(cx / size[0] - 0.5), abs(cy / size[1] - 0.5))
 
     def lens(self, sizes: Sequence[Size]) -> Lens:
         """The lens of whichever of a frame's image sizes these suit; depth's comes first."""
         fx, fy, cx, cy = map(float, self.values)
-
-        def off_centre(size: Size) -> float:
-            return max(abs(cx / size[0] - 0.5), abs(cy / size[1] - 0.5))
-
-        width, height = size = min(sizes, key=lambda size: (size != self.size, off_centre(size)))
+        size = min(sizes, key=self._misfit)
+        if self.size and self.is_scalable and same_shape(*self.size, *size):
+            size = self.size
+        (width, height), (is_other_size, off_centre) = size, self._misfit(size)
         camera = Camera(width=width, height=height, fx=fx, fy=fy, cx=cx, cy=cy)
         misfit = (
             f"The intrinsics from {self.origin} ({fx:g} {fy:g} {cx:g} {cy:g}) "
             f"do not suit images of {width}x{height}"
         )
-        if self.size not in (None, size) or off_centre(size) > 0.45:
+        if is_other_size or off_centre > 0.45:
             raise InputError(f"{misfit}: {GIVE_INTRINSICS}.")
-        if off_centre(size) > 0.2:
+        if off_centre > 0.2:
             warning = f"{misfit}, unless the images are cropped: check {Option.INTRINSICS}."
             _log.warning("%s", Message(warning))
         return Lens.of_model(camera, self.distortion_model, np.array(self.distortion))

@@ -1,20 +1,23 @@
-"""Calibration files: plain numbers, Open3D JSON, ROS camera YAML and BundleFusion's info.txt."""
+"""Calibration files, found and told apart by their content."""
 
 import json
 import logging
-import math
 import re
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.calibration import Intrinsics
-from elasticfusion_ros.io.sources.files import child
+from elasticfusion_ros.io.sources.calibration_fields import Fields, find_cameras, from_matrix
+from elasticfusion_ros.io.sources.files import child, entries
 from elasticfusion_ros.io.sources.text import read_table, read_text
 from elasticfusion_ros.wording import Option
 
@@ -27,61 +30,131 @@ _USUAL_NAMES = [
     stem + suffix
     for stem in (
         *("calibration", "camera-intrinsics", "camera_intrinsics", "camera_intrinsic"),
-        *("intrinsics", "intrinsic", "camera_info", "camera", "cam_params", "calib", "K"),
+        *("intrinsics", "intrinsic", "camera_info", "camera", "cam_params", "calib"),
     )
     for suffix in (".txt", ".json", ".yaml", ".yml")
 ]
-_MATRIX_KEYS = ("intrinsic_matrix", "camera_matrix", "k", "m_calibrationdepthintrinsic")
-_PINHOLE_KEYS = (("fx", "fy", "cx", "cy"), ("fx", "fy", "ppx", "ppy"))
-_NAMED_VALUE = re.compile(
-    rf"""\b({"|".join(_MATRIX_KEYS)}|fx)["']?\s*[:=]\s*[-+\[\d!\n.]|^\s*\{{""", re.IGNORECASE
+_SUFFIXES = (".txt", ".json", ".yaml", ".yml", ".ini", ".xml", ".csv", ".cfg", ".conf", ".cal", "")
+_ARRAY_SUFFIXES = (".npy", ".npz")
+_LIKELY_NAME = re.compile(r"(?i)calib|intr|cam|param|config|meta|^k(?![a-z])")
+_MAX_TRIED = 40
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_TOKEN = re.compile(rf"(?m)^[ \t]*\[([A-Za-z][\w /]*)\][ \t]*$|([A-Za-z][\w.]*)|({_NUMBER})|\n")
+# As COLMAP lists a camera, and as the RealSense SDK prints one.
+_ONE_LINERS = (
+    r"(?m)^\d+ (?:PINHOLE|OPENCV) (?P<width>\d+) (?P<height>\d+) (?P<k>(?:\S+ ){3}\S+)(?P<d>.*)",
+    r"(?P<width>\b\d+)x(?P<height>\d+)"
+    r"\s+p\[(?P<cx>\S+) (?P<cy>\S+)\]\s+f\[(?P<fx>\S+) (?P<fy>\S+)\]",
 )
 
 
-def find_intrinsics(*folders: Path) -> Intrinsics | None:
-    """Read the first calibration file with a usual name in any of the folders."""
-    path = next(filter(None, (child(folder, *_USUAL_NAMES) for folder in folders)), None)
-    return None if path is None else read_intrinsics(path)
+def find_intrinsics(*folders: Path, known: Intrinsics | None = None) -> Intrinsics | None:
+    """Those in a file of a usual name; else the dataset's `known`; else in any file there."""
+    usual = next(filter(None, (child(folder, *_USUAL_NAMES) for folder in folders)), None)
+    try:
+        if found := read_intrinsics(usual) if usual else known:
+            return found
+    except InputError:
+        if found := _search(folders):
+            return found
+        raise
+    return _search(folders)
+
+
+def _search(folders: tuple[Path, ...]) -> Intrinsics | None:
+    for folder in folders:
+        cameras: list[Intrinsics] = []
+        for path in sorted(_small_files(folder), key=_is_unlikely)[:_MAX_TRIED]:
+            with suppress(InputError):
+                cameras += filter(_is_plausible, _read_cameras(path, is_sure=False))
+        if cameras:
+            return _first_of(cameras)
+    return None
+
+
+def _small_files(folder: Path, descend: bool = True) -> Iterator[Path]:
+    with suppress(OSError):  # such as a folder above the recording that may not be listed
+        for path in entries(folder):
+            suffix = path.suffix.lower()
+            if suffix not in (_SUFFIXES if _is_unlikely(path) else _SUFFIXES + _ARRAY_SUFFIXES):
+                continue
+            if path.is_file() and path.stat().st_size <= MAX_KB << 10:
+                # A report holds the camera of an earlier run, which may have been a wrong guess.
+                yield from [path] * (path.name != "report.json")
+            elif descend and not _is_unlikely(path) and path.is_dir():
+                yield from _small_files(path, descend=False)
+
+
+def _is_unlikely(path: Path) -> bool:
+    return not _LIKELY_NAME.search(path.name)
+
+
+def _is_plausible(camera: Intrinsics) -> bool:
+    fx, fy, cx, cy = camera.values
+    return min(fx, cx, cy) > 5 and 0.7 < abs(fy) / fx < 1.4 and 0.2 < fx / cx < 20
+
+
+def _first_of(cameras: list[Intrinsics]) -> Intrinsics:
+    """The colour camera's, if their origins tell, with the others as its rivals."""
+
+    def rank(camera: Intrinsics) -> tuple[bool, bool]:
+        origin = camera.origin.lower()
+        is_other = re.search(r"depth|right|infra|(?<![a-z])(ir|d)(?![a-z])", origin)
+        return not re.search(r"rgb(?!-?d)|colou?r", origin), bool(is_other)
+
+    first, *rivals = sorted(cameras, key=rank)
+    return replace(first, rivals=tuple(rivals))
 
 
 def read_intrinsics(path: Path) -> Intrinsics:
     """Read a calibration file, telling its format from its content."""
+    return _first_of(_read_cameras(path, is_sure=True))
+
+
+def _read_cameras(path: Path, is_sure: bool) -> list[Intrinsics]:
+    """One or more. `is_sure`: the file is known to be a calibration, not just tried as one."""
+    if path.suffix.lower() in _ARRAY_SUFFIXES:
+        if cameras := find_cameras(_read_arrays(path), path.name):
+            return cameras
+        raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.")
     text = re.sub(r"(?m)^[ \t]*(#|//).*", "", read_text(path, MAX_KB))
-    if not _NAMED_VALUE.search(text):
-        return _from_table(path)
-    try:
-        return _from_fields(_parse(text), path)
-    except (
-        yaml.YAMLError,
-        ValueError,
-        TypeError,
-        KeyError,
-        RecursionError,
-        OverflowError,
-    ) as error:
-        raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.") from error
+    for parse in (_parse, _parse_one_liner, _parse_labels):
+        with suppress(yaml.YAMLError, ValueError, RecursionError, OverflowError):
+            if re.search("[A-Za-z]", text) and (cameras := find_cameras(parse(text), path.name)):
+                return cameras
+    if re.match(r"\s*[{<]", text) or re.search(r"(?i)\b(fx|k|camera_matrix)\W? ?[:=]", text):
+        raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.")
+    return [_from_table(path, is_sure)]
 
 
-def _from_table(path: Path) -> Intrinsics:
+def _from_table(path: Path, is_sure: bool) -> Intrinsics:
     rows = read_table(path).rows
     first = rows[0].numbers(_EXPECTED) if rows else []
-    if len(first) == 4 and first[1] != 0:  # as in ElasticFusion, only this line counts
+    if len(first) == 4 and first[1] != 0 and is_sure:  # as in ElasticFusion, only this line counts
         if len(rows) > 1:
             _log.warning("Only the first line of %s, fx fy cx cy, is used.", path)
         return Intrinsics(tuple(first), path.name)
     values = [value for row in rows for value in row.numbers(_EXPECTED)]
-    return Intrinsics(tuple(values) if len(values) == 4 else _from_matrix(values, path), path.name)
+    if pinhole := tuple(values) if len(values) == 4 else from_matrix(values):
+        return Intrinsics(pinhole, path.name)
+    raise InputError(f"The {len(values)} numbers in {path} are no camera: write {_EXPECTED}.")
 
 
-def _from_matrix(values: list[float], path: Path) -> tuple[float, ...]:
-    side = {9: 3, 12: 4, 16: 4}.get(len(values))
-    if side is None or values[2 * side : 2 * side + 3] != [0, 0, 1]:
-        raise InputError(f"The {len(values)} numbers in {path} are no camera: write {_EXPECTED}.")
-    return values[0], values[side + 1], values[2], values[side + 2]
+def _read_arrays(path: Path) -> Fields:
+    try:
+        if path.stat().st_size <= MAX_KB << 10:
+            if path.suffix.lower() == ".npy":
+                return {"k": np.load(path, mmap_mode="r").tolist()}
+            with np.load(path) as arrays:
+                small = (each for each in arrays.zip.infolist() if each.file_size < 1 << 10)
+                return {each.filename[:-4]: arrays[each.filename].tolist() for each in small}
+    except (OSError, ValueError, EOFError, MemoryError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(f"Cannot read {path} ({error}): write {_EXPECTED}.") from error
+    return {}
 
 
-def _parse(text: str) -> dict[str, Any]:
-    """The fields, by their names in lower case."""
+def _parse(text: str) -> Any:
+    """JSON, YAML, or lines of `name = value`."""
     if text.lstrip().startswith("{"):
         try:
             content = json.loads(text)
@@ -91,50 +164,37 @@ def _parse(text: str) -> dict[str, Any]:
         text = re.sub(r"(?m)^%YAML.*", "", text).expandtabs(2)  # OpenCV misspells this line
         text = re.sub(r"(?m)^[ \t]*([\w.]+)[ \t]*=", r"\1: ", text)
         content = next(filter(None, yaml.load_all(text, TextLoader)), None)
-    if not isinstance(content, Mapping):
-        raise TypeError
-    if isinstance(content.get("camera"), Mapping):  # Replica
-        content = content["camera"]
-    return {str(name).lower(): value for name, value in content.items()}
+    return content
 
 
-def _from_fields(fields: dict[str, Any], path: Path) -> Intrinsics:
-    def numbers(*names: str) -> list[float]:
-        return _numbers(next((fields[name] for name in names if name in fields), []))
-
-    matrix = numbers(*_MATRIX_KEYS)
-    if "intrinsic_matrix" in fields and len(matrix) == 9 and matrix[2] == matrix[5] == 0:
-        matrix = [matrix[3 * column + row] for row in range(3) for column in range(3)]  # Open3D
-    if matrix:
-        values = _from_matrix(matrix, path)
-    else:
-        names = _PINHOLE_KEYS["ppx" in fields]
-        values = tuple(float(fields[name]) for name in names)
-    size = numbers("width", "image_width", "w", "m_depthwidth")
-    size += numbers("height", "image_height", "h", "m_depthheight")
-    intrinsics = Intrinsics(
-        values,
-        path.name,
-        (int(size[0]), int(size[1])) if len(size) == 2 and min(size) >= 1 else None,
-        str(fields.get("distortion_model", "")),
-        tuple(numbers("distortion_coefficients", "d")),
-    )
-    scale = numbers("depth_scale", "m_depthshift", "scale")
-    if not scale or scale[0] <= 0:
-        return intrinsics
-    # librealsense's depth scale is metres per unit.
-    return replace(intrinsics, depth_scale=scale[0] if scale[0] >= 1 else 1 / scale[0])
+def _parse_one_liner(text: str) -> Any:
+    matches = (re.search(pattern, text) for pattern in _ONE_LINERS)
+    return next((match.groupdict() for match in matches if match), None)
 
 
-def _numbers(value: Any, depth: int = 0) -> list[float]:
-    """A number, a list of them, a list of rows, or a matrix as ROS and OpenCV write it."""
-    if isinstance(value, Mapping):
-        value = value["data"]
-    if isinstance(value, list):
-        if depth > 1 or len(value) > 16:
-            raise ValueError
-        return [number for item in value for number in _numbers(item, depth + 1)]
-    numbers = [float(word) for word in str(value).split()]
-    if not all(map(math.isfinite, numbers)):
-        raise ValueError
-    return numbers
+def _parse_labels(text: str) -> dict[str, Fields]:
+    """Numbers under the words before them, by section: ROS's .ini, OpenCV's XML, and notes."""
+    if text.lstrip().startswith("<"):
+        text = re.sub(r"<(rows|cols|dt)>[^<]*|</?data>|</\w+>", " ", text)
+        text = re.sub(r"<(\w+)[^<>]*>", r"\n\1 ", text)
+    sections: dict[str, list[tuple[list[str], list[str]]]] = {"": []}
+    labelled, starts_line = sections[""], True
+    for section, word, number in _TOKEN.findall(text):
+        if section:
+            labelled = sections.setdefault(section, [])
+        elif word and (starts_line or not labelled or labelled[-1][1]):
+            labelled.append(([word], []))
+        elif labelled and (word or number):
+            labelled[-1][bool(number)].append(word or number)
+        starts_line = not (word or number)
+    parsed = {name: dict(_named(labelled)) for name, labelled in sections.items()}
+    size = parsed.pop("image", {})  # ROS's .ini has the size in a section of its own
+    return {name: size | fields for name, fields in parsed.items()}
+
+
+def _named(labelled: list[tuple[list[str], list[str]]]) -> Iterator[tuple[str, str]]:
+    for words, numbers in labelled:
+        if len(words) == len(numbers):  # a header above a row
+            yield from zip(words, numbers, strict=True)
+        elif numbers:
+            yield " ".join(words), " ".join(numbers)

@@ -5,15 +5,23 @@ from pathlib import Path
 
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.sources import frame_folder, image_folders, klg, tum
+from elasticfusion_ros.io.sources import (
+    frame_folder,
+    image_folders,
+    klg,
+    record3d,
+    stray_scanner,
+    tum,
+)
 from elasticfusion_ros.io.sources.files import bag_files, child, entries, is_bag_file
+from elasticfusion_ros.io.sources.frame_rate import at_rate
 from elasticfusion_ros.io.sources.poses import read_trajectory
 from elasticfusion_ros.io.sources.source import Choices, Source
 from elasticfusion_ros.wording import Option
 
 # A reader of folders is a module with a DESCRIPTION, `suits` and `read`.
-_READERS = (tum, frame_folder, image_folders)
-_LAYOUTS = "a ROS bag, a .klg log, or a folder with " + "; or ".join(
+_READERS = (tum, stray_scanner, record3d, frame_folder, image_folders)
+_LAYOUTS = "a ROS bag, a .klg log, a .r3d file, or a folder with " + "; or ".join(
     reader.DESCRIPTION for reader in _READERS
 )
 _BAG_MAGICS = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
@@ -22,17 +30,18 @@ _PART_NUMBER = re.compile(r"(_\d+)?\.(bag|mcap|db3).*", re.IGNORECASE)
 
 def find_source(path: Path, choices: Choices | None = None) -> Source:
     """The recording at `path`, or the only one directly below it."""
+    choices = choices or Choices()
     try:
-        return _search(path, choices or Choices())
+        return at_rate(_search(path, choices), choices.fps)
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}): check the path.") from error
 
 
-def read_ground_truth(path: Path) -> Trajectory:
+def read_ground_truth(path: Path, fps: float | None = None) -> Trajectory:
     """The poses in a TUM file, or those that come with a recording."""
-    if not path.is_dir() and not _is_log(path) and not is_bag_file(path):
+    if not path.is_dir() and not _may_be_recording(path):
         return read_trajectory(path)
-    truth = find_source(path).read_ground_truth()
+    truth = find_source(path, Choices(fps=fps)).read_ground_truth()
     if truth is None:
         raise InputError(f"{path} has no ground truth: give a TUM trajectory file.")
     return truth
@@ -59,6 +68,8 @@ def _recognise(path: Path, choices: Choices) -> Source | None:
     source = None
     if _is_log(path):
         source = klg.read_log(path, choices)
+    elif record3d.is_scan_file(path):
+        source = record3d.read(path)
     elif path.is_dir():
         source = next((reader.read(path) for reader in _READERS if reader.suits(path)), None)
     if source is None and _is_bag(path):
@@ -91,7 +102,7 @@ def _may_be_recording(entry: Path) -> bool:
     """A test by names alone, since reading a recording is slow and may warn."""
     try:
         if not entry.is_dir():
-            return _is_log(entry) or is_bag_file(entry)
+            return _is_log(entry) or is_bag_file(entry) or record3d.is_scan_file(entry)
         return _is_bag(entry) or any(reader.suits(entry) for reader in _READERS)
     except OSError:  # a folder such as lost+found
         return False

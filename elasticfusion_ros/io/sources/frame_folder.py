@@ -11,8 +11,8 @@ from elasticfusion_ros.io.sources.calibration import SEVEN_SCENES, Intrinsics
 from elasticfusion_ros.io.sources.calibration_files import find_intrinsics, read_intrinsics
 from elasticfusion_ros.io.sources.files import child, entries
 from elasticfusion_ros.io.sources.images import read_images
-from elasticfusion_ros.io.sources.poses import read_matrix_files
-from elasticfusion_ros.io.sources.source import Shot, Source
+from elasticfusion_ros.io.sources.pose_files import find_ground_truth, read_matrix_files
+from elasticfusion_ros.io.sources.source import Shot, Source, stamps_by_number
 from elasticfusion_ros.io.sources.text import read_text
 
 DESCRIPTION = "frame-000000.depth.png and .color.png"
@@ -35,18 +35,23 @@ def read(folder: Path) -> Source:
     stamp_of = {number: index * stamps.FRAME_S for index, number in enumerate(files["depth"])}
     if files["color"]:
         stamps.warn_of_bare_depth(np.array([n in files["color"] for n in stamp_of]))
-    pose_files = {stamp_of[n]: path for n, path in files["pose"].items() if n in stamp_of}
+    shots = [
+        Shot(stamp, None, partial(read_images, files["depth"][n], files["color"].get(n)), number=n)
+        for n, stamp in stamp_of.items()
+    ]
+    poses = list(files["pose"].values())
     info = child(folder, "info.txt")
     bundle_info = info if info and "m_calibrationDepthIntrinsic" in read_text(info) else None
     return Source(
         layout="BundleFusion" if bundle_info else "frame folder",
-        shots=[
-            Shot(stamp, None, partial(read_images, files["depth"][n], files["color"].get(n)))
-            for n, stamp in stamp_of.items()
-        ],
+        shots=shots,
         depth_scale=1000.0,
         read_intrinsics=partial(_intrinsics, folder.resolve(), bundle_info),
-        read_ground_truth=partial(read_matrix_files, pose_files),
+        read_ground_truth=lambda: (
+            read_matrix_files(poses, stamps_by_number(shots))
+            if poses
+            else find_ground_truth([folder], shots)
+        ),
     )
 
 
@@ -55,4 +60,4 @@ def _intrinsics(folder: Path, bundle_info: Path | None) -> Intrinsics | None:
         return read_intrinsics(bundle_info)
     # 3DMatch keeps one calibration above all of a scene's sequences; 7-Scenes has none.
     is_sequence = re.fullmatch(r"seq-\d+", folder.name, re.IGNORECASE)
-    return find_intrinsics(folder, folder.parent) or (SEVEN_SCENES if is_sequence else None)
+    return find_intrinsics(folder, folder.parent, known=SEVEN_SCENES if is_sequence else None)

@@ -1,7 +1,6 @@
 """Pose files, as TUM lines or as matrices, and poses between their lines."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,14 +16,14 @@ from elasticfusion_ros.core.geometry.transforms import (
 )
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.stamps import guess_unit_s, typical_step
-from elasticfusion_ros.io.sources.text import read_table
+from elasticfusion_ros.io.sources.text import Table, read_table
 
 BODY_FROM_OPTICAL = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]], np.float64)
 
-_MATRIX = "a 4x4 matrix, row after row"
 _COLUMNS = "timestamp tx ty tz qx qy qz qw"
 _EXPECTED = f"eight numbers, '{_COLUMNS}', with a quaternion of length 1"
-_SYNONYMS = dict.fromkeys(("t", "time", "stamp"), "timestamp") | {"x": "tx", "y": "ty", "z": "tz"}
+_SYNONYMS = dict.fromkeys(("t", "time", "stamp"), "timestamp") | {"w": "qw"}
+_SYNONYMS |= {prefix + axis: f"t{axis}" for prefix in ("", "p") for axis in "xyz"}
 _MAX_GAP_S = 0.25
 _MAX_GAP_STEPS = 2.5  # so that a sparse file is usable, even with a line missing
 _ROUNDING_S = 1e-4  # files often give stamps to four decimals
@@ -32,13 +31,19 @@ _ROUNDING_S = 1e-4  # files often give stamps to four decimals
 
 def read_trajectory(path: str | Path) -> Trajectory:
     """The poses of a TUM file, sorted by stamp. Lines with NaN or infinity are gaps."""
-    table = read_table(Path(path))
-    named = _named_columns(table.header)
+    return to_trajectory(read_table(Path(path)), path)
+
+
+def to_trajectory(table: Table, path: str | Path) -> Trajectory:
+    """The same for a file that has been read."""
+    named = named_columns(table.header)
+    # Columns after the last that is needed may be empty.
+    needed = 1 + max(map(named.index, _COLUMNS.split())) if named else 0
     if named is None and re.search(r"\bq\w*w\b.*\bq\w*x\b", table.header, re.IGNORECASE):
         raise InputError(f"{path} has qw before qx: put its columns in the order '{_COLUMNS}'.")
     lines = []
     for row in table.rows:
-        if named and len(row.fields) == len(named):
+        if named and needed <= len(row.fields) <= len(named):
             row = replace(row, fields=[row.fields[named.index(n)] for n in _COLUMNS.split()])
         elif named and named[:8] != _COLUMNS.split():
             raise row.error(f"the {len(named)} columns that the header names")
@@ -55,7 +60,7 @@ def read_trajectory(path: str | Path) -> Trajectory:
     return Trajectory(stamps, to_poses(np.array(lines)[first, 1:]))
 
 
-def _named_columns(header: str) -> list[str] | None:
+def named_columns(header: str) -> list[str] | None:
     """The names in the header's last line, if all eight are among them."""
     words = re.findall(r"\w+", header.strip().rpartition("\n")[2].lower())
     names = [_SYNONYMS.get(word, word) for word in words]
@@ -65,45 +70,17 @@ def _named_columns(header: str) -> list[str] | None:
     return names if is_complete and not in_order else None
 
 
-def read_matrix_files(files: Mapping[float, Path]) -> Trajectory | None:
-    """One matrix in each stamp's file."""
-    matrices = {}
-    for stamp, path in files.items():
-        matrices[stamp] = [value for row in read_table(path).rows for value in row.numbers(_MATRIX)]
-        if len(matrices[stamp]) != 16:
-            raise InputError(f"{path} holds {len(matrices[stamp])} numbers: write {_MATRIX}.")
-    return _from_matrices(matrices)
-
-
-def read_matrices(path: Path, stamp_of_frame: Mapping[float, float]) -> Trajectory | None:
-    """One matrix for each frame, on one line (Replica) or after three integers (Open3D's log)."""
-    rows = [row for row in read_table(path).rows if len(row.fields) != 3]
-    values = [value for row in rows for value in row.numbers(_MATRIX)]
-    matrices = [values[at : at + 16] for at in range(0, len(values), 16)]
-    if len(values) % 16:
-        raise InputError(f"{path} holds {len(values)} numbers: write {_MATRIX} for each frame.")
-    if len(matrices) == len(stamp_of_frame):
-        return _from_matrices(dict(zip(stamp_of_frame.values(), matrices, strict=True)))
-    listed = {stamp: int(n) for n, stamp in stamp_of_frame.items() if n < len(matrices)}
-    return _from_matrices({stamp: matrices[number] for stamp, number in listed.items()})
-
-
-def _from_matrices(matrices: Mapping[float, list[float]]) -> Trajectory | None:
-    """A trajectory from matrices, less those of -inf, which mark untracked frames."""
-    stamps = sorted(stamp for stamp, values in matrices.items() if np.isfinite(values).all())
-    poses = np.reshape([matrices[stamp] for stamp in stamps], (-1, 4, 4))
-    return Trajectory(np.array(stamps), poses) if stamps else None
-
-
-def in_unit_of(stamps: Array, trajectory: Trajectory) -> Trajectory:
-    """The trajectory with its stamps in the unit of the sorted `stamps`, if it had another."""
+def in_unit_of(stamps: Array, trajectory: Trajectory, unit_s: float | None = None) -> Trajectory:
+    """The trajectory with its stamps in the unit of `stamps`, if it had another."""
+    stamps = np.unique(stamps)
+    unit_s = unit_s or guess_unit_s(stamps)
 
     def overlap(theirs: Array) -> float:
         ends = sorted([theirs[0], theirs[-1], stamps[0], stamps[-1]])
         shared = min(theirs[-1], stamps[-1]) - max(theirs[0], stamps[0])
         return float(max(shared, 0) / (ends[3] - ends[0] or 1))
 
-    converted = trajectory.stamps * guess_unit_s(trajectory.stamps) / guess_unit_s(stamps)
+    converted = trajectory.stamps * guess_unit_s(trajectory.stamps) / unit_s
     if overlap(converted) > 2 * overlap(trajectory.stamps):
         return Trajectory(converted, trajectory.poses)
     return trajectory

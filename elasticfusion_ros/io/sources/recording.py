@@ -6,31 +6,38 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice, repeat
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.decoding.lens import resize_colour, same_shape
-from elasticfusion_ros.io.sources import klg
+from elasticfusion_ros.io.decoding.infrared import SAMPLES, InfraredScale
+from elasticfusion_ros.io.decoding.lens import resize_colour, same_shape, unpadded
+from elasticfusion_ros.io.sources import klg, pose_files, record3d
 from elasticfusion_ros.io.sources.calibration import GIVE_INTRINSICS, Intrinsics
 from elasticfusion_ros.io.sources.calibration_files import read_intrinsics
 from elasticfusion_ros.io.sources.formats import find_source
+from elasticfusion_ros.io.sources.frame_rate import on_clock_of
 from elasticfusion_ros.io.sources.images import Images
-from elasticfusion_ros.io.sources.poses import in_unit_of, read_trajectory
-from elasticfusion_ros.io.sources.source import Choices, Shot, Source
+from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.io.sources.source import Choices, Shot, Source, stamps_by_number
+from elasticfusion_ros.io.sources.stamps import spread
 from elasticfusion_ros.wording import Message, Option, template_of
 
 _log = logging.getLogger(__name__)
 _FRAMES_AHEAD = 4
 _MAX_WARNINGS = 3
 _FIRST_TRIES = 30
+_SAMPLED_OF_A_VIDEO = 90
 _METRES = 1.0, "floating-point depth"
 
 
@@ -45,26 +52,38 @@ class Recording:
         intrinsics_assumed, depth_scale_assumed: Whether they are only what is usual.
         details: What else was chosen, such as a bag's topics.
         findings: What is wrong with the recording, such as a clock that steps back.
+        fps: The rate that was given for it, if any.
         skipped: How many frames could not be read in the latest pass.
     """
 
     def __init__(
-        self, source: Source, shots: Sequence[Shot], choices: Choices, swap_red_blue: bool = False
+        self,
+        source: Source,
+        shots: Sequence[Shot],
+        choices: Choices,
+        swap_red_blue: bool = False,
+        odometry: Path | None = None,
     ) -> None:
         self._source = source
         self._shots = shots
         self._swap_red_blue = swap_red_blue
         self.layout = source.layout
         self.details = source.details
-        self.findings: list[Finding] = list(source.findings)
+        self.fps = choices.fps
+        self.findings: list[Finding] = _concerning(source, shots)
         self.skipped = 0
 
         depth, colour = _first_images(shots)
+        self._infrared = InfraredScale(self._deep_grey_samples(colour))
         given = None if source.applies_calibration else choices.intrinsics
         intrinsics = given or source.read_intrinsics()
         if intrinsics is None:
             raise InputError(f"The recording does not state its intrinsics: {GIVE_INTRINSICS}.")
-        sizes = [(image.shape[1], image.shape[0]) for image in (depth, colour) if image is not None]
+        intrinsics, doubts = intrinsics.choose(depth.shape[::-1])
+        self.findings += doubts
+        self._stated_size = intrinsics.size
+        images = self._unpadded(depth), colour
+        sizes = [(image.shape[1], image.shape[0]) for image in images if image is not None]
         self._lens = intrinsics.lens(sizes).resized(*sizes[0])
         self.camera = self._lens.camera
         self.intrinsics_origin = Message(intrinsics.origin)
@@ -77,24 +96,42 @@ class Recording:
         elif not is_float and (stated := _stated_scale(intrinsics, choices, source)):
             self.depth_scale, origin = stated
         else:
-            self.depth_scale_assumed = True
+            self.depth_scale_assumed = not source.states_depth_scale
             usual = source.depth_scale, source.depth_scale_origin
             self.depth_scale, origin = _METRES if is_float else usual
         self.depth_scale_origin = Message(origin)
+        self._odometry = odometry and self.cover(
+            self.read_poses(odometry), odometry, Option.ODOMETRY
+        )
+        for finding in self.findings:
+            _log.warning("%s", Message(finding.message))
 
     @cached_property
     def ground_truth(self) -> Trajectory | None:
         """The true poses, if the recording has them. Raises InputError if they are malformed."""
-        truth = self._source.read_ground_truth()
-        return None if truth is None else self._in_own_unit(truth)
+        return self._source.read_ground_truth()
 
     def read_poses(self, path: Path) -> Trajectory:
         """A file of poses for this recording, with its stamps in the recording's unit."""
-        read = klg.read_poses if self.layout == klg.LAYOUT else read_trajectory
-        return self._in_own_unit(read(path))
+        if self.layout == klg.LAYOUT:
+            poses = klg.read_poses(path)
+        elif not record3d.is_own(path):
+            poses = pose_files.read_poses(path, stamps_by_number(self._source.shots))
+        elif (own := record3d.read(path).read_ground_truth()) is None:
+            raise InputError(f"{path} holds no poses: only scans with LiDAR have them.")
+        else:
+            poses = own
+        return on_clock_of(self._source, poses)
 
-    def _in_own_unit(self, poses: Trajectory) -> Trajectory:
-        return in_unit_of(np.array([shot.stamp for shot in self._source.shots]), poses)
+    def cover(self, poses: Trajectory, path: Path, option: Option) -> PoseInterpolator:
+        """The poses of `path` at any stamp. Raises InputError unless they cover a frame."""
+        interpolator, theirs, ours = PoseInterpolator(poses), poses.stamps, self.stamps
+        if all(interpolator.at(stamp) is None for stamp in ours):
+            raise InputError(
+                f"The poses in {path} (stamps {theirs[0]:.2f} to {theirs[-1]:.2f}) cover no frame "
+                f"({ours[0]:.2f} to {ours[-1]:.2f}): give {option} with the recording's own stamps."
+            )
+        return interpolator
 
     @property
     def stamps(self) -> list[float]:
@@ -108,10 +145,7 @@ class Recording:
         """Decode a few frames ahead on another thread; skip and count the unreadable."""
         self.skipped = 0
         decoder = ThreadPoolExecutor(1, "elasticfusion-decode")
-        read_robot = self._source.read_robot
-        shots = zip(
-            self._shots, read_robot(self.stamps) if read_robot else repeat(None), strict=False
-        )
+        shots = zip(self._shots, self._readings(), strict=False)
         try:
             jobs = (decoder.submit(self._frame, shot, robot) for shot, robot in shots)
             ahead = deque(islice(jobs, _FRAMES_AHEAD))
@@ -129,16 +163,38 @@ class Recording:
             decoder.shutdown(wait=False, cancel_futures=True)
 
     def sample(self, count: int) -> Iterator[Frame]:
-        """The readable ones among `count` frames spread from the first to the last."""
-        last = len(self) - 1
-        for index in sorted({last * step // max(count - 1, 1) for step in range(count)}):
+        """The readable ones among `count` frames spread over all, or over a video's start."""
+        for shot in self._sampled(count):
             try:
-                yield self._frame(self._shots[index])
+                yield self._frame(shot)
             except InputError:
                 continue
 
+    def _sampled(self, count: int) -> list[Shot]:
+        length = min(len(self), _SAMPLED_OF_A_VIDEO) if self._source.is_sequential else len(self)
+        return [self._shots[index] for index in spread(length, count)]
+
+    def _deep_grey_samples(self, first: NDArray[Any] | None) -> Iterator[NDArray[Any]]:
+        for shot in self._sampled(SAMPLES) if first is not None and first.ndim == 2 else ():
+            with suppress(InputError):
+                if (image := shot.decode()[1]) is not None:
+                    yield image
+
+    def _readings(self) -> Iterator[RobotReadings | None]:
+        unit_s, read_robot = self._source.stamp_unit_s, self._source.read_robot
+        times_s = [shot.stamp * unit_s + shot.clock_shift_s for shot in self._shots]
+        own = read_robot(times_s) if read_robot else repeat(None)
+        for shot, robot in zip(self._shots, own, strict=False):
+            if self._odometry and (pose := self._odometry.at(shot.stamp)) is not None:
+                robot = replace(robot or RobotReadings(), outside_from_camera=pose)
+            yield robot
+
+    def _unpadded(self, depth: NDArray[Any]) -> NDArray[Any]:
+        return unpadded(depth, *self._stated_size) if self._stated_size else depth
+
     def _frame(self, shot: Shot, robot: RobotReadings | None = None) -> Frame:
         depth, colour = _checked(shot)
+        depth = self._unpadded(depth)
         width, height = self.camera.width, self.camera.height
         if depth.shape != (height, width):
             raise InputError(
@@ -146,7 +202,8 @@ class Recording:
                 f"the first is {width}x{height}: keep one size."
             )
         if colour is not None:
-            colour = self._lens.undistort_colour(resize_colour(colour, width, height))
+            colour = resize_colour(self._infrared.to_rgb(colour), width, height)
+            colour = self._lens.undistort_colour(colour)
             colour = np.ascontiguousarray(colour[..., ::-1]) if self._swap_red_blue else colour
         return Frame(
             stamp=shot.stamp,
@@ -156,6 +213,7 @@ class Recording:
             depth_scale=self.depth_scale,
             colour_stamp=shot.colour_stamp,
             stamp_unit_s=self._source.stamp_unit_s,
+            clock_shift_s=shot.clock_shift_s,
             robot=robot,
         )
 
@@ -172,6 +230,8 @@ def open_recording(
     start: int = 0,
     max_frames: int | None = None,
     every: int = 1,
+    fps: float | None = None,
+    odometry: str | Path | None = None,
 ) -> Recording:
     """Open a recording, telling its format from its contents.
 
@@ -185,6 +245,8 @@ def open_recording(
         start: How many frames to leave out at the beginning.
         max_frames: The most frames to give.
         every: Give one frame in this many.
+        fps: The rate of a recording that has no stamps, in place of 30.
+        odometry: A file of outside poses, which go with the frames as a prior.
     """
     for option, value, minimum in (
         (Option.START, start, 0),
@@ -203,6 +265,7 @@ def open_recording(
         depth_scale=depth_scale,
         rgb_topic=rgb_topic,
         depth_topic=depth_topic,
+        fps=fps,
     )
 
     source = find_source(Path(path).expanduser(), choices)
@@ -214,7 +277,17 @@ def open_recording(
             f"{Option.START} {start} leaves none of the {len(source.shots)} frames: "
             "give a lower number."
         )
-    return Recording(source, shots, choices, swap_red_blue)
+    outside = None if odometry is None else Path(odometry).expanduser()
+    return Recording(source, shots, choices, swap_red_blue, outside)
+
+
+def _concerning(source: Source, chosen: Sequence[Shot]) -> list[Finding]:
+    """The source's findings, less those about frames before or after the chosen ones."""
+    if not source.findings:
+        return []
+    ends = [at for at, shot in enumerate(source.shots) if shot is chosen[0] or shot is chosen[-1]]
+    span = {shot.stamp for shot in source.shots[ends[0] : ends[-1] + 1]}
+    return [each for each in source.findings if not each.stamps or span.intersection(each.stamps)]
 
 
 def _given_intrinsics(values: Sequence[float] | None, file: str | Path | None) -> Intrinsics | None:
@@ -242,6 +315,8 @@ def _checked(shot: Shot) -> Images:
     depth, colour = shot.decode()
     if depth.dtype.kind != "f" and depth.dtype != np.uint16:
         raise InputError(f"Depth is stored as {depth.dtype}: save it as uint16 or floating point.")
+    if colour is not None:
+        depth = unpadded(depth, colour.shape[1], colour.shape[0])
     height, width = depth.shape
     if colour is not None and not same_shape(width, height, colour.shape[1], colour.shape[0]):
         raise InputError(

@@ -20,15 +20,23 @@ class Choices:
     depth_scale: float | None = None
     rgb_topic: str | None = None
     depth_topic: str | None = None
+    fps: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Shot:
-    """A frame that is not decoded yet. `decode` raises InputError if it cannot be."""
+    """A frame that is not decoded yet. `decode` raises InputError if it cannot be.
+
+    Attributes:
+        clock_shift_s: What makes the stamp a steady time, after a step of the clock.
+        number: In its files' names, for pose files that go by it.
+    """
 
     stamp: float
     colour_stamp: float | None
     decode: Callable[[], Images]
+    clock_shift_s: float = 0.0
+    number: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +45,11 @@ class Source:
 
     Attributes:
         depth_scale: Of integer depth, unless the calibration states another.
+        states_depth_scale: It is certain, and not only what is usual.
         applies_calibration: The reader has used the user's calibration itself, so
             `read_intrinsics` holds whatever the user gave. It is called after a frame is decoded.
-        read_robot: The robot's readings at each of some stamps, where there may be any.
+        read_robot: The robot's readings at each of some times in seconds, if there are any.
+        is_sequential: Reaching a late frame takes as long as decoding all before it.
         details: Whatever else the reader chose, for the user to check.
         findings: What is wrong with the recording, and was worked round.
     """
@@ -48,10 +58,20 @@ class Source:
     shots: Sequence[Shot]
     depth_scale: float
     depth_scale_origin: str = LAYOUT_DEFAULT
+    states_depth_scale: bool = False
     stamp_unit_s: float = 1.0
     read_intrinsics: Callable[[], Intrinsics | None]
     applies_calibration: bool = False
     read_ground_truth: Callable[[], Trajectory | None]
     read_robot: Callable[[list[float]], Iterator[RobotReadings | None]] | None = None
+    is_sequential: bool = False
     details: Mapping[str, str] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
+
+
+def stamps_by_number(shots: Sequence[Shot]) -> dict[float, float]:
+    """Each frame's stamp, in order. A frame without a number has its index."""
+    return {
+        index if shot.number is None else shot.number: shot.stamp
+        for index, shot in enumerate(shots)
+    }

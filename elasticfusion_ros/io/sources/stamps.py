@@ -10,7 +10,8 @@ from elasticfusion_ros.errors import InputError
 
 FRAME_S = 1 / 30
 SAME_MOMENT_S = 0.02  # the TUM benchmark's limit, for images and for ground truth
-_FARTHEST_COLOUR_S = 0.07  # two frames: one dropped colour image leaves no depth image bare
+FARTHEST_COLOUR_S = 0.07  # two frames: one dropped colour image leaves no depth image bare
+_FARTHEST_SLOW_COLOUR_S = 0.125  # within three quarters of a frame: 6 Hz is a RealSense's slowest
 _MAX_STEP_S = 5.0
 _MAX_FRAME_NUMBER = 1e7
 
@@ -21,6 +22,16 @@ Indices = NDArray[np.intp]
 def typical_step(stamps: Array) -> float:
     """The median step between sorted stamps, or 0 if there is none."""
     return float(np.median(np.diff(stamps))) if len(stamps) > 1 else 0.0
+
+
+def counted(count: int) -> Array:
+    """The stamps that stand in where a recording has none."""
+    return np.arange(count, dtype=np.float64) * FRAME_S
+
+
+def spread(length: int, count: int) -> list[int]:
+    """Up to `count` indices, evenly from the first to the last."""
+    return sorted({(length - 1) * step // max(count - 1, 1) for step in range(count)})
 
 
 def guess_unit_s(stamps: Array) -> float:
@@ -69,7 +80,8 @@ def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
         return np.full(len(depth_s), -1, np.intp)
     partners = associate(depth_s, colour_s, SAME_MOMENT_S)
     partners = np.where(partners < 0, nearest(colour_s, depth_s), partners)
-    is_near = np.abs(colour_s[partners] - depth_s) <= _FARTHEST_COLOUR_S
+    farthest_s = np.clip(0.75 * typical_step(depth_s), FARTHEST_COLOUR_S, _FARTHEST_SLOW_COLOUR_S)
+    is_near = np.abs(colour_s[partners] - depth_s) <= farthest_s
     if not is_near.any():
         raise InputError(
             f"The colour stamps ({colour_s[0]:.3f} to {colour_s[-1]:.3f} s) match none of the "

@@ -15,6 +15,8 @@ def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
         camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
     except InputError as error:
         raise InputError(FrontEnd.ROS.word(error)) from None
+    if (scale := bag.depth_scales.get(camera.depth, 1000)) != 1000:
+        raise InputError(f"{path} has {scale:g} depth units a metre: use `elasticfusion run`.")
     imu = find_imu(bag)
     found = {
         "rgb_topic": camera.rgb,

@@ -81,10 +81,14 @@ class Topic:
 
     def message(self, index: int) -> Message:
         """A message of one of ROS's standard types."""
+        return self.parse(self.data(index), index)
+
+    def parse(self, data: bytes, index: int) -> Message:
+        """The message of that index, from its bytes."""
         store = typestore(self.serialisation)
         parse = store.deserialize_ros1 if self.serialisation == "ros1" else store.deserialize_cdr
         try:
-            return parse(self.data(index), self.type)
+            return parse(data, self.type)
         except (SerdeError, struct.error, AssertionError, LookupError, ValueError) as error:
             raise InputError(
                 f"Message {index + 1} on {self.name} is damaged or is no {self.type}: restore "
@@ -111,6 +115,7 @@ class Bag:
     def __init__(self, path: Path, files: list[Path]) -> None:
         self.path = path
         self.topics: dict[str, Topic] = {}
+        self.depth_scales: dict[str, float] = {}  # by topic, where the bag states them
         self._storages: list[Storage] = []
         if sum(file.stat().st_size for file in files) > _NOTICEABLE_BYTES:
             _log.info("Looking through %s for its messages.", path)
@@ -169,10 +174,15 @@ def open_bag(path: str | Path) -> Bag:
         files = bag_files(path) if path.is_dir() else [path]
         if not files:
             raise InputError(f"{path} holds no .mcap, .db3 or .bag file: give a bag's path.")
-        return Bag(path, files)
+        bag = Bag(path, files)
     except (OSError, sqlite3.Error) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot read {path} ({reason}): check the path.") from error
+    if "/file_version" in bag.topics:
+        from elasticfusion_ros.io.sources.bags import realsense  # which builds on this module
+
+        realsense.convert(bag)
+    return bag
 
 
 @cache

@@ -1,71 +1,60 @@
 """A bag's camera as a recording."""
 
-import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import astuple
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Array, Transform
-from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding import FrameDecoder, frame_id, is_rectified
 from elasticfusion_ros.io.decoding.fields import Message, calibration_field
-from elasticfusion_ros.io.decoding.images import colour_array, depth_array
+from elasticfusion_ros.io.decoding.images import colour_array, depth_array, holds_depth
+from elasticfusion_ros.io.decoding.infrared import SAMPLES, InfraredScale
 from elasticfusion_ros.io.decoding.lens import Lens
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
-from elasticfusion_ros.io.sources import stamps
-from elasticfusion_ros.io.sources.bags.bag import Bag, Topic, open_bag
+from elasticfusion_ros.io.sources.bags.bag import Bag, open_bag
 from elasticfusion_ros.io.sources.bags.robot import read_robot
 from elasticfusion_ros.io.sources.bags.tf import fixed_transform
+from elasticfusion_ros.io.sources.bags.timing import pair_streams
 from elasticfusion_ros.io.sources.bags.topics import find_camera, first_message
 from elasticfusion_ros.io.sources.calibration import GIVE_INTRINSICS, Intrinsics
 from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.images import Images
 from elasticfusion_ros.io.sources.poses import read_trajectory
-from elasticfusion_ros.io.sources.source import Choices, Shot, Source
+from elasticfusion_ros.io.sources.source import Choices, Source
+from elasticfusion_ros.io.sources.stamps import spread
 from elasticfusion_ros.wording import Option
 
 GROUND_TRUTH_TOPIC, POSE = "/ground_truth", "geometry_msgs/msg/PoseStamped"
-
-_log = logging.getLogger(__name__)
-_ONE_CLOCK = f"record both on one clock, or track by depth alone with {Option.NO_COLOUR}"
 
 
 def read_bag(path: Path, choices: Choices) -> Source:
     """The frames of the bag's camera, undistorted and registered."""
     bag = open_bag(path)
     camera = _BagCamera(bag, choices)
-    depth_s = _stamps_s(camera.depth)
-    colour_s = np.empty(0) if camera.colour is None else _stamps_s(camera.colour)
-    # Sorted, and of several images with one stamp only the first.
-    depth_s, depth_indices = np.unique(depth_s, return_index=True)
-    colour_s, colour_indices = np.unique(colour_s, return_index=True)
-    partners = stamps.pair_images(depth_s, colour_s, _ONE_CLOCK)
-    shots = [
-        Shot(
-            stamp,
-            None if partner < 0 else float(colour_s[partner]),
-            partial(camera.images, index, None if partner < 0 else int(colour_indices[partner])),
-        )
-        for stamp, index, partner in zip(
-            depth_s.tolist(), depth_indices.tolist(), partners, strict=True
-        )
-    ]
+    shots, findings = pair_streams(camera.depth, camera.colour, camera.images)
+    stated_scale = bag.depth_scales.get(camera.depth.name)
+    shifts_s = {shot.clock_shift_s for shot in shots}
     return Source(
         layout=bag.kind,
         shots=shots,
-        depth_scale=1000.0,
-        depth_scale_origin="ROS's convention",
+        depth_scale=stated_scale or 1000.0,
+        depth_scale_origin="the bag" if stated_scale else "ROS's convention",
+        states_depth_scale=stated_scale is not None,
         read_intrinsics=camera.intrinsics,
         applies_calibration=True,
         read_ground_truth=partial(read_ground_truth, bag),
-        read_robot=camera.read_robot,
+        read_robot=lambda times_s: read_robot(bag, camera.frame, shifts_s, times_s),
         details=camera.describe(),
+        findings=findings,
     )
 
 
@@ -81,14 +70,6 @@ def read_ground_truth(bag: Bag) -> Trajectory | None:
     return Trajectory(stamps_s, poses[first])
 
 
-def _stamps_s(topic: Topic) -> Array:
-    stamps_s = topic.stamps_s
-    if len(topic) > 1 and np.ptp(stamps_s) == 0:
-        _log.warning("The images on %s are not stamped: the recorder's times serve.", topic.name)
-        return topic.received_ns / 1e9
-    return stamps_s
-
-
 class _BagCamera:
     """The topics of one camera, and all that turns their messages into frames."""
 
@@ -98,7 +79,8 @@ class _BagCamera:
         self.depth = bag.topics[topics.depth]
         self.colour = bag.topics[topics.rgb] if topics.rgb else None
         self._decoder = FrameDecoder(
-            depth_scale=choices.depth_scale,
+            depth_scale=choices.depth_scale or bag.depth_scales.get(topics.depth),
+            infrared=InfraredScale(self._deep_grey_samples()),
             rectified=is_rectified(topics.rgb or topics.depth),
             depth_rectified=is_rectified(topics.depth),
         )
@@ -125,10 +107,10 @@ class _BagCamera:
         )
         return frame.depth, frame.colour
 
-    def read_robot(self, stamps_s: list[float]) -> Iterator[RobotReadings | None]:
-        """What TF and the IMU say at each stamp."""
-        camera = frame_id(first_message(self.colour or self.depth))
-        return read_robot(self._bag, camera, stamps_s)
+    @property
+    def frame(self) -> str:
+        """The TF frame of the frames."""
+        return frame_id(first_message(self.colour or self.depth))
 
     def intrinsics(self) -> Intrinsics:
         """The intrinsics of the frames that `images` has returned."""
@@ -136,6 +118,12 @@ class _BagCamera:
         width, height, *values = astuple(self._latest.camera)
         origin = self._given.origin if self._given else str(self._topics.camera_info)
         return Intrinsics(tuple(values), origin, (width, height))
+
+    def _deep_grey_samples(self) -> Iterator[NDArray[Any]]:
+        if self.colour is not None and holds_depth(first_message(self.colour)):
+            for index in spread(len(self.colour), SAMPLES):
+                with suppress(InputError):
+                    yield colour_array(self.colour.message(index))
 
     @cached_property
     def _calibration(self) -> Message | Lens:

@@ -1,7 +1,7 @@
 """A bag's TF and IMU as the readings that go with its frames."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from itertools import repeat
 
@@ -11,28 +11,35 @@ from elasticfusion_ros.io.decoding.fields import Message, stamp_s
 from elasticfusion_ros.io.decoding.robot_feed import RobotFeed
 from elasticfusion_ros.io.decoding.tf_tree import TfTree
 from elasticfusion_ros.io.sources.bags.bag import TF_TYPES, Bag, Topic
+from elasticfusion_ros.io.sources.bags.messages import IMU, header
 
 _log = logging.getLogger(__name__)
-_IMU = "sensor_msgs/msg/Imu"
 _AHEAD_S = 0.5  # read this far beyond a frame, so that it lies between two messages of each link
 
 
 def find_imu(bag: Bag) -> Topic | None:
     """The bag's IMU topic, if any; of several, one with the usual name."""
     usual = "imu", "imu/data"
-    return min(bag.of_type(_IMU), key=lambda topic: not topic.name.endswith(usual), default=None)
+    return min(bag.of_type(IMU), key=lambda topic: not topic.name.endswith(usual), default=None)
 
 
-def read_robot(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[RobotReadings | None]:
-    """The readings at each stamp. A damaged message loses readings, but no frame."""
+def read_robot(
+    bag: Bag, camera: str, shifts_s: Collection[float], times_s: Iterable[float]
+) -> Iterator[RobotReadings | None]:
+    """The readings at each steady time. A damaged message loses readings, but no frame.
+
+    `shifts_s` undo the steps of the camera's clock, which the other sensors may have taken too.
+    """
     try:
-        yield from _readings(bag, camera, stamps_s)
+        yield from _readings(bag, camera, shifts_s, times_s)
     except InputError as error:
         _log.warning("The bag's TF and IMU are set aside from here on. %s", error)
         yield from repeat(None)
 
 
-def _readings(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[RobotReadings | None]:
+def _readings(
+    bag: Bag, camera: str, shifts_s: Collection[float], times_s: Iterable[float]
+) -> Iterator[RobotReadings | None]:
     tree = TfTree()
     feed = RobotFeed(tree)
     moving = []
@@ -42,9 +49,9 @@ def _readings(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[Robo
                 with suppress(InputError):  # a link that is no pose joins nothing
                     tree.add(link, static=True)
         else:
-            moving.append(_Cursor(_links(topic)))
-    samples = _Cursor(iter(find_imu(bag) or ()))
-    for time_s in stamps_s:
+            moving.append(_Cursor(_steady(_links(topic), shifts_s)))
+    samples = _Cursor(_steady(find_imu(bag) or (), shifts_s))
+    for time_s in times_s:
         for links in moving:
             for link in links.until(time_s + _AHEAD_S):
                 tree.add(link, static=False)
@@ -55,6 +62,19 @@ def _readings(bag: Bag, camera: str, stamps_s: Iterable[float]) -> Iterator[Robo
 
 def _links(topic: Topic) -> Iterator[Message]:
     return (link for message in topic for link in message.transforms)
+
+
+def _steady(messages: Iterable[Message], shifts_s: Collection[float]) -> Iterator[Message]:
+    """Each message restamped by the shift that lets it follow the last of its frame."""
+    latest_s: dict[str, float] = {}
+    for message in messages:
+        if len(shifts_s) > 1:
+            frame, own_s = getattr(message, "child_frame_id", ""), stamp_s(message)
+            last_s = latest_s.get(frame, own_s)
+            times_s = (own_s + shift_s for shift_s in shifts_s)
+            latest_s[frame] = time_s = min(times_s, key=lambda each: abs(each - last_s))
+            message.header = header(time_s, message.header.frame_id)
+        yield message
 
 
 class _Cursor:

@@ -11,13 +11,15 @@ from elasticfusion_ros.io.decoding import frame_id, is_rectified, shares_frame
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.decoding.images import encoding_of, holds_depth
 from elasticfusion_ros.io.sources.bags.bag import Bag, Topic
+from elasticfusion_ros.io.sources.bags.messages import CAMERA_INFO
 from elasticfusion_ros.wording import Option
 
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
-CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 
-_TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
-_OTHER_SENSOR = re.compile(r"(?<![a-z])(ir|infra(red)?|confidence|disparity|fisheye)(?![a-z])")
+_TRANSPORTS = ("", "/compressedDepth", "/zstd", "/compressed")  # the most faithful first
+_OTHER_SENSOR = re.compile(
+    r"(?<![a-z])(ir|infra(red)?|amplitude|intensity|confidence|disparity|fisheye)(?![a-z])"
+)
 _REGISTERED = re.compile(r"aligned_depth_to_colou?r|registered|depth_to_(rgb|colou?r)")
 # From this part on, a name tells one camera's streams apart rather than cameras.
 _STREAM = re.compile(
@@ -63,7 +65,7 @@ def find_camera(
     Raises:
         InputError: with a list of the topics, if there is no camera or there are several.
     """
-    images = {topic.name: first_message(topic) for topic in bag.of_type(IMAGE, COMPRESSED_IMAGE)}
+    images = _first_images(bag)
     if not images:
         raise InputError(
             f"{bag.path} has no image topic ({', '.join(sorted(bag.topics)) or 'it is empty'}): "
@@ -71,7 +73,9 @@ def find_camera(
         )
     wants_colour = (rgb_topic or "").lower() != "none"
     rgb = _given(images, rgb_topic, Option.RGB_TOPIC) if wants_colour else None
-    depth = _given(images, depth_topic, Option.DEPTH_TOPIC) or _find_depth(bag, images, rgb)
+    depth = _given(images, depth_topic, Option.DEPTH_TOPIC)
+    images = _without_twins(images, chosen=(rgb, depth))
+    depth = depth or _find_depth(bag, images, rgb)
     if wants_colour and rgb is None:
         rgb = _find_colour(bag, images, depth)
     registered = (
@@ -86,21 +90,60 @@ def find_camera(
     return CameraTopics(depth, rgb, camera_info, depth_info, registered)
 
 
+def _first_images(bag: Bag) -> dict[str, Message]:
+    """Of each image topic, but for damaged ones that the bag also holds in another transport."""
+    images, errors = {}, {}
+    for topic in bag.of_type(IMAGE, COMPRESSED_IMAGE):
+        try:
+            images[topic.name] = first_message(topic)
+        except InputError as error:
+            errors[_stream_of(topic.name)] = error
+    for stream in sorted(errors.keys() - set(map(_stream_of, images))):
+        raise errors[stream]
+    return images
+
+
+def _stream_of(name: str) -> str:
+    """An image topic's name without that of its transport."""
+    stream, _, last = name.rpartition("/")
+    return stream if f"/{last}" in (*_TRANSPORTS, "/ffmpeg", "/h264", "/zlib") else name
+
+
+def _without_twins(
+    images: dict[str, Message], chosen: tuple[str | None, ...]
+) -> dict[str, Message]:
+    """One topic of each stream: `ros2 bag record -a` takes it in every transport there is."""
+
+    def merit(name: str) -> tuple[int, ...]:
+        transport, image = name.removeprefix(_stream_of(name)), images[name]
+        # A plugin that cannot pack an encoding sends empty or 8-bit images.
+        twins = [twin for twin in images if _stream_of(twin) == _stream_of(name)]
+        is_depth = any(holds_depth(images[twin]) for twin in twins)
+        is_unfit = "jpeg" in getattr(image, "format", "") if is_depth else "Depth" in transport
+        is_usable = transport in _TRANSPORTS and len(image.data) > 0 and not is_unfit
+        return name in chosen, is_usable, -_TRANSPORTS.index(transport) if is_usable else 0
+
+    best = {_stream_of(name): name for name in sorted(images, key=merit)}
+    return {name: image for name, image in images.items() if name in (*best.values(), *chosen)}
+
+
 def _given(images: dict[str, Message], name: str | None, option: Option) -> str | None:
     if name is None:
         return None
     name = "/" + name.strip("/")
-    for candidate in (name, f"{name}/compressedDepth", f"{name}/compressed"):
-        if candidate in images:
+    if name in images:
+        return name
+    for candidate in _without_twins(images, ()):
+        if _stream_of(candidate) == name:
             return candidate
     raise InputError(f"The bag has no images on {name}: give {option} one of {', '.join(images)}.")
 
 
 def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
-    usable = [name for name in images if not _OTHER_SENSOR.search(name.lower())]
+    usable = [name for name in images if name != rgb and not _OTHER_SENSOR.search(name.lower())]
     # An 8-bit topic that is named as depth comes last: decoding it gives the remedy.
     names = [name for name in usable if _is_depth(images[name])]
-    names = names or [name for name in usable if "depth" in name.lower() and name != rgb]
+    names = names or [name for name in usable if "depth" in name.lower()]
     # Thermal and other grey cameras use mono16 too.
     names = _best(names, lambda name: "depth" in name or encoding_of(images[name]) != "mono16")
     if not names:
@@ -117,8 +160,7 @@ def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
             lambda name: (
                 any(shares_frame(images[name], colour) for colour in colours),
                 bool(_REGISTERED.search(name)),
-                not _TRANSPORT.search(name),
-                name.endswith("Depth"),
+                name == _stream_of(name),
                 is_rectified(name),
             ),
         )
@@ -139,7 +181,7 @@ def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None
             is_rectified(name) == (is_rectified(depth) or "raw" not in depth),
             "/rgb" in name,
             bool(re.search("colou?r", name)),
-            not _TRANSPORT.search(name),
+            name == _stream_of(name),
         ),
     )
     return _only(bag, names, "colour", Option.RGB_TOPIC) if names else None
@@ -147,7 +189,7 @@ def _find_colour(bag: Bag, images: dict[str, Message], depth: str) -> str | None
 
 def _find_info(bag: Bag, image_topic: str, image: Message) -> str | None:
     """The CameraInfo topic beside the image's; else the nearest by name in its TF frame."""
-    base = _TRANSPORT.sub("", image_topic)
+    base = _stream_of(image_topic)
     infos = {topic.name: topic for topic in bag.of_type(CAMERA_INFO)}
     for sibling in (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info"):
         if sibling in infos:

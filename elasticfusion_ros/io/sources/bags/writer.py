@@ -4,10 +4,9 @@ import sqlite3
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
-from numpy.typing import NDArray
 from rosbags import interfaces, rosbag2
 
 from elasticfusion_ros.core.frame import Frame
@@ -15,6 +14,7 @@ from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.io.sources.bags import messages
 from elasticfusion_ros.io.sources.bags.bag import typestore
 from elasticfusion_ros.io.sources.bags.reader import GROUND_TRUTH_TOPIC
 from elasticfusion_ros.io.sources.images import stored_depth
@@ -22,7 +22,6 @@ from elasticfusion_ros.io.sources.poses import (
     BODY_FROM_OPTICAL,
     PoseInterpolator,
     format_trajectory,
-    to_quaternion,
 )
 from elasticfusion_ros.wording import Option
 
@@ -95,18 +94,25 @@ class _Driver:
 
     def publish_all(self, frames: Iterable[Frame], base_from_camera: Transform) -> None:
         for index, frame in enumerate(frames):
-            time_s = frame.time_s
+            time_s, camera = frame.time_s, frame.camera
             if index == 0:
-                self._publish("/tf_static", time_s, _mount(time_s, base_from_camera), [_LATCHED])
-            self._publish(CAMERA_INFO_TOPIC, time_s, _camera_info(frame))
+                mount = messages.tf(time_s, [(BASE_FRAME, OPTICAL_FRAME, base_from_camera)])
+                self._publish("/tf_static", time_s, mount, [_LATCHED])
+            lens = (camera.width, camera.height), camera.matrix, "plumb_bob", np.zeros(5)
+            info = messages.camera_info(time_s, OPTICAL_FRAME, *lens)
+            self._publish(CAMERA_INFO_TOPIC, time_s, info)
             if frame.colour is not None:
                 stamp = frame.stamp if frame.colour_stamp is None else frame.colour_stamp
-                colour = _image(stamp * frame.stamp_unit_s, frame.colour, "rgb8")
+                colour_s = stamp * frame.stamp_unit_s + frame.clock_shift_s
+                colour = messages.image(colour_s, OPTICAL_FRAME, frame.colour, "rgb8")
                 self._publish(COLOUR_TOPIC, time_s, colour)
             depth = stored_depth(frame, 1000).astype("<u2")
-            self._publish(DEPTH_TOPIC, time_s, _image(time_s, depth, "16UC1"))
+            self._publish(
+                DEPTH_TOPIC, time_s, messages.image(time_s, OPTICAL_FRAME, depth, "16UC1")
+            )
             if self._truth and (world_from_camera := self._truth.at(frame.stamp)) is not None:
-                self._publish(GROUND_TRUTH_TOPIC, time_s, _true_pose(time_s, world_from_camera))
+                pose = messages.pose(time_s, "world", world_from_camera)
+                self._publish(GROUND_TRUTH_TOPIC, time_s, pose)
 
     def _publish(
         self, topic: str, time_s: float, message: Message, qos: Iterable[interfaces.Qos] = ()
@@ -118,54 +124,3 @@ class _Driver:
             )
         data = store.serialize_cdr(message, type_name)
         self._writer.write(self._connections[topic], round(time_s * 1e9), data)
-
-
-def _make(type_name: str, *fields: Any, **named: Any) -> Message:
-    return typestore().types[type_name.replace("/", "/msg/")](*fields, **named)
-
-
-def _header(time_s: float, frame: str = OPTICAL_FRAME) -> Message:
-    stamp = _make("builtin_interfaces/Time", *divmod(round(time_s * 1e9), 10**9))
-    return _make("std_msgs/Header", stamp, frame)
-
-
-def _image(time_s: float, samples: NDArray[Any], encoding: str) -> Message:
-    height, width = samples.shape[:2]
-    data = np.ascontiguousarray(samples).reshape(-1).view(np.uint8)
-    step = len(data) // height
-    return _make("sensor_msgs/Image", _header(time_s), height, width, encoding, 0, step, data)
-
-
-def _camera_info(frame: Frame) -> Message:
-    camera = frame.camera
-    return _make(
-        "sensor_msgs/CameraInfo",
-        header=_header(frame.time_s),
-        height=camera.height,
-        width=camera.width,
-        distortion_model="plumb_bob",
-        d=np.zeros(5),
-        k=camera.matrix.ravel(),
-        r=np.eye(3).ravel(),
-        p=(camera.matrix @ np.eye(3, 4)).ravel(),
-        binning_x=0,
-        binning_y=0,
-        roi=_make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, do_rectify=False),
-    )
-
-
-def _rigid(type_name: str, position_type: str, pose: Transform) -> Message:
-    rotation = _make("geometry_msgs/Quaternion", *to_quaternion(pose))
-    return _make(type_name, _make(position_type, *pose[:3, 3]), rotation)
-
-
-def _mount(time_s: float, base_from_camera: Transform) -> Message:
-    transform = _rigid("geometry_msgs/Transform", "geometry_msgs/Vector3", base_from_camera)
-    header = _header(time_s, BASE_FRAME)
-    link = _make("geometry_msgs/TransformStamped", header, OPTICAL_FRAME, transform)
-    return _make("tf2_msgs/TFMessage", [link])
-
-
-def _true_pose(time_s: float, world_from_camera: Transform) -> Message:
-    pose = _rigid("geometry_msgs/Pose", "geometry_msgs/Point", world_from_camera)
-    return _make("geometry_msgs/PoseStamped", _header(time_s, "world"), pose)
