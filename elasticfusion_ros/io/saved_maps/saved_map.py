@@ -138,6 +138,6 @@ def _read_description(stream: BinaryIO) -> dict[str, Any]:
         description = json.loads(read_arrays(stream, _DESCRIPTION)[_DESCRIPTION].tobytes())
         if description.pop("format") == FORMAT and isinstance(description["version"], int):
             return dict(description)
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         pass
     raise InputError("it is not a saved map")

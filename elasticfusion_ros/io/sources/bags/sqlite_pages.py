@@ -73,6 +73,8 @@ class SqlitePages:
         page, usable = self._page(file, number), self._usable_bytes
         size, at = _varint(page, cell)
         row_number, at = _varint(page, at)
+        if size > self._pages * usable:  # or a chain that is a ring would be followed for long
+            raise IndexError(size)
         check_block(size, self._path)
         max_local, min_local = usable - 35, (usable - 12) * 32 // 255 - 23
         local = size if size <= max_local else min_local + (size - min_local) % (usable - 4)
