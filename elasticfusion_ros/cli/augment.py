@@ -48,9 +48,7 @@ def augment(
     from elasticfusion_ros.io.exports.claim import claimed
     from elasticfusion_ros.io.exports.film import check_film, is_video, write_film
     from elasticfusion_ros.io.report.verdict import explain_empty_run
-    from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.settings import load_config
-    from elasticfusion_ros.tracking.working_size import check_working_size
 
     if not 0.02 <= height <= 3:
         raise InputError(f"The --height is {height:g}: give 0.02 to 3, in metres.")
@@ -59,7 +57,8 @@ def augment(
     config = load_config(config_file, assignments=[*(assignments or []), "lights.enabled=true"])
     check_film(output := output.expanduser())
     context.with_resource(claimed(output, is_file=is_video(output)))
-    recording = open_recording(
+    recording = checks.open_if_it_fits(
+        config,
         path,
         intrinsics=intrinsics,
         calibration=calibration,
@@ -72,7 +71,6 @@ def augment(
         every=every,
         fps=fps,
     )
-    check_working_size(recording.camera, config.input)
     terminal.note(summary.describe_recording(recording))
     if all(frame.colour is None for frame in recording.sample(3)):
         raise InputError("The recording has no colour images to draw into: give one that has.")

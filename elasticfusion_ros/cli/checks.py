@@ -1,19 +1,23 @@
 """Whether a recording, its side files and the settings fit together."""
 
 import logging
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding.codecs import checking_depth_sizes
 from elasticfusion_ros.io.exports.earlier import read_report
 from elasticfusion_ros.io.exports.export import check_apart
-from elasticfusion_ros.io.sources import Recording
+from elasticfusion_ros.io.sources import Recording, open_recording
 from elasticfusion_ros.io.sources.far_poses import without_far_poses
 from elasticfusion_ros.io.sources.images import NO_READING
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.tracking.working_size import check_working_size
 from elasticfusion_ros.wording import Option
 
 _log = logging.getLogger(__name__)
@@ -32,6 +36,15 @@ _SCALES = {
     8000: "a RealSense SR300's eighths of a millimetre",
 }
 _RARE_SCALES = {100: "centimetres", 256: "KITTI's unit"}  # they would explain any close-up too
+
+
+def open_if_it_fits(config: Config, path: Path, **choices: Any) -> Recording:
+    """`open_recording`, unless the memory could not take its frames with these settings."""
+    check = partial(check_working_size, config.input)
+    with checking_depth_sizes(check):
+        recording = open_recording(path, **choices)
+    check(recording.camera.width, recording.camera.height)
+    return recording
 
 
 def check_depth_scale(recording: Recording, config: Config) -> list[str]:

@@ -130,8 +130,6 @@ def run(
     from elasticfusion_ros.cli.runner import Run
     from elasticfusion_ros.io.exports.claim import claimed
     from elasticfusion_ros.io.exports.export import check_writable
-    from elasticfusion_ros.io.sources import open_recording
-    from elasticfusion_ros.tracking.working_size import check_working_size
 
     assignments = [*(assignments or []), *([] if up is None else [f"mapping.up={up}"])]
     if mask:
@@ -140,7 +138,8 @@ def run(
     checks.check_map_options(load, localize, poses, output)
     check_writable(output)
     window = live_window(watch, output)
-    recording = open_recording(
+    recording = checks.open_if_it_fits(
+        config,
         path,
         intrinsics=intrinsics,
         calibration=calibration,
@@ -154,7 +153,6 @@ def run(
         fps=fps,
         odometry=odometry,
     )
-    check_working_size(recording.camera, config.input)
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
     doubts = checks.check_depth_scale(recording, config) + checks.doubt_intrinsics(recording)

@@ -29,7 +29,7 @@ def prepare(
     fit: ColourFit | None = None,
 ) -> View:
     """The frame's view. `depth_from_colour` is how the camera moved between its two images."""
-    check_working_size(frame.camera, config)
+    check_working_size(config, frame.camera.width, frame.camera.height)
     factor = shrink_factor(frame.camera, config)
     camera = frame.camera.shrunk(factor)
     colour = None if frame.colour is None else shrink_colour(frame.colour, factor)

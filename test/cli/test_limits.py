@@ -148,6 +148,29 @@ def test_text_that_is_no_table(tmp_path, text):
         read_trajectory(tmp_path / "poses")
 
 
+def test_only_the_start_of_a_long_list_is_read(recording):
+    """Colour begins long before depth, and comes twice as often."""
+    first = next(iter(open_recording(recording)))
+    names = {each: min((recording / each).iterdir()).name for each in ("depth", "rgb")}
+    for stream, start_s, hz in (("depth", 1500, 25), ("rgb", 1400, 50)):
+        lines = (f"{start_s + n / hz:.2f} {stream}/{names[stream]}\n" for n in range(1_000_000))
+        (recording / f"{stream}.txt").write_text("".join(lines))
+    with capped(more_bytes=1e9):
+        frames = list(open_recording(recording, start=2000, every=100, max_frames=5))
+    assert [frame.stamp for frame in frames] == [1580, 1584, 1588, 1592, 1596]
+    assert all(frame.colour_stamp == frame.stamp for frame in frames)
+    assert np.array_equal(frames[-1].depth, first.depth)
+
+
+def test_a_long_file_of_poses(tmp_path):
+    lines = (f"{n}.5 {n % 7} 0 0 0 0 0.6 0.8\n" for n in range(500_000))
+    (tmp_path / "poses").write_text("".join(lines))
+    with capped(more_bytes=1e9):
+        poses = read_trajectory(tmp_path / "poses")
+    assert len(poses) == 500_000 and poses.stamps[-1] == 499_999.5
+    np.testing.assert_allclose(poses.poses[-1, 0], [0.28, -0.96, 0, 499_999 % 7], atol=1e-12)
+
+
 def test_control_characters_reach_no_terminal(elasticfusion, recording, tmp_path):
     name = "a\x1b[2J\x9b\r"
     folder = recording.rename(tmp_path / name)

@@ -1,6 +1,9 @@
 """PNG, JPEG and other image files in memory, and the limit on any image's size."""
 
 import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import cv2
@@ -11,8 +14,21 @@ from elasticfusion_ros.errors import InputError
 
 MAX_SIDE_PX = 8192
 _PNG, _JPEG = b"\x89PNG", b"\xff\xd8"
+_PNG_SIZE = struct.Struct(">16xII")
 _JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _JPEG_SCAN_MARKER = 0xDA
+_SizeCheck = Callable[[int, int], None]
+_depth_check: ContextVar[_SizeCheck] = ContextVar("depth_check", default=lambda *_: None)
+
+
+@contextmanager
+def checking_depth_sizes(check: _SizeCheck) -> Iterator[None]:
+    """Let `check` refuse a depth PNG by its width and height, before seconds go into decoding."""
+    token = _depth_check.set(check)
+    try:
+        yield
+    finally:
+        _depth_check.reset(token)
 
 
 def check_size(width: int, height: int, name: object) -> None:
@@ -28,6 +44,8 @@ def decode_file(data: bytes, flags: int, name: object) -> NDArray[Any]:
     """The image as OpenCV reads it with `flags`. Errors call it `name`."""
     image = None
     if _is_whole(data, name):
+        if flags == cv2.IMREAD_UNCHANGED and data.startswith(_PNG) and len(data) >= 24:
+            _depth_check.get()(*_PNG_SIZE.unpack_from(data))
         try:
             image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
         except cv2.error:
@@ -52,7 +70,7 @@ def decode_colour(data: bytes, name: object) -> NDArray[Any]:
 def _is_whole(data: bytes, name: object) -> bool:
     """Whether the file has its end: libjpeg would fill in grey, and libpng would print."""
     if data.startswith(_PNG) and len(data) >= 24:
-        width, height = struct.unpack_from(">II", data, 16)
+        width, height = _PNG_SIZE.unpack_from(data)
         check_size(width, height, name)
         return data.rfind(b"IEND") >= 0
     if not data.startswith(_JPEG):

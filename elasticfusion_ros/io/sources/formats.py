@@ -70,8 +70,8 @@ def _recognise(path: Path, choices: Choices) -> Source | None:
         source = klg.read_log(path, choices)
     elif record3d.is_scan_file(path):
         source = record3d.read(path)
-    elif path.is_dir():
-        source = next((reader.read(path) for reader in _READERS if reader.suits(path)), None)
+    elif path.is_dir() and (reader := next((r for r in _READERS if r.suits(path)), None)):
+        source = tum.read(path, choices.frames_needed) if reader is tum else reader.read(path)
     if source is None and _is_bag(path):
         from elasticfusion_ros.io.sources.bags.reader import read_bag  # only bags wait for rosbags
 

@@ -1,5 +1,6 @@
 """Lists of stamped images, as the TUM benchmark has them, and whether their stamps make sense."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ _PAIR = re.compile(r"(\S+) (.+?\.\w+) (\S+) (.+)")
 _NUMBERED = re.compile(r"(.*?)(\d+(?:\.\d+)?)(\D*)")
 _IMAGE_NAME = re.compile(r"(?im)^[^#].*\d\.(png|tiff?|pgm|npy)")
 _ONE_CLOCK = "put rgb.txt and depth.txt on one clock, or remove rgb.txt to track by depth alone"
+_LONG_LIST, _MARGIN = 20_000, 1000  # lines
 _MAX_FAULTS = 2  # of a clock that is still worth mending
 _SHUFFLED_SHARE = 0.2
 
@@ -88,8 +90,8 @@ class _List:
 class ImageLists:
     """A folder's depth.txt and rgb.txt, or its list of pairs."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, frames_needed: int | None = None) -> None:
+        self._folder, self._frames_needed = folder, frames_needed
         depth_list = child(folder, "depth.txt")
         self.are_paired = depth_list is None
         self._path = depth_list or child(folder, *PAIR_LISTS) or folder / PAIR_LISTS[0]
@@ -142,14 +144,29 @@ class ImageLists:
         return respelt(self._folder / name).exists()
 
     def _read(self) -> tuple[_List, _List]:
-        rows = self._table.rows
         if _lacks_stamps(self._table):
             raise UselessListError(f"The lines of {self._path.name} do not begin with numbers")
+        rows = _head(self._table.rows, self._frames_needed)
         if self.are_paired:
             pairs = list(map(_split_pair, rows))
             return _List.of([pair[0] for pair in pairs]), _List.of([pair[1] for pair in pairs])
         colour_list = child(self._folder, "rgb.txt", "color.txt")
-        return _List.of(rows), _List.of(read_table(colour_list).rows if colour_list else [])
+        depths = _List.of(rows)
+        colour_rows: Sequence[Row] = read_table(colour_list).rows if colour_list else []
+        if len(rows) < len(self._table.rows):
+            colour_rows = _head(colour_rows, len(rows), reaching=depths.stamps.max())
+        return depths, _List.of(colour_rows)
+
+
+def _head(rows: Sequence[Row], needed: int | None, reaching: float = -math.inf) -> Sequence[Row]:
+    """Of a long list that runs forward in time: the needed rows, and enough to judge its clock."""
+    if needed is None or len(rows) <= _LONG_LIST:
+        return rows
+    count = needed + _MARGIN
+    while count < len(rows) and rows[count].number(0, _LIST_LINE) <= reaching:
+        count *= 2
+    steps = np.diff([row.number(0, _LIST_LINE) for row in rows[:_MARGIN]])
+    return rows[:count] if np.mean(steps < 0) <= _SHUFFLED_SHARE else rows
 
 
 def _lacks_stamps(table: Table) -> bool:

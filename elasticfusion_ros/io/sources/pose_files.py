@@ -17,7 +17,7 @@ from elasticfusion_ros.io.sources.numbering import by_number, numbered_files
 from elasticfusion_ros.io.sources.poses import named_columns, to_poses, to_trajectory
 from elasticfusion_ros.io.sources.source import Shot, stamps_by_number
 from elasticfusion_ros.io.sources.streams import by_wording
-from elasticfusion_ros.io.sources.text import Row, read_table
+from elasticfusion_ros.io.sources.text import Row, Rows, read_table
 
 _log = logging.getLogger(__name__)
 _MATRIX = "a rigid 4x4 matrix, row after row"
@@ -129,6 +129,8 @@ def read_matrix_files(files: list[Path], stamp_of: Mapping[float, float]) -> Tra
 
 
 def _numbers(rows: Sequence[Row], width: int) -> Array:
+    if isinstance(rows, Rows) and (plain := rows.matrix()) is not None and plain.shape[1] == width:
+        return plain
     expected = f"{width} numbers, as on the other lines"
     for row in rows:
         if len(row.fields) != width:

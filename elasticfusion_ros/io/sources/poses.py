@@ -16,7 +16,7 @@ from elasticfusion_ros.core.geometry.transforms import (
 )
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.stamps import guess_unit_s, typical_step
-from elasticfusion_ros.io.sources.text import Table, read_table
+from elasticfusion_ros.io.sources.text import Row, Table, read_table
 
 BODY_FROM_OPTICAL = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1]], np.float64)
 
@@ -24,6 +24,7 @@ _COLUMNS = "timestamp tx ty tz qx qy qz qw"
 _EXPECTED = f"eight numbers, '{_COLUMNS}', with a quaternion of length 1"
 _SYNONYMS = dict.fromkeys(("t", "time", "stamp"), "timestamp") | {"w": "qw"}
 _SYNONYMS |= {prefix + axis: f"t{axis}" for prefix in ("", "p") for axis in "xyz"}
+_POSES_AT_ONCE = 4096  # which stay in the cache
 _MAX_GAP_S = 0.25
 _MAX_GAP_STEPS = 2.5  # so that a sparse file is usable, even with a line missing
 _ROUNDING_S = 1e-4  # files often give stamps to four decimals
@@ -37,27 +38,33 @@ def read_trajectory(path: str | Path) -> Trajectory:
 def to_trajectory(table: Table, path: str | Path) -> Trajectory:
     """The same for a file that has been read."""
     named = named_columns(table.header)
-    # Columns after the last that is needed may be empty.
-    needed = 1 + max(map(named.index, _COLUMNS.split())) if named else 0
     if named is None and re.search(r"\bq\w*w\b.*\bq\w*x\b", table.header, re.IGNORECASE):
         raise InputError(f"{path} has qw before qx: put its columns in the order '{_COLUMNS}'.")
-    lines = []
-    for row in table.rows:
-        if named and needed <= len(row.fields) <= len(named):
-            row = replace(row, fields=[row.fields[named.index(n)] for n in _COLUMNS.split()])
-        elif named and named[:8] != _COLUMNS.split():
-            raise row.error(f"the {len(named)} columns that the header names")
-        values = row.numbers(_EXPECTED)
-        if len(values) != 8:
-            raise row.error(_EXPECTED)
-        if np.isfinite(values).all():
-            if abs(np.linalg.norm(values[4:]) - 1) > 0.05:
-                raise row.error(_EXPECTED)
-            lines.append(values)
-    if not lines:
+    columns = list(map(named.index, _COLUMNS.split())) if named else None
+    lines = table.rows.matrix()
+    if lines is None or lines.shape[1] != len(named or _COLUMNS.split()):
+        lines = np.reshape([_values(row, named, columns) for row in table.rows], (-1, 8))
+    elif columns:
+        lines = lines[:, columns]
+    known = np.flatnonzero(np.isfinite(lines).all(axis=1))
+    if not len(known):
         raise InputError(f"{path} holds no pose: give a file with lines of '{_COLUMNS}'.")
-    stamps, first = np.unique([line[0] for line in lines], return_index=True)
-    return Trajectory(stamps, to_poses(np.array(lines)[first, 1:]))
+    lengths = np.sqrt(np.einsum("ij,ij->i", lines[:, 4:], lines[:, 4:]))[known]
+    if len(bad := known[np.abs(lengths - 1) > 0.05]):
+        raise table.rows[bad[0]].error(_EXPECTED)
+    stamps, first = np.unique(lines[known, 0], return_index=True)
+    return Trajectory(stamps, to_poses(lines[known[first], 1:]))
+
+
+def _values(row: Row, named: list[str] | None, columns: list[int] | None) -> list[float]:
+    """A line's eight numbers in TUM's order. Columns after the last that is needed may be empty."""
+    if named and columns and max(columns) < len(row.fields) <= len(named):
+        row = replace(row, fields=[row.fields[column] for column in columns])
+    elif named and named[:8] != _COLUMNS.split():
+        raise row.error(f"the {len(named)} columns that the header names")
+    if len(values := row.numbers(_EXPECTED)) != 8:
+        raise row.error(_EXPECTED)
+    return values
 
 
 def named_columns(header: str) -> list[str] | None:
@@ -89,7 +96,9 @@ def in_unit_of(stamps: Array, trajectory: Trajectory, unit_s: float | None = Non
 def to_poses(rows: Array) -> Array:
     """Rows of `tx ty tz qx qy qz qw` as 4x4 matrices."""
     poses = np.tile(np.eye(4), (len(rows), 1, 1))
-    poses[:, :3, :3] = _rotations(rows[:, 3:])
+    for start in range(0, len(rows), _POSES_AT_ONCE):
+        part = slice(start, start + _POSES_AT_ONCE)
+        poses[part, :3, :3] = _rotations(rows[part, 3:])
     poses[:, :3, 3] = rows[:, :3]
     return poses
 

@@ -266,6 +266,7 @@ def open_recording(
         rgb_topic=rgb_topic,
         depth_topic=depth_topic,
         fps=fps,
+        frames_needed=max_frames and start + every * max_frames,
     )
 
     source = find_source(Path(path).expanduser(), choices)

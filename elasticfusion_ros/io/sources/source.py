@@ -21,6 +21,7 @@ class Choices:
     rgb_topic: str | None = None
     depth_topic: str | None = None
     fps: float | None = None
+    frames_needed: int | None = None  # from the first on; a reader may leave out the rest
 
 
 @dataclass(frozen=True, slots=True)

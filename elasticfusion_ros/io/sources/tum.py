@@ -33,12 +33,12 @@ def suits(folder: Path) -> bool:
     return child(folder, "depth.txt", *PAIR_LISTS) is not None
 
 
-def read(folder: Path) -> Source:
+def read(folder: Path, frames_needed: int | None = None) -> Source:
     """Read a folder for which `suits` is true."""
     icl_truth = min(folder.glob("[!.]*.gt.freiburg"), default=None)
     truth, name = child(folder, "groundtruth.txt"), folder.resolve().name
     is_icl = bool(icl_truth or _ICL_NAME.search(name) or _starts_like_icl(truth))
-    lists = ImageLists(folder)
+    lists = ImageLists(folder, frames_needed)
     try:
         shots, unit_s, findings = lists.shots(counts_frames=is_icl)
     except UselessListError as error:
