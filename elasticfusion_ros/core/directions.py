@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from elasticfusion_ros.core.compute.arrays import Floats2
+from elasticfusion_ros.core.compute.arrays import Floats1, Floats2
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +12,7 @@ class RankedSurfels:
     points: Floats2  # (3, n) metres
     normals: Floats2  # (3, n)
     greys: Floats2  # (levels, n): for each level of a pyramid, at that camera's exposure
+    variances_m2: Floats1  # (n,): along the normal
     coverage: float  # the share of the image that they were chosen from
 
 

@@ -150,7 +150,8 @@ class DirectionalMap(DenseMap):
         occupied = np.zeros([side // _CELL_PX + 1 for side in view.depth.shape], bool)
         occupied[_cells(matches)] = True
         coverage = min(np.count_nonzero(occupied) * _CELL_PX**2 / view.depth.size, view.coverage)
-        return RankedSurfels(_planes(points), _planes(normals), greys, coverage)
+        variances_m2 = np.abs(surfels["variance_m2"][chosen])
+        return RankedSurfels(_planes(points), _planes(normals), greys, variances_m2, coverage)
 
     def _order(self, matches: Observations) -> NDArray[np.intp]:
         surfels, seen = self.store.surfels, matches["surfel"]

@@ -16,7 +16,9 @@ from elasticfusion_ros.core.geometry.projection import Pinhole
 from elasticfusion_ros.core.geometry.view import View
 
 BLOCK = 256  # points: a block and its scratch rows stay in the first-level cache
-POINTS = np.dtype([(name, "f4", BLOCK) for name in ("x", "y", "z", "nx", "ny", "nz", "grey")])
+# The variance is along the normal, and 0 but for the surfels of a map that knows it.
+_FIELDS = "x", "y", "z", "nx", "ny", "nz", "grey", "variance_m2"
+POINTS = np.dtype([(name, "f4", BLOCK) for name in _FIELDS])
 PointBlocks = Annotated[NDArray[Any], numba.from_dtype(POINTS)[::1]]
 
 _COARSEST_PIXELS = 2400  # 40x30 from the usual sizes

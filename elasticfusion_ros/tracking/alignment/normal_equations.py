@@ -135,7 +135,7 @@ def _geman_mcclure(sigmas: float) -> float:
 
 
 @inlined
-def _point_to_plane_rows(camera: Pinhole, terms: Terms, s: Any) -> None:
+def _point_to_plane_rows(points: Any, camera: Pinhole, terms: Terms, s: Any) -> None:
     """Equation 7. A dropped pair gets a zero row, not a branch."""
     for i in range(BLOCK):
         z, normal = max(s.z[i], f32(NEAREST_M)), (s.nx[i], s.ny[i], s.nz[i])
@@ -147,7 +147,8 @@ def _point_to_plane_rows(camera: Pinhole, terms: Terms, s: Any) -> None:
         near = seen & (abs(gap_m) < terms.gate_m + surface_thickness_m(camera, z))
         agreement = dot(normal, (s.found_nx[i], s.found_ny[i], s.found_nz[i]))
         paired = near & (agreement > f32(NORMALS_AGREE))
-        per_sigma = f32(1) / (terms.depth_sigmas * depth_noise_m(camera, z))
+        noise_m = terms.depth_sigmas * depth_noise_m(camera, z)
+        per_sigma = f32(1) / math.sqrt(noise_m * noise_m + points.variance_m2[i])
         weight = _cauchy(residual_m * per_sigma) if paired else f32(0)
         scale = math.sqrt(weight) * per_sigma
         s.geometric[0, i], s.geometric[1, i], s.geometric[2, i] = scaled(normal, scale)
@@ -215,7 +216,7 @@ def _sum_blocks(
         s = scratch[0]
         _move_points(blocks[block], camera, motion, s)
         _look_up(image, s)
-        _point_to_plane_rows(camera, terms, s)
+        _point_to_plane_rows(blocks[block], camera, terms, s)
         _photometric_rows(blocks[block], camera, terms, s)
         _multiply_rows(s.geometric, sums, block, 0)
         _multiply_rows(s.photometric, sums, block, _FIRST_PHOTOMETRIC)

@@ -1,11 +1,12 @@
 """Alignment by as few surfels as will do (Straub et al., Direction-Aware Semi-Dense SLAM, 3).
 
 The surfels come ranked. At every iteration the linearisation drops those that are hidden, out of
-view or facing another way, which is the occlusion reasoning of Algorithm 1.
+view or facing another way, which is the occlusion reasoning of Algorithm 1. Each residual's
+variance is the sensor's plus its surfel's own (equation 6).
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,9 @@ from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquation
 
 BATCH = 100  # surfels that are added between two looks at the entropy; each batch has a block
 _MIN_BATCHES = 3  # fewer could not tell a false fit
-# On steep pixels, small errors of position swell the colour's residuals and lower its weight.
-_STEEPNESS = 2.0
+# The surfels are the steepest of their view, so blur and a rolling shutter err them all alike.
+# With the dense tracker's trust in colour, they would outweigh depth and slip in a fast turn.
+_COLOUR_SHARE = 0.5
 
 
 def entropy(information: Array) -> float:
@@ -52,7 +54,7 @@ class SparseSource:
         self.coverage = surfels.coverage
         self.image = source_pyramid(self.views[-1])[0]
         finest = np.zeros(-(-self.count // BATCH), POINTS)
-        values = *surfels.points, *surfels.normals, surfels.greys[0]
+        values = *surfels.points, *surfels.normals, surfels.greys[0], surfels.variances_m2
         for name, row in zip(POINTS.names or (), values, strict=True):
             _fill(finest[name], row)
         self.blocks = [finest]
@@ -100,7 +102,7 @@ class SelectiveAligner(Aligner):
     springs = Aligner.springs[::2]  # with wider weights, their noise would sometimes pass
 
     def __init__(self, workers: Workers, config: Config) -> None:
-        super().__init__(workers, _STEEPNESS * config.tracking.colour_weight)
+        super().__init__(workers, _COLOUR_SHARE * config.tracking.colour_weight)
         self._max_entropy = config.directional.max_entropy_nats
         self._batches = -(-config.directional.max_tracked_surfels // BATCH)
         self.surfels_used = 0  # by the last alignment at any level, the hidden ones included
@@ -129,11 +131,6 @@ class SelectiveAligner(Aligner):
         if level == 0:
             source.choice.batches = self._batches_needed(source, target, estimate)
         return super()._refine(source, target, estimate, level)
-
-    def _free_directions(self, levels: list[Any], estimate: Estimate) -> Array:
-        """Test without the extra colour weight: on a bare wall, steep pixels are only noise."""
-        plain = replace(estimate, colour_trust=estimate.colour_trust / _STEEPNESS)
-        return super()._free_directions(levels, plain)
 
     def _batches_needed(self, chosen: _ChosenLevel, target: Level, estimate: Estimate) -> int:
         """Lines 4 to 10 of Algorithm 1."""
