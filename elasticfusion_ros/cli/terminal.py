@@ -85,12 +85,17 @@ def tolerating_faults() -> Iterator[None]:
 
 
 class _LogHandler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()  # the verdict repeats what was found on opening
+
     def emit(self, record: logging.LogRecord) -> None:
         text = FrontEnd.COMMAND_LINE.word_record(record)
-        if record.levelno >= logging.WARNING:
-            note(f"Warning: {text}", style="yellow")
-        else:
+        if record.levelno < logging.WARNING:
             note(text)
+        elif text not in self._warned:
+            self._warned.add(text)
+            note(f"Warning: {text}", style="yellow")
 
 
 @contextmanager

@@ -68,7 +68,8 @@ def test_the_rate_the_mask_and_a_clock_s_fault_reach_the_report(elasticfusion, r
     np.savetxt(recording / "poses.txt", truth.poses[:36].reshape(-1, 16))
     cv2.imwrite(str(mask := recording / "no: 1.png"), np.zeros((120, 160), np.uint8))
     options = "--fps", 10, "--mask", mask, "--odometry", recording / "poses.txt", "--max-frames", 12
-    assert elasticfusion("run", recording, "-o", out, *options).status == 0
+    ran = elasticfusion("run", recording, "-o", out, *options)
+    assert (ran.status, ran.err.count("The stamps in the lists")) == (0, 1)
     report = json.loads((out / "report.json").read_text())
     assert report["settings"]["input"]["mask"] == str(mask)
     assert "clock" in [finding["cause"] for finding in report["verdict"]["findings"]]

@@ -38,6 +38,7 @@ from elasticfusion_ros.io.sources.calibration_files import read_intrinsics
         '{"0": {"cam_K": [500, 0, 320, 0, 501, 240, 0, 0, 1]}}',
         "# Camera list\n1 PINHOLE 640 480 500 501 320 240",
         "Intrinsic matrix:\n[[500.   0. 320.]\n [  0. 501. 240.]\n [  0.   0.   1.]]",
+        "fx,fy,cx,cy,remark\n500,501,320,240,checked",
         "fx: 500, fy: 501, cx: 320, cy: 240",
         "width height fx cx fy cy\n640 480 500 320 501 240",
     ],

@@ -340,3 +340,12 @@ def test_the_hololens_walk_opens_as_it_is(data_folder):
     assert next(iter(recording)).colour.shape == (360, 540, 3)
     assert recording.ground_truth.stamps.tolist() == recording.stamps
     assert recording.ground_truth.poses[0, 2, 3] == pytest.approx(4.68, abs=1e-3)
+
+
+def test_a_damaged_file_with_a_telling_name_is_not_passed_over(numbered, caplog):
+    (numbered / "poses.txt").write_text("1 2 3")
+    assert open_recording(numbered, intrinsics=INTRINSICS).ground_truth is None
+    assert "poses.txt is not taken" in caplog.text
+    (numbered / "camera_matrix.csv").write_text("30, 0, 15.5\n0, n/a, 11.5\n0, 0, 1")
+    with pytest.raises(InputError, match=r"Line 2 of .*camera_matrix\.csv"):
+        open_recording(numbered)

@@ -173,3 +173,12 @@ def test_record3d_s_export_of_exr_and_jpeg(tmp_path):
     assert colour_numbers(assert_scan(open_recording(tmp_path))) == list(range(COUNT))
     (tmp_path / "depth/2.exr").write_bytes((tmp_path / "depth/2.exr").read_bytes()[:-40])
     assert colour_numbers(open_recording(tmp_path)) == [0, 1, 3, 4, 5]
+
+
+def test_stray_scanner_s_columns_go_by_their_names(stray):
+    lines = [line.split(", ") for line in (stray / "odometry.csv").read_text().splitlines()]
+    write_csv(stray / "odometry.csv", "", [[*line[::-1], "remark"] for line in lines])
+    assert_scan(open_recording(stray))
+    write_csv(stray / "odometry.csv", "", lines[:1])
+    recording = open_recording(stray)
+    assert (len(list(recording)), recording.ground_truth) == (COUNT, None)

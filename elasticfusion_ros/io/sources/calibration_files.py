@@ -37,6 +37,7 @@ _USUAL_NAMES = [
 _SUFFIXES = (".txt", ".json", ".yaml", ".yml", ".ini", ".xml", ".csv", ".cfg", ".conf", ".cal", "")
 _ARRAY_SUFFIXES = (".npy", ".npz")
 _LIKELY_NAME = re.compile(r"(?i)calib|intr|cam|param|config|meta|^k(?![a-z])")
+_TELLING_NAME = re.compile(r"(?i)calib|intrins|camera_?matrix|^k\.")
 _MAX_TRIED = 40
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"(?m)^[ \t]*\[([A-Za-z][\w /]*)\][ \t]*$|([A-Za-z][\w.]*)|({_NUMBER})|\n")
@@ -62,13 +63,19 @@ def find_intrinsics(*folders: Path, known: Intrinsics | None = None) -> Intrinsi
 
 
 def _search(folders: tuple[Path, ...]) -> Intrinsics | None:
+    """If there is no camera, a file that is named as one gives its error."""
+    errors = []
     for folder in folders:
         cameras: list[Intrinsics] = []
         for path in sorted(_small_files(folder), key=_is_unlikely)[:_MAX_TRIED]:
-            with suppress(InputError):
+            try:
                 cameras += filter(_is_plausible, _read_cameras(path, is_sure=False))
+            except InputError as error:
+                errors += [error] if _TELLING_NAME.search(path.name) else []
         if cameras:
             return _first_of(cameras)
+    if errors:
+        raise errors[0]
     return None
 
 
@@ -148,7 +155,15 @@ def _read_arrays(path: Path) -> Fields:
             with np.load(path) as arrays:
                 small = (each for each in arrays.zip.infolist() if each.file_size < 1 << 10)
                 return {each.filename[:-4]: arrays[each.filename].tolist() for each in small}
-    except (OSError, ValueError, EOFError, MemoryError, TypeError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        ValueError,
+        EOFError,
+        MemoryError,
+        TypeError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(f"Cannot read {path} ({error}): write {_EXPECTED}.") from error
     return {}
 
@@ -194,7 +209,8 @@ def _parse_labels(text: str) -> dict[str, Fields]:
 
 def _named(labelled: list[tuple[list[str], list[str]]]) -> Iterator[tuple[str, str]]:
     for words, numbers in labelled:
-        if len(words) == len(numbers):  # a header above a row
-            yield from zip(words, numbers, strict=True)
+        # A header above a row, whose last columns may be text.
+        if len(words) == len(numbers) or {"fx", "cy"} <= set(words[: len(numbers)]):
+            yield from zip(words, numbers, strict=False)
         elif numbers:
             yield " ".join(words), " ".join(numbers)

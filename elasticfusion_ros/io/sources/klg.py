@@ -118,7 +118,7 @@ class _Log:
 
     @cached_property
     def intrinsics(self) -> Intrinsics:
-        return self._given or find_intrinsics(self._path.parent) or KLG
+        return self._given or find_intrinsics(self._path.parent, known=KLG) or KLG
 
     def images(self, record: _Record) -> Images:
         depth, colour = self._read(record)

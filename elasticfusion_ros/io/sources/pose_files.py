@@ -4,7 +4,6 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +24,7 @@ _LAST_ROW = [0.0, 0.0, 0.0, 1.0]
 _USUAL_NAMES = ("pose", "poses", "groundtruth.txt", "traj.txt", "trajectory.log", "groundtruth.log")
 _SUFFIXES = (".txt", ".csv", ".tsv", ".log", ".tum", ".freiburg", ".gt", ".traj", ".npy")
 _TRUE = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack")
+_TELLING_NAME = re.compile(r"(?i)(poses|gt|ground_?truth)\.")
 _POSE = re.compile("pose|traj|extrinsic")
 # Lists of images, other sensors, and what other trackers write.
 _OTHER = re.compile(
@@ -41,15 +41,19 @@ def find_ground_truth(folders: Sequence[Path], shots: Sequence[Shot]) -> Traject
         if (usual := child(folder, *_USUAL_NAMES)) and (usual.is_file() or _pose_files(usual)):
             return read_poses(usual, stamp_of)
         for name, files in sorted(_candidates(folder), key=_rank)[:_MAX_TRIED]:
-            with suppress(InputError):
+            try:
                 if isinstance(files, Path):
                     poses = read_poses(files, stamp_of)
                 else:
                     poses = read_matrix_files(files, stamp_of)
-                if len(poses) >= min(len(shots), 3):  # fewer are a rig's extrinsics
-                    if not _TRUE.search(name.lower()):
-                        _log.info("The poses in %s are taken as the ground truth.", name)
-                    return poses
+            except InputError as error:
+                if _TELLING_NAME.match(name):
+                    _log.warning("%s is not taken as the ground truth. %s", name, error)
+                continue
+            if len(poses) >= min(len(shots), 3):  # fewer are a rig's extrinsics
+                if not _TRUE.search(name.lower()):
+                    _log.info("The poses in %s are taken as the ground truth.", name)
+                return poses
     return None
 
 

@@ -22,6 +22,7 @@ from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.images import Images, read_bytes, read_colour, read_depth
 from elasticfusion_ros.io.sources.numbering import by_number, numbered_files
 from elasticfusion_ros.io.sources.pose_files import read_poses
+from elasticfusion_ros.io.sources.poses import named_columns
 from elasticfusion_ros.io.sources.source import Shot, Source, stamps_by_number
 from elasticfusion_ros.io.sources.streams import find_streams
 from elasticfusion_ros.io.sources.text import read_table
@@ -48,8 +49,7 @@ def _is_own_odometry(folder: Path) -> bool:
     """Not so a robot's, in a folder that happens to have the same names."""
     if (path := child(folder, "odometry.csv")) is None or child(folder, "confidence"):
         return True
-    with path.open(errors="replace") as file:
-        return "frame" in file.read(200).replace("\0", "").lower()
+    return "frame" in read_table(path).header.lower()
 
 
 def read(folder: Path) -> Source:
@@ -83,11 +83,10 @@ def read(folder: Path) -> Source:
     ]
 
     def poses() -> Trajectory | None:
-        if (
-            odometry is None
-            or np.isnan(read_table(odometry).rows[-1].numbers(_ODOMETRY_LINE)).any()
-        ):
-            return None  # a phone without LiDAR has depth or poses, but not both
+        # A phone without LiDAR has depth or poses, but not both: it writes NaN for these.
+        rows = read_table(odometry).rows if odometry else ()
+        if odometry is None or not rows or "nan" in rows[-1].fields:
+            return None
         return read_poses(odometry, stamps_by_number(shots))
 
     return Source(
@@ -119,19 +118,25 @@ def _video(folder: Path) -> Video | None:
 
 def _frame_table(path: Path | None, numbers: Array) -> tuple[Array, tuple[float, ...] | None]:
     """The time of each frame, and the median of the intrinsics, which follow the autofocus."""
-    rows = read_table(path).rows if path else []
-    # The app's first versions wrote poses alone, and a crash cuts the last line short.
-    rows = [row for row in rows if len(row.fields) >= 9]
-    if not rows:
+    table = read_table(path) if path else None
+    names = named_columns(table.header) if table else None
+    if not (table and names and table.rows and "frame" in names):  # as in the app's first versions
         return stamps.counted(len(numbers)), None
-    table = np.array([[row.number(at, _ODOMETRY_LINE) for at in (0, 1)] for row in rows])
-    times_s, frames = table[np.unique(table[:, 1], return_index=True)[1]].T
+
+    def columns(*wanted: str) -> Array:
+        places = [names.index(name) for name in wanted if name in names]
+        # A crash cuts the last line short.
+        whole = (row for row in table.rows if len(row.fields) > max(places, default=0))
+        return np.array([[row.number(at, _ODOMETRY_LINE) for at in places] for row in whole])
+
+    if not len(timed := columns("timestamp", "frame")):
+        raise table.rows[0].error(_ODOMETRY_LINE)
+    times_s, frames = timed[np.unique(timed[:, 1], return_index=True)[1]].T
     step_s = stamps.typical_step(times_s) / (stamps.typical_step(frames) or 1) or stamps.FRAME_S
     beyond = numbers - numbers.clip(frames[0], frames[-1])
-    lenses = [row.numbers(_ODOMETRY_LINE)[9:13] for row in rows if len(row.fields) >= 13]
-    lens = tuple(np.median(lenses, axis=0).tolist()) if lenses else ()
-    is_stated = lens and np.isfinite(lens).all() and min(lens) > 0
-    return np.interp(numbers, frames, times_s) + beyond * step_s, lens if is_stated else None
+    lenses = columns("fx", "fy", "cx", "cy")
+    lens = tuple(np.median(lenses, axis=0).tolist()) if lenses.shape[1:] == (4,) else None
+    return np.interp(numbers, frames, times_s) + beyond * step_s, lens
 
 
 def _intrinsics(
