@@ -6,8 +6,9 @@ depth alone, with 2 to 4 times a Kinect's noise added, with 40% holes, without l
 focal length or depth scale, with ray lengths for depth, and with given poses that are true, jump,
 drift, turn by 90° or are in another convention. The verdict never sees the ground truth. A run is
 wrong if its ATE is over 15 cm, or its room is doubled or its poses misread; it is right if its ATE
-is under 2 cm and it is neither. The limits were set on other stretches of the same recordings and
-scenes. A wrong depth scale is counted apart: images alone cannot show it.
+is under 2 cm and it is neither. The limits were set on 280 other runs, from other seeds and
+stretches of the same recordings, which overlap these in part. A wrong depth scale is counted apart:
+images alone cannot show it.
 """
 
 import pickle
@@ -35,7 +36,7 @@ from elasticfusion_ros.simulation import Simulation, simulate
 from elasticfusion_ros.simulation.person import pacer
 
 _RIGHT_M, _WRONG_M = 0.02, 0.15
-_SEED = 1
+_SEED = 2
 _TEDDY, _LOUNGE = "rgbd_dataset_freiburg3_teddy_start", "hololens_lounge"
 _UNSEEN = "depth scale"
 
@@ -77,16 +78,16 @@ def _simulated(name: str, start: int, every: int, count: int, crowded: bool = Fa
 
 
 _SOURCES: dict[str, Callable[[], Take]] = {
-    "fr1/rpy": partial(_recorded, "fr1/rpy", 400, 2, 80),
-    "kt2": partial(_recorded, "kt2", 240, 2, 80),
-    "fr3/cabinet": partial(_recorded, "fr3/cabinet", 18, 1, 40),
-    "teddy": partial(_recorded, _TEDDY, 81, 2, 60),
-    "lounge": partial(_recorded, _LOUNGE, 200, 1, 80),
+    "fr1/rpy": partial(_recorded, "fr1/rpy", 220, 2, 80),
+    "kt2": partial(_recorded, "kt2", 130, 2, 80),
+    "fr3/cabinet": partial(_recorded, "fr3/cabinet", 8, 1, 40),
+    "teddy": partial(_recorded, _TEDDY, 41, 2, 60),
+    "lounge": partial(_recorded, _LOUNGE, 290, 1, 80),
     "attic": partial(_simulated, "attic", 0, 4, 90),
-    "crowded room": partial(_simulated, "room", 0, 3, 80, crowded=True),
-    "twins": partial(_simulated, "twins", 200, 4, 80),
-    "eight": partial(_simulated, "eight", 100, 4, 80),
-    "office": partial(_simulated, "office", 900, 3, 80),
+    "crowded room": partial(_simulated, "room", 60, 3, 80, crowded=True),
+    "twins": partial(_simulated, "twins", 550, 4, 80),
+    "eight": partial(_simulated, "eight", 500, 4, 80),
+    "office": partial(_simulated, "office", 1800, 3, 80),
 }
 
 
@@ -135,7 +136,7 @@ def _calibration(kept: Path | None) -> Iterator[Row]:
     between = [each for each in judged if not any(each is known for known in wrong + right)]
     unseen = [each for each in wrong if each[0].spoiler == _UNSEEN]
     seen = [each for each in wrong if each[0].spoiler != _UNSEEN]
-    yield Row("Wrong runs", _grades(seen), "none good")
+    yield Row("Wrong runs, but for those of the next row", _grades(seen), "none good")
     yield Row("Wrong runs with a depth scale 20 or 25% off", _grades(unseen), "none good")
     yield Row("Right runs", _grades(right), "90% good")
     yield Row("Runs between", _grades(between))

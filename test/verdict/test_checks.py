@@ -96,7 +96,7 @@ def test_a_slide_along_a_corridor_shows_in_its_texture(hall):
     along = inverse(hall[1][8])[:3, 0] * 0.18
     found = verdict(hall[0], slipped(hall[1], (*along, 0, 0, 0), at=8))
     assert found["checks"]["max_misfit_m"] == pytest.approx(0.18, abs=0.04)
-    assert found["grade"] == "doubtful"
+    assert found["grade"] == "doubtful" and "slip or drift" in found["findings"][0]["message"]
 
 
 def test_frames_that_are_missing_without_a_gap_in_the_stamps_are_no_jump(room):

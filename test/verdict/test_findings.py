@@ -53,7 +53,10 @@ def test_the_trackers_doubts_reach_the_report(frames, monkeypatch):
     for frame in frames[:10]:
         slam.process(frame)
     verdict = slam.report()["verdict"]
-    assert verdict["grade"] == "doubtful" and "In 10 of 10" in verdict["findings"][0]["message"]
+    assert (
+        verdict["findings"][0]["cause"] == "dark"
+        and "In 10 of 10" in verdict["findings"][0]["message"]
+    )
 
 
 def test_a_fault_that_was_worked_round_is_named_and_leaves_the_grade(frames):

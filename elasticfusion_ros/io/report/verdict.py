@@ -21,15 +21,13 @@ _NOTABLE_MISSING_SHARE, _BAD_MISSING_SHARE = 0.05, 0.25  # of the frames: lost, 
 _USUAL_SEARCH_FRAMES = 10
 _NOTABLE_DEGENERATE_SHARE = 0.25
 _NOTABLE_ATE_M, _BAD_ATE_M = 0.1, 0.3
-# The other causes were worked round, or count by the share of the frames that they cost.
+# The other causes were worked round, leave the map's shape alone, or count by the frames they cost.
 _CASTING_DOUBT = {
     Cause.INCONSISTENT,
     Cause.POSES,
-    Cause.UP,
     Cause.COLOUR_FIT,
     Cause.DEPTH_SHAPE,
     Cause.INTRINSICS,
-    Cause.DARK,
     Cause.DEGENERATE,
     Cause.GROUND_TRUTH,
 }

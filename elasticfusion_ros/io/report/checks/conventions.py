@@ -16,6 +16,11 @@ from elasticfusion_ros.wording import Option
 
 _PAIRS = 8
 _MIN_SCORE, _CLEAR_GAIN, _TIE = 0.5, 0.15, 0.04
+_MOSTLY_RIGHT = 0.6
+_SLIPPED = (
+    "Their convention is right, so they slip or drift: mend them, or leave them out, to track "
+    "the camera."
+)
 _UNEXPLAINED = (
     "No usual convention fits them better: give the pose of the optical frame (x right, y down, z "
     "forward), not of the robot or its IMU, in metres and on the recording's clock; or leave the "
@@ -90,7 +95,7 @@ def explain_poses(evidence: Evidence, views: Thumbnails, compared: Pairs) -> str
     ]
     best = max(score for _, score in scored)
     if best < max(_MIN_SCORE, scored[0][1] + _CLEAR_GAIN):
-        return _UNEXPLAINED
+        return _SLIPPED if scored[0][1] > _MOSTLY_RIGHT else _UNEXPLAINED
     simplest = min((faults for faults, score in scored if score > best - _TIE), key=len)
     return f"They fit if they {', and '.join(simplest)}."
 

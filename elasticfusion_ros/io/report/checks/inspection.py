@@ -76,7 +76,11 @@ def inspect(evidence: Evidence) -> Inspection:
         "jumps": len(jumps),
     }
     own = np.arange(evidence.loaded, len(evidence.keyframes))
-    cause = (check_depth_shape(views, own) or check_intrinsics(views, pairs)) if len(own) else None
+    cause = (
+        (check_depth_shape(views, own) or check_intrinsics(evidence, views, pairs))
+        if len(own)
+        else None
+    )
     causes = [cause] if cause else []
     if not symptoms:
         return Inspection(causes, figures)

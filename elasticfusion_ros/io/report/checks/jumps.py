@@ -5,7 +5,7 @@ from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
 from elasticfusion_ros.io.report.checks.evidence import Evidence
-from elasticfusion_ros.io.report.checks.pairs import FITS, MIN_SHARED, Pairs
+from elasticfusion_ros.io.report.checks.pairs import Pairs
 from elasticfusion_ros.io.report.checks.thumbnails import Indices
 
 # Metres, then degrees.
@@ -21,9 +21,8 @@ def find_jumps(evidence: Evidence, pairs: Pairs) -> list[float]:
 
     They do where frames are missing from a recording that has no stamps.
     """
-    is_sound = (pairs.shared > MIN_SHARED) & (pairs.fit > FITS) & (pairs.misfit_m == 0)
     stamps = np.array([each.stamp for each in evidence.keyframes])
-    before, after = stamps[pairs.keyframes[pairs.is_step & is_sound]].T
+    before, after = stamps[pairs.keyframes[pairs.is_step & pairs.is_borne_out]].T
     frames = evidence.odometry.stamps
     return [
         float(frames[row])

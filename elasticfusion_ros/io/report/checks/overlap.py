@@ -3,7 +3,7 @@
 This is apart from the tracker's aligner on purpose: it must not share that one's mistakes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -44,9 +44,9 @@ class Partners:
     points: Floats
     normals: Floats
     measured: Floats
-    pixels: Indices
     residuals: Floats  # along the normal, in tolerances
     scales: Floats  # one over the tolerance; 0 for a point with no partner
+    pixels: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # if they were projected
 
     @classmethod
     def of(cls, views: Thumbnails, pairs: Indices, target_from_source: Array) -> "Partners":
@@ -60,7 +60,7 @@ class Partners:
         is_valid = (measured[:, 2] > 0) & normals.any(axis=1)
         scales = is_valid / tolerance_m(np.maximum(own[:, 2], points[:, 2]))
         return cls(
-            points, normals, measured, pixels, dot(normals, points - measured) * scales, scales
+            points, normals, measured, dot(normals, points - measured) * scales, scales, pixels
         )
 
     def weights(self, width: float) -> Floats:

@@ -37,8 +37,9 @@ class Pairs:
     keyframes: Indices  # the earlier, then the later
     is_step: NDArray[np.bool_]  # odometry went from the one to the other
     shared: Array  # the share of their points that both had in view
-    misfit_m: Array  # how far out of place the common surface is; 0 if nothing fits clearly better
+    misfit_m: Array  # how far the surface or the camera is out of place; 0 if nothing fits better
     contradicts: NDArray[np.bool_]  # most of it stands where the other saw free space
+    is_borne_out: NDArray[np.bool_]  # by depth and texture both
     fitted: Array  # `earlier_from_later`, as the images have it
     fit: Array  # the share of the shared points that agree at that pose
 
@@ -68,19 +69,28 @@ def check_pairs(evidence: Evidence, views: Thumbnails) -> Pairs:
     # Surfaces cannot show a slide along themselves, nor where a view belongs that overlaps nothing.
     is_apart = now.agreeing < MIN_SHARED
     likeness = np.where(is_apart, 0, now.likeness)
-    is_suspect = (likeness < 1 - _CLEAR_LIKENESS_GAIN) & (is_step | is_twin | ~is_apart)
-    suspects = np.flatnonzero(is_suspect)
-    suspects = suspects[np.argsort(likeness[suspects] - is_step[suspects], kind="stable")]
-    for row in suspects[:_MAX_MATCHED_PAIRS]:
+    is_suspect = (likeness < 1 - _CLEAR_LIKENESS_GAIN) | (now.fit < FITS)
+    suspects = np.flatnonzero(is_suspect & (is_step | is_twin | ~is_apart))
+    urgency = is_step - np.nan_to_num(likeness, nan=2) * now.fit
+    for row in suspects[np.argsort(-urgency[suspects], kind="stable")][:_MAX_MATCHED_PAIRS]:
         one = pairs[row : row + 1]
         needs = (_TWIN_MATCHES, _TWIN_SHARED) if is_twin[row] else (_MIN_MATCHES, MIN_SHARED)
-        likelier = max(_ALIKE, likeness[row] + _CLEAR_LIKENESS_GAIN)
-        if (pose := _by_features(evidence, views, one, *needs, likelier)) is not None:
-            fitted[row], fit[row] = pose[0], compare(views, one, pose).fit[0]
+        if (pose := _by_features(evidence, views, one, needs[0])) is None:
+            continue
+        then = compare(views, one, pose)
+        gains = then.likeness[0] - likeness[row], then.fit[0] - now.fit[row]
+        is_sound = then.fit[0] > FITS and then.shared[0] > needs[1] and then.likeness[0] > _ALIKE
+        if is_sound and (
+            gains[0] > _CLEAR_LIKENESS_GAIN or (gains[0] > 0 and gains[1] > _CLEAR_GAIN)
+        ):
+            fitted[row], fit[row] = pose[0], then.fit[0]
             misfit_m[row] = displacement_m(views, one, mapped[row], pose, across_only=False)[0]
+            misfit_m[row] = max(misfit_m[row], np.linalg.norm((pose[0] - mapped[row])[:3, 3]))
 
+    # Depth alone bears out nothing: a bare corner looks the same after a quarter turn.
+    is_borne_out = (now.fit > FITS) & (likeness > _ALIKE) & (misfit_m == 0)
     contradicts = (now.seen_through > _CONTRADICTS * now.shared) & (now.shared > MIN_SHARED)
-    return Pairs(pairs, is_step, now.shared, misfit_m, contradicts, fitted, fit)
+    return Pairs(pairs, is_step, now.shared, misfit_m, contradicts, is_borne_out, fitted, fit)
 
 
 def relative_poses(poses: Array, pairs: Indices) -> Array:
@@ -125,18 +135,8 @@ def _look_alikes(evidence: Evidence) -> list[tuple[int, int]]:
 
 
 def _by_features(
-    evidence: Evidence,
-    views: Thumbnails,
-    pair: Indices,
-    min_matches: int,
-    min_shared: float,
-    min_likeness: float,
+    evidence: Evidence, views: Thumbnails, pair: Indices, min_matches: int
 ) -> Array | None:
-    """The pose that matched corners give, if depth and texture bear it out."""
+    """The pose that matched corners give, refined by depth."""
     matched = match(*(evidence.keyframes[each].features for each in pair[0]))
-    if matched is None or matched[1] < min_matches:
-        return None
-    pose = align(views, pair, matched[0][None])
-    found = compare(views, pair, pose)
-    is_sound = (found.fit > FITS) & (found.shared > min_shared) & (found.likeness > min_likeness)
-    return pose if is_sound[0] else None
+    return align(views, pair, matched[0][None]) if matched and matched[1] >= min_matches else None

@@ -9,7 +9,8 @@ from elasticfusion_ros.io.exports.colouring import ramp
 
 _PLAIN_LEVELS = 6  # of 255: colours that spread less show nothing
 _LIGHT = np.array([0.62, 0.34, 0.71], np.float32)  # askew, so that no two walls look alike
-_WHITE_SHARE = 0.45
+_WHITE_SHARE = 0.55
+_BLUE = 0.3  # on the ramp: its violet would hide the marks of trouble
 
 
 def readable(cloud: Cloud) -> Cloud:
@@ -18,7 +19,8 @@ def readable(cloud: Cloud) -> Cloud:
     if not len(cloud) or cloud.colours[sample].std(axis=0).max() > _PLAIN_LEVELS:
         return cloud
     low_m, high_m = np.percentile(cloud.positions[sample, 2], [1, 99])
-    tints = ramp((cloud.positions[:, 2] - low_m) / max(high_m - low_m, 1.0))
-    light = (0.62 + 0.38 * cloud.normals @ _LIGHT).clip(0, 1)
+    heights = ((cloud.positions[:, 2] - low_m) / max(high_m - low_m, 1.0)).clip(0, 1)
+    tints = ramp(_BLUE + (1 - _BLUE) * heights)
+    light = (0.76 + 0.32 * cloud.normals @ _LIGHT).clip(0, 1)
     colours = (255 * _WHITE_SHARE + (1 - _WHITE_SHARE) * tints) * light[:, None]
     return replace(cloud, colours=colours.astype(np.uint8))
