@@ -120,7 +120,8 @@ def check_map_options(load: Path | None, localize: bool, poses: Path | None, out
 
 def given_poses(path: Path, recording: Recording) -> PoseInterpolator:
     """The poses of `--poses`, which must cover at least one frame."""
-    poses = without_far_poses(recording.read_poses(path), path)
+    poses, findings = without_far_poses(recording.read_poses(path), path)
+    recording.findings += findings
     return recording.cover(poses, path, Option.POSES)
 
 

@@ -156,6 +156,8 @@ def test_far_poses_are_named_by_line(elasticfusion, recording, out, spoilt, stat
     ran = elasticfusion("run", recording, "-o", out, *FEW, "--poses", poses)
     assert ran.status == status and f"line 5 of {poses}" in ran.err
     if not status:
+        findings = json.loads((out / "report.json").read_text())["verdict"]["findings"]
+        assert [each["cause"] for each in findings if "line 5" in each["message"]] == ["poses"]
         found, truth = map(read_trajectory, (out / "trajectory.txt", recording / "groundtruth.txt"))
         np.testing.assert_allclose(found.poses, truth.poses[:6], atol=0.01)
 

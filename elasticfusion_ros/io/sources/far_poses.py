@@ -1,23 +1,21 @@
 """Given poses that lie too far from the origin for a map."""
 
-import logging
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.geometry.trajectory import FARTHEST_M, Trajectory
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.text import read_table
 
-_log = logging.getLogger(__name__)
 
-
-def without_far_poses(poses: Trajectory, path: Path) -> Trajectory:
-    """A few are glitches, and are left out with a warning. Many mean another unit or origin."""
+def without_far_poses(poses: Trajectory, path: Path) -> tuple[Trajectory, list[Finding]]:
+    """A few are glitches, and are left out with a finding. Many mean another unit or origin."""
     distances_m = np.abs(poses.poses[:, :3, 3]).max(axis=1)
     if not (is_far := distances_m > FARTHEST_M).any():
-        return poses
+        return poses, []
     first = int(is_far.argmax())
     line = _line_with(distances_m[first], path)
     where = f"line {line}" if line else f"stamp {poses.stamps[first]:.3f}"
@@ -27,8 +25,9 @@ def without_far_poses(poses: Trajectory, path: Path) -> Trajectory:
     )
     if is_far.mean() > 0.5:
         raise InputError(f"{cause}: give poses in metres, less the position of the first.")
-    _log.warning("%s: mend it. Such poses (%d) are left out.", cause, is_far.sum())
-    return Trajectory(poses.stamps[~is_far], poses.poses[~is_far])
+    message = f"{cause}: mend the file. Such poses, {is_far.sum()} in all, are left out."
+    finding = Finding(Cause.POSES, message, tuple(poses.stamps[is_far].tolist()))
+    return Trajectory(poses.stamps[~is_far], poses.poses[~is_far]), [finding]
 
 
 def _line_with(magnitude: float, path: Path) -> int | None:

@@ -36,7 +36,8 @@ class SqliteStorage(Storage):
                     last_row = entry.place.offset
                     yield entry
                 return
-            except (sqlite3.DatabaseError, UnicodeDecodeError):  # its message quotes the damage
+            # Damage may also ask SQLite for a huge buffer, or be quoted in its message.
+            except (sqlite3.DatabaseError, MemoryError, UnicodeDecodeError):
                 pass
         self._pages, self.is_whole = pages, False
         yield from pages.entries(after_row=last_row)
