@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import NO_FLOOR
 from elasticfusion_ros.core.timeline import Timeline
-from elasticfusion_ros.io.report.checks.inspection import Inspection
 from elasticfusion_ros.io.report.losses import explain_loss
 from elasticfusion_ros.wording import FrontEnd, Option
+
+if TYPE_CHECKING:  # it loads Numba, which a refusal need not wait for
+    from elasticfusion_ros.io.report.checks.inspection import Inspection
 
 Report = Mapping[str, Any]
 
@@ -50,7 +52,7 @@ class History:
     stamps_apart: Array  # of the frames in other maps
 
 
-def judge(report: Report, history: History, inspection: Inspection) -> dict[str, Any]:
+def judge(report: Report, history: History, inspection: "Inspection") -> dict[str, Any]:
     """The report's `verdict`."""
     timeline, stamps_apart = history.timeline, history.stamps_apart
     stamps_lost = timeline.stamps[timeline.lost & ~np.isin(timeline.stamps, stamps_apart)]
@@ -80,7 +82,7 @@ def judge(report: Report, history: History, inspection: Inspection) -> dict[str,
 
 
 def _grade(
-    report: Report, findings: Sequence[Finding], inspection: Inspection
+    report: Report, findings: Sequence[Finding], inspection: "Inspection"
 ) -> tuple[Grade, str]:
     frames, lost, apart = report["frames"], _lost(report), _frames_apart(report)
     if not report["surfels"]:
