@@ -19,7 +19,6 @@ from elasticfusion_ros.maps.submaps.extent import Extent, probes
 from elasticfusion_ros.maps.submaps.swap import Swap
 from elasticfusion_ros.maps.submaps.tracks import (
     MAX_ATTEMPTS,
-    STABLE_VIEWS,
     Role,
     SubmapTracker,
     Track,
@@ -112,17 +111,17 @@ class SubmapMap(TsdfMap):
     def _review(self, shares: dict[int, float]) -> None:
         """Turn stable tracks into links, and give up those that fail or have left the view."""
         for index, track in list(self.tracks.items()):
-            spent = track.attempts >= MAX_ATTEMPTS and track.role is not Role.LINKED
-            if track.role is Role.NEW and not (track.is_stable or spent):
-                continue
-            if track.is_stable or track.role is Role.NEW:
+            is_spent = track.attempts >= MAX_ATTEMPTS and track.role is Role.NEAR
+            if track.is_stable:
                 self._link(index, track)
-            elif spent or track.failures >= _MAX_FAILURES or shares[index] < _LEAVING_SHARE:
+            elif track.role is not Role.NEW and (
+                is_spent or track.failures >= _MAX_FAILURES or shares[index] < _LEAVING_SHARE
+            ):
                 self._dismiss(index)
 
     def _link(self, index: int, track: Track) -> None:
         is_new_loop = track.role is Role.NEAR and not self.links.joins(self._current, index)
-        if track.poses and not self.links.observe(self._current, index, track.poses):
+        if not self.links.observe(self._current, index, track.poses):
             self._dismiss(index)
             return
         if is_new_loop and not self._poses_are_given:
@@ -181,8 +180,6 @@ class SubmapMap(TsdfMap):
         index, into_new = len(self.volumes) - 1, inverse(new.map_from_volume)
         self._swap.touch(new)
         self.tracks[index] = Track(Role.NEW, into_new @ primary.map_from_volume)
-        poses = inverse(primary.map_from_volume) @ map_from_camera, into_new @ map_from_camera
-        self.links.observe(self._current, index, [poses] * STABLE_VIEWS)
 
     def _attempt_nearest(self, points: Array, map_from_camera: Transform) -> dict[int, float]:
         """Start tracking in the inactive submap with most of its core in view, if that is much."""

@@ -60,6 +60,13 @@ def test_a_turn_round_the_room_is_tracked_and_meshed(mapped, room, model):
         assert loops >= 1
 
 
+def test_a_new_submap_is_linked_only_by_stable_tracking(new_slam, turn, monkeypatch):
+    assert new_slam("submaps", turn[:35]).report()["volume"]["links"] >= 1
+    monkeypatch.setattr("elasticfusion_ros.maps.submaps.tracks.is_good", lambda _: False)
+    volume = new_slam("submaps", turn[:35]).report()["volume"]
+    assert (volume["volumes"], volume["links"]) == (2, 0)
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_a_saved_map_localises_and_keeps_its_kind_and_voxels(mapped, new_slam, turn, model):
     first, frames = mapped[model], turn[50:70]
