@@ -151,6 +151,7 @@ class Run:
                 self._safekeeping.make_room()
                 truth = truth if evaluation else None
                 written = self.slam.export(output, extra, grid=grid, ground_truth=truth)
+                report = self.slam.report(extra)  # drawing the grid may have added a finding
         except Exception as error:
             self._safekeeping.leave(is_sound)
             raise self.failure or error from None

@@ -1,5 +1,6 @@
 import cv2
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 
 def test_a_run_says_how_it_was_levelled_and_writes_a_grid(elasticfusion, recording, out):
@@ -15,3 +16,11 @@ def test_up_names_the_axis_and_refuses_any_other_word(elasticfusion, recording, 
     assert '"up": "-y"' in (out / "report.json").read_text()
     refused = elasticfusion("run", recording, "-o", out, "--up", "north")
     assert refused.status == 2 and "'-y'" in refused.err
+
+
+def test_a_grid_from_poses_with_y_up_is_warned_of(elasticfusion, recording, out):
+    rows, turn = np.loadtxt(recording / "groundtruth.txt"), Rotation.from_euler("x", -np.pi / 2)
+    turned = turn.apply(rows[:, 1:4]), (turn * Rotation.from_quat(rows[:, 4:])).as_quat()
+    np.savetxt(poses := out.with_name("poses.txt"), np.column_stack([rows[:, 0], *turned]))
+    ran = elasticfusion("run", recording, "-o", out, "--grid", "--poses", poses)
+    assert "set --up to y" in " ".join(ran.err.split())
