@@ -50,9 +50,11 @@ def _build(code, options):
 
 def _packed(argument, wanted):
     """An array that holds the argument's bytes, by CuPy's rules."""
-    if argument is None or isinstance(argument, Buffer):
+    assert argument is not None, "CuPy 13 does not pass None as a null pointer"
+    is_null = isinstance(argument, np.uintp) and argument == 0
+    if is_null or isinstance(argument, Buffer):
         assert wanted[0] == "*", f"a pointer in place of {wanted}"
-        if argument is None:
+        if is_null:
             return np.zeros(1, np.uintp)
         given = f"*{argument.dtype.str[1:]}"
         if wanted[1] == "V" and given == "*f4":

@@ -14,6 +14,7 @@ from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser
 
 @pytest.mark.parametrize("architecture", ["sm_89", "sm_87"], ids=["RTX 40", "Jetson Orin"])
 def test_nvrtc_compiles_every_kernel_without_a_warning(architecture, emulation):
+    device.load_nvrtc()
     pytest.importorskip("cupy")
     from cupy_backends.cuda.libs import nvrtc
 

@@ -1,6 +1,10 @@
 """A CUDA device with the tracking kernels on it. No other module touches CuPy."""
 
+import contextlib
+import ctypes
 import importlib
+import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,6 +50,18 @@ def kernel_source() -> str:
     return read_source(_CONSTANTS, *(f"cuda/{file}" for file in _FILES))
 
 
+def load_nvrtc() -> None:
+    """CuPy 13 looks for the compiler by name only, and so misses pip's unless that is loaded."""
+    for folder in sys.path:
+        # The compiler loads its built-in functions by name too, so they come first.
+        libraries = sorted(Path(folder, "nvidia", "cuda_nvrtc", "lib").glob("libnvrtc*.so.*"))
+        for library in (each for each in libraries if ".alt." not in each.name):
+            with contextlib.suppress(OSError):  # CuPy then says what it lacks
+                ctypes.CDLL(str(library))
+        if libraries:
+            return
+
+
 def blocks_for(threads: int) -> int:
     """How many blocks `launch` starts for so many threads."""
     return -(-threads // THREADS)
@@ -55,6 +71,7 @@ class Device:
     """CuPy's current device. Work is queued in order, and only `download` waits for it."""
 
     def __init__(self) -> None:
+        load_nvrtc()
         self._cupy = importlib.import_module("cupy")
         runtime = self._cupy.cuda.runtime
         self.name = str(runtime.getDeviceProperties(runtime.getDevice())["name"].decode())
@@ -82,6 +99,8 @@ class Device:
 
 
 def _as_c(argument: Any) -> Any:
+    if argument is None:  # for this, CuPy 13 would pass no argument at all
+        return np.uintp(0)
     if isinstance(argument, tuple):  # CuPy passes a NumPy array of one record by value
         return np.array(argument, np.float32).view([("fields", np.float32, len(argument))])
     return np.int32(argument) if isinstance(argument, int | np.integer) else argument
