@@ -13,7 +13,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 PACKAGE = "elasticfusion_ros"
-CMAKE_INPUTS = f"CMakeLists.txt package.xml compat config launch msg rviz srv {PACKAGE}".split()
+CMAKE_FOLDERS = "compat", "config", "launch", "msg", "resource", "rviz", "scripts", "srv", PACKAGE
 
 
 def stand_ins():
@@ -25,14 +25,14 @@ def stand_ins():
             yield folder
 
 
-def build_with_cmake(source, stage):
+def build_with_cmake(source, stage, **options):
     """Build an ament package against the wheels in this environment, and install it in `stage`."""
     environment = os.environ | {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
         "AMENT_PREFIX_PATH": sys.prefix,
         "CMAKE_PREFIX_PATH": sys.prefix,
     }
-    options = {
+    options |= {
         "BUILD_TESTING": "OFF",
         "CMAKE_BUILD_TYPE": "Release",
         "CMAKE_INSTALL_PREFIX": stage,
@@ -57,9 +57,11 @@ class BuildRosParts(build_ext):
             shutil.rmtree(stale, ignore_errors=True)
         # From a copy: CMake refuses NumPy's headers if the environment lies inside the source.
         with tempfile.TemporaryDirectory() as copy:
-            for name in CMAKE_INPUTS:
+            for name in ("CMakeLists.txt", "package.xml", *CMAKE_FOLDERS):
                 (shutil.copytree if Path(name).is_dir() else shutil.copy)(name, Path(copy, name))
-            build_with_cmake(copy, stage)
+            build_with_cmake(
+                copy, stage, ELASTICFUSION_PYTHON=sys.executable, ELASTICFUSION_COMPILE="OFF"
+            )
         for folder in stand_ins():
             if (folder / "CMakeLists.txt").exists():
                 build_with_cmake(folder, stage)
@@ -76,7 +78,7 @@ def data_files(root, folders, destination):
     return [
         (str(destination / path.parent.relative_to(root)), [str(path)])
         for path in files
-        if path.is_file()
+        if path.is_file() and "__pycache__" not in path.parts
     ]
 
 
@@ -89,4 +91,4 @@ if os.environ.get("ELASTICFUSION_BUILD_ROS") == "1":
 else:
     parts = {}
 
-setup(data_files=data_files(Path(), ["config"], Path("share", PACKAGE)), **parts)
+setup(data_files=data_files(Path(), ["config", "launch"], Path("share", PACKAGE)), **parts)

@@ -18,13 +18,14 @@ import psutil
 import rclpy
 from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo, Image
 
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.io.sources.bags import open_bag
 from elasticfusion_ros.io.sources.bags.writer import CAMERA_INFO_TOPIC, COLOUR_TOPIC, DEPTH_TOPIC
 from elasticfusion_ros.ros import topics
-from elasticfusion_ros.ros.launch.suite import shared_file
+from elasticfusion_ros.ros.launch.suite import make_room_for_images
 from elasticfusion_ros.ros.topics import Topic
 
 _KINDS = {CAMERA_INFO_TOPIC: CameraInfo, COLOUR_TOPIC: Image, DEPTH_TOPIC: Image}
@@ -37,7 +38,9 @@ def stay_on_loopback() -> None:
     os.environ.pop("ROS_STATIC_PEERS", None)
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ["ROS_DOMAIN_ID"] = str(1 + os.getpid() % 100)
-    os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = shared_file("config/fastdds.xml")
+    if os.environ.get("ROS_DISTRO") == "humble":  # which has no range of discovery
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    make_room_for_images()
 
 
 def launch(name: str, **arguments: object) -> "subprocess.Popen[bytes]":
@@ -99,7 +102,7 @@ def _listening(timing: Timing) -> Iterator[rclpy.node.Node]:
     def on_odom(message: Odometry) -> None:
         timing.answered_s[stamp_s(message)] = time.monotonic()
 
-    rclpy.init(signal_handler_options=rclpy.SignalHandlerOptions.NO)
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node, executor = rclpy.create_node("camera"), SingleThreadedExecutor()
     Topic("odom", Odometry, 100).subscribe(node, on_odom)
     executor.add_node(node)

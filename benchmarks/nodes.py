@@ -79,9 +79,9 @@ def _corridor(bag: Path, output: Path) -> Iterator[Row]:
 
 
 def _promptness(name: str, timing: Timing) -> Iterator[Row]:
-    yield Row(f"{name} at 30 Hz: frames with a pose", f"{timing.answered_share:.1%}", "≥ 95%")
+    yield Row(f"{name} at 30 Hz: frames with a pose", f"{timing.answered_share:.1%}", "≥ 99%")
     latency = f"{np.percentile(timing.latencies_ms(), 95):.1f} ms"
-    yield Row(f"{name} at 30 Hz: p95 latency from image to `odom`", latency, "≤ 50 ms")
+    yield Row(f"{name} at 30 Hz: p95 latency from image to `odom`", latency, "≤ 25 ms")
 
 
 def _ate_cm(output: Path, truth: Trajectory) -> float:

@@ -117,6 +117,12 @@ class Backend:
         """For the viewer, with the frame that it was drawn for."""
         return (self._drawn.frame, self._drawn.prediction) if self._drawn else None
 
+    def reconfigure(self, config: Config) -> None:
+        """Follow a change of the grid's settings, of `loops.enabled` or of `loops.interval_s`."""
+        self.config, self.scheduler.config, self._occupancy = config, config.loops, None
+        self._closes_loops = config.loops.enabled and not self.model.is_rigid
+        self._leveller.adds_priors = self.model.closes_loops = self._closes_loops
+
     def step(self, frame: TrackedFrame, search: bool = True) -> Step:
         """Fuse a frame and predict from its pose. `search` is false while the detector is busy."""
         stage = self.statistics.stage

@@ -1,7 +1,13 @@
 """Track a live camera in a saved map, and leave the map as it is: `map:=PATH`."""
 
-from elasticfusion_ros.ros.launch.ros_launch import launch_description
+from launch import LaunchDescription
+from launch.actions import GroupAction, IncludeLaunchDescription
+
+from elasticfusion_ros.ros.launch.suite import shared_file
 
 
 def generate_launch_description():
-    return launch_description("localization")
+    slam = IncludeLaunchDescription(
+        shared_file("launch/slam.launch.py"), launch_arguments=[("localization", "true")]
+    )
+    return LaunchDescription([GroupAction([slam])])

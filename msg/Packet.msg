@@ -1,5 +1,4 @@
-# One of the dataclasses that pass between the stages. The nodes must be of the same version.
-# A field's name is its path from the outermost dataclass, such as pose.stamp.
+# No node sends this. It is here for programs that were built against it.
 
 string scalars  # a JSON object of the fields that are not arrays
 Array[] arrays

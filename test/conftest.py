@@ -7,12 +7,15 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from hypothesis import settings
 
 # As the command does, and before NumPy loads: idle BLAS threads spin on the kernels' cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+collect_ignore = ["workspace"]  # scripts/test-workspace runs those, in an installation
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -131,26 +134,35 @@ def clip():
 
 
 @pytest.fixture(scope="session")
-def ros(checkout, tmp_path_factory):
+def ros(tmp_path_factory):
     """ROS on loopback, in a domain of its own, for this process and those that it starts."""
+    import elasticfusion_ros
     from elasticfusion_ros import Slam
-    from elasticfusion_ros.ros.launch.suite import NODES, shared_file
+    from elasticfusion_ros.ros.launch.suite import NODES, make_room_for_images
 
     rclpy = pytest.importorskip("rclpy", reason="ROS 2 is not installed: run scripts/install-ros")
+    from rclpy.signals import SignalHandlerOptions
+
     assert find_spec("elasticfusion_ros.msg"), "the messages are not built: run scripts/install-ros"
     with pytest.MonkeyPatch.context() as patch:
         for name in ("ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER", "ROS_LOCALHOST_ONLY"):
             patch.delenv(name, raising=False)
         patch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+        if os.environ.get("ROS_DISTRO") == "humble":  # which has no range of discovery
+            patch.setenv("ROS_LOCALHOST_ONLY", "1")
         patch.setenv("ROS_DOMAIN_ID", str(1 + os.getpid() % 100))
         patch.setenv("ROS_PYTHON_CHECK_FIELDS", "1")
         patch.setenv("ROS_LOG_DIR", str(tmp_path_factory.mktemp("ros_log")))
-        patch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", shared_file("config/fastdds.xml"))
-        patch.setenv("PYTHONPATH", str(checkout), prepend=os.pathsep)
+        patch.setenv(
+            "PYTHONPATH", str(Path(elasticfusion_ros.__file__).parents[1]), prepend=os.pathsep
+        )
         for node in NODES:
             importlib.import_module(f"elasticfusion_ros.ros.nodes.{node}")
         Slam()  # compiles the kernels into the cache, so that no node keeps a test waiting
-        rclpy.init(signal_handler_options=rclpy.SignalHandlerOptions.NO)
+        with mock.patch.dict(os.environ):  # the nodes choose their own profiles
+            make_room_for_images()
+            rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+            rclpy.create_node("first").destroy_node()  # the profile is read here
         yield
         rclpy.shutdown()
 

@@ -14,6 +14,7 @@ from elasticfusion_ros import Slam, open_recording
 from elasticfusion_ros.cli.main import main
 from elasticfusion_ros.io.sources import formats
 from elasticfusion_ros.ros.launch import suite
+from elasticfusion_ros.ros.launch.description import describe
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "elasticfusion_ros"
@@ -32,7 +33,7 @@ FOLDERS = [
     "rgbd_dataset_freiburg1_rpy",
 ]
 # These need a device, a display or a file of another program, and have tests of their own.
-NOT_RUN = re.compile(r"--backend|view|\.klg|two_cameras")
+NOT_RUN = re.compile(r"--backend|doctor|view|\.klg|two_cameras")
 SMALL = {"demo": ["--max-frames", "2"], "simulate": ["--max-frames", "3", "--width", "80"]}
 
 
@@ -78,7 +79,7 @@ def test_commands(page, folder, monkeypatch):
     monkeypatch.setattr(suite, "RVIZ", "sh")  # any program that is installed
     for name, *rest in commands(TEXTS[page]):
         if name == "launch":
-            assert suite.describe(rest[0], dict(each.split(":=") for each in rest[1:]))
+            assert describe(rest[0], dict(each.split(":=") for each in rest[1:]))
         elif "--intrinsics" in rest:  # they are for 640x480
             run("simulate", "room", "-o", "wide", "--max-frames", 2)
             run(name, "wide", *rest[1:])

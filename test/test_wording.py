@@ -9,7 +9,7 @@ import pytest
 from elasticfusion_ros import Camera, Config, ElasticFusionError, Frame, Slam, open_recording
 from elasticfusion_ros.cli.main import main
 from elasticfusion_ros.io.sources.bags.writer import write_bag
-from elasticfusion_ros.ros.launch.suite import describe
+from elasticfusion_ros.ros.launch.description import describe
 from elasticfusion_ros.wording import FrontEnd
 
 CAMERA = Camera(width=64, height=48, fx=50, fy=50, cx=31.5, cy=23.5)

@@ -10,6 +10,7 @@ from typer import Argument, Exit, Option, Typer
 
 from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.augment import augment
+from elasticfusion_ros.cli.doctor import doctor
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.cli.recover import recover
@@ -231,6 +232,7 @@ app.command()(recover)
 app.command()(view)
 app.command()(augment)
 app.command()(launch)
+app.command()(doctor)
 
 
 @app.command("config")

@@ -78,6 +78,14 @@ class Explorer:
             self._sum_up(grid)
         return None
 
+    def conclude(self, reached: bool, time_s: float) -> None:
+        """Take the word of whatever drives the robot for how the goal ended."""
+        if errand := self._errand:
+            if reached:
+                errand.arrived_s = min(errand.arrived_s, time_s)
+            else:
+                errand.deadline_s = -math.inf
+
     def _send(self, goal: Pose2, frontier: Frontier | None, robot: Pose2, time_s: float) -> Pose2:
         allowed_s = 2 * self._patience_s + (frontier.cost_m / _SLOWEST_M_PER_S if frontier else 0)
         self._errand = _Errand(goal, frontier, time_s + allowed_s, robot, time_s)

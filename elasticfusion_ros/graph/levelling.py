@@ -47,7 +47,7 @@ class Leveller:
     """Levels each map, and then keeps it level with priors in the graph."""
 
     def __init__(self, atlas: Atlas, config: MappingConfig, adds_priors: bool) -> None:
-        self._atlas, self._config, self._adds_priors = atlas, config, adds_priors
+        self._atlas, self._config, self.adds_priors = atlas, config, adds_priors
         self._told, self._unsolved = False, 0
         self._tied_at: Array | None = None  # the position in odometry of the latest prior
         self._witnesses, self._posture = Witnesses(config.up), Posture()
@@ -101,7 +101,7 @@ class Leveller:
             if atlas.is_home and not vertical.floor:
                 is_lying = angle_deg(vertical.up, image_up(view.camera)) > _LYING_DEG
                 self._seems_to_lie = is_lying and vertical.source is not None
-        elif is_keyframe and self._adds_priors and level.source and not frame.is_given:
+        elif is_keyframe and self.adds_priors and level.source and not frame.is_given:
             self._tie(frame, view, level, pose, own.keyframe)
         if is_keyframe and atlas.is_home and not self._witnesses.is_confirmed:
             self._posture.add(view, own.in_map(graph.poses))

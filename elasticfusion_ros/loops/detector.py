@@ -53,7 +53,7 @@ class LoopDetector:
     def __init__(self, config: Config, workers: Workers, keyframes: list[Keyframe]) -> None:
         load_kernels(LoopDetector)
         self.keyframes, self._config = keyframes, config.loops
-        self._closes_loops = config.loops.enabled
+        self.closes_loops = config.loops.enabled
         aligners = Aligner(workers, config.tracking.colour_weight), Aligner(workers, 0.0)
         self._recogniser = Recogniser(config.loops, *aligners)
         self._index, self._votes = KeyframeIndex(), np.zeros(0)
@@ -151,7 +151,7 @@ class LoopDetector:
         starts: list[_Candidate] = []
         count, query, keyframe = len(seen.poses), probe.query, probe.keyframe
         allowed = seen.slack_m > NEAR_M
-        if not self._closes_loops and query.own:
+        if not self.closes_loops and query.own:
             allowed &= seen.maps != seen.maps[query.own.keyframe]
         if not allowed.any():
             return starts

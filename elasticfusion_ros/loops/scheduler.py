@@ -30,7 +30,7 @@ class Scheduler:
     """At home each new keyframe is searched for; elsewhere, a view now and then as well."""
 
     def __init__(self, config: LoopsConfig, atlas: Atlas) -> None:
-        self._config, self._atlas = config, atlas
+        self.config, self._atlas = config, atlas
         self._probe: Probe | None = None  # that waits for the detector
         self._segment, self._segment_s, self._probed_s = -1, 0.0, -np.inf
         self._hint: Transform | None = None  # until a frame brings its pose in odometry
@@ -53,7 +53,7 @@ class Scheduler:
             is_apart and pose.clock_s - self._segment_s < _EAGER_S
         )
         is_unsure = is_apart or not is_explained
-        is_due = is_unsure and pose.clock_s - self._probed_s >= self._config.interval_s
+        is_due = is_unsure and pose.clock_s - self._probed_s >= self.config.interval_s
         if not (is_keyframe or is_eager or is_due or is_hinted):
             return
         self._probed_s, own = pose.clock_s, atlas.relative(pose)

@@ -25,6 +25,7 @@ class DenseMap(ABC):
     name: ClassVar[str]  # as `mapping.model` has it
     is_rigid: ClassVar[bool] = False  # it cannot follow a loop
     is_deformable: ClassVar[bool] = True  # its points can move one by one
+    closes_loops = True  # whether it is to look for `proven_loops`
 
     @abstractmethod
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:

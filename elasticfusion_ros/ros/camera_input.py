@@ -4,14 +4,15 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from cv_bridge import CvBridge, CvBridgeError
+from numpy.typing import NDArray
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from elasticfusion_ros.core.frame import Frame
-from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding import (
     FrameDecoder,
     frame_id,
@@ -22,6 +23,7 @@ from elasticfusion_ros.io.decoding import (
     stamp_s,
 )
 from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.io.decoding.images import raw_array
 from elasticfusion_ros.io.decoding.tf_tree import TfTree
 from elasticfusion_ros.ros.image_pairing import Pairing
 from elasticfusion_ros.ros.nodes.base import SuiteNode
@@ -30,6 +32,14 @@ from elasticfusion_ros.ros.topics import Topic, take_waiting
 _SILENT_S = 5.0
 _QUEUE = 5
 _IMAGE_TYPES = {"sensor_msgs/msg/Image": Image, "sensor_msgs/msg/CompressedImage": CompressedImage}
+_BRIDGE = CvBridge()
+
+
+def _to_array(image: Image) -> NDArray[Any]:
+    try:
+        return np.asarray(_BRIDGE.imgmsg_to_cv2(image))
+    except CvBridgeError:  # an encoding that it lacks, as some releases do yuyv and uyvy
+        return raw_array(image)
 
 
 class _Input:
@@ -94,12 +104,11 @@ class CameraInput:
         self._depth_info = _Input(node, "depth/camera_info", CameraInfo, wake)
         self._infos: dict[_Input, Message] = {}
         self._decoder = FrameDecoder(
-            to_array=CvBridge().imgmsg_to_cv2,
+            to_array=_to_array,
             depth_scale=depth_scale or None,
             rectified=is_rectified(self._colour.name),
             depth_rectified=is_rectified(self._depth.name),
         )
-        self._started_s = time.monotonic()
         node.every(0.25, self._watch)
 
     def newest(self) -> tuple[Message, Message] | None:
@@ -120,14 +129,9 @@ class CameraInput:
             colour_from_depth = self._tree.lookup(frame_id(colour), frame_id(depth), stamp_s(depth))
             depth_info = self._infos.get(self._depth_info)
         info = self._infos[self._colour_info]
-        try:
-            return self._decoder.decode(
-                depth, colour, info, depth_info=depth_info, colour_from_depth=colour_from_depth
-            )
-        except CvBridgeError as error:
-            raise InputError(
-                f"cv_bridge: {error}. Choose another encoding in the driver."
-            ) from None
+        return self._decoder.decode(
+            depth, colour, info, depth_info=depth_info, colour_from_depth=colour_from_depth
+        )
 
     def _watch(self) -> None:
         for source in (self._depth, self._colour, self._colour_info, self._depth_info):
@@ -155,7 +159,8 @@ class CameraInput:
         """The topics that are overdue or nearly so, for one warning to name them all."""
         # One calibration is enough.
         needed = [self._depth, self._colour] + [self._colour_info] * (not self._colour_info.heard_s)
-        quiet_s = {s.name: time.monotonic() - (s.heard_s or self._started_s) for s in needed}
+        now_s, since_s = time.monotonic(), self._node.working_since_s
+        quiet_s = {each.name: now_s - max(each.heard_s or 0, since_s) for each in needed}
         if max(quiet_s.values()) < _SILENT_S:
             return []
         return [name for name, seconds in quiet_s.items() if seconds > _SILENT_S / 2]

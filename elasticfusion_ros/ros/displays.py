@@ -16,7 +16,6 @@ from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse
-from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.exports.colouring import coloured
 from elasticfusion_ros.io.exports.thinning import spread, thinned
@@ -76,11 +75,9 @@ class MapDisplays:
 
     def __init__(self, node: SuiteNode, robot: PoseOutput) -> None:
         self._robot = robot
-        self._max_points = node.parameter(
-            "cloud_max_points", 300_000, "The size limit of cloud_map."
+        self._max_points = node.live(
+            "cloud_max_points", 300_000, "The size limit of cloud_map.", above=0
         )
-        if self._max_points < 1:
-            raise ConfigError(f"cloud_max_points is {self._max_points}: give a number above zero.")
         builders: dict[Topic, Callable[[], Message]] = {
             CLOUD: partial(self._cloud, "colour"),
             SEGMENTS: partial(self._cloud, "segment"),
@@ -112,7 +109,8 @@ class MapDisplays:
         return Results(self._backend, self._backend.atlas.home)
 
     def _cloud(self, colouring: str) -> PointCloud2:
-        points = thinned(self._home().preview(self._max_points), self._max_points)
+        limit = self._max_points.value
+        points = thinned(self._home().preview(limit), limit)
         return cloud_message(self._robot.header, points, colouring)
 
     def _path(self) -> Path:

@@ -5,38 +5,19 @@ Each batch names the one that it follows, so an estimator without the earlier vo
 """
 
 import secrets
-from dataclasses import dataclass
 
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import LightsConfig
-from elasticfusion_ros.core.lights import Light, Lights, Reflections
+from elasticfusion_ros.core.lights import Light, Reflections
+from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.exports.one_map import lights_of
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
-from elasticfusion_ros.msg import Packet
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import wire
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.exchanges import Batch, Estimate
+from elasticfusion_ros.ros.nodes.stage import StageNode
 
 _MAX_QUEUE = 300  # frames: 20 s, and about 10 MB
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """The reflections since the last batch."""
-
-    ticket: int
-    follows: int | None  # None starts the voting afresh
-    reflections: tuple[Reflections, ...]
-    known: tuple[Light, ...]  # the home map's lights, loaded ones too, as they stand after any loop
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The light estimator's response to a batch."""
-
-    ticket: int
-    counted: bool  # false if the estimator lacks the votes that the batch follows
-    lights: Lights | None = None
 
 
 class LightClient:
@@ -124,14 +105,14 @@ class LightLink:
                 self._client.collect()
                 self._send(self._client)
 
-    def _on_estimate(self, packet: Packet) -> None:
+    def _on_estimate(self, message: Message) -> None:
         if self._client:
-            self._client.receive(wire.decode(Estimate, packet))
+            self._client.receive(wire.decode(message))
             self._send(self._client)
 
     def _send(self, client: LightClient) -> None:
         if batch := client.batch():
-            self._batches.publish(wire.encode(batch))
+            self._batches.publish(wire.encode(batch, self._node.map_header()))
 
     def _watch(self) -> None:
         mapping = self._client and self._client.backend.camera

@@ -5,41 +5,20 @@ Each request brings the keyframes that the detector lacks, so one that has just 
 
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import Loop, Snapshot
+from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.loops.detector import LoopDetector
-from elasticfusion_ros.msg import Packet
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import wire
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.exchanges import LoopRequest, LoopResponse
+from elasticfusion_ros.ros.nodes.stage import StageNode
 
 _KEYFRAMES_AT_ONCE = 100  # about 12 MB
-
-
-@dataclass(frozen=True, eq=False)
-class LoopRequest:
-    """A snapshot, or None while the detector is too far behind to search."""
-
-    ticket: int
-    atlas: int  # a number that no other atlas has
-    first: int  # the index of the first of `keyframes`
-    keyframes: tuple[Keyframe, ...]
-    snapshot: Snapshot | None
-
-
-@dataclass(frozen=True, eq=False)
-class LoopResponse:
-    """What the detector found, and how many keyframes it holds."""
-
-    ticket: int
-    keyframes: int
-    loops: tuple[Loop, ...] = ()
-    counts: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 class LoopClient:
@@ -56,12 +35,14 @@ class LoopClient:
         """Whether the detector lacks more keyframes than one request can bring."""
         return len(self._keyframes) - self._sent > _KEYFRAMES_AT_ONCE
 
-    def request(self, snapshot: Snapshot | None) -> LoopRequest:
+    def request(self, snapshot: Snapshot | None, closes_loops: bool = True) -> LoopRequest:
         """Call it only when it is not `waiting`."""
         new, self.waiting = self._keyframes[self._sent : self._sent + _KEYFRAMES_AT_ONCE], True
         self._ticket += 1
         snapshot = None if self.is_behind else snapshot
-        return LoopRequest(self._ticket, self._atlas, self._sent, tuple(new), snapshot)
+        return LoopRequest(
+            self._ticket, self._atlas, self._sent, tuple(new), snapshot, closes_loops
+        )
 
     def receive(self, response: LoopResponse) -> tuple[Loop, ...]:
         """The loops of the open request. A detector that restarts answers the last one again."""
@@ -84,6 +65,7 @@ class LoopServer:
         if request.atlas != self._atlas:
             self._atlas = request.atlas
             self.detector = LoopDetector(self._config, self._workers, [])
+        self.detector.closes_loops = request.closes_loops
         keyframes, loops = self.detector.keyframes, tuple[Loop, ...]()
         if request.first == len(keyframes):
             keyframes += request.keyframes
@@ -110,10 +92,12 @@ class LoopLink:
     def send(self, snapshot: Snapshot | None) -> None:
         """Ask for a search, or else go on with the keyframes that the detector lacks."""
         if not self.client.waiting and (snapshot or self.client.is_behind):
-            self._requests.publish(wire.encode(self.client.request(snapshot), self._node.compress))
+            node = self._node
+            request = self.client.request(snapshot, node.config.loops.enabled)
+            self._requests.publish(wire.encode(request, node.map_header(), node.compress))
 
-    def _on_response(self, packet: Packet) -> None:
-        if loops := self.client.receive(wire.decode(LoopResponse, packet)):
+    def _on_response(self, message: Message) -> None:
+        if loops := self.client.receive(wire.decode(message)):
             self._on_loops(loops)
         self.send(None)
 

@@ -12,26 +12,28 @@ from types import FrameType
 from typing import Any
 
 from elasticfusion_ros.errors import ElasticFusionError
+from elasticfusion_ros.ros.launch import launcher
 from elasticfusion_ros.ros.launch.suite import (
     BAD_INPUT,
     LIGHT_NODE,
     NODES,
     PLAYER,
+    SIMULATED_ROBOT,
     SINGLE_PROCESS,
-    shared_file,
+    make_room_for_images,
 )
 from elasticfusion_ros.wording import FrontEnd
 
 # Libraries read these as they load. Their pools would only spin beside the kernels' threads.
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
+# The others need no more shared memory than Fast DDS takes by itself.
+_SENDERS_OF_IMAGES = "odometry", "mapping", SINGLE_PROCESS, PLAYER, SIMULATED_ROBOT
 
 
 def main(executable: str) -> None:
     """Run an executable with the ROS arguments on the command line, and exit."""
     for variable in _ONE_THREAD:
         os.environ.setdefault(variable, "1")
-    if "FASTDDS_DEFAULT_PROFILES_FILE" not in os.environ:
-        os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", shared_file("config/fastdds.xml"))
     stop = _Stop()
     try:
         _run(executable, stop)
@@ -66,41 +68,45 @@ def _run(executable: str, stop: _Stop) -> None:
     from elasticfusion_ros.core.compute.kernels import load_kernels
 
     names = list(NODES) if executable == SINGLE_PROCESS else [executable]
-    kinds = [_node_class(name) for name in names]
+    kinds = [node_class(name) for name in names]
     _forward_logs(rclpy.logging.get_logger(executable))
     if executable != PLAYER:
         load_kernels(*kinds)  # before any node exists, so that one that is seen is ready
+    if executable in _SENDERS_OF_IMAGES:
+        make_room_for_images()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     with ExitStack() as stack:
         stack.callback(rclpy.try_shutdown)
         nodes = []
 
         def start(kind: Any) -> None:
-            nodes.append(kind())
-            stack.callback(nodes[-1].destroy_node)
-            stack.callback(nodes[-1].close)
+            nodes.append(node := kind())
+            stack.callback(node.destroy_node)
+            stack.push(lambda _, error, __: node.end(crashed=isinstance(error, Exception)))
+            node.start()
 
         for kind in kinds:
             start(kind)
         if executable == SINGLE_PROCESS and nodes[names.index("mapping")].config.lights.enabled:
-            start(_node_class(LIGHT_NODE))
+            start(node_class(LIGHT_NODE))
         stop.started = True
         _spin(nodes, stop)
 
 
-def _node_class(name: str) -> Any:
+def node_class(name: str) -> Any:
     """The class `LoopClosureNode` of the module `loop_closure`, and so on."""
     module = importlib.import_module(f"{__package__}.nodes.{name}")
     return getattr(module, f"{name.title().replace('_', '')}Node")
 
 
 def _spin(nodes: list[Any], stop: _Stop) -> None:
-    """Serve each node on a thread, until a signal comes or a node finishes or fails."""
+    """Serve each node on a thread, until a signal comes, the launcher goes or a node ends."""
     sys.setswitchinterval(0.001)  # odometry must not wait 5 ms for another thread's Python
     with ThreadPoolExecutor(len(nodes)) as threads:
         running = [threads.submit(_serve, node, stop) for node in nodes]
         while not stop.requested and not wait(running, 0.1, FIRST_COMPLETED).done:
-            pass
+            if launcher.has_gone():
+                break
         stop.requested = True
     for thread in running:
         thread.result()

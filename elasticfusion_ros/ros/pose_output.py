@@ -14,8 +14,8 @@ from elasticfusion_ros.io.decoding.fields import frame_id
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.msg import TrackedPose
 from elasticfusion_ros.ros import topics
-from elasticfusion_ros.ros.conversions import poses
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.conversions import poses, wire
+from elasticfusion_ros.ros.nodes.stage import StageNode
 from elasticfusion_ros.wording import FrontEnd
 
 _POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
@@ -39,7 +39,7 @@ class PoseOutput:
         self.base_from_camera: Transform = np.eye(4)
         self.unplaced_frames = 0  # in a row
         self._node, self._on_pose = node, on_pose
-        self._publish_tf = node.parameter("publish_map_tf", True, "Publish map -> odom on /tf.")
+        self._publish_tf = node.live("publish_map_tf", True, "Publish map -> odom on /tf.")
         self._hint: Transform | None = None  # map_from_base, until a frame brings the mount
         self._pose, self._tf = _POSE.publisher(node), topics.TF.publisher(node)
         self._tracked = topics.TRACKED_POSE.subscribe(node, self.locate_waiting)
@@ -69,14 +69,14 @@ class PoseOutput:
         if self._hint is not None:
             self._backend.scheduler.hint(self._hint @ self.base_from_camera)
             self._hint = None
-        tracking = self._backend.locate(poses.odometry_pose(message))
+        tracking = self._backend.locate(wire.decode(message))
         if tracking.pose is None or tracking.covariance is None:
             self.unplaced_frames += 1
             return
         self.unplaced_frames = 0
         pose = poses.base_pose(tracking.pose, tracking.covariance, self.base_from_camera)
         self._pose.publish(PoseWithCovarianceStamped(header=self.header, pose=pose))
-        if self._publish_tf:
+        if self._publish_tf.value:
             stamp = poses.time_message(tracking.stamp + _TF_LEAD_S)
             header = Header(stamp=stamp, frame_id=self._node.map_frame_id)
             map_from_root = tracking.pose @ inverse(message.root_from_camera.reshape(4, 4))

@@ -1,7 +1,7 @@
 """The robot round the camera: its mount, wheels and IMU, and odometry's link in TF (REP 105)."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from sensor_msgs.msg import Imu
@@ -16,10 +16,11 @@ from elasticfusion_ros.io.decoding.robot_feed import RobotFeed
 from elasticfusion_ros.io.decoding.tf_tree import Ancestor, TfTree
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions.poses import transform_message
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.prior_input import OutsideOdometry
 from elasticfusion_ros.wording import FrontEnd
 
-_IMU = topics.Topic("imu", Imu, 400, reliable=False)  # which suits any driver
+_IMU = topics.Topic("imu", Imu, 1000, reliable=False)  # which suits any driver
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +36,18 @@ class Mount:
 class Robot:
     """Listens to the IMU and to TF, ignoring the links that these nodes publish."""
 
-    def __init__(self, node: StageNode) -> None:
+    def __init__(self, node: SuiteNode, map_frame_id: str) -> None:
         self.base = node.parameter("frame_id", "base_link", "The robot's frame, which is tracked.")
         self.odom_frame_id = node.parameter("odom_frame_id", "odom", "The frame of odometry.")
-        self._publish_tf = node.parameter("publish_tf", True, "Publish odom -> frame_id on /tf.")
+        self._publish_tf = node.live("publish_tf", True, "Publish odom -> frame_id on /tf.")
         self.tree = TfTree()
-        self._node = node
+        self._node, self._map_frame_id = node, map_frame_id
         self._sent: deque[tuple[object, ...]] = deque(maxlen=2 * topics.TF.queue)
         self._told: set[str] = set()
         self._tf = topics.TF.publisher(node)
         self._feed = RobotFeed(self.tree, self.base, self.odom_frame_id)
         self._samples = _IMU.subscribe(node, self._feed.add_imu)
+        self._outside = OutsideOdometry(node, self.tree, self.base)
         self._links = topics.TF.subscribe(node, partial(self._on_tf, static=False))
         topics.TF_STATIC.subscribe(node, partial(self._on_tf, static=True))
 
@@ -54,12 +56,15 @@ class Robot:
         return self.tree.lookup(self.base, camera, time_s) is not None
 
     def readings(self, camera: str, time_s: float) -> RobotReadings | None:
-        """The wheels' and the IMU's readings for a frame, after taking in all waiting messages."""
+        """The other sensors' readings for a frame, after taking in all waiting messages."""
         for message in topics.take_waiting(self._links):
             self._on_tf(message, static=False)
         for sample in topics.take_waiting(self._samples):
             self._feed.add_imu(sample)
-        return self._feed.readings(camera, time_s)
+        readings = self._feed.readings(camera, time_s)
+        if (outside := self._outside.pose(camera, time_s)) is None:
+            return readings
+        return replace(readings or RobotReadings(), outside_from_camera=outside)
 
     def mount(self, camera: str, time_s: float) -> Mount:
         """The camera's mount on the robot's frame, or else on the root of the camera's TF tree."""
@@ -77,13 +82,13 @@ class Robot:
         if moved:
             self._tell(
                 f"Another node publishes '{root.name}' -> '{base}' on TF. That link is left to it, "
-                f"and '{self._node.map_frame_id}' becomes the parent of '{root.name}'."
+                f"and '{self._map_frame_id}' becomes the parent of '{root.name}'."
             )
         return Mount(base, base_from_camera, root, moved)
 
     def broadcast(self, header: Header, odom_from_camera: Transform, mount: Mount) -> None:
         """Publish the TF link from the odometry frame to the root of the robot's tree."""
-        if self._publish_tf and not mount.has_own_odometry:
+        if self._publish_tf.value and not mount.has_own_odometry:
             odom_from_root = odom_from_camera @ inverse(mount.root.from_leaf)
             link = transform_message(header, mount.root.name, odom_from_root)
             self._sent.appendleft(_signature(link))
@@ -91,7 +96,7 @@ class Robot:
 
     def _on_tf(self, message: TFMessage, *, static: bool) -> None:
         for link in message.transforms:
-            if frame_id(link) != self._node.map_frame_id and _signature(link) not in self._sent:
+            if frame_id(link) != self._map_frame_id and _signature(link) not in self._sent:
                 try:
                     self.tree.add(link, static)
                 except InputError as error:

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
-from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.publisher import Publisher
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
 from tf2_msgs.msg import TFMessage
 
-from elasticfusion_ros.msg import Packet, TrackedPose
+from elasticfusion_ros import msg
+
+try:
+    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
 
 @dataclass(frozen=True)
@@ -41,19 +45,18 @@ class Topic:
 
     def subscribe(self, node: Node, callback: Callable[[Any], None]) -> Subscription:
         events = SubscriptionEventCallbacks(use_default_callbacks=False)
-        return node.create_subscription(
-            self.message_type, self.name, callback, self.qos, event_callbacks=events
-        )
+        options = {"event_callbacks": events, "callback_group": getattr(node, "work", None)}
+        return node.create_subscription(self.message_type, self.name, callback, self.qos, **options)
 
 
-TRACKED_POSE = Topic("elasticfusion/tracked_pose", TrackedPose, 300)
-TRACKED_FRAME = Topic("elasticfusion/tracked_frame", Packet, 3)
-PREDICTION = Topic("elasticfusion/prediction", Packet, 1)
+TRACKED_POSE = Topic("elasticfusion/tracked_pose", msg.TrackedPose, 300)
+TRACKED_FRAME = Topic("elasticfusion/tracked_frame", msg.TrackedFrame, 3)
+PREDICTION = Topic("elasticfusion/prediction", msg.Prediction, 1)
 # Latched, so that whichever node starts last finds the open request or its response.
-LOOP_REQUEST = Topic("elasticfusion/model_views", Packet, 1, latched=True)
-LOOP_RESPONSE = Topic("elasticfusion/findings", Packet, 1, latched=True)
-REFLECTIONS = Topic("elasticfusion/reflections", Packet, 1, latched=True)
-LIGHT_ESTIMATE = Topic("elasticfusion/light_estimate", Packet, 1, latched=True)
+LOOP_REQUEST = Topic("elasticfusion/model_views", msg.LoopRequest, 1, latched=True)
+LOOP_RESPONSE = Topic("elasticfusion/findings", msg.LoopResponse, 1, latched=True)
+REFLECTIONS = Topic("elasticfusion/reflections", msg.LightBatch, 1, latched=True)
+LIGHT_ESTIMATE = Topic("elasticfusion/light_estimate", msg.LightEstimate, 1, latched=True)
 DIAGNOSTICS = Topic("/diagnostics", DiagnosticArray, 10)
 TF = Topic("/tf", TFMessage, 100)
 TF_STATIC = Topic("/tf_static", TFMessage, 100, latched=True)

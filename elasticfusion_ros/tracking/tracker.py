@@ -127,6 +127,10 @@ class Tracker:
         self._segment_clock_s = 0.0
         self._bridge: Array | None = None
 
+    def reconfigure(self, config: Config) -> None:
+        """Follow a change of the depth range, or of `mapping.fuse_interval_s`."""
+        self._config = config
+
     def accept(self, prediction: Prediction | None) -> None:
         """Track against this from now on, unless it is from before a loss."""
         if prediction and prediction.pose.segment == self._segment:

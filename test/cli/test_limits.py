@@ -15,7 +15,7 @@ import pytest
 
 from elasticfusion_ros import Camera, Config, ElasticFusionError, Frame, Slam, open_recording
 from elasticfusion_ros.io.sources import read_trajectory
-from elasticfusion_ros.ros.launch.params_file import read_params_file
+from elasticfusion_ros.ros.launch.description import describe
 from elasticfusion_ros.settings import load_config
 
 MODELS = ["surfels", "tsdf", "submaps", "directional"]
@@ -62,7 +62,7 @@ def test_yaml_that_would_never_end(simulated_folder, tmp_path, name):
     for start, read in [
         ("", load_config),
         ("fx: 1\n", lambda file: open_recording(simulated_folder, calibration=file)),
-        ("ros__parameters:\n", read_params_file),
+        ("ros__parameters:\n", lambda file: describe("slam", {"params_file": str(file)})),
     ]:
         path.write_text(start + TEXTS[name])
         with capped(), pytest.raises(ElasticFusionError, match=r"a\.yaml") as refusal:

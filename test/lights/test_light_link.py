@@ -6,10 +6,11 @@ import pytest
 
 pytest.importorskip("rclpy")
 
+from rig import sent
+
 from elasticfusion_ros import Slam
 from elasticfusion_ros.ros import light_link
-from elasticfusion_ros.ros.conversions import wire
-from elasticfusion_ros.ros.light_link import Batch, Estimate, LightClient, LightServer
+from elasticfusion_ros.ros.light_link import LightClient, LightServer
 from elasticfusion_ros.simulation import simulate
 
 
@@ -31,8 +32,8 @@ class Pair:
     def catch_up(self):
         batches = []
         while self.open:
-            batches.append(wire.decode(Batch, wire.encode(self.open)))
-            self.client.receive(wire.decode(Estimate, wire.encode(self.server.count(batches[-1]))))
+            batches.append(sent(self.open))
+            self.client.receive(sent(self.server.count(batches[-1])))
             self.open = self.client.batch()
         return batches
 

@@ -3,8 +3,8 @@
 import pytest
 
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.ros.launch.description import describe
 from elasticfusion_ros.ros.launch.exit_policy import Reaction, Supervision
-from elasticfusion_ros.ros.launch.suite import describe
 
 
 def started(launch, **given):

@@ -101,6 +101,14 @@ def test_goals_that_fail_or_show_nothing_are_dropped(plan, caplog, obeys):
     assert ("Little was explored" in caplog.text) is not obeys
 
 
+def test_a_goal_that_the_driver_gives_up_is_dropped_at_once(plan):
+    explorer, grid = Explorer(Body(), patience_s=1000), plan(*ROOM, FAR_OPENING)
+    for second in range(10):
+        if explorer.update(grid, HOME, second):
+            explorer.conclude(reached=explorer.goals <= 3, time_s=second)
+    assert (explorer.goals, explorer.failures, explorer.done) == (4, 1, True)
+
+
 def test_an_empty_grid_ends_with_a_warning(plan, caplog):
     goals_until_done(Explorer(Body()), plan(), obeys=True)
     assert "Little was explored" in caplog.text

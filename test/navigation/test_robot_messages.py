@@ -16,7 +16,7 @@ from elasticfusion_ros.io.decoding.tf_tree import TfTree, to_matrix
 from elasticfusion_ros.io.sources.bags import open_bag
 from elasticfusion_ros.io.sources.bags.bag import typestore
 from elasticfusion_ros.io.sources.bags.writer import write_bag
-from elasticfusion_ros.ros.launch.suite import describe
+from elasticfusion_ros.ros.launch.description import describe
 from elasticfusion_ros.simulation.flats import bare_corridor
 from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, SimulatedRobot
 

@@ -13,9 +13,14 @@ import numpy as np
 import psutil
 import rclpy
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState, GetState
 from nav_msgs.msg import Odometry
-from rcl_interfaces.srv import GetParameters
+from rcl_interfaces.srv import GetParameters, SetParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
+from rclpy.qos import HistoryPolicy, QoSProfile
+from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
@@ -25,8 +30,9 @@ from tf2_msgs.msg import TFMessage
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.conversions import wire
+from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
-from elasticfusion_ros.ros.conversions.wire import as_bytes
 from elasticfusion_ros.ros.launch.suite import NODES
 from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation import SCENES
@@ -52,6 +58,12 @@ def matrix(rigid):
 def assert_near(pose, truth, metres=0.03, degrees=1.0):
     distance_m, angle_deg = separation(pose, truth)
     assert distance_m < metres and angle_deg < degrees, (distance_m, angle_deg)
+
+
+def sent(content, compress=False):
+    """One of the stages' dataclasses, as another node gets it."""
+    message = wire.encode(content, Header(), compress)
+    return wire.decode(deserialize_message(serialize_message(message), type(message)))
 
 
 def image(pixels, encoding, padding=0):
@@ -109,7 +121,7 @@ class Program:
         """Its own shared memory: Fast DDS holds a lock file open beside each segment."""
         owners = [child] if child else self.family()
         files = " ".join(file.path for each in owners for file in each.open_files())
-        return set(map(Path, re.findall(r"(/dev/shm/fastrtps_[0-9a-f]+)_el", files)))
+        return set(map(Path, re.findall(r"(/dev/shm/fast(?:rtps|dds)_[0-9a-f]+)_el", files)))
 
     def stop(self, number=signal.SIGINT):
         self.process.send_signal(number)
@@ -128,12 +140,14 @@ class Program:
 class Rig:
     """Frames go to and fro along a clip, under stamps that always rise."""
 
+    KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL)
+
     def __init__(self, clip, folder):
         self.namespace, self.folder = next(_namespaces), folder
         self.node = rclpy.create_node("rig", namespace=self.namespace)
         self.heard = defaultdict(list)
         self.programs = []
-        self.reliable = True
+        self.reliable = self.patient = True
         self.renamed = {}
         self.time_s = 1_700_000_000.0
         self.shown = {}  # the clip's index, by stamp
@@ -230,14 +244,14 @@ class Rig:
         return result
 
     def publish(self, name, message, latched=False):
-        """Once someone listens."""
+        """Once someone listens, if it is `patient`."""
         topic = Topic(self.renamed.get(name, name), type(message), 10, latched, self.reliable)
         if (old := self._publishers.get(topic.name)) and old[0] != topic:
             self.node.destroy_publisher(self._publishers.pop(topic.name)[1])
         if topic.name not in self._publishers:
             self._publishers[topic.name] = topic, topic.publisher(self.node)
         publisher = self._publishers[topic.name][1]
-        self.wait_for(publisher.get_subscription_count)
+        self.wait_for(lambda: publisher.get_subscription_count() or not self.patient)
         publisher.publish(message)
 
     def mount(self, *links):
@@ -324,6 +338,22 @@ class Rig:
         status = self.wait_for(fresh)[-1]
         figures = {pair.key: pair.value for pair in status.values}
         return figures | {"level": status.level[0], "message": status.message}
+
+    def set(self, node, name, value):
+        """Why a parameter's new value was refused; None if it was taken."""
+        parameter = Parameter(name, value=value).to_parameter_msg()
+        (result,) = self.call(
+            f"{node}/set_parameters", SetParameters, parameters=[parameter]
+        ).results
+        return None if result.successful else result.reason
+
+    def transition(self, node, name):
+        """By its number, as Nav2's lifecycle manager asks."""
+        transition = Transition(id=getattr(Transition, f"TRANSITION_{name.upper()}"))
+        return self.call(f"{node}/change_state", ChangeState, transition=transition).success
+
+    def state(self, node):
+        return self.call(f"{node}/get_state", GetState).current_state.label
 
     def call(self, name, kind=Empty, streaming=False, **fields):
         client = self.node.create_client(kind, name)

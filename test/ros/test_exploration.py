@@ -114,6 +114,27 @@ def test_two_robots_explore_side_by_side(rig, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_simulated_robot_localises_in_a_saved_map_and_drives_there(rig):
+    """As docs/navigation.md has it, but for a short first run in place of exploring."""
+    (small := rig.folder / "small.yaml").write_text("/**: {ros__parameters: {frame_rate: 8}}")
+    flat_map, nodes = rig.folder / "flat", "nodes:=simulated_robot,odometry,mapping,loop_closure"
+    poses, goal = rig.heard["pose"], PoseStamped()
+    rig.listen(Topic("ground_truth", PoseStamped, 10))
+    runs = {0.3: [f"output:={flat_map}"], 0.6: [f"map:={flat_map}", "localization:=true"]}
+    for goal.pose.position.x, given in runs.items():
+        launch = rig.launch("explore", nodes, f"params_file:={small}", *given)
+        rig.wait_for(lambda: poses and stamp_s(poses[-1]) > 2)
+        rig.publish("goal_pose", goal)
+        rig.wait_for(lambda: poses[-1].pose.pose.position.x > goal.pose.position.x - 0.15)
+        assert launch.stop() == 130
+        rig.wait_for(lambda: not rig.node.count_publishers(f"{rig.namespace}/pose"))
+        world_from_base = matrix(rig.heard["ground_truth"][-1].pose) @ inverse(BASE_FROM_CAMERA)
+        assert_near(matrix(poses[-1].pose.pose), world_from_base, 0.15, 10)
+        poses.clear()
+    assert "Recognised a place" in launch.log
+
+
+@pytest.mark.slow
 def test_odometry_outlasts_a_cut_link_and_mapping_resumes(ros):
     try:
         subprocess.run(

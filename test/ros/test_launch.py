@@ -7,6 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import psutil
 import pytest
 
 pytest.importorskip("rclpy")
@@ -127,18 +128,41 @@ def test_a_crashed_node_is_started_again_and_bad_input_ends_the_launch(
     launch = request.getfixturevalue(launcher)("slam", nodes="mapping,loop_closure", output=output)
     rig.wait_for(lambda: launch.log.count("Ready.") == 2)
     bystander = launch.child("loop_closure")
+    output.rmdir()
     output.touch()
     rig.crash(launch, launch.child("mapping"))
     assert launch.wait() == status and not bystander.is_running()
     assert launch.log.count("is not a folder") == launch.log.count(notice) == 1
 
 
-def test_sigterm_stops_every_node_and_writes_the_output(rig, ours):
-    launch = ours("slam", output=rig.folder / "out")
+@pytest.mark.parametrize(
+    ("launcher", "number"),
+    [
+        ("ours", signal.SIGTERM),
+        pytest.param("theirs", signal.SIGTERM, marks=pytest.mark.slow),
+        pytest.param("ours", signal.SIGKILL, marks=pytest.mark.slow),
+    ],
+)
+def test_a_signal_to_the_launcher_stops_every_node_and_writes_the_output(
+    request, rig, launcher, number
+):
+    """After SIGTERM the files are there before the launcher ends, as a container needs."""
+    launch = request.getfixturevalue(launcher)("slam", output=rig.folder / "out")
     rig.connect()
     rig.drive("pose", 10)
     family, segments = launch.family(), launch.segments()
-    assert len(family) == 4 and segments
-    assert launch.stop(signal.SIGTERM) == 130
-    assert not any(each.is_running() for each in family) and not any(map(Path.exists, segments))
+    assert len(family) == 4 and 0 < sum(each.stat().st_size for each in segments) < 25e6
+    status = launch.stop(number)
+    if number == signal.SIGKILL:
+        rig.wait_for(lambda: not any(map(is_alive, family)))
+    elif launcher == "ours":
+        assert status == 130
+    assert not any(map(is_alive, family)) and not any(map(Path.exists, segments))
     assert json.loads((rig.folder / "out" / "report.json").read_text())["surfels"] > 10_000
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("rclpy")
 
-from rig import BASE_FROM_CAMERA, assert_near, matrix
+from rig import BASE_FROM_CAMERA, assert_near, matrix, sent
 
 from elasticfusion_ros import Config, Slam
 from elasticfusion_ros.core.compute.workers import Workers
@@ -13,7 +13,6 @@ from elasticfusion_ros.core.geometry.transforms import from_twist, inverse
 from elasticfusion_ros.graph.edge import Edge, EdgeKind
 from elasticfusion_ros.graph.keyframe import keyframes_state
 from elasticfusion_ros.io.decoding import stamp_s
-from elasticfusion_ros.ros.conversions import wire
 from elasticfusion_ros.ros.loop_link import LoopClient, LoopServer
 from elasticfusion_ros.simulation import simulate
 
@@ -37,8 +36,7 @@ def large(clip):
 
 
 def answer(server, request):
-    response = server.respond(wire.decode(type(request), wire.encode(request)))
-    return wire.decode(type(response), wire.encode(response))
+    return sent(server.respond(sent(request)))
 
 
 def new_server():

@@ -17,8 +17,8 @@ from tf2_msgs.msg import TFMessage
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, to_twist
 from elasticfusion_ros.io.decoding import stamp_s
+from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
-from elasticfusion_ros.ros.conversions.wire import as_bytes
 from elasticfusion_ros.settings import list_settings
 
 
@@ -42,6 +42,13 @@ def padded(frame):
 
 def grey(frame):
     return {"rgb/image": image(cv2.cvtColor(frame.colour, cv2.COLOR_RGB2GRAY), "mono8")}
+
+
+def yuyv(frame):
+    """An encoding that cv_bridge may lack."""
+    luma = 16 + cv2.cvtColor(frame.colour, cv2.COLOR_RGB2GRAY) * (219 / 255)
+    pixels = np.dstack([luma, np.full_like(luma, 128)]).astype(np.uint8)
+    return {"rgb/image": image(pixels, "yuyv")}
 
 
 def binned(frame):
@@ -96,7 +103,7 @@ class TestOnARobot:
         rig.step(change)
         return rig.shown[stamp_s(rig.heard["elasticfusion/tracked_pose"][-1])]
 
-    @pytest.mark.parametrize("change", [None, as_zed, padded, grey, binned])
+    @pytest.mark.parametrize("change", [None, as_zed, padded, grey, yuyv, binned])
     def test_each_kind_of_input_gives_the_true_motion(self, rig, change):
         first = self.origin(rig, change)
         odom = rig.drive("odom", 15, change)

@@ -6,6 +6,7 @@ import pytest
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import Vector3
+from nav_msgs.msg import Odometry
 from rig import assert_near, image, matrix
 from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
@@ -13,7 +14,7 @@ from tf2_msgs.msg import TFMessage
 
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse
 from elasticfusion_ros.io.decoding import stamp_s
-from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
+from elasticfusion_ros.ros.conversions.poses import pose_message, time_message, transform_message
 
 UPRIGHT_MOUNT = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1.0]])
 SPEED_M_PER_S, TURN_RAD_PER_S = 0.5, 0.6
@@ -48,3 +49,31 @@ def test_a_blinded_camera_goes_by_the_wheels_and_the_gyro_until_they_stop(rig):
 
     rig.wait_for(lambda: "Wheel odometry is late or missing" in node.log, lambda: rig.step(blind))
     assert poses[-1].state == "lost"
+
+
+def test_outside_odometry_reaches_the_tracker_at_the_frames_stamp(rig):
+    """Its messages straddle each frame, and are of the base and not of the camera."""
+    node = rig.start("odometry", wait_for_transform=60)
+    rig.mount(("base_link", "camera_optical", UPRIGHT_MOUNT))
+    poses, began_s, body = rig.heard["elasticfusion/tracked_pose"], rig.time_s, "base_link"
+
+    def outside_from_base(time_s):
+        return from_twist(np.array([2, 0, 0, 0, 0, 1.0]) * (time_s - began_s))
+
+    def outside(frame):
+        for time_s in (rig.time_s - 0.012, rig.time_s + 0.008):
+            message = Odometry(header=Header(stamp=time_message(time_s)), child_frame_id=body)
+            message.pose.pose = pose_message(outside_from_base(time_s))
+            rig.publish("odom_prior", message)
+        return {}
+
+    def reading():
+        return poses and len(poses[-1].robot_outside_from_camera)
+
+    rig.wait_for(reading, lambda: rig.step(outside, index=0))
+    arrived = np.reshape(poses[-1].robot_outside_from_camera, (4, 4))
+    assert_near(arrived, outside_from_base(stamp_s(poses[-1])) @ UPRIGHT_MOUNT, 1e-4, 0.01)
+
+    body = "elsewhere"
+    rig.wait_for(lambda: "child_frame_id 'elsewhere'" in node.log, lambda: rig.step(outside, 0))
+    rig.wait_for(lambda: not reading(), lambda: rig.step(outside, 0))

@@ -47,7 +47,7 @@ class SubmapMap(TsdfMap):
         self.tracks: dict[int, Track] = {}  # by submap
         self._swap = Swap(config.volume.swap_folder, self._budget_bytes)
         self._tracker = SubmapTracker(config, workers)
-        self._closes_loops = config.loops.enabled
+        self.closes_loops = config.loops.enabled
         self._cores: dict[int, Extent] = {}  # of those that are no longer new
         self._wholes: dict[int, Extent] = {}
         self._rests_until: dict[int, int] = {}
@@ -196,7 +196,7 @@ class SubmapMap(TsdfMap):
 
     def _may_attempt(self, index: int) -> bool:
         inactive = index not in self.tracks and self.volumes[index] is not self.primary
-        return inactive and self._closes_loops and index in self._cores
+        return inactive and self.closes_loops and index in self._cores
 
     def _start_attempt(self, index: int) -> None:
         if len(self._with_role(Role.NEAR)) >= _MAX_ATTEMPTS_AT_ONCE:

@@ -7,9 +7,7 @@ from std_msgs.msg import Header
 from tf_transformations import quaternion_from_matrix
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
-from elasticfusion_ros.core.tracking import OdometryPose, TrackingState
-from elasticfusion_ros.io.decoding.fields import Message, stamp_s
-from elasticfusion_ros.msg import TrackedPose
+from elasticfusion_ros.io.decoding.fields import Message
 
 
 def time_message(seconds: float) -> Time:
@@ -58,30 +56,4 @@ def base_pose(
     return PoseWithCovariance(
         pose=pose_message(world_from_camera @ inverse(mount)),
         covariance=base_covariance(covariance, world_from_camera, mount).ravel(),
-    )
-
-
-def tracked_pose_message(header: Header, pose: OdometryPose) -> TrackedPose:
-    """Odometry's pose, with its state and segment, as a message."""
-    return TrackedPose(
-        header=header,
-        state=pose.state.value,
-        segment=pose.segment,
-        clock_s=float(pose.clock_s),
-        loss_cause=pose.loss_cause or "",
-        odom_from_camera=pose.odom_from_camera.ravel(),
-        covariance=pose.covariance.ravel(),
-    )
-
-
-def odometry_pose(message: TrackedPose) -> OdometryPose:
-    """The inverse of `tracked_pose_message`."""
-    return OdometryPose(
-        stamp_s(message),
-        message.clock_s,
-        message.segment,
-        TrackingState(message.state),
-        message.odom_from_camera.reshape(4, 4),
-        message.covariance.reshape(6, 6),
-        loss_cause=message.loss_cause or None,
     )

@@ -3,19 +3,11 @@
 from collections import Counter
 from enum import Enum
 
-from elasticfusion_ros.ros.launch.suite import (
-    BAD_INPUT,
-    EXPLORER,
-    PLAYER,
-    RVIZ,
-    SIMULATED_ROBOT,
-    Process,
-)
+from elasticfusion_ros.ros.launch.suite import BAD_INPUT, PLAYER, RVIZ, SIMULATED_ROBOT, Process
 
 RESTART_DELAY_S = 1.0
 SAVING_TIME_S = 120  # before a process that is asked to stop is killed
 _MAX_RESTARTS = 5
-_EXITS_WHEN_DONE = "exit_when_done:=true"
 
 
 class Reaction(Enum):
@@ -30,18 +22,20 @@ class Supervision:
     """A node that crashes is started again. Bad input, or the end of the job, stops the suite."""
 
     def __init__(self, processes: list[Process]) -> None:
-        self._watched = any(process.executable == RVIZ for process in processes)
+        """The list may still grow."""
+        self._processes, self._rviz_has_ended = processes, False
         self._finished = False
         self._crashes: Counter[str] = Counter()
 
     def after_exit(self, process: Process, status: int) -> Reaction:
         """What to do now that a process has ended by itself."""
-        explored = not status and _EXITS_WHEN_DONE in process.arguments
-        if process.executable == PLAYER or (process.executable == EXPLORER and explored):
+        if process.is_job and (process.executable == PLAYER or not status):
             self._finished = True
-            return Reaction.GO_ON if self._watched and not status else Reaction.STOP_ALL
+            has_rviz = any(each.executable == RVIZ for each in self._processes)
+            is_watched = has_rviz and not self._rviz_has_ended
+            return Reaction.GO_ON if is_watched and not status else Reaction.STOP_ALL
         if process.executable == RVIZ:
-            self._watched = False
+            self._rviz_has_ended = True
             return Reaction.STOP_ALL if self._finished else Reaction.GO_ON
         if process.executable == SIMULATED_ROBOT:  # it would start again somewhere else
             return Reaction.STOP_ALL

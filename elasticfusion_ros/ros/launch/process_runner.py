@@ -1,6 +1,7 @@
 """Runs the suite's processes where ROS 2's `launch` is absent."""
 
 import logging
+import os
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 from elasticfusion_ros.errors import ConfigError
-from elasticfusion_ros.ros.launch import suite
+from elasticfusion_ros.ros.launch import launcher, suite
 from elasticfusion_ros.ros.launch.exit_policy import (
     RESTART_DELAY_S,
     SAVING_TIME_S,
@@ -59,7 +60,8 @@ def _start(process: Process) -> "subprocess.Popen[bytes]":
     ours = (
         [sys.executable, "-m", f"{suite.PACKAGE}.ros"] if process.package == suite.PACKAGE else []
     )
-    return subprocess.Popen([*ours, process.executable, *process.arguments])
+    command = [*ours, process.executable, *process.arguments]
+    return subprocess.Popen(command, env=os.environ | launcher.environment())
 
 
 def _stop(children: "list[subprocess.Popen[bytes]]") -> list[int]:

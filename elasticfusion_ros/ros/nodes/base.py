@@ -1,28 +1,37 @@
-"""What every node has: parameters, the settings, throttled warnings and diagnostics."""
+"""What every node has: parameters, throttled warnings, and a thread's worth of callbacks."""
 
 import difflib
 import re
 import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from rcl_interfaces.msg import ParameterDescriptor
+from diagnostic_msgs.msg import DiagnosticStatus
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.callback_groups import CallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 
-from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError
-from elasticfusion_ros.io.report.statistics import peak_memory_mb
-from elasticfusion_ros.ros.topics import DIAGNOSTICS
-from elasticfusion_ros.settings import list_settings, load_config
+from elasticfusion_ros.ros.notes import Notes, launch_folder
+from elasticfusion_ros.wording import FrontEnd
 
 _Value = TypeVar("_Value", bool, int, float, str)
+_OF_ROS = "use_sim_time", "start_type_description_service"
 _TYPO_SIMILARITY = 0.87  # for a likely typo; no two real parameters are so alike
 _CURRENT_S = 2.0  # a throttled warning shows in the diagnostics for this long
 _FORGOTTEN_S = 30.0  # and is logged again if its cause has been absent for this long
+
+
+@dataclass
+class Live(Generic[_Value]):
+    """A parameter that may change while the node runs."""
+
+    value: _Value
+    above: float | None = None
 
 
 class SuiteNode(Node):
@@ -31,31 +40,80 @@ class SuiteNode(Node):
     niceness = 0  # how far it gives way to odometry when the cores are short
 
     def __init__(self, name: str) -> None:
-        super().__init__(name)
+        # Declaring all that was given is the one public way to learn their names.
+        super().__init__(name, automatically_declare_parameters_from_overrides=True)
+        declared = self.get_parameters_by_prefix("")
+        self.given = {key: each.value for key, each in declared.items() if key not in _OF_ROS}
+        for key in self.given:
+            self.undeclare_parameter(key)
+        self.work: CallbackGroup = self.default_callback_group  # of subscriptions and timers
+        self.working_since_s = time.monotonic()
+        self.notes = Notes(launch_folder(self.get_fully_qualified_name()), "node.json")
         self._own_executor = SingleThreadedExecutor()
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._warnings: dict[str, tuple[float, str, bytes]] = {}
+        self._live: dict[str, Live[Any]] = {}
+        self.add_on_set_parameters_callback(self._on_parameters)
 
     def parameter(self, name: str, default: _Value, description: str) -> _Value:
-        """Declare a parameter that is read once, at the start, and give its value."""
-        value = self._declare(name, default, description)
-        if isinstance(default, float) and type(value) is int:
-            value = float(value)
-        if type(value) is not type(default):
-            raise ConfigError(
-                f"The parameter '{name}' cannot be {value!r}: give a {type(default).__name__}."
-            )
-        return value
+        """The value of a parameter that is read once."""
+        return _checked(name, self.declared(name, default, description), default)
 
-    def _declare(self, name: str, default: Any, description: str) -> Any:
-        descriptor = ParameterDescriptor(
-            description=description, read_only=True, dynamic_typing=True
-        )
-        return self.declare_parameter(name, default, descriptor).value
+    def live(
+        self, name: str, default: _Value, description: str, above: float | None = None
+    ) -> Live[_Value]:
+        """A parameter whose `value` follows every change."""
+        value = _checked(name, self.declared(name, default, description), default, above)
+        self._live[name] = Live(value, above)
+        return self._live[name]
 
-    def every(self, period_s: float, callback: Callable[[], None]) -> None:
+    def declared(self, name: str, default: Any, description: str) -> Any:
+        """A parameter's value, of any type. One that was set before a crash has that value."""
+        if not self.has_parameter(name):
+            changed = self.notes.values.get("parameters", {})
+            descriptor = ParameterDescriptor(description=description, dynamic_typing=True)
+            self.declare_parameter(name, changed.get(name, default), descriptor, name in changed)
+        return self.get_parameter(name).value
+
+    def prepare_change(self, changes: dict[str, Any]) -> Callable[[], None]:
+        """Raises ConfigError, or gives the function that makes the changes."""
+        values = {}
+        for name, value in changes.items():
+            if (live := self._live.get(name)) is None:
+                raise ConfigError(f"'{name}' is read only once: {self.how_to_change}.")
+            values[name] = _checked(name, value, live.value, live.above)
+
+        def change() -> None:
+            for name, value in values.items():
+                self._live[name].value = value
+
+        return change
+
+    how_to_change = "start the node again with it"
+
+    def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        changes = {
+            each.name: each.value
+            for each in parameters
+            if self.has_parameter(each.name)  # or else it is just being declared
+            and each.name not in _OF_ROS
+            and each.value != self.get_parameter(each.name).value
+        }
+        if changes:
+            try:
+                if not all(isinstance(each, bool | int | float | str) for each in changes.values()):
+                    raise ConfigError("A parameter takes one value: give a switch, number or text.")
+                self.prepare_change(changes)()
+            except ConfigError as error:
+                return SetParametersResult(successful=False, reason=FrontEnd.ROS.word(error))
+            self.notes.update(parameters=self.notes.values.get("parameters", {}) | changes)
+        return SetParametersResult(successful=True)
+
+    def every(
+        self, period_s: float, callback: Callable[[], None], group: CallbackGroup | None = None
+    ) -> None:
         """A timer on the wall clock: simulated time stands still when no data comes."""
-        self.create_timer(period_s, callback, clock=self._steady_clock)
+        self.create_timer(period_s, callback, group or self.work, self._steady_clock)
 
     def warn_throttled(self, text: str, *, error: bool = False, about: str = "") -> None:
         """Log a warning once, and show it in the diagnostics for as long as the calls go on."""
@@ -68,100 +126,48 @@ class SuiteNode(Node):
         level = DiagnosticStatus.ERROR if error else DiagnosticStatus.WARN
         self._warnings[key] = now_s, text, level
 
+    def current_warnings(self) -> list[tuple[bytes, str]]:
+        """Each with its level in the diagnostics."""
+        since_s = time.monotonic() - _CURRENT_S
+        return [(level, text) for at_s, text, level in self._warnings.values() if at_s > since_s]
+
+    def start(self) -> None:
+        """Called once, before `serve`."""
+        self.warn_of_typos()
+
     def serve(self, should_stop: Callable[[], bool]) -> None:
         """Run the callbacks. The timers see to it that `should_stop` is asked often."""
         self._own_executor.add_node(self)
-        self._warn_of_typos()
         self.get_logger().info("Ready.")
         while not should_stop():
             self._own_executor.spin_once()
 
-    def _warn_of_typos(self) -> None:
+    def warn_of_typos(self) -> None:
         """Warn of likely typos in parameters' names, which ROS would silently ignore."""
-        for name in self._parameter_overrides.keys() - self._parameters.keys():
-            for meant in difflib.get_close_matches(name, self._parameters, 1, _TYPO_SIMILARITY):
+        known = self.get_parameters_by_prefix("")
+        for name in self.given.keys() - known.keys():
+            for meant in difflib.get_close_matches(name, known, 1, _TYPO_SIMILARITY):
                 self.get_logger().warning(
                     f"The parameter '{name}' is unknown and ignored. Did you mean '{meant}'?"
                 )
+
+    def end(self, crashed: bool) -> None:
+        """Called once, after the last callback."""
 
     def destroy_node(self) -> None:
         """Shut the executor down too: left to the garbage collector, it may print a traceback."""
         self._own_executor.shutdown()
         super().destroy_node()
 
-    def close(self) -> None:
-        """Called once, after the last callback."""
 
-
-class StageNode(SuiteNode):
-    """A node that wraps a stage: it has the settings, and reports on /diagnostics."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name)
-        self.config = self._declare_settings()
-        self.map_frame_id = self.parameter("map_frame_id", "map", "The frame of the map.")
-        self.compress = self.parameter(
-            "compress", False, "Compress the views that go to the other nodes, for a network."
+def _checked(name: str, value: Any, like: _Value, above: float | None = None) -> _Value:
+    is_low = above is not None and isinstance(value, int | float) and not value > above
+    if isinstance(like, float) and type(value) is int:
+        value = float(value)
+    if type(value) is not type(like):
+        raise ConfigError(
+            f"The parameter '{name}' cannot be {value!r}: give a {type(like).__name__}."
         )
-        self._diagnostics = DIAGNOSTICS.publisher(self)
-        self._done = 0
-        self._reported = time.monotonic(), 0
-        self.every(1.0, self._report)
-
-    def status(self) -> tuple[str, dict[str, object]]:
-        """What the node is doing, and its figures. Called once a second."""
-        raise NotImplementedError
-
-    def count_work(self) -> None:
-        """Count one frame or view towards the rate."""
-        self._done += 1
-
-    def _declare_settings(self) -> Config:
-        preset = self.parameter("preset", "default", "The settings to start from: default or fine.")
-        file = self.parameter("config_file", "", "A file of settings, as for `--config`.")
-        base = load_config(file or None, preset=preset)
-        groups = base.model_dump(mode="json")
-        for setting in list_settings(base):
-            values, description = groups[setting.group], f"{setting.meaning} [{setting.unit}]"
-            values[setting.name] = self._declare(setting.key, values[setting.name], description)
-        # ROS ignores a misspelt parameter. Config names the one that was meant.
-        for key, given in self._parameter_overrides.items():
-            group, _, name = key.partition(".")
-            if group in groups and name:
-                groups[group][name] = given.value
-        return Config(**groups)
-
-    def _report(self) -> None:
-        summary, figures = self.status()
-        now_s, (then_s, done) = time.monotonic(), self._reported
-        self._reported = now_s, self._done
-        figures["rate_hz"] = round((self._done - done) / max(now_s - then_s, 1e-3), 1)
-        figures["memory_mb"] = _memory_mb()
-        current = [
-            (level, text)
-            for when_s, text, level in self._warnings.values()
-            if now_s - when_s < _CURRENT_S
-        ]
-        level, message = max(current, default=(DiagnosticStatus.OK, summary))
-        status = DiagnosticStatus(
-            level=level,
-            name=f"{self.get_fully_qualified_name().lstrip('/')}: status",
-            message=message,
-            hardware_id="elasticfusion",
-            values=[
-                KeyValue(key=key, value=str(value))
-                for key, value in {"state": summary, **figures}.items()
-            ],
-        )
-        report = DiagnosticArray(status=[status])
-        report.header.stamp = self.get_clock().now().to_msg()
-        self._diagnostics.publish(report)
-
-
-def _memory_mb() -> float | None:
-    """The process's resident memory, or its peak where the system does not tell."""
-    try:
-        resident = re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())
-    except OSError:
-        resident = None
-    return round(int(resident[1]) * 1024 / 1e6, 1) if resident else peak_memory_mb()
+    if is_low:
+        raise ConfigError(f"{name} is {value}: give a number above {above:g}.")
+    return value

@@ -15,7 +15,8 @@ from elasticfusion_ros.io.decoding.fields import Message, stamp_s
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.poses import pose_message
-from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.goal_output import GoalOutput, Progress
+from elasticfusion_ros.ros.nodes.managed import ManagedNode
 from elasticfusion_ros.wording import FrontEnd
 
 _PERIOD_S = 0.5
@@ -24,13 +25,16 @@ _REPEAT_S, _STILL = 3.0, 0.05  # a goal is sent again to a robot that has not mo
 _PATIENCE_S = 10.0  # before the warning about a missing input
 
 
-class ExplorerNode(SuiteNode):
-    """Publishes goals. Its clock is the poses' stamps, so it works with or without /clock."""
+class ExplorerNode(ManagedNode):
+    """Sends goals. Its clock is the poses' stamps, so it works with or without /clock."""
 
     niceness = 4
 
     def __init__(self) -> None:
         super().__init__("explorer")
+        self._has_ended = False
+
+    def configure(self) -> None:
         body = Body(
             self.parameter("robot_radius", Body.radius_m, "Metres, as Nav2's."),
             self.parameter(
@@ -46,10 +50,10 @@ class ExplorerNode(SuiteNode):
         self._explorer = Explorer(body, patience_s)
         self._grid: Message = None
         self._pose: Message = None
-        self._stamp_s, self._clock_s, self._started_s = math.nan, 0.0, time.monotonic()
+        self._stamp_s, self._clock_s = math.nan, 0.0
         self._sent: tuple[float, Pose2] | None = None  # when, and where the robot was
 
-        self._goals = grid_messages.GOAL.publisher(self)
+        self._goals = GoalOutput(self)
         self._markers = grid_messages.FRONTIERS.publisher(self)
         self._done = grid_messages.DONE.publisher(self)
         self._done.publish(Bool(data=False))
@@ -59,11 +63,18 @@ class ExplorerNode(SuiteNode):
 
     def serve(self, should_stop: Callable[[], bool]) -> None:
         """Run until stopped, or until exploration is done if `exit_when_done` is set."""
-        super().serve(lambda: should_stop() or (self._exits and self._explorer.done))
+        super().serve(lambda: should_stop() or self._has_ended)
+
+    def deactivate(self) -> None:
+        self._goals.cancel()
+        self._sent = None
+
+    def close(self) -> None:
+        self._goals.close()
 
     def _on_tick(self) -> None:
         if lack := self._lack():
-            if time.monotonic() - self._started_s > _PATIENCE_S:
+            if time.monotonic() - self.working_since_s > _PATIENCE_S:
                 self.warn_throttled(f"Exploring waits: {lack}.")
             return
         elapsed_s, self._stamp_s = stamp_s(self._pose) - self._stamp_s, stamp_s(self._pose)
@@ -80,17 +91,21 @@ class ExplorerNode(SuiteNode):
     def _lack(self) -> str | None:
         if self._grid is None or self._pose is None:
             return "there is no `map` or no `pose`; start mapping and the camera"
-        if not self._goals.get_subscription_count():
-            return "nothing listens on `goal_pose`; start Nav2"
+        if not self._goals.is_heard:
+            return "nothing offers `navigate_to_pose` or listens on `goal_pose`; start Nav2"
         return None
 
     def _explore(self, grid: OccupancyGrid, robot: Pose2) -> None:
         explorer, was_done = self._explorer, self._explorer.done
+        if (progress := self._goals.progress()) in (Progress.REACHED, Progress.FAILED):
+            explorer.conclude(progress is Progress.REACHED, self._clock_s)
         is_new = explorer.update(grid, robot, self._clock_s) is not None
         header = Header(stamp=self._pose.header.stamp, frame_id=self._grid.header.frame_id)
         goal = explorer.goal.matrix if explorer.goal else None
-        if goal is not None and (is_new or self._was_ignored(robot)):
-            self._goals.publish(PoseStamped(header=header, pose=pose_message(goal)))
+        if goal is None:
+            self._goals.cancel()
+        elif is_new or (progress is Progress.UNANSWERED and self._was_ignored(robot)):
+            self._goals.send(PoseStamped(header=header, pose=pose_message(goal)))
             self._sent = self._clock_s, robot
         ranked_m = [frontier.positions_m for frontier in explorer.frontiers]
         self._markers.publish(
@@ -98,9 +113,11 @@ class ExplorerNode(SuiteNode):
         )
         if explorer.done != was_done:
             self._done.publish(Bool(data=explorer.done))
+        self._has_ended = self._exits and explorer.done
 
     def _was_ignored(self, robot: Pose2) -> bool:
         """Whether the robot ignored the goal, as Nav2 does until it is active."""
-        assert self._sent is not None
+        if self._sent is None:
+            return True
         sent_s, then = self._sent
         return self._clock_s - sent_s > _REPEAT_S and math.dist(robot, then) < _STILL

@@ -2,12 +2,12 @@
 
 from std_msgs.msg import Header
 
-from elasticfusion_ros.msg import Packet
+from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import lights as light_messages
 from elasticfusion_ros.ros.conversions import wire
-from elasticfusion_ros.ros.light_link import Batch, LightServer
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.light_link import LightServer
+from elasticfusion_ros.ros.nodes.stage import StageNode
 
 
 class LightEstimationNode(StageNode):
@@ -17,6 +17,9 @@ class LightEstimationNode(StageNode):
 
     def __init__(self) -> None:
         super().__init__("light_estimation")
+
+    def configure(self) -> None:
+        super().configure()
         self._server = LightServer(self.config.lights)
         self._shown: list[dict[str, object]] | None = None
         self._lights = light_messages.LIGHTS.publisher(self)
@@ -24,14 +27,14 @@ class LightEstimationNode(StageNode):
         self._estimates = topics.LIGHT_ESTIMATE.publisher(self)
         topics.REFLECTIONS.subscribe(self, self._on_batch)
 
-    def _on_batch(self, packet: Packet) -> None:
-        batch = wire.decode(Batch, packet)
+    def _on_batch(self, message: Message) -> None:
+        batch = wire.decode(message)
         if (entries := [light.as_json() for light in batch.known]) != self._shown:
             header = Header(stamp=self.get_clock().now().to_msg(), frame_id=self.map_frame_id)
             self._lights.publish(light_messages.lights_message(header, batch.known))
             self._markers.publish(light_messages.markers_message(header, batch.known))
             self._shown = entries
-        self._estimates.publish(wire.encode(self._server.count(batch)))
+        self._estimates.publish(wire.encode(self._server.count(batch), message.header))
         for _ in batch.reflections:
             self.count_work()
 

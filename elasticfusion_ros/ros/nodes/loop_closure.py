@@ -1,11 +1,11 @@
 """The `loop_closure` node: finds loops, and a lost camera, in the mapping node's snapshots."""
 
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.msg import Packet
+from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import wire
-from elasticfusion_ros.ros.loop_link import LoopRequest, LoopServer
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.loop_link import LoopServer
+from elasticfusion_ros.ros.nodes.stage import StageNode
 
 
 class LoopClosureNode(StageNode):
@@ -15,13 +15,16 @@ class LoopClosureNode(StageNode):
 
     def __init__(self) -> None:
         super().__init__("loop_closure")
+
+    def configure(self) -> None:
+        super().configure()
         self._server = LoopServer(self.config, Workers(self.config.compute.threads))
         self._responses = topics.LOOP_RESPONSE.publisher(self)
         topics.LOOP_REQUEST.subscribe(self, self._on_request)
 
-    def _on_request(self, packet: Packet) -> None:
-        response = self._server.respond(wire.decode(LoopRequest, packet))
-        self._responses.publish(wire.encode(response))
+    def _on_request(self, message: Message) -> None:
+        response = self._server.respond(wire.decode(message))
+        self._responses.publish(wire.encode(response, message.header))
         self.count_work()
 
     def status(self) -> tuple[str, dict[str, object]]:

@@ -5,30 +5,39 @@ from functools import partial
 from pathlib import Path
 
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.qos import HistoryPolicy, QoSProfile
+from std_msgs.msg import Header
 from std_srvs.srv import Empty
 
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.core.tracking import Prediction, TrackedFrame
+from elasticfusion_ros.core.tracking import Prediction
 from elasticfusion_ros.errors import ConfigError, InputError, OutputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
 from elasticfusion_ros.graph.loop import Loop
+from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.exports.export import check_apart
 from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.io.sources import read_trajectory
-from elasticfusion_ros.msg import Packet
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays, topics
 from elasticfusion_ros.ros.announcer import Announcer
 from elasticfusion_ros.ros.conversions import wire
 from elasticfusion_ros.ros.light_link import LightLink
 from elasticfusion_ros.ros.loop_link import LoopLink
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.nodes.managed import UNCONFIGURED
+from elasticfusion_ros.ros.nodes.stage import StageNode
 from elasticfusion_ros.ros.pose_output import PoseOutput
-from elasticfusion_ros.ros.storage import FILE_FAULTS, Storage, explain
+from elasticfusion_ros.ros.storage import (
+    FILE_FAULTS,
+    Storage,
+    check_name_of_map,
+    explain,
+    write_cloud,
+)
 from elasticfusion_ros.srv import LoadMap, SaveMap
 from elasticfusion_ros.wording import FrontEnd
 
@@ -49,15 +58,18 @@ class MappingNode(StageNode):
 
     def __init__(self) -> None:
         super().__init__("mapping")
+        self._forget: Callable[[], None] = lambda: None
+
+    def configure(self) -> None:
+        super().configure()
         file = self.parameter("map", "", "A saved map to start from, or the folder that holds it.")
         localising = self.parameter("localize", False, "Start in localization mode.")
         truth = self.parameter("ground_truth", "", "A TUM trajectory, for the ATE in the report.")
-        self._mode = Mode.LOCALISATION if localising else Mode.MAPPING
         self._truth = read_trajectory(Path(truth).expanduser()) if truth else None
         self._mesh = self.parameter("mesh", False, "Add mesh.ply to the results in `output`.")
         self._workers = Workers(self.config.compute.threads)
         self._devices = Devices(self.config, self._workers)
-        self._storage, self._lights = Storage(self), LightLink(self)
+        self._storage, self._lights = Storage(self, [file, localising]), LightLink(self)
         if self._mesh and not self._storage.output:
             raise ConfigError("The mesh has nowhere to go: give output:=FOLDER beside mesh:=true.")
         if localising and not file:
@@ -66,7 +78,10 @@ class MappingNode(StageNode):
             check_apart(file, self._storage.output)
         if not self._storage.output and not localising:
             self.get_logger().info("With no output:=FOLDER, only ~/save_map keeps the map.")
-        self._paused = self._unsaved = False
+        before = self._storage.notes.values
+        self._mode = Mode.LOCALISATION if before.get("localising", localising) else Mode.MAPPING
+        self._paused, self._unsaved = bool(before.get("paused")), False
+        self._frame_header, self._forget = Header(), self._storage.forget
         self._predictions = topics.PREDICTION.publisher(self)
         self._loops = LoopLink(self, self._on_loops)
         self._robot = PoseOutput(self, lambda: self._displays.outdate(displays.PATH))
@@ -74,15 +89,16 @@ class MappingNode(StageNode):
         if self._storage.recover(lambda autosave: self._use(self._open(autosave))):
             self._backend.is_changed = True  # the results take the place of this journal
         else:
-            self._use(self._open(file))
+            self._use(self._reopen(before["map"]) if "map" in before else self._open(file))
         topics.TRACKED_FRAME.subscribe(self, self._on_frame)
         self._offer_services()
         self.every(0.2, self._on_idle)
 
-    def _on_frame(self, packet: Packet) -> None:
+    def _on_frame(self, message: Message) -> None:
         if self._paused:
             return
-        step = self._backend.step(wire.decode(TrackedFrame, packet), not self._loops.client.waiting)
+        self._frame_header, self.latest_stamp = message.header, message.header.stamp
+        step = self._backend.step(wire.decode(message), not self._loops.client.waiting)
         self._pass_on(step.prediction)
         self._loops.send(step.snapshot)
         self.count_work()
@@ -94,7 +110,7 @@ class MappingNode(StageNode):
     def _pass_on(self, prediction: Prediction | None) -> None:
         """After a frame or a loop."""
         if prediction:
-            self._predictions.publish(wire.encode(prediction, self.compress))
+            self._predictions.publish(wire.encode(prediction, self._frame_header, self.compress))
         self._lights.after_prediction()
         for line in self._announcer.news():
             self.get_logger().info(line)
@@ -111,11 +127,20 @@ class MappingNode(StageNode):
         saved = read_map(file) if file else None
         return Backend(self.config, self._workers, self._devices, saved, self._mode)
 
+    def _reopen(self, file: str) -> Backend:
+        """The map that was last loaded or saved before a crash; none after a reset."""
+        self.get_logger().info(f"Going on as before the restart, with {file or 'an empty map'}.")
+        try:
+            return self._open(file)
+        except InputError:
+            self._storage.notes.clear()  # this start fails, so that it replaces nothing
+            raise
+
     def _use(self, backend: Backend) -> None:
         """A reset or a load brings a new back end, so nothing of the old map can linger."""
         self.get_logger().info(self._devices.describe())
         self._backend, self._announcer, self._unsaved = backend, Announcer(backend), False
-        self._set_mode(self._mode)
+        backend.atlas.mode = self._mode
         self._loops.serve(backend.atlas.keyframes)
         for follower in (self._lights, self._robot, self._displays):
             follower.serve(backend)
@@ -142,35 +167,53 @@ class MappingNode(StageNode):
         offer("set_mode_localization", partial(self._set_mode, Mode.LOCALISATION))
         offer("set_mode_mapping", partial(self._set_mode, Mode.MAPPING))
         files = MutuallyExclusiveCallbackGroup()  # so that frames do not wait for the disk
-        self.create_service(SaveMap, "~/save_map", self._on_save, callback_group=files)
-        self.create_service(LoadMap, "~/load_map", self._on_load, callback_group=files)
+        every = QoSProfile(history=HistoryPolicy.KEEP_ALL)  # requests wait there for their turn
+        options = {"callback_group": files, "qos_profile": every}
+        self.create_service(SaveMap, "~/save_map", self._on_save, **options)
+        self.create_service(LoadMap, "~/load_map", self._on_load, **options)
 
     def _reset(self) -> None:
+        self._storage.notes.update(map="")
         self._use(self._open())
 
     def _set_paused(self, paused: bool) -> None:
         self._paused = paused
+        self._storage.notes.update(paused=paused)
 
     def _set_mode(self, mode: Mode) -> None:
         self._mode = self._backend.atlas.mode = mode
+        self._storage.notes.update(localising=mode is Mode.LOCALISATION)
 
     async def _on_save(self, request: SaveMap.Request, reply: SaveMap.Response) -> SaveMap.Response:
         try:
-            if not len(self._backend.model):
-                raise OutputError("The map is empty, so nothing was written: map something first.")
-            if request.path:
-                await self._storage.run(partial(write_map, request.path, self._backend.capture()))
-                reply.message = f"Saved the map to {Path(request.path).expanduser().absolute()}"
-            elif self._storage.output:
-                write = self._exporter(self._storage.output, self._mesh)
-                reply.message = await self._storage.run(write)
-            else:
-                raise OutputError("There is nowhere to save: give a path, or start with output:=.")
+            reply.message = await self._save(request.path)
             reply.success = True
         except FILE_FAULTS as error:
             reply.message = explain(error, request.path)
         self.get_logger().info(reply.message)
         return reply
+
+    async def _save(self, path: str) -> str:
+        backend, output = self._backend, self._storage.output
+        if not len(backend.model):
+            raise OutputError("The map is empty, so nothing was written: map something first.")
+        if not (path or output):
+            raise OutputError("There is nowhere to save: give a path, or start with output:=.")
+        target = Path(path or output or "").expanduser().absolute()
+        if path and target.suffix.lower() == ".ply":
+            await self._storage.run(partial(write_cloud, target, Results(backend).cloud()))
+            return f"Saved the cloud to {target}, which cannot be loaded as a map"
+        holds_map = bool(path) or backend.is_changed
+        if path:
+            check_name_of_map(target)
+            await self._storage.run(partial(write_map, target, backend.capture()))
+            message = f"Saved the map to {target}"
+        else:
+            message = await self._storage.run(self._exporter(target, self._mesh))
+        if holds_map and backend is self._backend:
+            self._storage.notes.update(map=str(target))
+            self._storage.follow(backend)
+        return message
 
     async def _on_load(self, request: LoadMap.Request, reply: LoadMap.Response) -> LoadMap.Response:
         try:
@@ -178,12 +221,25 @@ class MappingNode(StageNode):
                 raise InputError(
                     "The path is empty: give a saved map, or the folder that holds it."
                 )
-            self._use(await self._storage.run(partial(self._open, request.path)))
+            backend = await self._storage.run(partial(self._open, request.path))
+            self._storage.notes.update(map=str(Path(request.path).expanduser().absolute()))
+            self._use(backend)
             reply.success, reply.message = True, f"Loaded {len(self._backend.model)} surfels."
         except FILE_FAULTS as error:
             reply.message = explain(error, request.path)
         self.get_logger().info(reply.message)
         return reply
+
+    @property
+    def is_busy(self) -> bool:
+        return self.state != UNCONFIGURED and self._storage.waiting > 0
+
+    def follow_settings(self) -> None:
+        self._backend.reconfigure(self.config)
+        self._displays.outdate()
+
+    def forget(self) -> None:
+        self._forget()
 
     def status(self) -> tuple[str, dict[str, object]]:
         backend = self._backend
@@ -214,7 +270,13 @@ class MappingNode(StageNode):
                 )
             return
         write = self._exporter(output, mesh=False)
-        self._storage.close(lambda: self.get_logger().info(write()))
+
+        def save() -> None:
+            self.get_logger().info(write())
+            if self._backend.is_changed:
+                self._storage.notes.update(map=str(output))
+
+        self._storage.close(save)
         if self._mesh:  # last, since it may take longer than the launch waits
             written = add_results(output, mesh_writers(Results(self._backend).mesh()))
             self.get_logger().info(f"Wrote {', '.join(written)} to {output}")

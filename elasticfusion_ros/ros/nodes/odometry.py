@@ -12,17 +12,19 @@ from sensor_msgs.msg import Image
 from std_msgs.msg import Header
 from std_srvs.srv import Empty
 
+from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.transforms import inverse, to_twist
-from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackingState
-from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.core.tracking import OdometryPose, TrackingState
+from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.camera_input import CameraInput
 from elasticfusion_ros.ros.conversions import poses, wire
-from elasticfusion_ros.ros.nodes.base import StageNode
+from elasticfusion_ros.ros.conversions.codecs import as_bytes
+from elasticfusion_ros.ros.nodes.stage import StageNode
 from elasticfusion_ros.ros.robot_input import Mount, Robot
 from elasticfusion_ros.tracking.tracker import Tracker
 from elasticfusion_ros.wording import FrontEnd
@@ -38,9 +40,13 @@ class OdometryNode(StageNode):
 
     def __init__(self) -> None:
         super().__init__("odometry")
+
+    def configure(self) -> None:
+        super().configure()
         self._tf_wait_s = self.parameter(
             "wait_for_transform", 0.3, "Seconds that the first frame waits for the camera's mount."
         )
+        self._max_depth_m = self.config.input.max_depth_m
         self._workers = Workers(self.config.compute.threads)
         self._devices = Devices(self.config, self._workers)
         self._lineariser = self._devices.lineariser
@@ -56,7 +62,7 @@ class OdometryNode(StageNode):
         self._poses = topics.TRACKED_POSE.publisher(self)
         self._frames = topics.TRACKED_FRAME.publisher(self)
         self._predictions = topics.PREDICTION.subscribe(self, self._on_prediction)
-        self._robot = Robot(self)
+        self._robot = Robot(self, self.map_frame_id)
         self._camera = CameraInput(self, self._robot.tree, self._on_input)
         self.create_service(Empty, "~/reset_odom", self._on_reset)
         self.every(0.25, self._on_input)  # for a first frame that is waiting
@@ -86,29 +92,32 @@ class OdometryNode(StageNode):
                 self.config, self._workers, first_pose, number, self._lineariser
             )
         header = Header(stamp=depth.header.stamp, frame_id=self._robot.odom_frame_id)
-        self._track(self._tracker, frame, header, mount)
+        optical = Header(stamp=header.stamp, frame_id=camera)
+        self._track(self._tracker, frame, header, optical, mount)
         mask = self._tracker.moving_mask() if self._moving.get_subscription_count() else None
         if mask is not None:
-            self._moving.publish(_mask_message(Header(stamp=header.stamp, frame_id=camera), mask))
+            self._moving.publish(_mask_message(optical, mask))
 
-    def _track(self, tracker: Tracker, frame: Frame, header: Header, mount: Mount) -> None:
-        for packet in topics.take_waiting(self._predictions):
-            self._on_prediction(packet)
+    def _track(
+        self, tracker: Tracker, frame: Frame, header: Header, optical: Header, mount: Mount
+    ) -> None:
+        for message in topics.take_waiting(self._predictions):
+            self._on_prediction(message)
         pose, tracked = tracker.track(frame)
         if pose.state is not TrackingState.LOST:
             self._odom.publish(self._odom_message(header, pose, mount))
             self._previous = pose, mount
         if tracked and self._frames.get_subscription_count():
-            self._frames.publish(wire.encode(tracked, self.compress))
+            self._frames.publish(wire.encode(tracked, optical, self.compress))
         if pose.state is not TrackingState.LOST:
             self._robot.broadcast(header, pose.odom_from_camera, mount)
         self._poses.publish(_tracked_pose(header, pose, mount))
         self._count(pose.state)
 
-    def _on_prediction(self, packet: Message) -> None:
+    def _on_prediction(self, message: Message) -> None:
         self._predicted_s = time.monotonic()
         if self._tracker:
-            self._tracker.accept(wire.decode(Prediction, packet))
+            self._tracker.accept(wire.decode(message))
 
     def _awaits_mount(self, camera: str, time_s: float) -> bool:
         """Whether to wait for the mount, which sets the map's axes and may follow the images."""
@@ -157,6 +166,17 @@ class OdometryNode(StageNode):
         self.get_logger().info("Odometry starts again at the origin.")
         return response
 
+    def check_settings(self, config: Config) -> None:
+        if config.input.max_depth_m > self._max_depth_m:
+            raise ConfigError(
+                f"The map draws nothing much beyond the {self._max_depth_m:g} m that it began "
+                "with: for a larger input.max_depth_m, start the nodes again with it."
+            )
+
+    def follow_settings(self) -> None:
+        if self._tracker:
+            self._tracker.reconfigure(self.config)
+
     def status(self) -> tuple[str, dict[str, object]]:
         pairing = self._camera.pairing
         return self._state, {
@@ -170,12 +190,12 @@ class OdometryNode(StageNode):
 
 
 def _mask_message(header: Header, mask: NDArray[np.bool_]) -> Image:
-    (height, width), data = mask.shape, wire.as_bytes(mask * np.uint8(255))
+    (height, width), data = mask.shape, as_bytes(mask * np.uint8(255))
     return Image(header=header, height=height, width=width, encoding="mono8", step=width, data=data)
 
 
 def _tracked_pose(header: Header, pose: OdometryPose, mount: Mount) -> Message:
-    message = poses.tracked_pose_message(header, pose)
+    message = wire.encode(pose, header)
     message.base_from_camera = mount.base_from_camera.ravel()
     message.root_frame_id = mount.root.name if mount.has_own_odometry else header.frame_id
     root_from_camera = mount.root.from_leaf if mount.has_own_odometry else pose.odom_from_camera

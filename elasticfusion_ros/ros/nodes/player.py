@@ -8,9 +8,10 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 from diagnostic_msgs.msg import KeyValue
+from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rosgraph_msgs.msg import Clock
-from sensor_msgs import msg as sensor_messages
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.io.sources.bags import open_bag
@@ -21,6 +22,7 @@ from elasticfusion_ros.ros.launch.suite import INPUTS
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic
 
+_TYPES = {kind.__name__: kind for kind in (CameraInfo, CompressedImage, Image, Imu, Odometry)}
 _CLOCK = Topic("/clock", Clock, 1)
 _CLOCK_PERIOD_S = 0.025
 _SETTLING_S = 1.0  # for the nodes to connect before the bag, and to finish after it
@@ -40,7 +42,8 @@ class PlayerNode(SuiteNode):
         wanted = {topic.name: topic for topic in (topics.TF, topics.TF_STATIC)}
         for name in map(self.resolve_topic_name, INPUTS.values()):
             if recorded := self._bag.topics.get(name):
-                kind = getattr(sensor_messages, recorded.type.rpartition("/")[2])
+                if not (kind := _TYPES.get(recorded.type.rpartition("/")[2])):
+                    raise InputError(f"{name} is of the type {recorded.type}: name another topic.")
                 wanted[name] = Topic(name, kind, 10)
         self._topics = {name: topic for name, topic in wanted.items() if name in self._bag.topics}
         self._should_stop: Callable[[], bool] = bool
@@ -53,10 +56,7 @@ class PlayerNode(SuiteNode):
         if should_stop():
             return
         self.get_logger().info(f"Playing {self._bag.path}: {', '.join(self._topics)}")
-        ros2 = shutil.which("ros2")
-        if ros2 and find_spec("ros2bag") and self._bag.kind.startswith("rosbag2"):
-            self._play_with(ros2)
-        else:
+        if not self._play_with_ros2():
             self._play()
         self._sleep(_SETTLING_S)
 
@@ -80,15 +80,24 @@ class PlayerNode(SuiteNode):
         )
         self.destroy_subscription(reports)
 
-    def _play_with(self, ros2: str) -> None:
+    def _play_with_ros2(self) -> bool:
+        """Tells whether it could. It needs one file or a metadata.yaml, and knows no remapping."""
+        ros2, path = shutil.which("ros2"), self._bag.path
+        is_whole = path.is_file() or (path / "metadata.yaml").is_file()
+        is_remapped = any(self.resolve_topic_name(name) != name for name in self._topics)
+        suits = self._bag.kind.startswith("rosbag2") and is_whole and not is_remapped
+        if not (ros2 and find_spec("ros2bag") and suits):
+            return False
         options = f"--clock --disable-keyboard-controls --delay {_SETTLING_S} --rate {self._rate}"
-        command = [ros2, "bag", "play", str(self._bag.path.absolute()), *options.split()]
+        command = [ros2, "bag", "play", str(path.absolute()), *options.split()]
         command += ["--loop"] * self._loop + ["--topics", *self._topics]
         with subprocess.Popen(command) as child:
             self._wait_until(lambda: child.poll() is not None)
             child.send_signal(signal.SIGINT)
         if child.returncode and not self._should_stop():
-            raise InputError(f"`ros2 bag play` cannot play {self._bag.path}: see its message.")
+            self.get_logger().warning("`ros2 bag play` has failed, so this node plays the bag.")
+            return False
+        return True
 
     def _play(self) -> None:
         publishers = {name: topic.publisher(self) for name, topic in self._topics.items()}

@@ -19,8 +19,8 @@ from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import grid as grid_messages
+from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message, transform_message
-from elasticfusion_ros.ros.conversions.wire import as_bytes
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation.driver import Driver

@@ -1,0 +1,155 @@
+"""Listens to a camera as `odometry` would, and tells what would keep that from tracking."""
+
+import time
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+import rclpy
+from rclpy.logging import LoggingSeverity
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import Imu
+
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding import frame_id, shares_frame, stamp_s
+from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.ros import topics
+from elasticfusion_ros.ros.camera_input import CameraInput
+from elasticfusion_ros.ros.diagnosis import FAULT, GOOD, NOTE, Diagnosis
+from elasticfusion_ros.ros.launch.description import describe
+from elasticfusion_ros.ros.launch.suite import make_room_for_images
+from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.robot_input import Robot
+from elasticfusion_ros.wording import FrontEnd
+
+_PATIENCE_S, _WATCHING_S = 6.0, 3.0  # for the first frame, and after it
+_MIN_RATE_HZ, _MAX_IMU_RATE_HZ = 10, 500
+_LIKELY_DEPTHS_M = 0.1, 20.0
+
+
+def check_camera(given: Mapping[str, str]) -> list[Diagnosis]:
+    """`given` are arguments of slam.launch.py. With none, it is no fault that nothing is heard."""
+    words = describe("slam", {**given, "nodes": "odometry", "single_process": "false"})[0].arguments
+    make_room_for_images()
+    arguments = [word.replace("__node:=odometry", "__node:=doctor") for word in words]
+    rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = _Listener()
+        node.serve(lambda: time.monotonic() > node.until_s)
+        found = list(node.diagnoses(FAULT if given else NOTE))
+        node.destroy_node()
+    finally:
+        rclpy.try_shutdown()
+    return found
+
+
+class _Listener(SuiteNode):
+    def __init__(self) -> None:
+        super().__init__("doctor")
+        self.get_logger().set_level(LoggingSeverity.FATAL)
+        self._map_frame_id = self.parameter("map_frame_id", "map", "The frame of the map.")
+        self._robot = Robot(self, self._map_frame_id)
+        self._camera = CameraInput(self, self._robot.tree, self._on_input)
+        self._pair: tuple[Message, Message] | None = None
+        self._stamps_s: list[float] = []
+        self._samples: list[Message] = []
+        self._owned_by_others: set[str] = set()  # the frames below `map`
+        topics.Topic("imu", Imu, 1000, reliable=False).subscribe(self, self._samples.append)
+        topics.TF.subscribe(self, self._on_tf)
+        self.until_s = time.monotonic() + _PATIENCE_S
+
+    def _on_input(self) -> None:
+        if pair := self._camera.newest():
+            if not self._pair:
+                self.until_s = time.monotonic() + _WATCHING_S
+            self._pair = pair
+            self._stamps_s.append(stamp_s(pair[0]))
+
+    def _on_tf(self, message: Message) -> None:
+        links = (each for each in message.transforms if frame_id(each) == self._map_frame_id)
+        self._owned_by_others.update(link.child_frame_id for link in links)
+
+    def diagnoses(self, grade_of_silence: str) -> Iterator[Diagnosis]:
+        warnings = [text for _, text in self.current_warnings()]
+        if not self._pair:
+            grade = FAULT if self._camera.pairing.received else grade_of_silence
+            unpaired = "No colour and depth images of about one stamp came: see max_stamp_gap_s."
+            yield from (Diagnosis(grade, text) for text in warnings or [unpaired])
+            return
+        yield from (Diagnosis(FAULT, text) for text in warnings)
+        yield self._rate()
+        depth, colour = self._pair
+        try:
+            yield _depths(self._camera.decode(depth, colour))
+            how = "shares colour's frame" if shares_frame(depth, colour) else "can be registered"
+            yield Diagnosis(GOOD, f"Depth {how}")
+        except InputError as error:
+            yield Diagnosis(FAULT, FrontEnd.ROS.word(error))
+        camera = frame_id(colour) or frame_id(depth) or "camera"
+        yield from self._frames(camera, stamp_s(depth))
+        if len(self._samples) > 1:
+            yield self._imu(camera, stamp_s(depth))
+
+    def _rate(self) -> Diagnosis:
+        rate_hz = _rate_hz(self._stamps_s)
+        text = f"Colour and depth come in pairs at {rate_hz:.0f} Hz"
+        if round(rate_hz) >= _MIN_RATE_HZ:
+            return Diagnosis(GOOD, text)
+        return Diagnosis(
+            FAULT,
+            f"{text}, too seldom to follow a moving camera: set the driver to 15 or 30 Hz. If it "
+            "is, and sends best effort, start it with the profile config/fastdds.xml.",
+        )
+
+    def _frames(self, camera: str, time_s: float) -> Iterator[Diagnosis]:
+        base = self._robot.base
+        if (mount := self._robot.tree.lookup(base, camera, time_s)) is None:
+            yield Diagnosis(
+                NOTE,
+                f"TF does not link '{base}' to '{camera}', which suits a hand-held camera. On a "
+                "robot, publish the camera's mount or give frame_id:=.",
+            )
+        elif base != camera and np.allclose(mount[:3, :3], np.eye(3), atol=0.05):
+            yield Diagnosis(
+                FAULT,
+                f"By TF the camera looks straight up, so '{camera}' is no optical frame: stamp the "
+                "images with one whose z is forward and y down.",
+            )
+        else:
+            yield Diagnosis(GOOD, f"TF links '{base}' to '{camera}'")
+        is_mapping = self.count_publishers(self.resolve_topic_name(topics.PREDICTION.name))
+        if self._owned_by_others and not is_mapping:
+            yield Diagnosis(
+                FAULT,
+                f"Another node publishes '{self._map_frame_id}' -> '{min(self._owned_by_others)}' "
+                "on TF, as `mapping` will: stop AMCL, or turn that off in the camera's driver.",
+            )
+
+    def _imu(self, camera: str, time_s: float) -> Diagnosis:
+        frame, rate_hz = frame_id(self._samples[-1]), _rate_hz(list(map(stamp_s, self._samples)))
+        if self._robot.tree.lookup(frame, camera, time_s) is None:
+            return Diagnosis(
+                NOTE, f"The IMU is not used: TF does not link '{frame}' to '{camera}'."
+            )
+        text = f"The IMU comes at {rate_hz:.0f} Hz"
+        if rate_hz > _MAX_IMU_RATE_HZ:
+            return Diagnosis(NOTE, f"{text}, which takes time from tracking: set it to 200 Hz.")
+        return Diagnosis(GOOD, text)
+
+
+def _rate_hz(stamps_s: list[float]) -> float:
+    """By the stamps, so that a bag's rate and a busy machine do not count."""
+    steps_s = [later - earlier for earlier, later in pairwise(stamps_s) if later > earlier]
+    return 1 / float(np.median(steps_s)) if steps_s else 0.0
+
+
+def _depths(frame: Frame) -> Diagnosis:
+    readings = frame.depth[np.isfinite(frame.depth) & (frame.depth > 0)]
+    if not len(readings):
+        return Diagnosis(FAULT, "The depth image is empty: point the camera at a room, from 1 m.")
+    median_m, camera = float(np.median(readings)) * frame.metres_per_unit, frame.camera
+    text = f"The images have {camera.width}x{camera.height} pixels, about {median_m:.3g} m away"
+    if _LIKELY_DEPTHS_M[0] < median_m < _LIKELY_DEPTHS_M[1]:
+        return Diagnosis(GOOD, text)
+    return Diagnosis(FAULT, f"{text}. If that is wrong, set the parameter depth_scale.")

@@ -1,0 +1,95 @@
+"""The checks of a launch's files and settings, which need the nodes' libraries.
+
+A fault gets one message here, and not one from each node.
+"""
+
+import json
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.errors import ConfigError, ElasticFusionError, InputError
+from elasticfusion_ros.io.sources.bags import find_camera, open_bag
+from elasticfusion_ros.io.sources.bags.robot import find_imu
+from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
+from elasticfusion_ros.io.sources.text import read_text
+from elasticfusion_ros.settings import load_config
+from elasticfusion_ros.wording import FrontEnd
+
+_TRUE = ("true", "yes", "on", "y")  # the spellings that ROS reads as true
+
+
+def inspect(
+    params_file: str, settings: Mapping[str, Any], bag: str, topics: Mapping[str, str]
+) -> dict[str, Any]:
+    """What a launch must know of them, as JSON can hold it."""
+    for key, value in settings.items():
+        group, _, name = key.partition(".")
+        Config(**{group: {name: value}})
+    of_ros, parameters = _read(Path(params_file)) if params_file else (False, {})
+    return {
+        "file_is_of_ros": of_ros,
+        "file_sets": list(parameters),
+        "file_turns_lights_on": str(parameters.get("lights.enabled")).lower() in _TRUE,
+        "topics": find_topics(bag, topics) if bag else topics,
+    }
+
+
+def main() -> None:
+    """For a launch in another Python: the request is JSON, and so is the last line printed."""
+    try:
+        answer = inspect(**json.loads(sys.argv[1]))
+    except ElasticFusionError as error:
+        answer = {"error": FrontEnd.ROS.word(error)}
+    sys.stdout.write(f"\n{json.dumps(answer)}")
+
+
+def _read(path: Path) -> tuple[bool, dict[str, Any]]:
+    """Whether it is a file of ROS parameters, and not of settings as for `--config`; and those."""
+    if "ros__parameters" not in (text := read_text(path, MAX_KB)):
+        return False, {"lights.enabled": load_config(path).lights.enabled}
+    try:
+        leaves = _leaves(yaml.load(text, TextLoader), "")
+    except yaml.YAMLError as error:
+        raise ConfigError(f"{path} is not YAML: {' '.join(str(error).split())}.") from error
+    return True, {name.partition("ros__parameters.")[2]: value for name, value in leaves}
+
+
+def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _leaves(inner, f"{name}.{key}")
+    else:
+        yield name, value
+
+
+def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
+    """The launch arguments that name the sensors' topics; those not given are looked for."""
+    bag = open_bag(path)
+    try:
+        camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
+    except InputError as error:
+        raise InputError(FrontEnd.ROS.word(error)) from None
+    if (scale := bag.depth_scales.get(camera.depth, 1000)) != 1000:
+        raise InputError(f"{path} has {scale:g} depth units a metre: use `elasticfusion run`.")
+    imu = find_imu(bag)
+    found = {
+        "rgb_topic": camera.rgb,
+        "depth_topic": camera.depth,
+        "camera_info_topic": given.get("camera_info_topic", camera.camera_info),
+        "depth_info_topic": given.get("depth_info_topic", camera.depth_info),
+        "imu_topic": given.get("imu_topic", imu.name if imu else None),
+        "odom_prior_topic": given.get("odom_prior_topic"),
+    }
+    topics = {name: f"/{topic.lstrip('/')}" for name, topic in found.items() if topic}
+    for name in ("rgb_topic", "camera_info_topic", *topics):
+        if topics.get(name) not in bag.topics:
+            raise InputError(
+                f"{path} has no topic for {name}:=. Name one of {', '.join(sorted(bag.topics))}; "
+                "`elasticfusion run` also takes bags without colour or calibration."
+            )
+    return topics
