@@ -20,6 +20,7 @@ class Cause(str, Enum):
     PROJECTOR = "projector"
     SELF_VIEW = "self_view"
     DEGENERATE = "degenerate"  # many views were too bare to fix the pose
+    UNCHECKED = "unchecked"
     GROUND_TRUTH = "ground_truth"  # the recording's own shows the path to be wrong
 
 

@@ -105,6 +105,9 @@ class TestWhileFramesStream:
         assert int(odometry["tracked"]) >= 75 and int(mapping["surfels"]) > 50_000
         assert float(mapping["memory_mb"]) > 50 and mapping["located"] == "True"
         assert rig.status("loop_closure")["keyframes"] == mapping["keyframes"] != "0"
+        reports = (rig.status("mapping") for _ in range(10))
+        mapping = next(each for each in reports if each["verdict"] != "None")
+        assert (mapping["verdict"], mapping["findings"]) == ("good", "")
 
     @pytest.mark.parametrize(
         ("hold", "release"), [("pause", "resume"), ("set_mode_localization", "set_mode_mapping")]

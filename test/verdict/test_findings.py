@@ -3,6 +3,7 @@
 import json
 import time
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from elasticfusion_ros import Slam
 from elasticfusion_ros.cli.main import main
 from elasticfusion_ros.core.findings import Cause, Finding
+from elasticfusion_ros.io.report.checks.thumbnails import Thumbnails
 from elasticfusion_ros.io.report.doubts import doubt_findings
 from elasticfusion_ros.io.sources.tum_writer import write_tum
 from elasticfusion_ros.ros.verdict_watch import VerdictWatch
@@ -81,6 +83,14 @@ def test_the_terminal_the_report_and_the_page_agree(frames, tmp_path, capsys):
         verdict["findings"][0]["cause"] == "poses" and verdict["findings"][0]["message"] in said.err
     )
     assert f'id="grade">{verdict["grade"]}<' in (out / "report.html").read_text()
+
+
+def test_a_check_that_runs_out_of_memory_does_not_cost_the_map(frames, tmp_path):
+    slam = run(frames[:5])
+    with mock.patch.object(Thumbnails, "of", side_effect=MemoryError):
+        assert "map.ply" in slam.export(tmp_path)
+    verdict = json.loads((tmp_path / "report.json").read_text())["verdict"]
+    assert (verdict["grade"], verdict["findings"][0]["cause"]) == ("doubtful", "unchecked")
 
 
 def test_a_growing_map_is_watched_on_another_thread(frames):

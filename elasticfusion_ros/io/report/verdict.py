@@ -31,6 +31,7 @@ _CASTING_DOUBT = {
     Cause.DEPTH_SHAPE,
     Cause.INTRINSICS,
     Cause.DEGENERATE,
+    Cause.UNCHECKED,
     Cause.GROUND_TRUTH,
 }
 

@@ -38,6 +38,7 @@ from elasticfusion_ros.ros.storage import (
     explain,
     write_cloud,
 )
+from elasticfusion_ros.ros.verdict_watch import VerdictWatch
 from elasticfusion_ros.srv import LoadMap, SaveMap
 from elasticfusion_ros.wording import FrontEnd
 
@@ -145,6 +146,7 @@ class MappingNode(StageNode):
         for follower in (self._lights, self._robot, self._displays):
             follower.serve(backend)
         self._storage.follow(backend)
+        self._verdict = VerdictWatch(backend)
 
     def _exporter(self, folder: Path, mesh: bool) -> Callable[[], str]:
         results = Results(self._backend)
@@ -253,6 +255,7 @@ class MappingNode(StageNode):
             "keyframes": len(backend.atlas.keyframes),
             "closures": len(backend.closures.lines),
             "backend": self._devices.name,
+            **self._verdict.figures(),
         }
 
     def close(self) -> None:

@@ -48,8 +48,14 @@ class Inspection:
 
 def inspect(evidence: Evidence) -> Inspection:
     """Check the chosen map against its keyframes, and those against one another."""
-    if not evidence.keyframes:
-        return Inspection()
+    try:
+        return _inspect(evidence) if evidence.keyframes else Inspection()
+    except (MemoryError, np.linalg.LinAlgError) as error:  # its check must not cost the map
+        message = f"The map could not be checked ({error!r}): look for doubled walls on its page."
+        return Inspection([Finding(Cause.UNCHECKED, message)])
+
+
+def _inspect(evidence: Evidence) -> Inspection:
     views = Thumbnails.of(evidence.keyframes)
     pairs = check_pairs(evidence, views)
     ghosts, ghost_share = find_ghosts(evidence, views)
