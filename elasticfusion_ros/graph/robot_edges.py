@@ -2,6 +2,7 @@
 
 Over a step they are better than a camera that a passer-by has pulled aside. But an error of scale
 or a gyro's bias would add up along the path, so they count for little until those are known.
+Outside odometry counts as wheels do.
 """
 
 import math
@@ -49,29 +50,33 @@ class RobotEdges:
     """For one robot and one session."""
 
     def __init__(self) -> None:
-        self._wheels, self._gyro = _SteadyError(), _SteadyError()
+        self._wheels, self._outside, self._gyro = _SteadyError(), _SteadyError(), _SteadyError()
 
     def with_robot(self, odometry: Edge, then: OdometryPose, now: OdometryPose) -> list[Edge]:
         """An edge of the camera's, and what the sensors measured between its two keyframes."""
         ends, seen, edges = (odometry.first, odometry.second), odometry.first_from_second, []
         old, new = then.robot, now.robot
-        if old.wheels_from_camera is not None and new.wheels_from_camera is not None:
-            step = inverse(old.wheels_from_camera) @ new.wheels_from_camera
-            edges.append(Edge(*ends, *self._by_wheels(step, seen), EdgeKind.WHEELS))
-            odometry = _doubted(odometry, edges[-1])
+        for error, start, end in (
+            (self._wheels, old.wheels_from_camera, new.wheels_from_camera),
+            (self._outside, old.outside_from_camera, new.outside_from_camera),
+        ):
+            if start is not None and end is not None:
+                measured = self._by_wheels(error, inverse(start) @ end, seen)
+                edges.append(Edge(*ends, *measured, EdgeKind.WHEELS))
+                odometry = _doubted(odometry, edges[-1])
         if old.gyro_from_camera is not None and new.gyro_from_camera is not None:
             turn, elapsed_s = np.eye(4), max(now.time_s - then.time_s, 0.01)
             turn[:3, :3] = old.gyro_from_camera.T @ new.gyro_from_camera
             edges.append(Edge(*ends, *self._by_gyro(turn, seen, elapsed_s), EdgeKind.GYRO))
         return [odometry, *edges]
 
-    def _by_wheels(self, step: Transform, seen: Transform) -> tuple[Transform, Array]:
+    def _by_wheels(self, error: _SteadyError, step: Transform, seen: Transform) -> tuple[Transform, Array]:
         """The steady error is a shift, which covers both the scale and a crooked mount."""
         (length_m, angle_rad), shift = sizes(step), step[:3, 3].copy()
         ahead_m = math.copysign(float(np.linalg.norm(shift)), shift[np.abs(shift).argmax()])
         if length_m > _STRAIGHT_M and angle_rad < _STRAIGHT_RAD:
-            self._wheels.add((shift - seen[:3, 3]) / ahead_m)
-        rate, factor = self._wheels.estimate()
+            error.add((shift - seen[:3, 3]) / ahead_m)
+        rate, factor = error.estimate()
         step[:3, 3] -= rate * ahead_m
         root_m = factor * math.sqrt(length_m + angle_rad)
         covariance = spherical(_WHEELS_M_PER_ROOT_M * root_m, _WHEELS_RAD_PER_ROOT_M * root_m)

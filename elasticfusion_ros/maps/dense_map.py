@@ -66,7 +66,7 @@ class DenseMap(ABC):
         return sum(array.nbytes for array in self.state().values())
 
     def note_tracking(self, frame: TrackedFrame) -> None:
-        """Learn how the next view was tracked. Only a map that models uncertainty cares."""
+        """Learn how the next view was tracked, and what moves in it."""
 
     def ranked(self) -> RankedSurfels | None:
         """Surfels to track in place of the latest prediction's view, for a sparse map."""

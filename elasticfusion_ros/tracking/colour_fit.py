@@ -1,137 +1,187 @@
-"""Notices colour that was taken through another lens than depth, and corrects it.
+"""Notices colour that was taken through another lens than depth, and registers it.
 
-An object's outline is an edge in both images. So the colour's gradient is summed on either side of
-the depth edges, over many views, and a zoom and a shift are sought that bring its peaks onto them.
+An object's outline is an edge in both images. So a zoom, a shift and a baseline are sought that
+bring the outlines in several depth images onto steep slopes of their colour images.
 """
 
-import logging
+import itertools
+from collections import deque
+from typing import NamedTuple, cast
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
-from elasticfusion_ros.core.compute.arrays import Floats2
+from elasticfusion_ros.core.compute.arrays import Bytes3, Doubles1, Doubles2, Floats2, Floats3
+from elasticfusion_ros.core.compute.kernels import kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, separation
 from elasticfusion_ros.core.geometry.view import View
 
-_log = logging.getLogger(__name__)
-_MAX_PIXELS = 150_000
-_REACH_PX, _BANDS = 24, 16
+_MAX_PIXELS, _MIN_SIDE_PX = 150_000, 48
 _GAP_PX, _STEP = 7, 1.15  # so far beyond an outline, the depth is this many times greater
 _STEEPEST = 20.0  # grey levels per pixel: one glaring edge must not outvote the rest
-_ZOOMS, _SHIFTS_PX = np.linspace(-0.14, 0.14, 57), np.arange(-10, 11)
-_RIMS_PX = np.arange(5)  # widths of the border that may be missing from an object's depth
-_NEW_VIEW_M, _NEW_VIEW_DEG = 0.1, 4.0
-_VIEWS_PER_FIT, _MIN_EDGES = 6, 500
-# A pure shift is not corrected: it distorts no map, and a lag between the images looks the same.
-_MIN_ZOOM = 0.0175
-_MIN_GAIN = 1.15  # in the gradient on the outlines, over the best with no zoom
-# The outlines' gradient over the mean. Only sharp ones give a useful correction. Blurred ones give
-# a warning, and only after many views: in a few, the lag of one fast turn can pass for a zoom.
-_SHARP_PEAK, _MIN_PEAK, _MANY_VIEWS = 2.2, 1.35, 24
-_SETTLED_VIEWS = 36  # from then on a view is new only after several times the motion
+_POINTS, _MIN_POINTS = 150, 30  # along each axis of a view
+_NEW_VIEW_M, _NEW_VIEW_DEG = 0.05, 3.0
+_VIEWS, _FITS_AT, _LAST_VIEW = 16, (3, 5, 8, 12, 16, 24, 40), 40
+_ZOOMS = np.geomspace(0.55, 1.9, 32)
+_SHIFTS = np.linspace(-0.075, 0.075, 7)  # as a tangent
+_FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of each of the lens's fields, and the rim
+_MAX_BASELINE_M, _MAX_RIM_PX = 0.08, 4.0
+_TYPICAL_DEPTH_M = 2.0
+_PLAIN_SCORE = 2.0
+_MIN_GAIN, _MIN_SCORE, _SAME_LENS_PX = 1.25, 1.0, 3.0
+DEBUG = False
+
+
+class ColourLens(NamedTuple):
+    """A depth ray's tangents x and y lie at zoom (x + baseline / z) + right, and zoom y + down."""
+
+    zoom: float = 1.0
+    right: float = 0.0
+    down: float = 0.0
+    baseline_m: float = 0.0
+
+    def registered(self, camera: Camera, depth_m: Floats2, colour: Bytes3) -> tuple[Floats2, Bytes3]:
+        """The colour at each pixel of depth, and the depth that the colour camera sees."""
+        v, u = np.indices(depth_m.shape, np.float32)
+        per_z = 1 / np.where(depth_m > 0, depth_m, np.float32(_TYPICAL_DEPTH_M))
+        u = self.zoom * (u - camera.cx + camera.fx * self.baseline_m * per_z)
+        u += camera.cx + camera.fx * self.right
+        v = self.zoom * (v - camera.cy) + (camera.cy + abs(camera.fy) * self.down)
+        seen = (u > -1) & (u < camera.width) & (v > -1) & (v < camera.height)
+        at = u.astype(np.float32), v.astype(np.float32)
+        moved = cv2.remap(colour, *at, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        return depth_m * seen, cast(Bytes3, moved)
+
+
+class _Outlines(NamedTuple):
+    """What is kept of a view."""
+
+    points: Doubles2  # rows of u, v from the centre, focal length over z, the axis, the outward sign
+    slopes: tuple[Floats3, Floats3]  # along each axis, less their surroundings: blurred, and sharp
+    camera: Camera
 
 
 class ColourFit:
-    """Estimates a zoom and a shift from colour to depth. Registered colour is left as it is."""
+    """Estimates the `lens`. Registered colour is left as it is."""
 
     def __init__(self) -> None:
-        self._zoom, self._shift = 1.0, np.zeros(2)  # the shift as a share of the image's width
-        self._seen_from: Transform | None = None
-        self._warned = False
-        self._forget()
+        self.lens: ColourLens | None = None
+        self.is_in_doubt = False  # colour seems not to fit, but no lens has been confirmed
+        self._candidate: Array | None = None
+        self._views: deque[_Outlines] = deque(maxlen=_VIEWS)
+        self._count, self._seen_from = 0, cast(Transform | None, None)
 
-    def _forget(self) -> None:
-        self._views = 0
-        # By the image's axis, the side of the object, the place along that axis, and the offset.
-        self._profiles = np.zeros((2, 2, _BANDS, 2 * _REACH_PX + 1))
-        self._edges = np.zeros(2)
-
-    def depth_from_colour(self, camera: Camera) -> Array | None:
-        """A homography between the pixels of two images of this size; None if they agree."""
-        if self._zoom == 1:
-            return None
-        zoom, centre = self._zoom, (np.array([camera.width, camera.height]) - 1) / 2
-        x, y = (1 - zoom) * centre + self._shift * camera.width
-        return np.asarray(np.linalg.inv(np.array([[zoom, 0, x], [0, zoom, y], [0, 0, 1]])))
+    def wants(self, odom_from_camera: Transform) -> bool:
+        """Whether a view from there would add to what is known."""
+        if self._seen_from is None or self._count >= _LAST_VIEW:
+            return self._seen_from is None
+        moved_m, turned_deg = separation(self._seen_from, odom_from_camera)
+        return moved_m > _NEW_VIEW_M or turned_deg > _NEW_VIEW_DEG
 
     def observe(self, view: View, odom_from_camera: Transform) -> None:
-        """Take in a view whose colour has been through `depth_from_colour`."""
-        if (
-            view.colour is None
-            or min(view.depth.shape) < 2 * _REACH_PX
-            or not self._is_new(odom_from_camera)
-        ):
+        """Take in a view whose colour has not been registered."""
+        self._seen_from, view = odom_from_camera, view.at_most(_MAX_PIXELS)
+        if view.colour is None or min(view.depth.shape) < _MIN_SIDE_PX:
             return
-        view, self._seen_from = view.at_most(_MAX_PIXELS), odom_from_camera
-        for axis, (depth, grey) in enumerate(
-            ((view.depth, view.grey), (view.depth.T, view.grey.T))
-        ):
-            self._edges[axis] += _add_profiles(depth[::3], grey[::3], self._profiles[axis])
-        self._views += 1
-        if self._views % _VIEWS_PER_FIT == 0 and self._edges.min() >= _MIN_EDGES:
-            self._fit(view.camera)
+        if len((outlines := _outlines(view)).points) >= _MIN_POINTS:
+            self._views.append(outlines)
+            self._count += 1
+            if self._count in _FITS_AT:
+                self._fit()
+            if self._count >= _LAST_VIEW:
+                self._views.clear()
 
-    def _is_new(self, pose: Transform) -> bool:
-        if self._seen_from is None:
-            return True
-        moved_m, turned_deg = separation(self._seen_from, pose)
-        steps = max(moved_m / _NEW_VIEW_M, turned_deg / _NEW_VIEW_DEG)
-        return steps > (1 if self._views < _SETTLED_VIEWS else 6)
+    def _fit(self) -> None:
+        """A lens is taken when two fits in a row agree on it."""
+        # A small shift distorts no map, and a lag between the images looks the same.
+        plain, plain_score = self._climb(np.array([1.0, 0, 0, 0, 1]), [1, 2, 4], (1,))
+        starts = [plain]
+        if plain_score < _PLAIN_SCORE:
+            grid = np.array(list(itertools.product(_ZOOMS, _SHIFTS, _SHIFTS, [0], [1])))
+            starts += list(grid[np.argsort(-self._scores(grid, 0, 4))[:2]])
+        starts += [] if self._candidate is None else [self._candidate]
+        best, score = max((self._climb(each, range(5), (0, 1)) for each in starts), key=lambda x: x[1])
+        if DEBUG: print('   fit', self._count, np.round(plain, 3), f'{plain_score:.2f}', np.round(best, 3), f'{score:.2f}')
+        before, self._candidate = self._candidate, None
+        if score > max(_MIN_GAIN * plain_score, _MIN_SCORE):
+            self._candidate = best
+            if before is not None and self._apart_px(before, best) < _SAME_LENS_PX:
+                self.lens = ColourLens(*best[:4].tolist())
+        self.is_in_doubt = self.lens is None and self._candidate is not None and before is not None
 
-    def _fit(self, camera: Camera) -> None:
-        across, down = map(_scores, self._profiles, (camera.width, camera.height))
-        best = across.max(axis=2) + down.max(axis=2)
-        zoom, rim = np.unravel_index(best.argmax(), best.shape)
-        mean, unzoomed = self._profiles.mean(axis=3).sum(), best[np.abs(_ZOOMS).argmin()].max()
-        if best.max() < _MIN_GAIN * unzoomed or abs(_ZOOMS[zoom]) < _MIN_ZOOM:
-            return
-        sharp = best.max() > _SHARP_PEAK * mean
-        certain = sharp or (best.max() > _MIN_PEAK * mean and self._views >= _MANY_VIEWS)
-        if certain and not self._warned:
-            self._warned = True
-            _log.warning(
-                "Colour is not registered to depth: its scale differs by about %.0f%%.%s Turn "
-                "registration on in the camera's driver.",
-                100 * abs(_ZOOMS[zoom]),
-                " That is corrected from here on, but for parallax." if sharp else "",
-            )
-        if not sharp:
-            return
-        shift_px = _SHIFTS_PX[[across[zoom, rim].argmax(), down[zoom, rim].argmax()]]
-        self._shift = self._shift + self._zoom * shift_px / camera.width
-        self._zoom *= 1 + float(_ZOOMS[zoom])
-        self._forget()
+    def _apart_px(self, first: Array, second: Array) -> float:
+        zoom, right, down, baseline_m = (first - second)[:4]
+        shift = np.hypot(right + baseline_m / _TYPICAL_DEPTH_M, down) + abs(zoom) / 4
+        return float(shift / first[0] * self._views[-1].camera.fx)
 
+    def _climb(
+        self, lens: Array, fields: range | list[int], levels: tuple[int, ...]
+    ) -> tuple[Array, float]:
+        """A pattern search, on blurred slopes and then on sharp ones."""
+        moves = np.diag(_FIRST_STEPS)
+        moves[3, 1] = -moves[3, 3] / _TYPICAL_DEPTH_M  # or a baseline would act as a shift
+        moves = np.vstack([np.zeros(5), moves[list(fields)], -moves[list(fields)]])
+        for level, scale in itertools.product(levels, (1, 0.3)):
+            for _ in range(6):
+                tried = lens + scale * moves
+                tried[:, 3:] = tried[:, 3:].clip((-_MAX_BASELINE_M, 0), (_MAX_BASELINE_M, _MAX_RIM_PX))
+                scores = self._scores(tried, level, 1)
+                lens = tried[scores.argmax()]
+                if scores.argmax() == 0:
+                    break
+        return lens, float(scores.max())
 
-def _add_profiles(depth: Floats2, grey: Floats2, profiles: Array) -> int:
-    """Sum the gradient along the rows, round each end of an object. Gives the number of ends."""
-    slopes = np.minimum(np.abs(grey[:, 2:] - grey[:, :-2]) / 2, _STEEPEST)
-    slopes = cv2.copyMakeBorder(slopes, 0, 0, _REACH_PX + 1, _REACH_PX + 1, cv2.BORDER_REFLECT)
-    windows = np.lib.stride_tricks.sliding_window_view(slopes, 2 * _REACH_PX + 1, axis=1)
-    count, width = 0, depth.shape[1]
-    for side, step in enumerate((1, -1)):
-        rows, columns = _ends(depth[:, ::step])
-        columns = columns if step == 1 else width - 1 - columns
-        in_band = np.arange(_BANDS)[:, None] == columns * _BANDS // width
-        profiles[side] += in_band @ windows[rows, columns]
-        count += len(rows)
-    return count
-
-
-def _ends(depth: Floats2) -> tuple[NDArray[np.intp], ...]:
-    """Each object's last pixel in a row."""
-    here, beside, beyond = depth[:, :-_GAP_PX], depth[:, 1 : 1 - _GAP_PX], depth[:, _GAP_PX:]
-    return np.nonzero((here > 0) & (beside == 0) & (beyond > _STEP * here))
+    def _scores(self, lenses: Array, level: int, stride: int) -> Array:
+        """The mean slope on the outlines, less a toll for those that the colour camera misses."""
+        sums, counts, total = np.zeros(len(lenses)), np.zeros(len(lenses)), 0
+        for points, slopes, camera in self._views:
+            chosen, centre = np.ascontiguousarray(points[::stride]), (camera.cx, camera.cy)
+            _sum_slopes(chosen, slopes[level], lenses, camera.fx, *centre, sums, counts)
+            total += len(chosen)
+        return np.asarray(sums / np.sqrt((counts + 1) * total))
 
 
-def _scores(profiles: Array, length_px: int) -> Array:
-    """The gradient on the outlines along one axis, for each zoom, rim and shift."""
-    places_px = ((np.arange(_BANDS) + 0.5) / _BANDS - 0.5) * length_px
-    offsets = np.rint(_ZOOMS[:, None] * places_px).astype(int)[..., None]
-    moves = np.arange(_SHIFTS_PX[0] - _RIMS_PX[-1], _SHIFTS_PX[-1] + _RIMS_PX[-1] + 1)
-    looked_at = (offsets + moves + _REACH_PX).clip(0, 2 * _REACH_PX)
-    right, left = profiles[:, np.arange(_BANDS)[:, None], looked_at].sum(axis=2)
-    shifts = _SHIFTS_PX - moves[0]
-    return np.asarray(right[:, shifts + _RIMS_PX[:, None]] + left[:, shifts - _RIMS_PX[:, None]])
+def _outlines(view: View) -> _Outlines:
+    camera, rows, planes = view.camera, [], []
+    for axis, depth in enumerate((view.depth, view.depth.T)):
+        slopes = np.minimum(np.abs(cv2.Sobel(view.grey, -1, 1 - axis, axis)) / 8, _STEEPEST)
+        around = cv2.blur(slopes, (31, 31))
+        relief = (slopes - around) / (around + 1)
+        planes.append([cv2.blur(relief, (7, 7)), relief])
+        for sign in (1, -1):
+            line = depth[:, ::sign]
+            here, beside, beyond = line[:, :-_GAP_PX], line[:, 1 : 1 - _GAP_PX], line[:, _GAP_PX:]
+            across, along = np.nonzero((here > 0) & (beside == 0) & (beyond > _STEP * here))
+            chosen = np.s_[:: len(along) * 2 // _POINTS + 1]
+            across, along = across[chosen], along[chosen]
+            z, along = here[across, along], along if sign == 1 else line.shape[1] - 1 - along
+            u, v = (along, across)[:: 1 - 2 * axis]
+            fields = u - camera.cx, v - camera.cy, camera.fx / z, axis, sign
+            rows.append(np.column_stack(np.broadcast_arrays(*fields)))
+    blurred, sharp = np.ascontiguousarray(np.swapaxes(planes, 0, 1), np.float32)
+    return _Outlines(np.vstack(rows).astype(np.float64), (blurred, sharp), camera)
+
+
+@kernel
+def _sum_slopes(
+    points: Doubles2,
+    slopes: Floats3,
+    lenses: Doubles2,
+    focal_px: float,
+    cx: float,
+    cy: float,
+    sums: Doubles1,
+    counts: Doubles1,
+) -> None:
+    """A lens's fifth field is the rim, in pixels, that is missing from each object's depth."""
+    for k in range(len(lenses)):
+        zoom, right, down, baseline_m, rim_px = lenses[k]
+        for i in range(len(points)):
+            x, y, disparity, axis, sign = points[i]
+            u = zoom * (x + (1 - axis) * sign * rim_px + baseline_m * disparity) + right * focal_px
+            v = zoom * (y + axis * sign * rim_px) + down * focal_px
+            column, row = u + cx + 0.5, v + cy + 0.5
+            if 0 <= column < slopes.shape[2] and 0 <= row < slopes.shape[1]:
+                sums[k] += slopes[int(axis), int(row), int(column)]
+                counts[k] += 1

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import Transform, from_twist, to_twist
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, to_twist
 
 _DAMPING_S = 0.3  # the time constant of slowing down
+_STEADY_S = 0.15
 _SMOOTHING_S = 0.02  # stamps jitter by milliseconds, so short steps say little about speed
 
 
@@ -15,6 +16,10 @@ class MotionModel:
 
     def __init__(self) -> None:
         self._velocity = np.zeros(6)
+
+    def velocity(self, elapsed_s: float) -> Array:
+        """A twist per second, this long after the last step. It fades, as a hand changes course."""
+        return self._velocity * math.exp(-((elapsed_s / _STEADY_S) ** 2)) if abs(elapsed_s) < 1 else np.zeros(6)
 
     def expected(self, elapsed_s: float) -> Transform:
         """`earlier_from_later`, for two poses this far apart in time."""

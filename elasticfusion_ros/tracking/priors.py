@@ -1,4 +1,4 @@
-"""Wheel odometry and a gyro, as the tracker's motion prior while they agree with the camera."""
+"""Wheels, a gyro and outside odometry, as the tracker's motion prior while they agree with the camera."""
 
 import logging
 import math
@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 _MEMORY_S = 0.5  # errors add up over about this long, so that a jitter of stamps cancels
 _TOLERANCE = np.array([0.03, math.radians(3)])  # metres and radians,
 _TOLERATED_SHARE = 0.3  # plus this much of the motion
+_JITTER_M, _UNSURE_SHARE = 0.003, 0.1  # a step's deviation is the first, plus this much of it
 _MAX_SPEEDS = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
 # Standard deviations, in metres or radians.
 _FAINT, _UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
@@ -32,9 +33,10 @@ _ENTRIES = np.s_[:3, 3], np.s_[:3, :3]  # of each in a transform
 
 
 class _Sensor:
-    """The wheels or the gyro. Its translation and its rotation are trusted separately."""
+    """One source of motion. Its translation and its rotation are trusted separately."""
 
-    def __init__(self, name: str, likely_cause: str) -> None:
+    def __init__(self, name: str, likely_cause: str, jitter_deg: float) -> None:
+        self.jitter = np.array([_JITTER_M, math.radians(jitter_deg)])  # of any step, however short
         self.step: Transform | None = None  # since the last good frame
         self.trusted = np.zeros(2, bool)
         self._name, self._likely_cause = name, likely_cause
@@ -73,22 +75,25 @@ class _Sensor:
 
 
 class Priors:
-    """Translation comes from the wheels, and rotation from the gyro or else from them too."""
+    """Outside odometry comes before the gyro, and that before the wheels."""
 
     def __init__(self) -> None:
-        self._wheels = _Sensor("Wheel odometry", "the wheels may slip, or the mount be wrong")
-        self._gyro = _Sensor("The gyro", "check the IMU's frame in TF, and its units")
+        self._wheels = _Sensor("Wheel odometry", "the wheels may slip, or the mount be wrong", 0.25)
+        self._gyro = _Sensor("The gyro", "check the IMU's frame in TF, and its units", 0.1)
+        self._outside = _Sensor(
+            "Outside odometry", "give poses of the optical frame, in metres, on its clock", 0.2
+        )
         self._gyro_bias = np.zeros(3)  # radians per second, about the camera's axes
         self._last = self._now = _NO_READINGS
         self._guess: Transform | None = None
+        self.sigmas = np.full(6, np.inf)  # of the latest guess; infinite where no sensor gave it
         self._free, self._free_s = np.zeros((6, 0)), -math.inf  # twists as columns, and when seen
         self._elapsed_s = self._clock_s = 0.0
 
     @property
     def is_complete(self) -> bool:
         """Whether sensors gave both the translation and the rotation of the latest guess."""
-        trusted = self._wheels.trusted
-        return bool(trusted[_TRANSLATION] and (trusted[_ROTATION] or self._gyro.trusted[_ROTATION]))
+        return bool(np.isfinite(self.sigmas).all())
 
     @property
     def has_gyro(self) -> bool:
@@ -98,9 +103,11 @@ class Priors:
     def sound_readings(self) -> RobotReadings:
         """The latest readings, but for those of a sensor that has just jumped or is missing."""
         wheels, gyro = self._now.wheels_from_camera, self._now.gyro_from_camera
+        outside = self._now.outside_from_camera if self._outside.trusted.all() else None
         return RobotReadings(
             wheels_from_camera=None if self._wheels.step is None else wheels,
             gyro_from_camera=None if self._gyro.step is None else gyro,
+            outside_from_camera=outside,
         )
 
     def guess(
@@ -112,14 +119,21 @@ class Priors:
     ) -> Transform | None:
         """The motion since the last good frame, with `constant_velocity` where no sensor helps."""
         self._now, self._elapsed_s, self._clock_s = readings or _NO_READINGS, elapsed_s, clock_s
-        self._wheels.offer(self._wheel_step(), elapsed_s, clock_s)
-        self._gyro.offer(self._gyro_step(), elapsed_s, clock_s)
-        parts = (self._wheels, _TRANSLATION), (self._wheels, _ROTATION), (self._gyro, _ROTATION)
-        self._guess = None
-        for sensor, part in parts:
+        last, now = self._last, self._now
+        for sensor, step in (
+            (self._wheels, self._step(last.wheels_from_camera, now.wheels_from_camera)),
+            (self._outside, self._step(last.outside_from_camera, now.outside_from_camera)),
+            (self._gyro, self._gyro_step()),
+        ):
+            sensor.offer(step, elapsed_s, clock_s)
+        parts = [(self._wheels, _TRANSLATION), (self._wheels, _ROTATION), (self._gyro, _ROTATION)]
+        self._guess, self.sigmas = None, np.full(6, np.inf)
+        for sensor, part in (*parts, (self._outside, _TRANSLATION), (self._outside, _ROTATION)):
             if sensor.step is not None and sensor.trusted[part]:
                 self._guess = constant_velocity.copy() if self._guess is None else self._guess
                 self._guess[_ENTRIES[part]] = sensor.step[_ENTRIES[part]]
+                sigmas = sensor.jitter + _UNSURE_SHARE * _sizes(to_twist(sensor.step))
+                self.sigmas.reshape(2, 3)[part] = sigmas[part]
         return self._guess
 
     def combine(self, measured: Transform, covariance: Array) -> tuple[Transform, Array] | None:
@@ -127,13 +141,14 @@ class Priors:
 
         Gives the step and its covariance, or None if the camera's are to stand.
         """
-        if self._wheels.step is None and self._gyro.step is None:
+        if all(sensor.step is None for sensor in (self._wheels, self._gyro, self._outside)):
             return None
         free = self._free_directions(measured, covariance)
         held = np.eye(6) - free @ free.T
-        if self._wheels.step is not None:
-            error = held @ to_twist(inverse(self._wheels.step) @ measured)
-            self._wheels.judge(error, self._elapsed_s, self._clock_s)
+        for sensor in (self._wheels, self._outside):
+            if sensor.step is not None:
+                error = held @ to_twist(inverse(sensor.step) @ measured)
+                sensor.judge(error, self._elapsed_s, self._clock_s)
         if self._gyro.step is not None:
             step = self._gyro.step.copy()
             step[:3, 3] = measured[:3, 3]
@@ -169,8 +184,7 @@ class Priors:
         """Later guesses start from the frame of these readings."""
         self._last = readings or _NO_READINGS
 
-    def _wheel_step(self) -> Transform | None:
-        last, now = self._last.wheels_from_camera, self._now.wheels_from_camera
+    def _step(self, last: Transform | None, now: Transform | None) -> Transform | None:
         return None if last is None or now is None or self._elapsed_s <= 0 else inverse(last) @ now
 
     def _gyro_step(self) -> Transform | None:

@@ -54,6 +54,7 @@ _NORMALS_AGREE = 0.5  # cosine
 _TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
 _PLAIN_GREY = 160
 _SURROUNDINGS = np.ones((7, 7), np.uint8)
+_BODY_M = 0.3
 _CLEAR_M, _NO_READING_M = 0.2, 1e6
 
 _FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share", "clearance")
@@ -71,6 +72,7 @@ class Observation(NamedTuple):
     now_s: float
     active_from_s: float
     stable_confidence: float
+    paints: float  # 1 if the view has colour
 
 
 def observation_of(
@@ -78,28 +80,39 @@ def observation_of(
 ) -> Observation:
     """A view's circumstances as a kernel's argument."""
     poses = as_rigid(inverse(map_from_camera)), as_rigid(map_from_camera)
-    rest = narrowed((now_s, active_from_s, store.stable_confidence))
+    rest = narrowed((now_s, active_from_s, store.stable_confidence, view.colour is not None))
     return Observation(view.pinhole, *poses, *rest)
 
 
-def fuse(store: SurfelStore, slots: Ints1, view: View, at: Observation, workers: Workers) -> None:
-    """Update the active surfels in `slots` from the view, and add what they do not cover."""
+def fuse(store: SurfelStore, slots: Ints1, view: View, at: Observation, workers: Workers, moving_m: Floats2 | None = None) -> None:
+    """Update the active surfels in `slots` from the view, and add what they do not cover.
+
+    `moving_m` is the depth, at any size, of what was left out of the view since it moves.
+    """
     rgb = view.colour
     if rgb is None:
         rgb = np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
     image = np.empty((*view.depth.shape, CHANNELS), np.float32)
     _interleave(view.depth, view.normals, rgb, image)
     unclaimed = (view.depth > 0).view(np.uint8).ravel()
-    measured = image, _clearance_m(view.depth)
+    measured = image, _clearance_m(view.depth, moving_m)
     workers.share(_update, store.chunks, store.summaries, slots, *measured, at, unclaimed)
     fresh = store.reserve(int(np.count_nonzero(unclaimed)))
     _add(store.chunks, store.summaries, fresh, view.vertices, image, at, unclaimed)
 
 
-def _clearance_m(depth_m: Floats2) -> Floats1:
-    """For each pixel, the least depth that was measured round it; 0 if none was."""
+def _clearance_m(depth_m: Floats2, moving_m: Floats2 | None) -> Floats1:
+    """For each pixel, the least depth that was measured round it; 0 if none was.
+
+    Where something moves it is the depth of that body's back, made negative.
+    """
     min_m = cv2.erode(np.where(depth_m > 0, depth_m, np.float32(_NO_READING_M)), _SURROUNDINGS)
-    return np.asarray(cv2.threshold(min_m, _NO_READING_M / 2, 0, cv2.THRESH_TOZERO_INV)[1].ravel())
+    clear_m = cv2.threshold(min_m, _NO_READING_M / 2, 0, cv2.THRESH_TOZERO_INV)[1]
+    if moving_m is not None:
+        near_m = cv2.dilate(moving_m, np.ones((3, 3), np.uint8))
+        body_m = cv2.resize(near_m, depth_m.shape[::-1], interpolation=cv2.INTER_NEAREST)
+        np.copyto(clear_m, -body_m - _BODY_M, where=(body_m > 0) & (depth_m == 0))
+    return np.asarray(clear_m.ravel())
 
 
 @inlined
@@ -192,6 +205,8 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         noise_m = depth_noise_m(at.camera, point[2] * nearer)
         outdated = (nearer > f32(NEARER)) & (abs(along_normal_m) < f32(_OUTDATED_SIGMAS) * noise_m)
         seen_through |= outdated & (not close) & (s.share[i] > f32(0.999)) & (agreement > f32(0))
+        # Someone who stood still at first is in the map, and nothing sees through them.
+        seen_through |= point[2] < -s.clearance[i]
         # Along the normal only: sliding on the surface would drag the colour with it.
         moved = plus(position(chunk, i), scaled(old_normal, share * along_normal_m))
         chunk.x[i], chunk.y[i], chunk.z[i] = moved
@@ -209,7 +224,7 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
     # A loop of its own: with fields of two widths, the compiler cannot rule out overlap.
     for i in range(CHUNK):
         rgb = s.red[i], s.green[i], s.blue[i]
-        set_colour(chunk, i, _towards(colour(chunk, i), rgb, s.share[i]))
+        set_colour(chunk, i, _towards(colour(chunk, i), rgb, at.paints * s.share[i]))
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
-from elasticfusion_ros.core.compute.arrays import Ints1
+from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Births, Correction
@@ -13,6 +13,7 @@ from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
+from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.surfels.adoption import adopt
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
@@ -42,17 +43,23 @@ class SurfelMap(DenseMap):
         self.splatter = splatter or CpuSplatter(workers)
         self._fused = 0
         self._now_s = 0.0
+        self._moving_m: Floats2 | None = None
 
     @property
     def _active_from_s(self) -> float:
         return self._now_s - self._config.active_window_s
+
+    def note_tracking(self, frame: TrackedFrame) -> None:
+        """Surfels that lie in what moves are cleared away."""
+        self._moving_m = frame.moving_m
 
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Take in a measured view."""
         store, self._now_s = self.store, float(time_s)
         at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
         slots = store.visible(view.camera, inverse(map_from_camera), self._far_m, at.active_from_s)
-        fuse(store, slots, view, at, self._workers)
+        fuse(store, slots, view, at, self._workers, self._moving_m)
+        self._moving_m = None
         band, height = self._fused % _MERGE_BANDS, view.camera.height
         rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
         merge_rows(store.chunks, store.summaries, slots, at, *rows)

@@ -12,6 +12,7 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_tw
 from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS, take_step
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Level, Lineariser, Source
 from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
+from elasticfusion_ros.tracking.alignment.tracks import Tracks
 
 _ITERATIONS = (4, 6, 10)  # finest first; coarser levels repeat the last
 _CONVERGED_PX = (0.03, 0.05)  # likewise: a shorter step ends the level
@@ -61,6 +62,8 @@ class Estimate:
     grey_sigma: float = _GREY_SIGMA
     depth_sigmas: float = 1.0
     gate_m: float = 0.0
+    prior: Array = field(default_factory=_PRIOR.copy)  # the information of each unknown
+    tracks: Tracks | None = None
     last_step: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
 
     def terms(self) -> Terms:
@@ -108,13 +111,20 @@ class Aligner:
         guess: Transform,
         *,
         rotation_first: bool = False,
+        guess_sigmas: Array | None = None,
+        tracks: Tracks | None = None,
     ) -> Alignment:
-        """Refine `guess`, a `target_from_source`. The pyramids may differ in size and camera."""
+        """Refine `guess`, a `target_from_source`. The pyramids may differ in size and camera.
+
+        `guess_sigmas` are the deviations of a guess that sensors have measured.
+        """
         levels = list(zip(source[::-1], target[::-1], strict=False))[::-1]
         coloured = source[0].view.colour is not None and target[0].view.colour is not None
         coloured &= self._colour_weight > 0
         trust = _COLOUR_TRUST * self._colour_weight * coloured
-        estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), trust)
+        estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), trust, tracks=tracks)
+        if guess_sigmas is not None:
+            estimate.prior[:6] += self.correlated_points / guess_sigmas**2
 
         if rotation_first and coloured:
             self._rotate(*levels[-1], estimate)
@@ -127,9 +137,15 @@ class Aligner:
         information = pose_information(equations.joint, self.correlated_points)
         return _conclude(source[0], estimate, equations, information, free, coloured)
 
-    def _linearise(self, source: Source, target: Level, estimate: Estimate) -> NormalEquations:
-        pose, terms = estimate.target_from_source, estimate.terms()
-        return self._lineariser.linearise(source, target, pose, terms)
+    def _linearise(
+        self, source: Source, target: Level, estimate: Estimate, push: Array | None = None
+    ) -> NormalEquations:
+        pose = estimate.target_from_source
+        pose = pose if push is None else from_twist(push) @ pose
+        equations = self._lineariser.linearise(source, target, pose, estimate.terms())
+        if estimate.tracks:
+            equations.joint[:] += estimate.tracks.system(pose)
+        return equations
 
     def _rotate(self, source: Source, target: Level, estimate: Estimate) -> None:
         """Rotation alone, from colour alone: it converges from farther than the joint cost."""
@@ -146,7 +162,7 @@ class Aligner:
         estimate.gate_m, estimate.last_step[:] = _GATE_M * (level + 1), 0
         for _ in range(_ITERATIONS[min(level, len(_ITERATIONS) - 1)]):
             equations = self._linearise(source, target, estimate)
-            step_px = estimate.step(equations.joint, _PRIOR, target)
+            step_px = estimate.step(equations.joint, estimate.prior, target)
             estimate.reweigh(equations)
             if step_px < _CONVERGED_PX[min(level, len(_CONVERGED_PX) - 1)]:
                 break
@@ -163,7 +179,7 @@ class Aligner:
         clamp[:6, :6] = 1e6 * held @ held.T
         for _ in range(2):
             equations = self._linearise(source, target, estimate)
-            estimate.step(equations.joint + clamp, _PRIOR, target)
+            estimate.step(equations.joint + clamp, estimate.prior, target)
         return equations
 
     def _free_directions(self, levels: list[tuple[Source, Level]], estimate: Estimate) -> Array:
@@ -173,21 +189,19 @@ class Aligner:
         wall too. So the estimate is pushed along its softest directions, to see if it springs back.
         """
         depth_sigmas = max(estimate.depth_sigmas, _MIN_PUSHED_DEPTH_SIGMAS)
-        pose = estimate.target_from_source
         for level, widening, share, some, much in self.springs:
             if level >= len(levels) or (widening > 1 and not estimate.colour_trust):
                 continue
             (source, target), grey_sigma = levels[level], widening * estimate.grey_sigma
-            terms = replace(estimate, depth_sigmas=depth_sigmas, grey_sigma=grey_sigma).terms()
-            at_rest = self._lineariser.linearise(source, target, pose, terms)
+            tested = replace(estimate, depth_sigmas=depth_sigmas, grey_sigma=grey_sigma)
+            at_rest = self._linearise(source, target, tested)
             hessian, gradient = _without_brightness(at_rest.joint)
             sigmas = _PRIOR_SIGMAS[:6]
             stiffness, axes = np.linalg.eigh(hessian * np.outer(sigmas, sigmas))
             free = []
             for claimed, axis in zip(stiffness.clip(1), axes.T * sigmas, strict=True):
                 push = _PUSH_PX / _motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), target)
-                pushed = from_twist(push * axis) @ pose
-                equations = self._lineariser.linearise(source, target, pushed, terms)
+                equations = self._linearise(source, target, tested, push * axis)
                 force = (_without_brightness(equations.joint)[1] - gradient) @ axis
                 if force > math.sqrt(claimed) * (some if force > share * claimed * push else much):
                     break

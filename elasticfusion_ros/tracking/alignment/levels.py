@@ -60,12 +60,12 @@ class TargetLevel:
 
 def source_pyramid(view: View) -> list[SourceLevel]:
     """The moving side of an alignment, finest level first."""
-    return [_source_level(level) for level in pyramid(view)]
+    return [source_level(level) for level in pyramid(view)]
 
 
 def target_pyramid(view: View) -> list[TargetLevel]:
     """The fixed side of an alignment, finest level first."""
-    return [_target_level(level) for level in pyramid(view)]
+    return [target_level(level) for level in pyramid(view)]
 
 
 def pyramid(view: _Images) -> list[_Images]:
@@ -85,14 +85,16 @@ def _is_coarsest(camera: Camera) -> bool:
     return camera.width * camera.height <= _COARSEST_PIXELS
 
 
-def _source_level(view: View) -> SourceLevel:
+def source_level(view: View) -> SourceLevel:
+    """One level of the moving side."""
     cell = cell_px(view.camera)
     blocks = np.zeros(view.depth.size // cell**2 // BLOCK + 1, POINTS)
     count = _choose_points(view.vertices, view.normals, view.grey, cell, blocks)
     return SourceLevel(view, blocks[: -(-count // BLOCK)], cell**2)
 
 
-def _target_level(view: View) -> TargetLevel:
+def target_level(view: View) -> TargetLevel:
+    """One level of the fixed side."""
     image = np.empty((*view.depth.shape, CHANNELS), np.float32)
     _interleave(view.depth, view.normals, view.grey, image)
     return TargetLevel(view, view.pinhole, image)

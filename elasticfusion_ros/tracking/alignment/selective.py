@@ -112,13 +112,13 @@ class SelectiveAligner(Aligner):
         source: SparseSource,
         target: list[TargetLevel],
         guess: Transform,
-        rotation_first: bool,
+        **options: Any,
     ) -> Alignment:
         """As `align`, on the CPU."""
         choice = _Choice(source, self._batches)
         levels: list[Any] = [_ChosenLevel(choice, i) for i in range(len(source.views))]
         at_first = choice.count
-        found = self.align(levels, target, guess, rotation_first=rotation_first)
+        found = self.align(levels, target, guess, **options)
         self._batches, self.surfels_used = choice.batches, max(at_first, choice.count)
         return found
 
@@ -137,7 +137,7 @@ class SelectiveAligner(Aligner):
         blocks, total, first = chosen.choice.source.blocks[chosen.level], np.zeros((9, 9)), 0
         for last in range(_MIN_BATCHES, len(blocks)):
             batch, first = SourceLevel(chosen.view, blocks[first:last], 1), last
-            total += self._linearise(batch, target, estimate).joint
+            total += self._linearise(batch, target, replace(estimate, tracks=None)).joint
             if entropy(pose_information(total, self.correlated_points)) <= self._max_entropy:
                 return last
         return max(len(blocks), _MIN_BATCHES)

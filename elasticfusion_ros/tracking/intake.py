@@ -1,0 +1,108 @@
+"""What the tracker learns about its camera as it goes, and the views that follow from that."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.tracking.working_size import shrink_factor
+from elasticfusion_ros.config import InputConfig
+from elasticfusion_ros.core.compute.arrays import Bytes2
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.findings import Cause
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
+from elasticfusion_ros.tracking.colour_fit import ColourFit
+from elasticfusion_ros.tracking.illumination import has_dots, is_dark
+from elasticfusion_ros.tracking.noise import NoiseEstimator
+from elasticfusion_ros.tracking.preparation import Flaws, prepare
+from elasticfusion_ros.tracking.reference import Reference
+from elasticfusion_ros.tracking.shutter import Readout
+
+_DOTS_EVERY = 7  # frames; odd, since a projector may be on in every second one
+_SAME_SHAPE = 0.02
+
+
+class Intake:
+    """Turns frames into views, with their flaws mended."""
+
+    def __init__(self, config: InputConfig, workers: Workers, lineariser: Lineariser) -> None:
+        self._config, self._lineariser = config, lineariser
+        self._mask = _read_mask(Path(config.mask).expanduser()) if config.mask else None
+        self._noise, self._readout, self._fit = NoiseEstimator(), Readout(workers), ColourFit()
+        self._frames = 0
+        self._latest: tuple[Frame, Transform | None] | None = None
+        self.flaws = Flaws()  # of the latest frame
+        self.doubts: list[Cause] = []  # likewise
+
+    def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
+        """`velocity` is the camera's, as a twist per second."""
+        factor, flaws = shrink_factor(frame.camera, self._config), self.flaws
+        dotted = flaws.has_dots
+        if frame.colour is not None and self._frames % _DOTS_EVERY == 0:
+            dotted = dotted or has_dots(shrink_colour(frame.colour, factor))
+        self._frames += 1
+        depth_s, colour_s = self._readout.times_s
+        ignored = self._ignored(frame.camera.shrunk(factor))
+        readouts = depth_s * velocity, colour_s * velocity
+        self.flaws = Flaws(self._noise.noise, ignored, dotted, self._fit.lens, readouts)
+        view = prepare(frame, self._config, depth_from_colour, self._lineariser, self.flaws)
+        dark = view.colour is not None and is_dark(view.colour)
+        misfit = self._fit.is_in_doubt
+        found = {Cause.DARK: dark, Cause.PROJECTOR: dotted, Cause.COLOUR_FIT: misfit or self._fit.lens}
+        self.doubts = [cause for cause, holds in found.items() if holds]
+        self._latest = None if dark or view.colour is None else (frame, depth_from_colour)
+        return replace(view, colour=None) if dark or misfit else view
+
+    def observe(self, earlier: Reference | None, now: Reference) -> None:
+        """Learn from the latest frame, which was tracked well, and from one a little earlier."""
+        if earlier:
+            motion = inverse(now.odom_from_camera) @ earlier.odom_from_camera
+            self._noise.observe(earlier.view, now.view, motion)
+            self._readout.observe(earlier.view, now.view, motion, now.velocity - earlier.velocity)
+
+    def fit_colour(self, view: View, odom_from_camera: Transform) -> None:
+        """Take in the latest view, however it was tracked: bad colour may be why it went wrong."""
+        if self._latest and self._fit.wants(odom_from_camera):
+            if self._fit.lens or view.colour is None:
+                frame, depth_from_colour = self._latest
+                flaws = replace(self.flaws, lens=None)
+                view = prepare(frame, self._config, depth_from_colour, None, flaws)
+            self._fit.observe(view, odom_from_camera)
+
+    def _ignored(self, camera: Camera) -> Bytes2 | None:
+        known, size = self.flaws.ignored, (camera.height, camera.width)
+        if self._mask is None or (known is not None and known.shape == size):
+            return known
+        height, width = self._mask.shape
+        if abs(width * camera.height / (height * camera.width) - 1) > _SAME_SHAPE:
+            raise InputError(
+                f"The mask {self._config.mask} is {width}x{height}, which is not the shape of the "
+                "camera's images: paint it over one of them."
+            )
+        return np.asarray(cv2.resize(self._mask, size[::-1], interpolation=cv2.INTER_AREA), "u1")
+
+
+def _read_mask(path: Path) -> Bytes2:
+    try:
+        content = np.fromfile(path, np.uint8)
+        image = cv2.imdecode(content, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH)
+    except (OSError, ValueError, cv2.error):
+        image = None
+    if image is None:
+        raise InputError(
+            f"The mask {path} cannot be read as an image: give a PNG that is white where pixels "
+            "are to be ignored, and black elsewhere."
+        )
+    ignored = image > image.max() / 2
+    if ignored.mean() > 0.9:
+        raise InputError(
+            f"The mask {path} hides {ignored.mean():.0%} of the image: paint white only what is to "
+            "be ignored, and the rest black."
+        )
+    return ignored.astype(np.uint8) * np.uint8(255)

@@ -1,0 +1,207 @@
+"""Finds what moves, so that it stays out of tracking, fusion and keyframes.
+
+A point has moved if it lies in space that an earlier view saw through (Newcombe et al.,
+KinectFusion, equation 17 and figure 7). A few such points condemn the whole figure that they are
+part of, which is then followed from frame to frame until it has stood still for a while.
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.core.compute.arrays import Bytes2, Floats2
+from elasticfusion_ros.core.geometry.projection import surface_thickness_m
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.tracking.segments import Segments, segment
+
+Mask = NDArray[np.bool_]
+_PIXELS = 7000  # 80x60 from the usual sizes
+_MEMORY = 6  # earlier views, which span about a second
+_STILL_S = 2.5  # what has not moved for this long joins the map
+_MIN_GAP_M = 0.02  # beyond the surface's thickness
+_MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been uncovered
+_MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
+_SAME_BODY_M = 0.15
+_MAX_MOVING_SHARE = 0.8  # with more, it is the camera that is wrong
+_ARM_M, _CARRIED_M, _CARRIED_SHARE = 1.0, 0.3, 0.01  # how near, for how far, and how large
+_NONE_M = np.float32(1e3)
+_BESIDE = np.ones((3, 3), np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class _Small:
+    """A small copy of a whole view, at a pose."""
+
+    view: View
+    odom_from_camera: Transform
+
+    @cached_property
+    def nearest_m(self) -> Floats2:
+        """The least depth round each pixel, since edges are uncertain; 0 beside a hole."""
+        return np.asarray(cv2.erode(self.view.depth, _BESIDE), np.float32)
+
+    def look_up(self, other: "_Small", *images: Floats2) -> list[Floats2]:
+        """For each point of the other view: its depth from here, and what our images hold there."""
+        motion = self.view.camera.matrix @ (inverse(self.odom_from_camera) @ other.odom_from_camera)[:3]
+        points = other.view.vertices.reshape(3, -1)
+        seen = motion[:, :3].astype(np.float32) @ points + motion[:, 3:].astype(np.float32)
+        x, y, z = seen.reshape(other.view.vertices.shape)
+        per_z = 1 / np.maximum(z, np.float32(0.05))
+        u, v = np.where(other.view.depth > 0, x * per_z, np.float32(-1)), y * per_z
+        found: Any = [cv2.remap(image, u, v, cv2.INTER_NEAREST) for image in images]
+        return [z, *found]
+
+    def gaps_m(self, other: "_Small") -> Floats2:
+        """How far each point of the other view lies before our surface; 0 unless it clearly does."""
+        z, nearest_m = self.look_up(other, self.nearest_m)
+        thickness_m = surface_thickness_m(other.view.pinhole, nearest_m)  # type: ignore[arg-type]
+        return np.asarray((nearest_m - z) * (nearest_m - z > thickness_m + _MIN_GAP_M), np.float32)
+
+
+class Movers:
+    """Call `follow` for each frame, and `inspect` for those that are to be fused."""
+
+    def __init__(self) -> None:
+        self._past: deque[_Small] = deque(maxlen=_MEMORY)
+        self._now: _Small | None = None
+        self._segments: Segments | None = None
+        self._clock_s = 0.0
+        self._left_s: Floats2 | None = None  # for each pixel, how long it counts as moving
+        self._carried_m: Floats2 | None = None  # and how far it has come along with the camera
+        self._intruding: Mask | None = None
+        self.contradicted = 0.0  # the share of the room that earlier views saw through
+
+    @property
+    def segments(self) -> Segments:
+        """Those of the latest frame."""
+        assert self._now
+        self._segments = self._segments or segment(self._now.view)
+        return self._segments
+
+    @property
+    def is_self_in_view(self) -> bool:
+        """Whether something near has long kept its place in the image, while the camera moved."""
+        carried_m = self._carried_m
+        return carried_m is not None and bool((carried_m > _CARRIED_M).mean() > _CARRIED_SHARE)
+
+    def forget_poses(self) -> None:
+        """After a break in odometry, earlier views cannot be compared."""
+        self._past.clear()
+
+    def follow(self, view: View, odom_from_camera: Transform, clock_s: float) -> None:
+        """Take in a frame at a rough pose, and carry the known movers over to it."""
+        last, now = self._now, _Small(view.at_most(_PIXELS), odom_from_camera)
+        left_s, elapsed_s = self._left_s, clock_s - self._clock_s
+        self._now, self._clock_s = now, clock_s
+        self._segments = self._left_s = self._intruding = None
+        if last is None or last.view.camera != now.view.camera:
+            self._past.clear()
+            self._carried_m = None
+        elif left_s is not None:
+            moving_m = _spread(last.view.depth * (left_s > 0), _BESIDE)
+            z, then_m, then_s = last.look_up(now, moving_m[0], cv2.dilate(left_s, _BESIDE))
+            followed = (np.abs(z - then_m) < _SAME_BODY_M + _MAX_STRIDE_M / 2) & (then_s > 0)
+            labels, segments = self.segments.labels, self.segments
+            total_s = np.bincount(labels[followed], then_s[followed], len(segments.sizes))
+            share = segments.share_of(followed)
+            mean_s = total_s / np.maximum(share * segments.sizes, 1)
+            self._mark((mean_s - elapsed_s) * (segments.is_figure & (share > _FOLLOWED_SHARE)))
+
+    def inspect(self, odom_from_camera: Transform) -> bool:
+        """Compare the frame with earlier ones. Tells whether that found notably more movers."""
+        assert self._now
+        self._now = now = _Small(self._now.view, odom_from_camera)
+        self.contradicted, known = 0.0, np.count_nonzero(self._pixels())
+        if not self._past:
+            return False
+        recent, old = self._past[-1], self._past[0]
+        intruding = (recent.gaps_m(now) > 0) | (old.gaps_m(now) > 0)
+        # Someone who walks away enters no free space, but leaves some just before them.
+        vacated_m = now.gaps_m(recent)
+        moved = intruding.copy()
+        if vacated_m.any():
+            behind_m = recent.look_up(now, vacated_m)[1]
+            moved |= (behind_m > 0) & (behind_m < _MAX_STRIDE_M)
+        if np.count_nonzero(moved) < _MIN_MOVED_PIXELS:
+            return False
+        segments = self.segments
+        share = segments.share_of(moved)
+        is_mover = (share > _MOVED_SHARE) & (share * segments.sizes >= _MIN_MOVED_PIXELS)
+        self._mark(_STILL_S * (is_mover & segments.is_figure))
+        solid = cv2.morphologyEx(intruding.view(np.uint8), cv2.MORPH_OPEN, _BESIDE) > 0
+        room = (segments.labels > 0) & ~segments.is_figure[segments.labels]
+        self.contradicted = np.count_nonzero(solid & room) / max(np.count_nonzero(room), 1)
+        self._intruding = solid & ~room
+        return bool(np.count_nonzero(self._pixels()) - known > 0.02 * moved.size)
+
+    def remember(self, odom_from_camera: Transform) -> None:
+        """Keep the frame for later ones to be compared with."""
+        assert self._now
+        now = _Small(self._now.view, odom_from_camera)
+        if self._past and self._left_s is not None:
+            self._note_carried(self._past[-1], now, self._left_s > 0)
+        else:
+            self._carried_m = None
+        self._past.append(now)
+
+    def figures_m(self) -> Floats2:
+        """The depth of all that could be moving; 0 elsewhere."""
+        assert self._now
+        pixels = self.segments.is_figure[self.segments.labels] | self._pixels()
+        return np.asarray(self._now.view.depth * pixels, np.float32)
+
+    def moving_m(self) -> Floats2 | None:
+        """The depth of what moves, and 0 elsewhere; None if nothing does."""
+        if self._now is None or not (pixels := self._pixels()).any():
+            return None
+        return np.asarray(self._now.view.depth * pixels, np.float32)
+
+    def _pixels(self) -> Mask:
+        assert self._now
+        pixels = np.zeros(self._now.view.depth.shape, bool)
+        for found in (self._left_s, self._intruding):
+            pixels |= False if found is None else found > 0
+        is_too_much = pixels.mean() > _MAX_MOVING_SHARE * self._now.view.coverage
+        return pixels & (not is_too_much)
+
+    def _mark(self, left_s: NDArray[np.float64]) -> None:
+        """Let each segment count as moving for at least so long."""
+        if self._carried_m is not None:  # a robot that stands still has not become furniture
+            left_s[self.segments.share_of(self._carried_m > _CARRIED_M) > 0.5] = _STILL_S
+            left_s[0] = 0
+        if left_s.max() > 0:
+            image = left_s.clip(0).astype(np.float32)[self.segments.labels]
+            self._left_s = image if self._left_s is None else np.maximum(self._left_s, image)
+
+    def _note_carried(self, then: _Small, now: _Small, moving: Mask) -> None:
+        moved_m, turned_deg = separation(then.odom_from_camera, now.odom_from_camera)
+        depth = now.view.depth
+        kept = moving & (depth < _ARM_M) & (np.abs(depth - then.view.depth) < _MIN_GAP_M)
+        before_m = 0 if self._carried_m is None else self._carried_m
+        self._carried_m = (kept * (before_m + moved_m + turned_deg / 60)).astype(np.float32)
+
+
+def _spread(depth_m: Floats2, window: Bytes2) -> tuple[Any, Any]:
+    """The least and the greatest of the depths in a window round each pixel."""
+    return cv2.erode(np.where(depth_m > 0, depth_m, _NONE_M), window), cv2.dilate(depth_m, window)
+
+
+def covered(view: View, bodies_m: Floats2, margin_px: int = 2) -> Mask:
+    """A view's pixels that belong to bodies, whose depths are given at a smaller size."""
+    nearest_m, farthest_m = _spread(bodies_m, np.ones((2 * margin_px + 1,) * 2, np.uint8))
+    limits = (nearest_m - _SAME_BODY_M).clip(1e-3), farthest_m + _SAME_BODY_M
+    size = view.camera.width, view.camera.height
+    lower, upper = (cv2.resize(each, size, interpolation=cv2.INTER_NEAREST) for each in limits)
+    return np.asarray((view.depth > lower) & (view.depth < upper))
+
+
+def without(view: View, pixels: Mask) -> View:
+    """The view with no surface at these pixels."""
+    kept = (~pixels).astype(np.float32)
+    return replace(view, vertices=view.vertices * kept, normals=view.normals * kept)

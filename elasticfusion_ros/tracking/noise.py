@@ -1,0 +1,60 @@
+"""Measures the depth sensor's noise, from how two views of the same surfaces differ.
+
+A plane fit in one view would miss the ripples that neighbouring pixels of a stereo camera share.
+"""
+
+from collections import deque
+
+import numpy as np
+from scipy.optimize import nnls
+
+from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
+from elasticfusion_ros.core.geometry.transforms import Transform, transform_points
+from elasticfusion_ros.core.geometry.view import View
+
+_SAMPLES = 1500
+_EDGES_M = np.array([0.7, 1.1, 1.6, 2.3, 3.3, 4.6])  # of the ranges that are measured apart
+_MIN_POINTS, _MEMORY, _MIN_PAIRS = 40, 60, 2
+_SIGMA_PER_MEDIAN = 1.4826 / 2**0.5  # each of the two views adds its own noise
+# A sensor also has errors that it repeats, which two views from nearly one place cannot show.
+_HIDDEN = 2.0
+_LEAST, _MOST = DepthNoise(0.002, 0.0005), DepthNoise(0.02, 0.015)
+
+
+class NoiseEstimator:
+    """Fits a `DepthNoise` to the typical residual at each range."""
+
+    def __init__(self) -> None:
+        self.noise = USUAL_NOISE
+        self._pairs = 0
+        self._ranges: list[deque[tuple[float, float]]] = [
+            deque(maxlen=_MEMORY) for _ in range(len(_EDGES_M) + 1)
+        ]
+
+    def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> None:
+        """Take in two measured views that hold nothing that moves."""
+        step = max(round((earlier.depth.size / _SAMPLES) ** 0.5), 1)
+        points = earlier.vertices[:, ::step, ::step].reshape(3, -1).T.astype(np.float64)
+        points = transform_points(later_from_earlier, points[points[:, 2] > 0])
+        pixels = np.rint(points @ later.camera.matrix[1::-1].T / points[:, 2:].clip(0.01))
+        inside = ((pixels >= 0) & (pixels < later.depth.shape)).all(axis=1)
+        v, u = pixels[inside].astype(int).T
+        found, normals = later.vertices[:, v, u], later.normals[:, v, u]
+        residuals_m = np.abs(((found - points[inside].T) * normals).sum(axis=0))
+        ranges = np.where(found[2] > 0, np.searchsorted(_EDGES_M, found[2]), -1)
+        for index in np.flatnonzero(np.bincount(ranges + 1)[1:] >= _MIN_POINTS):
+            own = ranges == index
+            self._ranges[index].append((found[2, own].mean(), np.median(residuals_m[own])))
+        self._pairs += 1
+        if self._pairs < 10 or self._pairs % 10 == 0:
+            self._fit()
+
+    def _fit(self) -> None:
+        measured = [np.median(each, axis=0) for each in self._ranges if len(each) >= _MIN_PAIRS]
+        if len(measured) < 2:
+            return
+        z, medians_m = np.transpose(measured)
+        sigmas_m = _HIDDEN * _SIGMA_PER_MEDIAN * medians_m + 1e-4
+        terms = np.column_stack([np.ones_like(z), z * z]) / sigmas_m[:, None]
+        above = nnls(terms, 1 - terms @ _LEAST)[0]
+        self.noise = DepthNoise(*np.minimum(_LEAST + above, _MOST).tolist())

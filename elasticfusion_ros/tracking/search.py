@@ -1,0 +1,190 @@
+"""The search for a frame's pose: from the likeliest start to the last resort."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from elasticfusion_ros.config import TrackingConfig
+from elasticfusion_ros.core.features import detect, match
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    inverse,
+    nearest_rotation,
+    separation,
+)
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.tracking.alignment.aligner import Aligner, Alignment
+from elasticfusion_ros.tracking.alignment.levels import target_pyramid
+from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser
+from elasticfusion_ros.tracking.alignment.quality import is_good
+from elasticfusion_ros.tracking.alignment.selective import SelectiveAligner
+from elasticfusion_ros.tracking.alignment.tracks import Tracks, track_corners
+from elasticfusion_ros.tracking.reference import Reference
+from elasticfusion_ros.tracking.turns import likely_turns
+
+_HIGH_INLIER_SHARE = 0.75
+_BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
+# No linearisation holds so far from its guess (Newcombe et al., KinectFusion, section 3.5).
+_MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
+_WEAK_SIGMA = 0.005  # metres or radians, along the softest direction
+_SURPRISE_M, _SURPRISE_DEG = 0.04, 4.0
+_CONFIRMING, _CONTRADICTING, _MANY_TRACKS = 0.7, 0.3, 20  # the shares of tracks that agree
+DEBUG = False
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A start, and its deviations if sensors have measured it."""
+
+    odom_from_camera: Transform
+    sigmas: Array | None = None
+    is_measured: bool = False  # in rotation, which then needs no stage of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Fix:
+    """A pose that alignment has found."""
+
+    reference: Reference
+    alignment: Alignment
+    view: View
+    agreement: float | None = None  # of the tracks, if there are many
+
+    @cached_property
+    def odom_from_camera(self) -> Transform:
+        """The frame's pose."""
+        pose = self.reference.odom_from_camera @ inverse(self.alignment.target_from_source)
+        pose[:3, :3] = nearest_rotation(pose[:3, :3])  # rounding errors would compound
+        return pose
+
+    @cached_property
+    def is_good(self) -> bool:
+        """Whether the frame may be fused there (Kähler et al., section 2.2)."""
+        found = self.alignment
+        if self.agreement is not None and self.agreement < _CONTRADICTING:
+            return False
+        # The classifier doubts every view that leaves a direction free, and no start mends that.
+        return found.inlier_share >= _HIGH_INLIER_SHARE if found.free_directions else is_good(found)
+
+    @property
+    def is_convincing(self) -> bool:
+        """Whether other starts are not worth trying."""
+        return self.is_good and self.alignment.overlap > 0.3 * self.view.coverage
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether it cannot be another place of the same shape, such as another corner."""
+        found = self.alignment
+        if (self.agreement or 0) > _CONFIRMING and found.inlier_share >= _HIGH_INLIER_SHARE:
+            return True
+        same_look = found.correlation is None or found.correlation >= 0.85
+        same_shape = found.inlier_share >= 0.9 and not found.free_directions
+        return self.is_good and self.alignment.overlap > _CERTAIN_OVERLAP * self.view.coverage and same_shape and same_look
+
+    @property
+    def is_plausible(self) -> bool:
+        """With few inliers, colour must agree too: any floor and wall half fit any other."""
+        found = self.alignment
+        if found.inlier_share >= _HIGH_INLIER_SHARE:
+            return True
+        if found.correlation is None or self.view.grey.std() < _BLANK_GREY_SPREAD:
+            return not found.free_directions
+        return found.correlation >= 0.4
+
+    @property
+    def merit(self) -> float:
+        """For choosing among the results of several starts."""
+        found = self.alignment
+        likeness = 1.0 if found.correlation is None else max(found.correlation, 0.1)
+        return found.overlap**0.5 * (found.inlier_share * likeness) ** 3
+
+
+_CERTAIN_OVERLAP = 0.3
+
+
+class Search:
+    """For one view. It tracks against the prediction, or else against the last frame."""
+
+    def __init__(
+        self,
+        aligners: tuple[Aligner, SelectiveAligner],
+        settings: TrackingConfig,
+        prediction: Reference | None,
+        last: Reference,
+        view: View,
+    ) -> None:
+        (self._aligner, self._selective), self._settings = aligners, settings
+        self._reference, self._last, self._view = prediction or last, last, view
+        self._target = last.lineariser.target_pyramid(view)
+
+    def best(self, guesses: list[Guess], must_be_certain: bool) -> Fix | None:
+        """The best usable attempt."""
+        best: Fix | None = None
+        for reference, guess in self._attempts(guesses):
+            fix = self._align(reference, guess)
+            if fix and self._needs_corners(fix, guess):
+                fix = self._with_corners(fix, guess)
+            if DEBUG: print('      ', reference is self._last, fix and f'ov{fix.alignment.overlap:.2f} in{fix.alignment.inlier_share:.2f} cor{fix.alignment.correlation or 0:.2f} free{fix.alignment.free_directions} good{fix.is_good} agr{fix.agreement} cert{fix.is_certain} merit{fix.merit:.2f} {np.round(separation(self._last.odom_from_camera, fix.odom_from_camera),2)}')
+            if fix is None or (must_be_certain and not fix.is_certain):
+                continue
+            if best is None or (fix.is_good, fix.merit) > (best.is_good, 1.1 * best.merit):
+                best = fix
+            if best.is_convincing or best.is_certain:
+                break
+        return best
+
+    def _attempts(self, guesses: list[Guess]) -> Iterator[tuple[Reference, Guess]]:
+        """What to track against and where to start, likeliest first."""
+        last, reference = self._last.odom_from_camera, self._reference
+        for guess in guesses:
+            yield reference, guess
+        yield reference, Guess(last, is_measured=True)
+        # These reach farther than dense alignment does.
+        for turn in likely_turns(self._last.view, self._view):
+            yield reference, Guess(last @ turn, is_measured=True)
+        if found := match(detect(self._last.view), detect(self._view)):
+            yield reference, Guess(last @ found[0], is_measured=True)
+        if reference is not self._last:
+            yield self._last, guesses[0]
+
+    def _needs_corners(self, fix: Fix, guess: Guess) -> bool:
+        """Most frames do not, and are spared their cost."""
+        if fix.alignment.correlation is None:
+            return False
+        moved_m, turned_deg = separation(guess.odom_from_camera, fix.odom_from_camera)
+        is_weak = np.linalg.eigvalsh(fix.alignment.covariance)[-1] > _WEAK_SIGMA**2
+        is_weak &= fix.reference.surfels is None or fix.alignment.free_directions > 0
+        return bool(is_weak or not fix.is_good or moved_m > _SURPRISE_M or turned_deg > _SURPRISE_DEG)
+
+    def _with_corners(self, fix: Fix, guess: Guess) -> Fix:
+        last, reference = self._last, fix.reference
+        later_from_last = inverse(fix.odom_from_camera) @ last.odom_from_camera
+        tracks = track_corners(last.view, last.ignored, self._view, later_from_last)
+        if tracks is None:
+            return fix
+        tracks = tracks.from_source(inverse(reference.odom_from_camera) @ last.odom_from_camera)
+        start = guess if guess.sigmas is not None else Guess(fix.odom_from_camera)
+        fix = self._align(reference, replace(start, is_measured=True), tracks) or fix
+        if len(tracks.rows) < _MANY_TRACKS:
+            return fix
+        return replace(fix, agreement=tracks.agreement(fix.alignment.target_from_source))
+
+    def _align(self, reference: Reference, guess: Guess, tracks: Tracks | None = None) -> Fix | None:
+        start = inverse(guess.odom_from_camera) @ reference.odom_from_camera
+        options: Any = {"guess_sigmas": guess.sigmas, "tracks": tracks}
+        options["rotation_first"] = not guess.is_measured
+        if reference.surfels:
+            on_cpu: Any = isinstance(reference.lineariser, CpuLineariser) and self._target
+            target = on_cpu or target_pyramid(self._view)
+            found = self._selective.align_surfels(reference.surfels, target, start, **options)
+        else:
+            found = self._aligner.align(reference.pyramid, self._target, start, **options)
+        fix, settings = Fix(reference, found, self._view), self._settings
+        step_m, step_deg = separation(guess.odom_from_camera, fix.odom_from_camera)
+        usable = found.overlap >= settings.min_overlap and found.free_directions <= 3
+        usable &= found.inlier_share >= settings.min_inlier_share and fix.is_plausible
+        return fix if usable and step_m < _MAX_STEP_M and step_deg < _MAX_STEP_DEG else None

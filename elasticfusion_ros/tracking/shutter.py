@@ -1,0 +1,127 @@
+"""Brings all of a frame to one instant, although its rows and its two images were taken in turn."""
+
+from typing import Any, cast
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.core.compute.arrays import Bytes3, Doubles3, Floats2, Floats3
+from elasticfusion_ros.core.compute.kernels import f32, i32, kernel, narrowed
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
+from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.tracking.alignment.levels import SourceLevel, source_level, target_level
+from elasticfusion_ros.tracking.alignment.normal_equations import Terms, linearise
+
+_TYPICAL_DEPTH_M = 2.0
+_MIN_SKEW_PX = 0.5  # with less, resampling would cost more than it mends
+_SAME_SURFACE = 0.03  # as a share of the depth
+_PIXELS, _BANDS = 30_000, 4
+_MIN_CHANGE_RAD_PER_S = 0.15
+_LONGEST_S, _SHORTEST_S = 0.05, 0.005
+_SCATTER_S, _FIRST_DOUBT_S = 0.015, 0.01  # of a single estimate, and of a readout of zero
+_PRIOR = np.array([0.02] * 6 + [0.1, 50, 1]) ** -2.0
+DEBUG = False
+
+
+class Readout:
+    """Estimates how long the depth and the colour image take from their top row to the bottom.
+
+    Two frames at different velocities are skewed differently, so the motion between them seems to
+    change from the top of the image to the bottom, by the readout time times that difference.
+    """
+
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
+        self._sums, self._weights = np.zeros(2), np.full(2, _FIRST_DOUBT_S**-2)
+
+    @property
+    def times_s(self) -> Array:
+        """For depth and for colour; 0 for a global shutter."""
+        means_s = self._sums / self._weights
+        return np.asarray(np.where(np.abs(means_s) > _SHORTEST_S, means_s, 0))
+
+    def observe(self, earlier: View, later: View, motion: Transform, change: Array) -> None:
+        """Both views were mended by `times_s`. `change` is that of the velocity between them."""
+        if np.linalg.norm(change[3:]) < _MIN_CHANGE_RAD_PER_S:
+            return
+        source, target = source_level(earlier.at_most(_PIXELS)), target_level(later.at_most(_PIXELS))
+        if len(source.blocks) < _BANDS:
+            return
+        coloured = earlier.colour is not None and later.colour is not None
+        gain = later.grey.mean() / max(earlier.grey.mean(), 1) if coloured else 1
+        terms = Terms(*narrowed((0.05, 1, 10, gain, 128 * (gain - 1), coloured)))
+        systems = np.zeros((2, 10, 10))  # the aligner's unknowns, the readout, the residual
+        for blocks in np.array_split(source.blocks, _BANDS):
+            known = blocks["z"] > 0
+            row = (blocks["y"][known] / blocks["z"][known]).mean() * source.view.camera.fy
+            found = linearise(SourceLevel(source.view, blocks, 1), target, motion, terms, self._workers)
+            lift = np.insert(np.eye(9), 8, 0, axis=1)
+            lift[:6, 8] = -change * row / source.view.camera.height
+            systems += lift.T @ np.array([found.joint - found.photometric, found.photometric]) @ lift
+        used_s = self.times_s
+        for image, system in enumerate(systems):
+            covariance = np.linalg.inv(system[:9, :9] + np.diag(_PRIOR))
+            wanted_s = used_s[image] - covariance[8] @ system[:9, 9]
+            weight = 1 / (100 * covariance[8, 8] + _SCATTER_S**2)
+            if DEBUG: print('   ro', image, f'{wanted_s*1e3:.0f} {weight**-.5*1e3:.0f}', end='\n' if image else '')
+            self._sums[image] += weight * np.clip(wanted_s, -_LONGEST_S, _LONGEST_S)
+            self._weights[image] += weight
+
+
+def depth_at_one_instant(camera: Camera, depth_m: Floats2, readout: Array) -> Floats2:
+    """As at the middle row's instant. `readout` is the camera's motion from top to bottom."""
+    if _is_negligible(camera, readout):
+        return depth_m
+    u, v, scale = _sources(camera, readout, np.eye(4))
+    nearest = cv2.remap(depth_m, u, v, cv2.INTER_NEAREST)
+    blended = cv2.remap(depth_m, u, v, cv2.INTER_LINEAR)
+    is_smooth = cv2.absdiff(blended, nearest) < _SAME_SURFACE / 4 * nearest
+    return cast(Floats2, np.where(is_smooth, blended, nearest) * scale)
+
+
+def colour_at_one_instant(
+    camera: Camera, colour: Bytes3, readout: Array, depth_from_colour: Transform | None
+) -> Bytes3:
+    """As at the instant of the depth image's middle row; exact for a rotation."""
+    if depth_from_colour is None and _is_negligible(camera, readout):
+        return colour
+    u, v, _ = _sources(camera, readout, np.eye(4) if depth_from_colour is None else depth_from_colour)
+    return cast(Bytes3, cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
+
+
+def _is_negligible(camera: Camera, readout: Array) -> bool:
+    shift = np.linalg.norm(readout[:3]) / _TYPICAL_DEPTH_M + np.linalg.norm(readout[3:])
+    return bool(shift * camera.fx < _MIN_SKEW_PX)
+
+
+def _sources(camera: Camera, readout: Array, wanted_from_middle: Transform) -> Any:
+    """For each pixel: where it was recorded, and the factor on the depth there."""
+    homographies = []
+    for end in (-0.5, 0.5):
+        row_from_wanted = inverse(wanted_from_middle @ from_twist(end * readout))
+        homography = row_from_wanted[:3, :3].copy()
+        homography[:, 2] += row_from_wanted[:3, 3] / _TYPICAL_DEPTH_M
+        homographies.append(camera.matrix @ homography @ np.linalg.inv(camera.matrix))
+    sources = np.empty((3, camera.height, camera.width), np.float32)
+    _blend_homographies(np.array(homographies), sources)
+    return sources
+
+
+@kernel
+def _blend_homographies(ends: Doubles3, out: Floats3) -> None:
+    """Each row has its own, between those of the top and the bottom."""
+    slopes, starts = np.empty(3, np.float32), np.empty(3, np.float32)
+    for v in range(out.shape[1]):
+        share = v / max(out.shape[1] - 1, 1)
+        for i in range(3):
+            top, bottom = ends[0, i], ends[1, i]
+            slopes[i] = (1 - share) * top[0] + share * bottom[0]
+            starts[i] = (1 - share) * (top[1] * v + top[2]) + share * (bottom[1] * v + bottom[2])
+        (a, b, c), (d, e, f) = slopes, starts
+        us, vs, scales = out[0, v], out[1, v], out[2, v]
+        for u in range(out.shape[2]):
+            column = f32(i32(u))
+            scale = f32(1) / max(c * column + f, f32(0.1))
+            us[u], vs[u], scales[u] = (a * column + d) * scale, (b * column + e) * scale, scale
