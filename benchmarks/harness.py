@@ -23,6 +23,7 @@ RECORDINGS = {
     "kt2": "living_room_traj2_frei_png",
     "fr3/cabinet": "rgbd_dataset_freiburg3_cabinet_keyframes",
 }
+TEDDY, LOUNGE = "rgbd_dataset_freiburg3_teddy_start", "hololens_lounge"
 PICTURES = Path(__file__).parents[1] / "docs" / "images"
 FRAME_PERIOD_S = 1 / 30
 _SURFACE_SAMPLES = 5000

@@ -1,41 +1,41 @@
 """Tracking quality.
 
-Frames are aligned with small maps from good and bad starting poses, and an alignment has succeeded
-if it ends within 5 cm and 5° of the truth. The classifier is trained on five recordings and judges
-the sixth, each in turn; so do the best upper limits on the same five measures. The shipped weights
-are trained on all six, by `python -m benchmarks.quality --write`.
+Frames are aligned with a run's map from good and bad starting poses, and an alignment has succeeded
+if it ends within 5 cm and 5° of the truth. The classifier is trained on seven recordings and judges
+the eighth, each in turn; so do the best upper limits on the same five measures. The shipped weights
+are trained on all eight, by `python -m benchmarks.quality --write`.
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks.harness import RECORDINGS, Row, recording, show
-from elasticfusion_ros import Config, Frame
+from benchmarks.harness import LOUNGE, RECORDINGS, TEDDY, Row, recording, show
+from elasticfusion_ros import Config, Frame, Slam
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array, from_twist, inverse, separation
-from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.core.tracking import Prediction
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
-from elasticfusion_ros.maps.registry import new_model
 from elasticfusion_ros.simulation import simulate
 from elasticfusion_ros.tracking.alignment import quality, quality_weights
 from elasticfusion_ros.tracking.alignment.aligner import Aligner, Alignment
 from elasticfusion_ros.tracking.alignment.levels import source_pyramid, target_pyramid
-from elasticfusion_ros.tracking.preparation import prepare
-from elasticfusion_ros.tracking.tracker import Tracker
+from elasticfusion_ros.tracking.preparation import Flaws, prepare
 
-_SCENES = ("room", "corridor", "passer-by")
+_RECORDINGS = {**RECORDINGS, "fr3/teddy": TEDDY, "HoloLens": LOUNGE}
+_SCENES = ("corridor", "whirl", "crowd")
+_IN_WIDE_STEPS = ("fr3/cabinet", "HoloLens")
+_MAX_FRAMES = 450
 _PLACES = 35  # in each recording
 _GUESS_ERRORS = (0.01, 0.06, 0.15, 0.3)  # metres and radians along each axis
 _RIGHT_M, _RIGHT_DEG = 0.05, 5.0  # the real recordings' truth is not much finer
 _SLACK_PRICE = 10.0
-_CONFIG = Config(compute={"threads": 1}, mapping={"fuse_interval_s": 0})
+_CONFIG = Config(compute={"threads": 1}, loops={"enabled": False})
 
 
 @dataclass(frozen=True)
@@ -45,51 +45,35 @@ class _Trials:
     passed: np.ndarray  # by the limits in the settings
 
 
-def _source(name: str) -> tuple[Callable[[int], Frame], int, Trajectory]:
+def _source(name: str) -> tuple[list[Frame], Trajectory]:
     if name in _SCENES:
         simulated = simulate(name, width=320)
-        return simulated.frame, len(simulated), simulated.ground_truth
-    whole = recording(name)
+        return list(islice(simulated, _MAX_FRAMES)), simulated.ground_truth
+    whole = recording(_RECORDINGS[name], max_frames=_MAX_FRAMES)
     assert whole.ground_truth is not None
-
-    def frame(index: int) -> Frame:
-        return next(iter(recording(name, start=index, max_frames=1)))
-
-    return frame, len(whole), whole.ground_truth
-
-
-def _predicted(frames: list[Frame], model: str, workers: Workers) -> View | None:
-    """The last frame's view of a map of them all."""
-    tracker, dense = Tracker(_CONFIG, workers), new_model(model, _CONFIG, workers)
-    prediction = None
-    for frame in frames:
-        if (tracked := tracker.track(frame)[1]) is None:
-            return None
-        pose = tracked.pose.odom_from_camera
-        dense.fuse(tracked.view, pose, tracked.pose.clock_s)
-        prediction = Prediction(tracked.pose, dense.predict(tracked.view, pose).view)
-        tracker.accept(prediction)
-    return prediction.view if prediction else None
+    return list(whole), whole.ground_truth
 
 
 def alignments(name: str) -> Iterator[tuple[Alignment, bool]]:
-    """Later frames aligned with a model from good and bad guesses, and whether that went right."""
-    (frame, count, truth), workers = _source(name), Workers(1)
-    poses, random = PoseInterpolator(truth), np.random.default_rng(1)
-    before, after = ((0,), (1, 1, 2)) if name == "fr3/cabinet" else ((-4, -2, 0), (1, 4, 10))
-    for place, index in enumerate(np.linspace(4, count - 1 - after[-1], _PLACES).astype(int)):
-        seen = [frame(int(index) + step) for step in before]
-        model = _predicted(seen, ("tsdf", "surfels")[place % 2], workers)
-        world_from_model = poses.at(seen[-1].stamp)
+    """Later frames aligned with a run's map from good and bad guesses, and whether that went right."""
+    (frames, truth), workers, slam = _source(name), Workers(1), Slam(_CONFIG)
+    poses, random, place = PoseInterpolator(truth), np.random.default_rng(1), 0
+    after = (1, 1, 2) if name in _IN_WIDE_STEPS else (1, 3, 8)
+    for index, frame in enumerate(frames[: -after[-1]]):
+        slam.process(frame)
+        drawn = slam.backend.last_prediction
+        if not drawn or drawn[1].pose.stamp != frame.stamp or place > index * _PLACES / len(frames):
+            continue
+        place, model, world_from_model = place + 1, drawn[1].view, poses.at(frame.stamp)
         aligner = Aligner(workers, colour_weight=0.0 if place % 5 == 4 else 1.0)
         pixels = 20_000 if place % 3 == 2 else 100_000  # submaps are tracked at half the size
-        for live in (frame(int(index) + step) for step in after):
-            world_from_live = poses.at(live.stamp)
-            if model is None or world_from_model is None or world_from_live is None:
+        source = source_pyramid(model.at_most(pixels))
+        for live in (frames[index + step] for step in after):
+            if world_from_model is None or (world_from_live := poses.at(live.stamp)) is None:
                 continue
             true = inverse(world_from_live) @ world_from_model
-            source = source_pyramid(model.at_most(pixels))
-            target = target_pyramid(prepare(live, _CONFIG.input).at_most(pixels))
+            view = prepare(live, _CONFIG.input, flaws=Flaws(model.noise))
+            target = target_pyramid(view.at_most(pixels))
             for error in _GUESS_ERRORS:
                 guess = from_twist(random.normal(0, error, 6)) @ true
                 found = aligner.align(source, target, guess, rotation_first=True)
@@ -137,7 +121,7 @@ def _write(weights: Array) -> None:
 
 def figures() -> Iterator[Row]:
     """Each recording in turn is kept out of the training."""
-    trials = {name: _trials(name) for name in (*RECORDINGS, *_SCENES)}
+    trials = {name: _trials(name) for name in (*_RECORDINGS, *_SCENES)}
     scores = []
     for name, own in trials.items():
         others = [each for each in trials.values() if each is not own]

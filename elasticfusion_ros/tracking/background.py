@@ -7,12 +7,11 @@ left out now and then, to see if the rest of the view tells another story.
 
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.geometry.projection import depth_noise_m
-from elasticfusion_ros.core.geometry.transforms import Transform, inverse, to_twist
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation, to_twist
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
-from elasticfusion_ros.tracking.movers import covered, without
+from elasticfusion_ros.tracking.movers import Movers, covered, without
 from elasticfusion_ros.tracking.reference import Reference
 
 _PIXELS = 30_000
@@ -20,15 +19,18 @@ _MIN_WEIGHT = 0.3  # the figures' share of all that resists a step ahead
 _MIN_OVERLAP, _MIN_INLIER_SHARE = 0.12, 0.8
 _MIN_SIGMAS = 8.0
 _MIN_SHIFT_M = 0.025
+_SLOWEST_M_PER_S, _STEADY_DEG = 0.25, 8.0
 DEBUG = False
 
 
 def background_pose(
-    aligner: Aligner, earlier: Reference, view: View, figures_m: Floats2, pose: Transform
+    aligner: Aligner, earlier: Reference, view: View, movers: Movers, pose: Transform, elapsed_s: float
 ) -> Transform | None:
     """The frame's pose by its background alone, if that is sure and contradicts `pose`."""
+    if separation(earlier.odom_from_camera, pose)[1] > _STEADY_DEG:
+        return None  # blur and a rolling shutter would look like motion
     view = view.at_most(_PIXELS)
-    figures = covered(view, figures_m)
+    figures = covered(view, movers.figures_m())
     weights = (view.normals[2] / depth_noise_m(view.pinhole, view.depth)) ** 2  # type: ignore[arg-type]
     if weights[figures].sum() <= _MIN_WEIGHT * weights.sum():
         return None
@@ -41,6 +43,6 @@ def background_pose(
     sigmas = (gap @ np.linalg.solve(found.covariance, gap)) ** 0.5
     is_sure = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
     if DEBUG and shift_m > _MIN_SHIFT_M: print(f'   bg shift{shift_m:.3f} sig{sigmas:.1f} ov{found.overlap:.2f} in{found.inlier_share:.2f} free{found.free_directions} cor{found.correlation}')
-    if not is_sure or found.free_directions or sigmas < _MIN_SIGMAS or shift_m < _MIN_SHIFT_M:
+    if not is_sure or found.free_directions or sigmas < _MIN_SIGMAS or shift_m < _SLOWEST_M_PER_S * elapsed_s:
         return None
     return np.asarray(earlier.odom_from_camera @ inverse(found.target_from_source))

@@ -26,10 +26,13 @@ _VIEWS, _FITS_AT, _LAST_VIEW = 16, (3, 5, 8, 12, 16, 24, 40), 40
 _ZOOMS = np.geomspace(0.55, 1.9, 32)
 _SHIFTS = np.linspace(-0.075, 0.075, 7)  # as a tangent
 _FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of each of the lens's fields, and the rim
-_MAX_BASELINE_M, _MAX_RIM_PX = 0.08, 4.0
+_LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
+# A small shift distorts no map, and a lag between the images looks the same.
+_PLAIN_LIMITS = np.array([[1, -0.015, -0.015, 0, 0], [1, 0.015, 0.015, 0, 4]])
 _TYPICAL_DEPTH_M = 2.0
 _PLAIN_SCORE = 2.0
-_MIN_GAIN, _MIN_SCORE, _SAME_LENS_PX = 1.25, 1.0, 3.0
+_MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
+_SAME_LENS_PX = 5.0
 DEBUG = False
 
 
@@ -94,17 +97,16 @@ class ColourFit:
 
     def _fit(self) -> None:
         """A lens is taken when two fits in a row agree on it."""
-        # A small shift distorts no map, and a lag between the images looks the same.
-        plain, plain_score = self._climb(np.array([1.0, 0, 0, 0, 1]), [1, 2, 4], (1,))
+        plain, plain_score = self._climb(np.array([1.0, 0, 0, 0, 1]), _PLAIN_LIMITS, (1,))
         starts = [plain]
         if plain_score < _PLAIN_SCORE:
             grid = np.array(list(itertools.product(_ZOOMS, _SHIFTS, _SHIFTS, [0], [1])))
             starts += list(grid[np.argsort(-self._scores(grid, 0, 4))[:2]])
         starts += [] if self._candidate is None else [self._candidate]
-        best, score = max((self._climb(each, range(5), (0, 1)) for each in starts), key=lambda x: x[1])
+        best, score = max((self._climb(each, _LIMITS, (0, 1)) for each in starts), key=lambda x: x[1])
         if DEBUG: print('   fit', self._count, np.round(plain, 3), f'{plain_score:.2f}', np.round(best, 3), f'{score:.2f}')
         before, self._candidate = self._candidate, None
-        if score > max(_MIN_GAIN * plain_score, _MIN_SCORE):
+        if score > _MIN_GAIN * plain_score + _LUCK / len(self._views) ** 0.5:
             self._candidate = best
             if before is not None and self._apart_px(before, best) < _SAME_LENS_PX:
                 self.lens = ColourLens(*best[:4].tolist())
@@ -116,16 +118,15 @@ class ColourFit:
         return float(shift / first[0] * self._views[-1].camera.fx)
 
     def _climb(
-        self, lens: Array, fields: range | list[int], levels: tuple[int, ...]
+        self, lens: Array, limits: Array, levels: tuple[int, ...]
     ) -> tuple[Array, float]:
         """A pattern search, on blurred slopes and then on sharp ones."""
         moves = np.diag(_FIRST_STEPS)
         moves[3, 1] = -moves[3, 3] / _TYPICAL_DEPTH_M  # or a baseline would act as a shift
-        moves = np.vstack([np.zeros(5), moves[list(fields)], -moves[list(fields)]])
+        moves = np.vstack([np.zeros(5), moves, -moves])
         for level, scale in itertools.product(levels, (1, 0.3)):
             for _ in range(6):
-                tried = lens + scale * moves
-                tried[:, 3:] = tried[:, 3:].clip((-_MAX_BASELINE_M, 0), (_MAX_BASELINE_M, _MAX_RIM_PX))
+                tried = (lens + scale * moves).clip(*limits)
                 scores = self._scores(tried, level, 1)
                 lens = tried[scores.argmax()]
                 if scores.argmax() == 0:

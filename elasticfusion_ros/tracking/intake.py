@@ -6,7 +6,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from elasticfusion_ros.tracking.working_size import shrink_factor
 from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.core.compute.arrays import Bytes2
 from elasticfusion_ros.core.compute.workers import Workers
@@ -23,6 +22,7 @@ from elasticfusion_ros.tracking.noise import NoiseEstimator
 from elasticfusion_ros.tracking.preparation import Flaws, prepare
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.shutter import Readout
+from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _DOTS_EVERY = 7  # frames; odd, since a projector may be on in every second one
 _SAME_SHAPE = 0.02

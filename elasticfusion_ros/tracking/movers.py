@@ -5,9 +5,9 @@ KinectFusion, equation 17 and figure 7). A few such points condemn the whole fig
 part of, which is then followed from frame to frame until it has stood still for a while.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import cv2
@@ -25,6 +25,7 @@ _PIXELS = 7000  # 80x60 from the usual sizes
 _MEMORY = 6  # earlier views, which span about a second
 _STILL_S = 2.5  # what has not moved for this long joins the map
 _MIN_GAP_M = 0.02  # beyond the surface's thickness
+_DRIFT, _DEG_PER_PX = 0.08, 6.0  # a share of the motion; the turn that blurs an edge by a pixel
 _MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been uncovered
 _MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
 _SAME_BODY_M = 0.15
@@ -41,11 +42,6 @@ class _Small:
     view: View
     odom_from_camera: Transform
 
-    @cached_property
-    def nearest_m(self) -> Floats2:
-        """The least depth round each pixel, since edges are uncertain; 0 beside a hole."""
-        return np.asarray(cv2.erode(self.view.depth, _BESIDE), np.float32)
-
     def look_up(self, other: "_Small", *images: Floats2) -> list[Floats2]:
         """For each point of the other view: its depth from here, and what our images hold there."""
         motion = self.view.camera.matrix @ (inverse(self.odom_from_camera) @ other.odom_from_camera)[:3]
@@ -53,15 +49,21 @@ class _Small:
         seen = motion[:, :3].astype(np.float32) @ points + motion[:, 3:].astype(np.float32)
         x, y, z = seen.reshape(other.view.vertices.shape)
         per_z = 1 / np.maximum(z, np.float32(0.05))
-        u, v = np.where(other.view.depth > 0, x * per_z, np.float32(-1)), y * per_z
+        u, v = np.where((other.view.depth > 0) & (z > 0), x * per_z, np.float32(-1)), y * per_z
         found: Any = [cv2.remap(image, u, v, cv2.INTER_NEAREST) for image in images]
         return [z, *found]
 
     def gaps_m(self, other: "_Small") -> Floats2:
-        """How far each point of the other view lies before our surface; 0 unless it clearly does."""
-        z, nearest_m = self.look_up(other, self.nearest_m)
-        thickness_m = surface_thickness_m(other.view.pinhole, nearest_m)  # type: ignore[arg-type]
-        return np.asarray((nearest_m - z) * (nearest_m - z > thickness_m + _MIN_GAP_M), np.float32)
+        """How far each point of the other view lies before our surface; 0 unless it clearly does.
+
+        The farther apart the two views are, the less their poses and their edges can be trusted.
+        """
+        moved_m, turned_deg = separation(self.odom_from_camera, other.odom_from_camera)
+        window = np.ones((3 + 2 * min(int(turned_deg / _DEG_PER_PX), 2),) * 2, np.uint8)
+        z, nearest_m = self.look_up(other, np.asarray(cv2.erode(self.view.depth, window)))
+        doubt_m = _MIN_GAP_M + _DRIFT * (moved_m + math.radians(turned_deg))
+        doubt_m += surface_thickness_m(other.view.pinhole, nearest_m)  # type: ignore[arg-type]
+        return np.asarray((nearest_m - z) * (nearest_m - z.clip(0) > doubt_m), np.float32)
 
 
 class Movers:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.tracking.working_size import check_working_size, shrink_factor
 from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.core.compute.arrays import Bytes2, Counts2, Floats2
 from elasticfusion_ros.core.frame import Frame
@@ -18,6 +17,7 @@ from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.colour_fit import ColourLens
 from elasticfusion_ros.tracking.illumination import without_dots
 from elasticfusion_ros.tracking.shutter import colour_at_one_instant, depth_at_one_instant
+from elasticfusion_ros.tracking.working_size import check_working_size, shrink_factor
 
 _FILLING_PASSES = 2
 _NEAREST_READING_M = 1e-3  # whatever the settings say: for less, the noise model overflows float32

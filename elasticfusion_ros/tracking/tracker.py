@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.tracking.working_size import shrink_factor
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.kernels import load_kernels
 from elasticfusion_ros.core.compute.workers import Workers
@@ -35,6 +34,7 @@ from elasticfusion_ros.tracking.preparation import enlarged
 from elasticfusion_ros.tracking.priors import Priors
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.search import Fix, Guess, Search
+from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _COLOUR_LAG_LIMITS_S = 0.001, 0.1
 _SEND_ALL_S = 0.5  # for this long, a new segment sends every frame to the back end
@@ -94,7 +94,7 @@ class Tracker:
         self._last: Reference | None = None  # the latest frame with a pose
         self._checked: Reference | None = None  # and the latest that later ones are checked by
         self._work: _Work | None = None
-        self._last_time_s = self._segment_s = 0.0
+        self._last_time_s = self._checked_time_s = self._segment_s = 0.0
         self._sent_s = self._checked_s = -np.inf
         self._doubted_s: float | None = None  # since when every pose has been in doubt
         self._bridge: Array | None = None
@@ -191,8 +191,8 @@ class Tracker:
         pose = fix.odom_from_camera
         self._clock.allow_for(inverse(last.odom_from_camera) @ pose)
         if self._checked and self._is_check_due():
-            figures_m = self._movers.figures_m()
-            found = background_pose(self._aligner, self._checked, work.whole, figures_m, pose)
+            seen, elapsed_s = (work.whole, self._movers), work.frame.time_s - self._checked_time_s
+            found = background_pose(self._aligner, self._checked, *seen, pose, max(elapsed_s, _CHECK_EVERY_S))
             pose = pose if found is None else found
         if self._inspect(work, pose):
             guesses.insert(0, Guess(pose, is_measured=True))
@@ -248,6 +248,7 @@ class Tracker:
                 self._intake.observe(self._checked, now)
             self._movers.remember(pose)
             self._checked, self._checked_s = now, self._clock.now_s
+            self._checked_time_s = work.frame.time_s
 
     def _is_worth_fusing(self, work: _Work) -> bool:
         """A doubted frame is not, unless the doubt lasts so long that the map would be left behind."""
