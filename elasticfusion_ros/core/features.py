@@ -31,9 +31,9 @@ def detect(view: View) -> Features:
     orb = cv2.ORB.create(_FEATURES, 1.25, 4, edgeThreshold=12, patchSize=_PATCH_PX, fastThreshold=7)
     corners: Sequence[cv2.KeyPoint] = ()
     descriptors = None
-    if min(view.depth.shape) > 2 * _PATCH_PX:
+    if view.colour is not None and min(view.depth.shape) > 2 * _PATCH_PX:
         corners, descriptors = orb.detectAndCompute(
-            view.grey.astype(np.uint8), (view.depth > 0).view(np.uint8) * np.uint8(255)
+            cv2.cvtColor(view.colour, cv2.COLOR_RGB2GRAY), (view.depth > 0).view(np.uint8) * np.uint8(255)
         )
     if descriptors is None:
         return Features(np.zeros((0, 3)), np.zeros((0, 32), np.uint8))

@@ -11,13 +11,13 @@ from elasticfusion_ros.core.geometry.projection import depth_noise_m
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation, to_twist
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
-from elasticfusion_ros.tracking.movers import Movers, covered, without
+from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
 from elasticfusion_ros.tracking.reference import Reference
 
 _PIXELS = 30_000
 _MIN_WEIGHT = 0.3  # the figures' share of all that resists a step ahead
 _MIN_OVERLAP, _MIN_INLIER_SHARE = 0.12, 0.8
-_MIN_SIGMAS = 8.0
+_MIN_SIGMAS = 7.0
 _MIN_SHIFT_M = 0.025
 _SLOWEST_M_PER_S, _STEADY_DEG = 0.25, 8.0
 DEBUG = False
@@ -34,13 +34,15 @@ def background_pose(
     weights = (view.normals[2] / depth_noise_m(view.pinhole, view.depth)) ** 2  # type: ignore[arg-type]
     if weights[figures].sum() <= _MIN_WEIGHT * weights.sum():
         return None
-    target = earlier.lineariser.target_pyramid(without(view, figures))
+    target = earlier.lineariser.target_pyramid(without(view, with_halo(figures)))
     guess = inverse(pose) @ earlier.odom_from_camera
     found = aligner.align(earlier.lineariser.source_pyramid(earlier.view.at_most(_PIXELS)), target, guess)
     gap = to_twist(found.target_from_source @ inverse(guess))
     at = view.vertices[:, figures].mean(axis=1)
-    shift_m = np.linalg.norm(gap[:3] + np.cross(gap[3:], at))
-    sigmas = (gap @ np.linalg.solve(found.covariance, gap)) ** 0.5
+    # Only along the line of sight: a far background tells a step aside poorly from a turn.
+    ahead = np.append(at / np.linalg.norm(at), np.zeros(3))
+    shift_m = abs(gap @ ahead)
+    sigmas = shift_m / (ahead @ found.covariance @ ahead) ** 0.5
     is_sure = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
     if DEBUG and shift_m > _MIN_SHIFT_M: print(f'   bg shift{shift_m:.3f} sig{sigmas:.1f} ov{found.overlap:.2f} in{found.inlier_share:.2f} free{found.free_directions} cor{found.correlation}')
     if not is_sure or found.free_directions or sigmas < _MIN_SIGMAS or shift_m < _SLOWEST_M_PER_S * elapsed_s:

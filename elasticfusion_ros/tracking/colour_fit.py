@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes3, Doubles1, Doubles2, Floats2, Floats3
+from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Doubles1, Doubles2, Floats2, Floats3
 from elasticfusion_ros.core.compute.kernels import kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, separation
@@ -30,6 +30,7 @@ _LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
 # A small shift distorts no map, and a lag between the images looks the same.
 _PLAIN_LIMITS = np.array([[1, -0.015, -0.015, 0, 0], [1, 0.015, 0.015, 0, 4]])
 _TYPICAL_DEPTH_M = 2.0
+_FADE_PX = 15
 _PLAIN_SCORE = 2.0
 _MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
 _SAME_LENS_PX = 5.0
@@ -44,8 +45,8 @@ class ColourLens(NamedTuple):
     down: float = 0.0
     baseline_m: float = 0.0
 
-    def registered(self, camera: Camera, depth_m: Floats2, colour: Bytes3) -> tuple[Floats2, Bytes3]:
-        """The colour at each pixel of depth, and the depth that the colour camera sees."""
+    def registered(self, camera: Camera, depth_m: Floats2, colour: Bytes3) -> tuple[Bytes3, Bytes2]:
+        """The colour at each pixel of depth, and the pixels that the colour camera does not see."""
         v, u = np.indices(depth_m.shape, np.float32)
         per_z = 1 / np.where(depth_m > 0, depth_m, np.float32(_TYPICAL_DEPTH_M))
         u = self.zoom * (u - camera.cx + camera.fx * self.baseline_m * per_z)
@@ -54,7 +55,11 @@ class ColourLens(NamedTuple):
         seen = (u > -1) & (u < camera.width) & (v > -1) & (v < camera.height)
         at = u.astype(np.float32), v.astype(np.float32)
         moved = cv2.remap(colour, *at, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-        return depth_m * seen, cast(Bytes3, moved)
+        # Beyond its end the image fades out: an edge there would move with the camera.
+        share = cv2.blur(seen.astype(np.float32), (_FADE_PX,) * 2, borderType=cv2.BORDER_REPLICATE)
+        share = (2 * share - 1).clip(0)
+        faded = cv2.blendLinear(moved, cv2.blur(moved, (4 * _FADE_PX,) * 2), share, 1 - share)
+        return cast(Bytes3, faded), (share < 0.5).astype(np.uint8) * np.uint8(255)
 
 
 class _Outlines(NamedTuple):

@@ -16,7 +16,8 @@ _WIDER_THAN_A_DOT = np.ones((_DOT_PX, _DOT_PX), np.uint8)
 
 def is_dark(colour: Bytes3) -> bool:
     """Whether the image holds little but noise."""
-    return bool((colour[::6, ::6].mean(axis=2) < _DARK_GREY).mean() > _DARK_SHARE)
+    grey = cv2.cvtColor(colour[::8, ::8], cv2.COLOR_RGB2GRAY)
+    return bool(np.count_nonzero(grey < _DARK_GREY) > _DARK_SHARE * grey.size)
 
 
 def has_dots(colour: Bytes3) -> bool:

@@ -39,6 +39,7 @@ class Intake:
         self._latest: tuple[Frame, Transform | None] | None = None
         self.flaws = Flaws()  # of the latest frame
         self.doubts: list[Cause] = []  # likewise
+        self.unseen: Bytes2 | None = None  # its pixels that have no colour of their own
 
     def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
         """`velocity` is the camera's, as a twist per second."""
@@ -57,7 +58,10 @@ class Intake:
         found = {Cause.DARK: dark, Cause.PROJECTOR: dotted, Cause.COLOUR_FIT: misfit or self._fit.lens}
         self.doubts = [cause for cause, holds in found.items() if holds]
         self._latest = None if dark or view.colour is None else (frame, depth_from_colour)
-        return replace(view, colour=None) if dark or misfit else view
+        self.unseen = view.masked
+        if dark or misfit or view.masked is not None:
+            view = replace(view, colour=None if dark or misfit else view.colour, masked=None)
+        return view
 
     def observe(self, earlier: Reference | None, now: Reference) -> None:
         """Learn from the latest frame, which was tracked well, and from one a little earlier."""

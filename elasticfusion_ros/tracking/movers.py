@@ -29,7 +29,8 @@ _DRIFT, _DEG_PER_PX = 0.08, 6.0  # a share of the motion; the turn that blurs an
 _MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been uncovered
 _MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
 _SAME_BODY_M = 0.15
-_MAX_MOVING_SHARE = 0.8  # with more, it is the camera that is wrong
+_HALO = 0.016  # of the image's width
+_MAX_MOVING_SHARE = 0.9  # with more, it is the camera that is wrong
 _ARM_M, _CARRIED_M, _CARRIED_SHARE = 1.0, 0.3, 0.01  # how near, for how far, and how large
 _NONE_M = np.float32(1e3)
 _BESIDE = np.ones((3, 3), np.uint8)
@@ -113,7 +114,7 @@ class Movers:
             total_s = np.bincount(labels[followed], then_s[followed], len(segments.sizes))
             share = segments.share_of(followed)
             mean_s = total_s / np.maximum(share * segments.sizes, 1)
-            self._mark((mean_s - elapsed_s) * (segments.is_figure & (share > _FOLLOWED_SHARE)))
+            self._mark((mean_s - elapsed_s) * _is_enough(segments, share, _FOLLOWED_SHARE))
 
     def inspect(self, odom_from_camera: Transform) -> bool:
         """Compare the frame with earlier ones. Tells whether that found notably more movers."""
@@ -134,11 +135,11 @@ class Movers:
             return False
         segments = self.segments
         share = segments.share_of(moved)
-        is_mover = (share > _MOVED_SHARE) & (share * segments.sizes >= _MIN_MOVED_PIXELS)
-        self._mark(_STILL_S * (is_mover & segments.is_figure))
+        is_mover = _is_enough(segments, share, _MOVED_SHARE)
+        self._mark(_STILL_S * (is_mover & (share * segments.sizes >= _MIN_MOVED_PIXELS)))
         solid = cv2.morphologyEx(intruding.view(np.uint8), cv2.MORPH_OPEN, _BESIDE) > 0
-        room = (segments.labels > 0) & ~segments.is_figure[segments.labels]
-        self.contradicted = np.count_nonzero(solid & room) / max(np.count_nonzero(room), 1)
+        room = (segments.labels > 0) & ~segments.is_small[segments.labels]
+        self.contradicted = np.count_nonzero(solid & room) / max(np.count_nonzero(room), room.size / 4)
         self._intruding = solid & ~room
         return bool(np.count_nonzero(self._pixels()) - known > 0.02 * moved.size)
 
@@ -147,7 +148,7 @@ class Movers:
         assert self._now
         now = _Small(self._now.view, odom_from_camera)
         if self._past and self._left_s is not None:
-            self._note_carried(self._past[-1], now, self._left_s > 0)
+            self._note_carried(self._past[-1], now, self._left_s)
         else:
             self._carried_m = None
         self._past.append(now)
@@ -175,18 +176,25 @@ class Movers:
     def _mark(self, left_s: NDArray[np.float64]) -> None:
         """Let each segment count as moving for at least so long."""
         if self._carried_m is not None:  # a robot that stands still has not become furniture
-            left_s[self.segments.share_of(self._carried_m > _CARRIED_M) > 0.5] = _STILL_S
-            left_s[0] = 0
+            is_carried = self.segments.share_of(self._carried_m > _CARRIED_M) > 0.5
+            left_s = np.maximum(left_s, _STILL_S / 2 * (is_carried & self.segments.is_small))
         if left_s.max() > 0:
             image = left_s.clip(0).astype(np.float32)[self.segments.labels]
             self._left_s = image if self._left_s is None else np.maximum(self._left_s, image)
 
-    def _note_carried(self, then: _Small, now: _Small, moving: Mask) -> None:
+    def _note_carried(self, then: _Small, now: _Small, left_s: Floats2) -> None:
+        """Travel counts for a pixel while it keeps showing motion, and else against it."""
         moved_m, turned_deg = separation(then.odom_from_camera, now.odom_from_camera)
+        travel_m = (moved_m + math.radians(turned_deg)) * np.where(left_s >= _STILL_S, 1, -1)
         depth = now.view.depth
-        kept = moving & (depth < _ARM_M) & (np.abs(depth - then.view.depth) < _MIN_GAP_M)
-        before_m = 0 if self._carried_m is None else self._carried_m
-        self._carried_m = (kept * (before_m + moved_m + turned_deg / 60)).astype(np.float32)
+        kept = (left_s > 0) & (depth < _ARM_M) & (np.abs(depth - then.view.depth) < _MIN_GAP_M)
+        total_m = travel_m if self._carried_m is None else self._carried_m + travel_m
+        self._carried_m = (kept * total_m.clip(0, 2 * _CARRIED_M)).astype(np.float32)
+
+
+def _is_enough(segments: Segments, shares: NDArray[np.float64], of_a_figure: float) -> Mask:
+    """Whether so much of each segment speaks for all of it. Without an outline, most must."""
+    return np.asarray(segments.is_small & (shares > np.where(segments.is_figure, of_a_figure, 0.6)))
 
 
 def _spread(depth_m: Floats2, window: Bytes2) -> tuple[Any, Any]:
@@ -201,6 +209,12 @@ def covered(view: View, bodies_m: Floats2, margin_px: int = 2) -> Mask:
     size = view.camera.width, view.camera.height
     lower, upper = (cv2.resize(each, size, interpolation=cv2.INTER_NEAREST) for each in limits)
     return np.asarray((view.depth > lower) & (view.depth < upper))
+
+
+def with_halo(pixels: Mask) -> Mask:
+    """The surface just round a body has some of its colour, and the slopes of its outline."""
+    side = 2 * round(_HALO * pixels.shape[1]) + 1
+    return np.asarray(cv2.dilate(pixels.view(np.uint8), np.ones((side, side), np.uint8)) > 0)
 
 
 def without(view: View, pixels: Mask) -> View:

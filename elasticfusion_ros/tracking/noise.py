@@ -17,7 +17,9 @@ _EDGES_M = np.array([0.7, 1.1, 1.6, 2.3, 3.3, 4.6])  # of the ranges that are me
 _MIN_POINTS, _MEMORY, _MIN_PAIRS = 40, 60, 2
 _SIGMA_PER_MEDIAN = 1.4826 / 2**0.5  # each of the two views adds its own noise
 # A sensor also has errors that it repeats, which two views from nearly one place cannot show.
-_HIDDEN = 2.0
+_HIDDEN = 1.5
+_MIN_FACING = 0.3
+_USUAL_SHAPE = np.array([[50.0, -50.0]])  # a weak pull, for a scene that lies at one range
 _LEAST, _MOST = DepthNoise(0.002, 0.0005), DepthNoise(0.02, 0.015)
 
 
@@ -40,21 +42,23 @@ class NoiseEstimator:
         inside = ((pixels >= 0) & (pixels < later.depth.shape)).all(axis=1)
         v, u = pixels[inside].astype(int).T
         found, normals = later.vertices[:, v, u], later.normals[:, v, u]
-        residuals_m = np.abs(((found - points[inside].T) * normals).sum(axis=0))
-        ranges = np.where(found[2] > 0, np.searchsorted(_EDGES_M, found[2]), -1)
+        facing = -(found * normals).sum(axis=0) / found[2].clip(0.01)
+        gaps_m = np.abs(((found - points[inside].T) * normals).sum(axis=0)) / facing.clip(0.01)
+        ranges = np.where(facing > _MIN_FACING, np.searchsorted(_EDGES_M, found[2]), -1)
         for index in np.flatnonzero(np.bincount(ranges + 1)[1:] >= _MIN_POINTS):
             own = ranges == index
-            self._ranges[index].append((found[2, own].mean(), np.median(residuals_m[own])))
+            self._ranges[index].append((found[2, own].mean(), np.median(gaps_m[own])))
         self._pairs += 1
         if self._pairs < 10 or self._pairs % 10 == 0:
             self._fit()
 
     def _fit(self) -> None:
         measured = [np.median(each, axis=0) for each in self._ranges if len(each) >= _MIN_PAIRS]
-        if len(measured) < 2:
+        if not measured:
             return
         z, medians_m = np.transpose(measured)
         sigmas_m = _HIDDEN * _SIGMA_PER_MEDIAN * medians_m + 1e-4
         terms = np.column_stack([np.ones_like(z), z * z]) / sigmas_m[:, None]
-        above = nnls(terms, 1 - terms @ _LEAST)[0]
+        terms, wanted = np.vstack([terms, _USUAL_SHAPE]), np.append(np.ones_like(z), 0)
+        above = nnls(terms, wanted - terms @ _LEAST)[0]
         self.noise = DepthNoise(*np.minimum(_LEAST + above, _MOST).tolist())

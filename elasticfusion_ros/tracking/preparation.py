@@ -1,7 +1,8 @@
 """From a camera's frame to a view at working resolution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -52,14 +53,16 @@ def prepare(
     if flaws.ignored is not None:
         depth_m[flaws.ignored > 0] = 0
     colour = None if frame.colour is None else shrink_colour(frame.colour, factor)
+    unseen = None
     if colour is not None:
         colour = without_dots(colour) if flaws.has_dots else colour
         if flaws.lens:
-            depth_m, colour = flaws.lens.registered(camera, depth_m, colour)
+            colour, unseen = flaws.lens.registered(camera, depth_m, colour)
         colour = colour_at_one_instant(camera, colour, flaws.readouts[1], depth_from_colour)
     depth_m = depth_at_one_instant(camera, depth_m, flaws.readouts[0])
     measure = lineariser.measure if lineariser else View.from_depth
-    return measure(camera, depth_m, colour, flaws.noise)
+    view = measure(camera, depth_m, colour, flaws.noise)
+    return view if unseen is None else replace(view, masked=unseen)
 
 
 def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: int) -> Floats2:

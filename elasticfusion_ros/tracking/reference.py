@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from typing import Any
+from numpy.typing import NDArray
 from elasticfusion_ros.core.compute.arrays import Bytes2
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
@@ -24,7 +26,7 @@ class Reference:
     lineariser: Lineariser
     exposure: float = 1.0  # relative to the map's
     surfels: SparseSource | None = None  # of a sparse map, to track in place of the view
-    ignored: Bytes2 | None = None  # not 0 where something was left out
+    ignored: tuple[NDArray[Any], ...] = ()  # masks of what was left out
     velocity: Array = field(default_factory=lambda: np.zeros(6))  # that its rows were moved by
 
     @cached_property
@@ -34,7 +36,6 @@ class Reference:
 
     def exposure_of(self, found: Alignment) -> float:
         """The aligned frame's exposure, taken at the mean grey, where gain and offset agree."""
-        colour = self.view.colour
-        grey = MID_GREY if colour is None else max(float(colour[4::8, 4::8].mean()), 1.0)
+        grey = max(self.view.mean_grey, 1.0)
         ratio = (MID_GREY + found.gain * (grey - MID_GREY) + found.offset) / grey
         return min(max(self.exposure * ratio, 0.1), 10.0)

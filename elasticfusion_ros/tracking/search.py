@@ -26,7 +26,9 @@ from elasticfusion_ros.tracking.alignment.tracks import Tracks, track_corners
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.turns import likely_turns
 
-_HIGH_INLIER_SHARE = 0.75
+_HIGH_INLIER_SHARE, _SNUG = 0.75, 0.95
+_JUMP = 1.3
+_BETTER = 1.1  # times the merit, for a later attempt to be preferred
 _BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
 # No linearisation holds so far from its guess (Newcombe et al., KinectFusion, section 3.5).
 _MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
@@ -43,6 +45,7 @@ class Guess:
     odom_from_camera: Transform
     sigmas: Array | None = None
     is_measured: bool = False  # in rotation, which then needs no stage of its own
+    by_depth: bool = False  # alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,7 @@ class Fix:
             return True
         same_look = found.correlation is None or found.correlation >= 0.85
         same_shape = found.inlier_share >= 0.9 and not found.free_directions
-        return self.is_good and self.alignment.overlap > _CERTAIN_OVERLAP * self.view.coverage and same_shape and same_look
+        return self.is_convincing and same_shape and same_look
 
     @property
     def is_plausible(self) -> bool:
@@ -103,7 +106,15 @@ class Fix:
         return found.overlap**0.5 * (found.inlier_share * likeness) ** 3
 
 
-_CERTAIN_OVERLAP = 0.3
+def _likely_gain(source: View, target: View) -> float:
+    """1, unless the exposure has jumped too far for alignment to find it."""
+    gain = (target.mean_grey + 1) / (source.mean_grey + 1)
+    return 1.0 if 1 / _JUMP < gain < _JUMP else gain
+
+
+def _is_surprise(guess: Guess, fix: Fix) -> bool:
+    moved_m, turned_deg = separation(guess.odom_from_camera, fix.odom_from_camera)
+    return moved_m > _SURPRISE_M or turned_deg > _SURPRISE_DEG
 
 
 class Search:
@@ -124,41 +135,54 @@ class Search:
     def best(self, guesses: list[Guess], must_be_certain: bool) -> Fix | None:
         """The best usable attempt."""
         best: Fix | None = None
-        for reference, guess in self._attempts(guesses):
-            fix = self._align(reference, guess)
-            if fix and self._needs_corners(fix, guess):
-                fix = self._with_corners(fix, guess)
-            if DEBUG: print('      ', reference is self._last, fix and f'ov{fix.alignment.overlap:.2f} in{fix.alignment.inlier_share:.2f} cor{fix.alignment.correlation or 0:.2f} free{fix.alignment.free_directions} good{fix.is_good} agr{fix.agreement} cert{fix.is_certain} merit{fix.merit:.2f} {np.round(separation(self._last.odom_from_camera, fix.odom_from_camera),2)}')
+        for fix in self._attempts(guesses):
+            if DEBUG: print('      ', fix and (fix.reference is self._last), fix and f'ov{fix.alignment.overlap:.2f} in{fix.alignment.inlier_share:.2f} cor{fix.alignment.correlation or 0:.2f} free{fix.alignment.free_directions} good{fix.is_good} agr{fix.agreement} cert{fix.is_certain} merit{fix.merit:.2f} {np.round(separation(self._last.odom_from_camera, fix.odom_from_camera),2)}')
             if fix is None or (must_be_certain and not fix.is_certain):
                 continue
-            if best is None or (fix.is_good, fix.merit) > (best.is_good, 1.1 * best.merit):
+            if best is None or (fix.is_good, fix.merit) > (best.is_good, _BETTER * best.merit):
                 best = fix
-            if best.is_convincing or best.is_certain:
+            is_wide = must_be_certain or _is_surprise(guesses[0], fix)
+            if best.is_convincing and not (is_wide and best.alignment.inlier_share < _SNUG):
                 break
-        return best
+        if best is None or best.reference is self._reference:
+            return best
+        # The last frame is the easier to reach, but only the map keeps errors from adding up.
+        on_map = self._attempt(self._reference, Guess(best.odom_from_camera, is_measured=True))
+        is_kept = on_map and on_map.is_good and not _is_surprise(Guess(best.odom_from_camera), on_map)
+        return on_map if is_kept else best
 
-    def _attempts(self, guesses: list[Guess]) -> Iterator[tuple[Reference, Guess]]:
-        """What to track against and where to start, likeliest first."""
-        last, reference = self._last.odom_from_camera, self._reference
+    def _attempts(self, guesses: list[Guess]) -> Iterator[Fix | None]:
+        """From the likeliest start on."""
+        last, pose = self._last, self._last.odom_from_camera
         for guess in guesses:
-            yield reference, guess
-        yield reference, Guess(last, is_measured=True)
-        # These reach farther than dense alignment does.
-        for turn in likely_turns(self._last.view, self._view):
-            yield reference, Guess(last @ turn, is_measured=True)
+            yield self._attempt(self._reference, guess)
+        if self._reference is not last:
+            yield self._attempt(last, guesses[0])
+        yield self._attempt(self._reference, Guess(pose, is_measured=True))
+        for step in self._wide_steps():
+            fix = self._attempt(last, Guess(pose @ step, is_measured=True))
+            # Along a free direction it would keep its start, which is only a hunch.
+            yield fix if fix and not fix.alignment.free_directions else None
+        if last.view.colour is not None and self._view.colour is not None:
+            yield self._attempt(last, replace(guesses[0], by_depth=True))  # colour may mislead
+
+    def _wide_steps(self) -> Iterator[Transform]:
+        """Starts that lie beyond the reach of dense alignment."""
         if found := match(detect(self._last.view), detect(self._view)):
-            yield reference, Guess(last @ found[0], is_measured=True)
-        if reference is not self._last:
-            yield self._last, guesses[0]
+            yield found[0]
+        yield from likely_turns(self._last.view, self._view)
+
+    def _attempt(self, reference: Reference, guess: Guess) -> Fix | None:
+        fix = self._align(reference, guess)
+        return self._with_corners(fix, guess) if fix and self._needs_corners(fix, guess) else fix
 
     def _needs_corners(self, fix: Fix, guess: Guess) -> bool:
         """Most frames do not, and are spared their cost."""
         if fix.alignment.correlation is None:
             return False
-        moved_m, turned_deg = separation(guess.odom_from_camera, fix.odom_from_camera)
         is_weak = np.linalg.eigvalsh(fix.alignment.covariance)[-1] > _WEAK_SIGMA**2
         is_weak &= fix.reference.surfels is None or fix.alignment.free_directions > 0
-        return bool(is_weak or not fix.is_good or moved_m > _SURPRISE_M or turned_deg > _SURPRISE_DEG)
+        return bool(is_weak or not fix.is_good or _is_surprise(guess, fix))
 
     def _with_corners(self, fix: Fix, guess: Guess) -> Fix:
         last, reference = self._last, fix.reference
@@ -177,6 +201,7 @@ class Search:
         start = inverse(guess.odom_from_camera) @ reference.odom_from_camera
         options: Any = {"guess_sigmas": guess.sigmas, "tracks": tracks}
         options["rotation_first"] = not guess.is_measured
+        options["gain"] = None if guess.by_depth else _likely_gain(reference.view, self._view)
         if reference.surfels:
             on_cpu: Any = isinstance(reference.lineariser, CpuLineariser) and self._target
             target = on_cpu or target_pyramid(self._view)

@@ -17,7 +17,7 @@ from elasticfusion_ros.core.geometry.projection import (
 )
 from elasticfusion_ros.core.geometry.view import View
 
-_CREASE_COSINE = 0.8
+_CREASE_COSINE, _JUMP = 0.8, 0.06  # the second as a share of the depth
 _CLEAR_M = 0.15  # so far behind an outline lies the next surface
 _REACH_PX = 3  # across the holes that line an outline
 _MAX_AREA_M2 = 2.5  # of a figure, as the camera sees it: a few people side by side
@@ -29,7 +29,8 @@ class Segments(NamedTuple):
 
     labels: NDArray[np.intp]
     sizes: NDArray[np.intp]
-    is_figure: NDArray[np.bool_]  # whether it stands before other things, and is not too large
+    is_small: NDArray[np.bool_]  # enough to be people, and not the room
+    is_figure: NDArray[np.bool_]  # if it also stands before other things
 
     def share_of(self, pixels: NDArray[np.bool_]) -> NDArray[np.float64]:
         """How much of each segment these pixels cover."""
@@ -45,10 +46,10 @@ def segment(view: View) -> Segments:
     labels = np.asarray(found, np.intp)
     sizes = np.bincount(labels.ravel(), minlength=count)
     areas_m2 = np.bincount(labels.ravel(), view.depth.ravel() ** 2, count) / view.camera.fx**2
-    is_figure = np.bincount(labels[outline > 0], minlength=count) > 0.5 * np.sqrt(sizes)
-    is_figure &= (areas_m2 < _MAX_AREA_M2) & (sizes >= _MIN_PIXELS)
-    is_figure[0] = False
-    return Segments(labels, sizes, is_figure)
+    is_small = (areas_m2 < _MAX_AREA_M2) & (sizes >= _MIN_PIXELS)
+    is_small[0] = False
+    has_outline = np.bincount(labels[outline > 0], minlength=count) > 0.5 * np.sqrt(sizes)
+    return Segments(labels, sizes, is_small, is_small & has_outline)
 
 
 @inlined
@@ -69,16 +70,16 @@ def _classify(
             if point[2] == 0:
                 continue
             thickness_m, is_cut = surface_thickness_m(camera, point[2]), False
+            jump_m = thickness_m + f32(_JUMP) * point[2]
             for down, right in ((0, 1), (1, 0), (0, -1), (-1, 0)):
                 beside = _at(vertices, v + down, u + right)
-                is_jump = point[2] - beside[2] > thickness_m + f32(0.06) * point[2]
-                is_cut |= (beside[2] > 0) & is_jump
+                is_cut |= (beside[2] > 0) & (point[2] - beside[2] > jump_m)
                 ahead, behind = _at(normals, v + down, u + right), _at(normals, v - down, u - right)
                 opposite = _at(vertices, v - down, u - right)
                 is_concave = dot(minus(ahead, behind), minus(beside, opposite)) < 0
                 is_bent = dot(ahead, behind) < f32(_CREASE_COSINE)
-                is_near = max(abs(beside[2] - point[2]), abs(opposite[2] - point[2])) < _CLEAR_M
-                is_cut |= is_concave & is_bent & is_near
+                is_far = max(beside[2], opposite[2]) - point[2] > f32(2) * jump_m
+                is_cut |= is_concave & is_bent & (min(beside[2], opposite[2]) > 0) & (not is_far)
                 for reach in range(2, _REACH_PX + 1):
                     if beside[2] == 0:
                         beside = _at(vertices, v + reach * down, u + reach * right)

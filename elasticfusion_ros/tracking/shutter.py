@@ -50,7 +50,7 @@ class Readout:
         if len(source.blocks) < _BANDS:
             return
         coloured = earlier.colour is not None and later.colour is not None
-        gain = later.grey.mean() / max(earlier.grey.mean(), 1) if coloured else 1
+        gain = later.mean_grey / max(earlier.mean_grey, 1) if coloured else 1
         terms = Terms(*narrowed((0.05, 1, 10, gain, 128 * (gain - 1), coloured)))
         systems = np.zeros((2, 10, 10))  # the aligner's unknowns, the readout, the residual
         for blocks in np.array_split(source.blocks, _BANDS):

@@ -29,7 +29,7 @@ from elasticfusion_ros.tracking.dead_reckoning import (
 from elasticfusion_ros.tracking.intake import Intake
 from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
-from elasticfusion_ros.tracking.movers import Movers, covered, without
+from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
 from elasticfusion_ros.tracking.preparation import enlarged
 from elasticfusion_ros.tracking.priors import Priors
 from elasticfusion_ros.tracking.reference import Reference
@@ -140,7 +140,9 @@ class Tracker:
         if not self._is_worth_fusing(work):
             return pose, None
         self._sent_s, moving_m = self._clock.now_s, self._movers.moving_m()
-        sent = work.still, work.exposure, self.surfels_used, work.is_given, moving_m
+        unseen = self._intake.unseen
+        view = work.still if unseen is None else replace(work.still, masked=unseen)
+        sent = view, work.exposure, self.surfels_used, work.is_given, moving_m
         return pose, TrackedFrame(pose, *sent)
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
@@ -226,7 +228,7 @@ class Tracker:
 
     def _leave_out_movers(self, work: _Work) -> None:
         moving_m = self._movers.moving_m()
-        work.moving = None if moving_m is None else covered(work.whole, moving_m)
+        work.moving = None if moving_m is None else with_halo(covered(work.whole, moving_m))
         work.still = work.whole if work.moving is None else without(work.whole, work.moving)
 
     def _keep(self, work: _Work, pose: Transform, lag_s: float) -> None:
@@ -234,9 +236,8 @@ class Tracker:
         if self._last:
             step = inverse(self._last.odom_from_camera) @ pose
             self._motion.observe(step, work.frame.time_s - self._last_time_s, lag_s)
-        ignored = self._intake.flaws.ignored
-        if work.moving is not None:
-            ignored = work.moving * np.uint8(255) | (0 if ignored is None else ignored)
+        masks = self._intake.flaws.ignored, work.moving, self._intake.unseen
+        ignored = tuple(each for each in masks if each is not None)
         self._last = now = Reference(
             pose, work.still, self._lineariser, work.exposure or 1.0, None, ignored, work.velocity
         )

@@ -85,6 +85,11 @@ class View:
         return grey
 
     @cached_property
+    def mean_grey(self) -> float:
+        """Of a sample of the pixels; 0 without colour."""
+        return 0.0 if self.colour is None else sum(cv2.mean(self.colour[::8, ::8])) / 3
+
+    @cached_property
     def halved(self) -> View:
         """The next level of the pyramid."""
         camera = self.camera.shrunk(2)

@@ -59,11 +59,6 @@ def measure_exposure(colour: Bytes3, expected: Expected) -> float | None:
     return float(np.median(live[usable] / mapped[usable])) if usable.sum() > 20 else None
 
 
-def exposed(colour: Bytes3, gain: float) -> Bytes3:
-    """The image, brighter by a factor."""
-    return cast(Bytes3, cv2.convertScaleAbs(colour, alpha=gain))
-
-
 def separate(colour: Bytes3, expected: Expected) -> tuple[Bytes3 | None, Bytes2]:
     """The highlights' colour, if any, and their intensity where it is sure enough for a ray."""
     excess = cv2.subtract(_grey(colour), expected.grey)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
+from elasticfusion_ros.core.exposure import exposed, gain_for
 from elasticfusion_ros.config import LightsConfig
 from elasticfusion_ros.core.compute.arrays import Bytes2
 from elasticfusion_ros.core.compute.kernels import load_kernels
@@ -20,9 +21,6 @@ from elasticfusion_ros.layers.lights import diffuse
 from elasticfusion_ros.layers.lights.mirroring import highlight_mask
 from elasticfusion_ros.layers.lights.rays import BrightestViews
 
-# Frames are brought only nearly to the map's exposure. So errors of the estimate cannot add up,
-# and the map follows the camera into a room that 8 bits could not hold beside the last.
-_COMPENSATED, _GAIN_LIMITS = 0.9, (0.7, 1.4)
 _SURFACE_INTERVAL_S = 0.25
 _SURFACE_COLUMNS = 64
 _NOTHING = TimedPoints.joined([])
@@ -61,10 +59,10 @@ class HighlightFilter:
         expected = diffuse.expect(small, last.drawn.view.at_most(diffuse.PIXELS), last_from_frame)
         exposure = frame.exposure or diffuse.measure_exposure(small.colour, expected) or 1.0
         highlights, self._excess = diffuse.separate(
-            diffuse.exposed(small.colour, 1 / exposure), expected
+            exposed(small.colour, 1 / exposure), expected
         )
-        gain = min(max(exposure**-_COMPENSATED, _GAIN_LIMITS[0]), _GAIN_LIMITS[1])
-        colour = diffuse.exposed(view.colour, gain)
+        gain = gain_for(exposure)
+        colour = exposed(view.colour, gain)
         if highlights is not None:
             enlarged = cv2.resize(highlights, (view.camera.width, view.camera.height))
             cv2.addWeighted(colour, 1, enlarged, -gain * exposure, 0, colour)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from elasticfusion_ros.core.exposure import exposed, gain_for
+from dataclasses import replace
 from elasticfusion_ros.config import LightsConfig
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.transforms import Transform
@@ -38,8 +40,12 @@ class Lighting:
             self.highlights.forget()
 
     def diffuse(self, frame: TrackedFrame) -> View:
-        """The frame's view for fusion: without highlights, if lights are on."""
-        return self.highlights.remove(frame) if self.highlights else frame.view
+        """The frame's view for fusion: at the map's exposure, and with lights on, matt."""
+        if self.highlights:
+            return self.highlights.remove(frame)
+        if frame.exposure is None or frame.view.colour is None:
+            return frame.view
+        return replace(frame.view, colour=exposed(frame.view.colour, gain_for(frame.exposure)))
 
     def masked(self, pose: OdometryPose, drawn: TimedView, map_from_camera: Transform) -> View:
         """The prediction for tracking: masked where lights are reflected, if lights are on."""

@@ -52,7 +52,7 @@ NEARER = 1.4  # a view this much nearer than the one that gave a surfel its radi
 _OUTDATED_SIGMAS = 6.0
 _NORMALS_AGREE = 0.5  # cosine
 _TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
-_PLAIN_GREY = 160
+_PLAIN_GREY = 160  # stands for no colour
 _SURROUNDINGS = np.ones((7, 7), np.uint8)
 _BODY_M = 0.3
 _CLEAR_M, _NO_READING_M = 0.2, 1e6
@@ -72,7 +72,6 @@ class Observation(NamedTuple):
     now_s: float
     active_from_s: float
     stable_confidence: float
-    paints: float  # 1 if the view has colour
 
 
 def observation_of(
@@ -80,7 +79,7 @@ def observation_of(
 ) -> Observation:
     """A view's circumstances as a kernel's argument."""
     poses = as_rigid(inverse(map_from_camera)), as_rigid(map_from_camera)
-    rest = narrowed((now_s, active_from_s, store.stable_confidence, view.colour is not None))
+    rest = narrowed((now_s, active_from_s, store.stable_confidence))
     return Observation(view.pinhole, *poses, *rest)
 
 
@@ -92,6 +91,8 @@ def fuse(store: SurfelStore, slots: Ints1, view: View, at: Observation, workers:
     rgb = view.colour
     if rgb is None:
         rgb = np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
+    elif view.masked is not None:
+        rgb = np.where(view.masked[..., None] > 0, np.uint8(_PLAIN_GREY), rgb)
     image = np.empty((*view.depth.shape, CHANNELS), np.float32)
     _interleave(view.depth, view.normals, rgb, image)
     unclaimed = (view.depth > 0).view(np.uint8).ravel()
@@ -134,6 +135,12 @@ def _sample_weight(camera: Pinhole, confidence: float, z: float) -> float:
 def sample_radius_m(camera: Pinhole, z: float, normal_z: float) -> float:
     """Equation 1, limited to twice the radius of a frontal view."""
     return z * f32(2**0.5) / (camera.fx * max(abs(normal_z), f32(0.5)))
+
+
+@inlined
+def _is_plain(rgb: Vector) -> bool:
+    gap = minus(rgb, (f32(_PLAIN_GREY), f32(_PLAIN_GREY), f32(_PLAIN_GREY)))
+    return dot(gap, gap) < f32(1e-4)
 
 
 @inlined
@@ -224,7 +231,9 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
     # A loop of its own: with fields of two widths, the compiler cannot rule out overlap.
     for i in range(CHUNK):
         rgb = s.red[i], s.green[i], s.blue[i]
-        set_colour(chunk, i, _towards(colour(chunk, i), rgb, at.paints * s.share[i]))
+        # What was first seen in the dark takes its first real colour whole.
+        share = f32(1) if _is_plain(colour(chunk, i)) & (s.pixel[i] >= 0) else s.share[i]
+        set_colour(chunk, i, _towards(colour(chunk, i), rgb, f32(0) if _is_plain(rgb) else share))
 
 
 @kernel

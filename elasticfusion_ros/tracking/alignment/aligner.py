@@ -11,7 +11,7 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist
 from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS, take_step
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Level, Lineariser, Source
-from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
+from elasticfusion_ros.tracking.alignment.normal_equations import MID_GREY, NormalEquations, Terms
 from elasticfusion_ros.tracking.alignment.tracks import Tracks
 
 _ITERATIONS = (4, 6, 10)  # finest first; coarser levels repeat the last
@@ -113,16 +113,19 @@ class Aligner:
         rotation_first: bool = False,
         guess_sigmas: Array | None = None,
         tracks: Tracks | None = None,
+        gain: float | None = 1.0,
     ) -> Alignment:
         """Refine `guess`, a `target_from_source`. The pyramids may differ in size and camera.
 
-        `guess_sigmas` are the deviations of a guess that sensors have measured.
+        `guess_sigmas` are the deviations of a guess that sensors have measured. `gain` is a
+        guess at the target's brightness over the source's; with None, colour is left out.
         """
         levels = list(zip(source[::-1], target[::-1], strict=False))[::-1]
         coloured = source[0].view.colour is not None and target[0].view.colour is not None
-        coloured &= self._colour_weight > 0
+        coloured &= self._colour_weight > 0 and gain is not None
         trust = _COLOUR_TRUST * self._colour_weight * coloured
         estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), trust, tracks=tracks)
+        estimate.departure[6:] = np.array([1, MID_GREY]) * ((gain or 1) - 1)
         if guess_sigmas is not None:
             estimate.prior[:6] += self.correlated_points / guess_sigmas**2
 

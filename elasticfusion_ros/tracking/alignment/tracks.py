@@ -4,6 +4,7 @@ They reach where the dense terms cannot: into holes in depth, and beyond the sen
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,7 +56,7 @@ class Tracks:
 
 
 def track_corners(
-    earlier: View, ignored: Bytes2 | None, later: View, later_from_earlier: Transform
+    earlier: View, ignored: Sequence[Any], later: View, later_from_earlier: Transform
 ) -> Tracks | None:
     """Lucas and Kanade's flow, there and back, after the guessed turn is taken out."""
     earlier, later = earlier.at_most(PIXELS), later.at_most(PIXELS)
@@ -72,7 +73,7 @@ def track_corners(
     turned = (rays @ later_from_earlier[:3, :3].T) @ matrix.T
     expected = turned + per_m[:, None] * (matrix @ later_from_earlier[:3, 3])
     starts, ends = (each[:, :2] / each[:, 2:].clip(0.1) for each in (turned, expected))
-    gain = earlier.grey.mean() / max(later.grey.mean(), 1)
+    gain = earlier.mean_grey / max(later.mean_grey, 1)
     before = cv2.warpPerspective(earlier.grey.astype(np.uint8), turn, size, None, 1, _REPEATED)
     after = cv2.convertScaleAbs(later.grey, alpha=gain)
     ends, found = _flow(before, after, starts, ends)
@@ -89,15 +90,15 @@ def track_corners(
 _REPEATED = cv2.BORDER_REPLICATE
 
 
-def _corners(grey: Any, ignored: Bytes2 | None) -> Array:
+def _corners(grey: Any, ignored: Sequence[Any]) -> Array:
     """Shi and Tomasi's, found at half the size. Noise on a bare wall gives none."""
     if min(grey.shape) < 4 * _WINDOW[0]:
         return np.zeros((0, 2))
     half = cv2.pyrDown(grey)
     usable = cv2.cornerMinEigenVal(half, 3) > 16 * _MIN_SLOPE**2  # in OpenCV's scale
-    if ignored is not None:
-        margin = np.ones((_WINDOW[0] // 2,) * 2, np.uint8)
-        usable &= cv2.dilate(cv2.resize(ignored, half.shape[::-1]), margin) == 0
+    for mask in ignored:
+        small = cv2.resize(mask.view(np.uint8), half.shape[::-1])
+        usable &= cv2.dilate(small, np.ones((_WINDOW[0] // 2 + 1,) * 2, np.uint8)) == 0
     found = cv2.goodFeaturesToTrack(half, _CORNERS, 1e-3, _SPACING_PX / 2, mask=usable.view("u1"))
     return np.zeros((0, 2)) if found is None else 2 * np.reshape(found, (-1, 2)).astype(np.float64)
 
