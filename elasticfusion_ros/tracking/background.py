@@ -18,9 +18,7 @@ _PIXELS = 30_000
 _MIN_WEIGHT = 0.3  # the figures' share of all that resists a step ahead
 _MIN_OVERLAP, _MIN_INLIER_SHARE = 0.12, 0.8
 _MIN_SIGMAS = 7.0
-_MIN_SHIFT_M = 0.025
 _SLOWEST_M_PER_S, _STEADY_DEG = 0.25, 8.0
-DEBUG = False
 
 
 def background_pose(
@@ -44,7 +42,6 @@ def background_pose(
     shift_m = abs(gap @ ahead)
     sigmas = shift_m / (ahead @ found.covariance @ ahead) ** 0.5
     is_sure = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
-    if DEBUG and shift_m > _MIN_SHIFT_M: print(f'   bg shift{shift_m:.3f} sig{sigmas:.1f} ov{found.overlap:.2f} in{found.inlier_share:.2f} free{found.free_directions} cor{found.correlation}')
     if not is_sure or found.free_directions or sigmas < _MIN_SIGMAS or shift_m < _SLOWEST_M_PER_S * elapsed_s:
         return None
     return np.asarray(earlier.odom_from_camera @ inverse(found.target_from_source))

@@ -34,7 +34,6 @@ _FADE_PX = 15
 _PLAIN_SCORE = 2.0
 _MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
 _SAME_LENS_PX = 5.0
-DEBUG = False
 
 
 class ColourLens(NamedTuple):
@@ -109,7 +108,6 @@ class ColourFit:
             starts += list(grid[np.argsort(-self._scores(grid, 0, 4))[:2]])
         starts += [] if self._candidate is None else [self._candidate]
         best, score = max((self._climb(each, _LIMITS, (0, 1)) for each in starts), key=lambda x: x[1])
-        if DEBUG: print('   fit', self._count, np.round(plain, 3), f'{plain_score:.2f}', np.round(best, 3), f'{score:.2f}')
         before, self._candidate = self._candidate, None
         if score > _MIN_GAIN * plain_score + _LUCK / len(self._views) ** 0.5:
             self._candidate = best

@@ -131,13 +131,14 @@ class Movers:
         if vacated_m.any():
             behind_m = recent.look_up(now, vacated_m)[1]
             moved |= (behind_m > 0) & (behind_m < _MAX_STRIDE_M)
+        moved = _solid(moved, 2)  # far depth has stripes of error
         if np.count_nonzero(moved) < _MIN_MOVED_PIXELS:
             return False
         segments = self.segments
         share = segments.share_of(moved)
         is_mover = _is_enough(segments, share, _MOVED_SHARE)
         self._mark(_STILL_S * (is_mover & (share * segments.sizes >= _MIN_MOVED_PIXELS)))
-        solid = cv2.morphologyEx(intruding.view(np.uint8), cv2.MORPH_OPEN, _BESIDE) > 0
+        solid = _solid(intruding, 3)
         room = (segments.labels > 0) & ~segments.is_small[segments.labels]
         self.contradicted = np.count_nonzero(solid & room) / max(np.count_nonzero(room), room.size / 4)
         self._intruding = solid & ~room
@@ -190,6 +191,11 @@ class Movers:
         kept = (left_s > 0) & (depth < _ARM_M) & (np.abs(depth - then.view.depth) < _MIN_GAP_M)
         total_m = travel_m if self._carried_m is None else self._carried_m + travel_m
         self._carried_m = (kept * total_m.clip(0, 2 * _CARRIED_M)).astype(np.float32)
+
+
+def _solid(pixels: Mask, side_px: int) -> Mask:
+    window = np.ones((side_px, side_px), np.uint8)
+    return np.asarray(cv2.morphologyEx(pixels.view(np.uint8), cv2.MORPH_OPEN, window) > 0)
 
 
 def _is_enough(segments: Segments, shares: NDArray[np.float64], of_a_figure: float) -> Mask:

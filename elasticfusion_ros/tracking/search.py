@@ -35,7 +35,6 @@ _MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
 _WEAK_SIGMA = 0.005  # metres or radians, along the softest direction
 _SURPRISE_M, _SURPRISE_DEG = 0.04, 4.0
 _CONFIRMING, _CONTRADICTING, _MANY_TRACKS = 0.7, 0.3, 20  # the shares of tracks that agree
-DEBUG = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +135,6 @@ class Search:
         """The best usable attempt."""
         best: Fix | None = None
         for fix in self._attempts(guesses):
-            if DEBUG: print('      ', fix and (fix.reference is self._last), fix and f'ov{fix.alignment.overlap:.2f} in{fix.alignment.inlier_share:.2f} cor{fix.alignment.correlation or 0:.2f} free{fix.alignment.free_directions} good{fix.is_good} agr{fix.agreement} cert{fix.is_certain} merit{fix.merit:.2f} {np.round(separation(self._last.odom_from_camera, fix.odom_from_camera),2)}')
             if fix is None or (must_be_certain and not fix.is_certain):
                 continue
             if best is None or (fix.is_good, fix.merit) > (best.is_good, _BETTER * best.merit):

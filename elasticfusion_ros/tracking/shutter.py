@@ -22,7 +22,6 @@ _MIN_CHANGE_RAD_PER_S = 0.15
 _LONGEST_S, _SHORTEST_S = 0.05, 0.005
 _SCATTER_S, _FIRST_DOUBT_S = 0.015, 0.01  # of a single estimate, and of a readout of zero
 _PRIOR = np.array([0.02] * 6 + [0.1, 50, 1]) ** -2.0
-DEBUG = False
 
 
 class Readout:
@@ -65,7 +64,6 @@ class Readout:
             covariance = np.linalg.inv(system[:9, :9] + np.diag(_PRIOR))
             wanted_s = used_s[image] - covariance[8] @ system[:9, 9]
             weight = 1 / (100 * covariance[8, 8] + _SCATTER_S**2)
-            if DEBUG: print('   ro', image, f'{wanted_s*1e3:.0f} {weight**-.5*1e3:.0f}', end='\n' if image else '')
             self._sums[image] += weight * np.clip(wanted_s, -_LONGEST_S, _LONGEST_S)
             self._weights[image] += weight
 

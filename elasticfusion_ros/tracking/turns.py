@@ -57,8 +57,8 @@ def _roll(degrees: float) -> Rotation:
 def _rays(roll_deg: float) -> Array:
     """Cells of equal angle, in which a turn is nearly a shift."""
     down, right = (np.indices((_SIDE, _SIDE)) - _SIDE // 2) * _CELL_RAD
-    rays = np.dstack([np.tan(right), np.tan(down) , np.ones_like(down)])
-    rays = np.dstack([np.sin(right) * np.cos(down), np.sin(down) * np.cos(right) ** 0.5, np.cos(right) * np.cos(down)])
+    x, y = np.sin(right) * np.cos(down), np.sin(down) * np.cos(right) ** 0.5
+    rays = np.dstack([x, y, np.cos(right) * np.cos(down)])
     return np.asarray(rays @ _roll(roll_deg).as_matrix())
 
 

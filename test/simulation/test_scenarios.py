@@ -20,7 +20,7 @@ def test_paths_are_smooth_and_keep_clear(name, seed):
     steps = [separation(*pair) for pair in itertools.pairwise(poses)]
     speed_m_per_s, turn_deg_per_s = 30 * np.max(steps, axis=0)
     assert speed_m_per_s < 1.2
-    assert turn_deg_per_s <= 60
+    assert 170 < turn_deg_per_s < 230 if name == "whirl" else turn_deg_per_s <= 60
     assert simulation.scene.signed_distance(poses[:, :3, 3]).min() >= 0.5
 
 

@@ -17,8 +17,8 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS
 
-PIXELS = 150_000
-MIN_TRACKS = 12
+_PIXELS = 150_000
+_MIN_TRACKS = 12
 _CORNERS, _SPACING_PX, _WINDOW = 150, 10, (13, 13)
 _MIN_SLOPE = 2.0  # in grey levels per pixel, along a corner's fainter axis
 _SIGMA_PX, _ROUND_TRIP_PX, _AGREEING_SIGMAS = 0.7, 0.7, 3.0
@@ -59,12 +59,12 @@ def track_corners(
     earlier: View, ignored: Sequence[Any], later: View, later_from_earlier: Transform
 ) -> Tracks | None:
     """Lucas and Kanade's flow, there and back, after the guessed turn is taken out."""
-    earlier, later = earlier.at_most(PIXELS), later.at_most(PIXELS)
+    earlier, later = earlier.at_most(_PIXELS), later.at_most(_PIXELS)
     if earlier.colour is None or later.colour is None or earlier.camera != later.camera:
         return None
     matrix, size = later.camera.matrix, earlier.depth.shape[::-1]
     corners = _corners(earlier.grey, ignored)
-    if len(corners) < MIN_TRACKS:
+    if len(corners) < _MIN_TRACKS:
         return None
     z = earlier.depth[corners[:, 1].astype(int), corners[:, 0].astype(int)]
     rays = np.column_stack([corners, np.ones(len(z))]) @ np.linalg.inv(matrix).T
@@ -74,20 +74,17 @@ def track_corners(
     expected = turned + per_m[:, None] * (matrix @ later_from_earlier[:3, 3])
     starts, ends = (each[:, :2] / each[:, 2:].clip(0.1) for each in (turned, expected))
     gain = earlier.mean_grey / max(later.mean_grey, 1)
-    before = cv2.warpPerspective(earlier.grey.astype(np.uint8), turn, size, None, 1, _REPEATED)
+    before = cv2.warpPerspective(earlier.grey.astype(np.uint8), turn, size, borderMode=cv2.BORDER_REPLICATE)
     after = cv2.convertScaleAbs(later.grey, alpha=gain)
     ends, found = _flow(before, after, starts, ends)
     back, returned = _flow(after, before, ends, starts)
     kept = found & returned & (np.linalg.norm(back - starts, axis=1) < _ROUND_TRIP_PX)
-    if np.count_nonzero(kept) < MIN_TRACKS:
+    if np.count_nonzero(kept) < _MIN_TRACKS:
         return None
     seen = (ends - matrix[:2, 2]) / np.diag(matrix)[:2]
     sigmas = np.where(z > 0, _MEASURED_SIGMA, _UNKNOWN_SIGMA)
     rows = np.column_stack([rays[:, :2], per_m, sigmas, seen])[kept]
     return Tracks(rows, later.camera.fx, np.eye(4))
-
-
-_REPEATED = cv2.BORDER_REPLICATE
 
 
 def _corners(grey: Any, ignored: Sequence[Any]) -> Array:
