@@ -55,7 +55,7 @@ def _source(name: str) -> tuple[list[Frame], Trajectory]:
 
 
 def alignments(name: str) -> Iterator[tuple[Alignment, bool]]:
-    """Later frames aligned with a run's map from good and bad guesses, and whether that went right."""
+    """Later frames aligned with a run's map from good and bad guesses, and if that went right."""
     (frames, truth), workers, slam = _source(name), Workers(1), Slam(_CONFIG)
     poses, random, place = PoseInterpolator(truth), np.random.default_rng(1), 0
     after = (1, 1, 2) if name in _IN_WIDE_STEPS else (1, 3, 8)

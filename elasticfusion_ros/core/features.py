@@ -33,7 +33,8 @@ def detect(view: View) -> Features:
     descriptors = None
     if view.colour is not None and min(view.depth.shape) > 2 * _PATCH_PX:
         corners, descriptors = orb.detectAndCompute(
-            cv2.cvtColor(view.colour, cv2.COLOR_RGB2GRAY), (view.depth > 0).view(np.uint8) * np.uint8(255)
+            cv2.cvtColor(view.colour, cv2.COLOR_RGB2GRAY),
+            (view.depth > 0).view(np.uint8) * np.uint8(255),
         )
     if descriptors is None:
         return Features(np.zeros((0, 3)), np.zeros((0, 32), np.uint8))

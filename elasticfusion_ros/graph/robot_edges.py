@@ -70,7 +70,9 @@ class RobotEdges:
             edges.append(Edge(*ends, *self._by_gyro(turn, seen, elapsed_s), EdgeKind.GYRO))
         return [odometry, *edges]
 
-    def _by_wheels(self, error: _SteadyError, step: Transform, seen: Transform) -> tuple[Transform, Array]:
+    def _by_wheels(
+        self, error: _SteadyError, step: Transform, seen: Transform
+    ) -> tuple[Transform, Array]:
         """The steady error is a shift, which covers both the scale and a crooked mount."""
         (length_m, angle_rad), shift = sizes(step), step[:3, 3].copy()
         ahead_m = math.copysign(float(np.linalg.norm(shift)), shift[np.abs(shift).argmax()])

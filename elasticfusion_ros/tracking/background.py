@@ -22,7 +22,12 @@ _SLOWEST_M_PER_S, _STEADY_DEG = 0.25, 8.0
 
 
 def background_pose(
-    aligner: Aligner, earlier: Reference, view: View, movers: Movers, pose: Transform, elapsed_s: float
+    aligner: Aligner,
+    earlier: Reference,
+    view: View,
+    movers: Movers,
+    pose: Transform,
+    elapsed_s: float,
 ) -> Transform | None:
     """The frame's pose by its background alone, if that is sure and contradicts `pose`."""
     if separation(earlier.odom_from_camera, pose)[1] > _STEADY_DEG:
@@ -34,7 +39,9 @@ def background_pose(
         return None
     target = earlier.lineariser.target_pyramid(without(view, with_halo(figures)))
     guess = inverse(pose) @ earlier.odom_from_camera
-    found = aligner.align(earlier.lineariser.source_pyramid(earlier.view.at_most(_PIXELS)), target, guess)
+    found = aligner.align(
+        earlier.lineariser.source_pyramid(earlier.view.at_most(_PIXELS)), target, guess
+    )
     gap = to_twist(found.target_from_source @ inverse(guess))
     at = view.vertices[:, figures].mean(axis=1)
     # Only along the line of sight: a far background tells a step aside poorly from a turn.
@@ -42,6 +49,11 @@ def background_pose(
     shift_m = abs(gap @ ahead)
     sigmas = shift_m / (ahead @ found.covariance @ ahead) ** 0.5
     is_sure = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
-    if not is_sure or found.free_directions or sigmas < _MIN_SIGMAS or shift_m < _SLOWEST_M_PER_S * elapsed_s:
+    if (
+        not is_sure
+        or found.free_directions
+        or sigmas < _MIN_SIGMAS
+        or shift_m < _SLOWEST_M_PER_S * elapsed_s
+    ):
         return None
     return np.asarray(earlier.odom_from_camera @ inverse(found.target_from_source))

@@ -11,7 +11,14 @@ from typing import NamedTuple, cast
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Doubles1, Doubles2, Floats2, Floats3
+from elasticfusion_ros.core.compute.arrays import (
+    Bytes2,
+    Bytes3,
+    Doubles1,
+    Doubles2,
+    Floats2,
+    Floats3,
+)
 from elasticfusion_ros.core.compute.kernels import kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, separation
@@ -46,14 +53,14 @@ class ColourLens(NamedTuple):
 
     def registered(self, camera: Camera, depth_m: Floats2, colour: Bytes3) -> tuple[Bytes3, Bytes2]:
         """The colour at each pixel of depth, and the pixels that the colour camera does not see."""
-        v, u = np.indices(depth_m.shape, np.float32)
+        rows, columns = np.ogrid[: camera.height, : camera.width]
         per_z = 1 / np.where(depth_m > 0, depth_m, np.float32(_TYPICAL_DEPTH_M))
-        u = self.zoom * (u - camera.cx + camera.fx * self.baseline_m * per_z)
-        u += camera.cx + camera.fx * self.right
-        v = self.zoom * (v - camera.cy) + (camera.cy + abs(camera.fy) * self.down)
+        x = self.zoom * (columns - camera.cx + camera.fx * self.baseline_m * per_z)
+        y = self.zoom * (rows - camera.cy) + camera.fx * self.down
+        at = np.broadcast_arrays(x + camera.cx + camera.fx * self.right, y + camera.cy)
+        u, v = (np.ascontiguousarray(each, np.float32) for each in at)
         seen = (u > -1) & (u < camera.width) & (v > -1) & (v < camera.height)
-        at = u.astype(np.float32), v.astype(np.float32)
-        moved = cv2.remap(colour, *at, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        moved = cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
         # Beyond its end the image fades out: an edge there would move with the camera.
         share = cv2.blur(seen.astype(np.float32), (_FADE_PX,) * 2, borderType=cv2.BORDER_REPLICATE)
         share = (2 * share - 1).clip(0)
@@ -64,7 +71,9 @@ class ColourLens(NamedTuple):
 class _Outlines(NamedTuple):
     """What is kept of a view."""
 
-    points: Doubles2  # rows of u, v from the centre, focal length over z, the axis, the outward sign
+    points: (
+        Doubles2  # rows of u, v from the centre, focal length over z, the axis, the outward sign
+    )
     slopes: tuple[Floats3, Floats3]  # along each axis, less their surroundings: blurred, and sharp
     camera: Camera
 
@@ -107,7 +116,9 @@ class ColourFit:
             grid = np.array(list(itertools.product(_ZOOMS, _SHIFTS, _SHIFTS, [0], [1])))
             starts += list(grid[np.argsort(-self._scores(grid, 0, 4))[:2]])
         starts += [] if self._candidate is None else [self._candidate]
-        best, score = max((self._climb(each, _LIMITS, (0, 1)) for each in starts), key=lambda x: x[1])
+        best, score = max(
+            (self._climb(each, _LIMITS, (0, 1)) for each in starts), key=lambda x: x[1]
+        )
         before, self._candidate = self._candidate, None
         if score > _MIN_GAIN * plain_score + _LUCK / len(self._views) ** 0.5:
             self._candidate = best
@@ -120,9 +131,7 @@ class ColourFit:
         shift = np.hypot(right + baseline_m / _TYPICAL_DEPTH_M, down) + abs(zoom) / 4
         return float(shift / first[0] * self._views[-1].camera.fx)
 
-    def _climb(
-        self, lens: Array, limits: Array, levels: tuple[int, ...]
-    ) -> tuple[Array, float]:
+    def _climb(self, lens: Array, limits: Array, levels: tuple[int, ...]) -> tuple[Array, float]:
         """A pattern search, on blurred slopes and then on sharp ones."""
         moves = np.diag(_FIRST_STEPS)
         moves[3, 1] = -moves[3, 3] / _TYPICAL_DEPTH_M  # or a baseline would act as a shift
@@ -149,7 +158,8 @@ class ColourFit:
 def _outlines(view: View) -> _Outlines:
     camera, rows, planes = view.camera, [], []
     for axis, depth in enumerate((view.depth, view.depth.T)):
-        slopes = np.minimum(np.abs(cv2.Sobel(view.grey, -1, 1 - axis, axis)) / 8, _STEEPEST)
+        slopes = np.abs(np.asarray(cv2.Sobel(view.grey, -1, 1 - axis, axis), np.float32))
+        slopes = (slopes / 8).clip(0, _STEEPEST)
         around = cv2.blur(slopes, (31, 31))
         relief = (slopes - around) / (around + 1)
         planes.append([cv2.blur(relief, (7, 7)), relief])

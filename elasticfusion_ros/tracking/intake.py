@@ -55,7 +55,11 @@ class Intake:
         view = prepare(frame, self._config, depth_from_colour, self._lineariser, self.flaws)
         dark = view.colour is not None and is_dark(view.colour)
         misfit = self._fit.is_in_doubt
-        found = {Cause.DARK: dark, Cause.PROJECTOR: dotted, Cause.COLOUR_FIT: misfit or self._fit.lens}
+        found = {
+            Cause.DARK: dark,
+            Cause.PROJECTOR: dotted,
+            Cause.COLOUR_FIT: misfit or self._fit.lens,
+        }
         self.doubts = [cause for cause, holds in found.items() if holds]
         self._latest = None if dark or view.colour is None else (frame, depth_from_colour)
         self.unseen = view.masked
@@ -109,4 +113,4 @@ def _read_mask(path: Path) -> Bytes2:
             f"The mask {path} hides {ignored.mean():.0%} of the image: paint white only what is to "
             "be ignored, and the rest black."
         )
-    return ignored.astype(np.uint8) * np.uint8(255)
+    return np.where(ignored, np.uint8(255), np.uint8(0))

@@ -19,7 +19,11 @@ class MotionModel:
 
     def velocity(self, elapsed_s: float) -> Array:
         """A twist per second, this long after the last step. It fades, as a hand changes course."""
-        return self._velocity * math.exp(-((elapsed_s / _STEADY_S) ** 2)) if abs(elapsed_s) < 1 else np.zeros(6)
+        return (
+            self._velocity * math.exp(-((elapsed_s / _STEADY_S) ** 2))
+            if abs(elapsed_s) < 1
+            else np.zeros(6)
+        )
 
     def expected(self, elapsed_s: float) -> Transform:
         """`earlier_from_later`, for two poses this far apart in time."""

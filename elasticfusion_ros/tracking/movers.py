@@ -30,6 +30,7 @@ _MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been
 _MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
 _SAME_BODY_M = 0.15
 _HALO = 0.016  # of the image's width
+_MIN_ROOM_SHARE = 0.25  # a smaller glimpse of the room counts as this much of the image
 _MAX_MOVING_SHARE = 0.9  # with more, it is the camera that is wrong
 _ARM_M, _CARRIED_M, _CARRIED_SHARE = 1.0, 0.3, 0.01  # how near, for how far, and how large
 _NONE_M = np.float32(1e3)
@@ -43,9 +44,11 @@ class _Small:
     view: View
     odom_from_camera: Transform
 
-    def look_up(self, other: "_Small", *images: Floats2) -> list[Floats2]:
+    def look_up(self, other: "_Small", *images: Any) -> list[Floats2]:
         """For each point of the other view: its depth from here, and what our images hold there."""
-        motion = self.view.camera.matrix @ (inverse(self.odom_from_camera) @ other.odom_from_camera)[:3]
+        motion = (
+            self.view.camera.matrix @ (inverse(self.odom_from_camera) @ other.odom_from_camera)[:3]
+        )
         points = other.view.vertices.reshape(3, -1)
         seen = motion[:, :3].astype(np.float32) @ points + motion[:, 3:].astype(np.float32)
         x, y, z = seen.reshape(other.view.vertices.shape)
@@ -140,7 +143,7 @@ class Movers:
         self._mark(_STILL_S * (is_mover & (share * segments.sizes >= _MIN_MOVED_PIXELS)))
         solid = _solid(intruding, 3)
         room = (segments.labels > 0) & ~segments.is_small[segments.labels]
-        self.contradicted = np.count_nonzero(solid & room) / max(np.count_nonzero(room), room.size / 4)
+        self.contradicted = float((solid & room).mean()) / max(float(room.mean()), _MIN_ROOM_SHARE)
         self._intruding = solid & ~room
         return bool(np.count_nonzero(self._pixels()) - known > 0.02 * moved.size)
 
@@ -162,7 +165,9 @@ class Movers:
 
     def moving_m(self) -> Floats2 | None:
         """The depth of what moves, and 0 elsewhere; None if nothing does."""
-        if self._now is None or not (pixels := self._pixels()).any():
+        if self._now is None or (self._left_s is None and self._intruding is None):
+            return None
+        if not (pixels := self._pixels()).any():
             return None
         return np.asarray(self._now.view.depth * pixels, np.float32)
 
@@ -174,7 +179,7 @@ class Movers:
         is_too_much = pixels.mean() > _MAX_MOVING_SHARE * self._now.view.coverage
         return pixels & (not is_too_much)
 
-    def _mark(self, left_s: NDArray[np.float64]) -> None:
+    def _mark(self, left_s: NDArray[Any]) -> None:
         """Let each segment count as moving for at least so long."""
         if self._carried_m is not None:  # a robot that stands still has not become furniture
             is_carried = self.segments.share_of(self._carried_m > _CARRIED_M) > 0.5

@@ -1,4 +1,4 @@
-"""Wheels, a gyro and outside odometry, as the tracker's motion prior while they agree with the camera."""
+"""Wheels, a gyro and outside odometry, as the motion prior while they agree with the camera."""
 
 import logging
 import math

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-
-from typing import Any
 from numpy.typing import NDArray
-from elasticfusion_ros.core.compute.arrays import Bytes2
+
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.aligner import Alignment

@@ -102,7 +102,7 @@ class Fix:
         """For choosing among the results of several starts."""
         found = self.alignment
         likeness = 1.0 if found.correlation is None else max(found.correlation, 0.1)
-        return found.overlap**0.5 * (found.inlier_share * likeness) ** 3
+        return float(found.overlap**0.5 * (found.inlier_share * likeness) ** 3)
 
 
 def _likely_gain(source: View, target: View) -> float:
@@ -146,7 +146,9 @@ class Search:
             return best
         # The last frame is the easier to reach, but only the map keeps errors from adding up.
         on_map = self._attempt(self._reference, Guess(best.odom_from_camera, is_measured=True))
-        is_kept = on_map and on_map.is_good and not _is_surprise(Guess(best.odom_from_camera), on_map)
+        is_kept = (
+            on_map and on_map.is_good and not _is_surprise(Guess(best.odom_from_camera), on_map)
+        )
         return on_map if is_kept else best
 
     def _attempts(self, guesses: list[Guess]) -> Iterator[Fix | None]:
@@ -195,7 +197,9 @@ class Search:
             return fix
         return replace(fix, agreement=tracks.agreement(fix.alignment.target_from_source))
 
-    def _align(self, reference: Reference, guess: Guess, tracks: Tracks | None = None) -> Fix | None:
+    def _align(
+        self, reference: Reference, guess: Guess, tracks: Tracks | None = None
+    ) -> Fix | None:
         start = inverse(guess.odom_from_camera) @ reference.odom_from_camera
         options: Any = {"guess_sigmas": guess.sigmas, "tracks": tracks}
         options["rotation_first"] = not guess.is_measured

@@ -45,7 +45,10 @@ class Readout:
         """Both views were mended by `times_s`. `change` is that of the velocity between them."""
         if np.linalg.norm(change[3:]) < _MIN_CHANGE_RAD_PER_S:
             return
-        source, target = source_level(earlier.at_most(_PIXELS)), target_level(later.at_most(_PIXELS))
+        source, target = (
+            source_level(earlier.at_most(_PIXELS)),
+            target_level(later.at_most(_PIXELS)),
+        )
         if len(source.blocks) < _BANDS:
             return
         coloured = earlier.colour is not None and later.colour is not None
@@ -55,10 +58,14 @@ class Readout:
         for blocks in np.array_split(source.blocks, _BANDS):
             known = blocks["z"] > 0
             row = (blocks["y"][known] / blocks["z"][known]).mean() * source.view.camera.fy
-            found = linearise(SourceLevel(source.view, blocks, 1), target, motion, terms, self._workers)
+            found = linearise(
+                SourceLevel(source.view, blocks, 1), target, motion, terms, self._workers
+            )
             lift = np.insert(np.eye(9), 8, 0, axis=1)
             lift[:6, 8] = -change * row / source.view.camera.height
-            systems += lift.T @ np.array([found.joint - found.photometric, found.photometric]) @ lift
+            systems += (
+                lift.T @ np.array([found.joint - found.photometric, found.photometric]) @ lift
+            )
         used_s = self.times_s
         for image, system in enumerate(systems):
             covariance = np.linalg.inv(system[:9, :9] + np.diag(_PRIOR))
@@ -85,7 +92,9 @@ def colour_at_one_instant(
     """As at the instant of the depth image's middle row; exact for a rotation."""
     if depth_from_colour is None and _is_negligible(camera, readout):
         return colour
-    u, v, _ = _sources(camera, readout, np.eye(4) if depth_from_colour is None else depth_from_colour)
+    u, v, _ = _sources(
+        camera, readout, np.eye(4) if depth_from_colour is None else depth_from_colour
+    )
     return cast(Bytes3, cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
 
 
@@ -112,7 +121,7 @@ def _blend_homographies(ends: Doubles3, out: Floats3) -> None:
     """Each row has its own, between those of the top and the bottom."""
     slopes, starts = np.empty(3, np.float32), np.empty(3, np.float32)
     for v in range(out.shape[1]):
-        share = v / max(out.shape[1] - 1, 1)
+        share = v / (out.shape[1] - 1 + 1e-9)
         for i in range(3):
             top, bottom = ends[0, i], ends[1, i]
             slopes[i] = (1 - share) * top[0] + share * bottom[0]

@@ -122,7 +122,9 @@ class Tracker:
             self._motion.stop()
         lag_s, velocity = _colour_lag_s(frame), self._motion.velocity(step_s)
         view = self._intake.view(frame, self._motion.expected(lag_s) if lag_s else None, velocity)
-        self._work = work = _Work(frame, view, view, velocity, is_given=odom_from_camera is not None)
+        self._work = work = _Work(
+            frame, view, view, velocity, is_given=odom_from_camera is not None
+        )
         self.surfels_used = None
         if odom_from_camera is None:
             pose = self._estimate(work)
@@ -171,7 +173,9 @@ class Tracker:
         fix = None if blind else self._locate(work, self._last, guesses, recent)
         if fix and (wheels is None or not _has_slid(fix, last @ wheels, elapsed_s)):
             return self._take(work, fix, last)
-        if wheels is not None and self._reckoning.allows(wheels, self._last.view, work.still, blind):
+        if wheels is not None and self._reckoning.allows(
+            wheels, self._last.view, work.still, blind
+        ):
             self._clock.allow_for(wheels)
             return self._pose(frame, TrackingState.DEGENERATE, last @ wheels, RECKONED_COVARIANCE)
         if recent or blind:
@@ -194,7 +198,9 @@ class Tracker:
         self._clock.allow_for(inverse(last.odom_from_camera) @ pose)
         if self._checked and self._is_check_due():
             seen, elapsed_s = (work.whole, self._movers), work.frame.time_s - self._checked_time_s
-            found = background_pose(self._aligner, self._checked, *seen, pose, max(elapsed_s, _CHECK_EVERY_S))
+            found = background_pose(
+                self._aligner, self._checked, *seen, pose, max(elapsed_s, _CHECK_EVERY_S)
+            )
             pose = pose if found is None else found
         if self._inspect(work, pose):
             guesses.insert(0, Guess(pose, is_measured=True))
@@ -212,7 +218,9 @@ class Tracker:
         state = TrackingState.DEGENERATE if found.free_directions else TrackingState.TRACKING
         # A slip may hide in frames that were doubted, unless this one rests on the map again.
         is_unsure = work.is_doubted or (self._doubted_s is not None and fix.reference is self._last)
-        return self._pose(work.frame, state, pose, found.covariance + is_unsure * _DOUBTED_COVARIANCE)
+        return self._pose(
+            work.frame, state, pose, found.covariance + is_unsure * _DOUBTED_COVARIANCE
+        )
 
     def _follow_movers(self, work: _Work, odom_from_camera: Transform) -> None:
         self._movers.follow(work.whole, odom_from_camera, self._clock.now_s)
@@ -252,13 +260,16 @@ class Tracker:
             self._checked_time_s = work.frame.time_s
 
     def _is_worth_fusing(self, work: _Work) -> bool:
-        """A doubted frame is not, unless the doubt lasts so long that the map would be left behind."""
+        """A doubted frame is not, unless doubt lasts so long that the map would fall behind."""
         now_s = self._clock.now_s
         if not work.is_doubted:
             self._doubted_s = None
         elif self._doubted_s is None:
             self._doubted_s = now_s
-        if self._doubted_s is not None and now_s - self._doubted_s < self._config.tracking.patience_s:
+        if (
+            self._doubted_s is not None
+            and now_s - self._doubted_s < self._config.tracking.patience_s
+        ):
             return False
         return self._is_fusion_due(work)
 

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros import Config, Slam, open_recording
+from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.simulation import Sensor, simulate
 from elasticfusion_ros.tracking.colour_fit import ColourFit

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.exposure import exposed, gain_for
 from elasticfusion_ros.config import LightsConfig
 from elasticfusion_ros.core.compute.arrays import Bytes2
 from elasticfusion_ros.core.compute.kernels import load_kernels
+from elasticfusion_ros.core.exposure import exposed, gain_for
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
@@ -58,9 +58,7 @@ class HighlightFilter:
         last_from_frame = inverse(last.pose.odom_from_camera) @ frame.pose.odom_from_camera
         expected = diffuse.expect(small, last.drawn.view.at_most(diffuse.PIXELS), last_from_frame)
         exposure = frame.exposure or diffuse.measure_exposure(small.colour, expected) or 1.0
-        highlights, self._excess = diffuse.separate(
-            exposed(small.colour, 1 / exposure), expected
-        )
+        highlights, self._excess = diffuse.separate(exposed(small.colour, 1 / exposure), expected)
         gain = gain_for(exposure)
         colour = exposed(view.colour, gain)
         if highlights is not None:

@@ -1,10 +1,10 @@
 """The back end's side of light estimation."""
 
+from dataclasses import replace
 from typing import Any
 
-from elasticfusion_ros.core.exposure import exposed, gain_for
-from dataclasses import replace
 from elasticfusion_ros.config import LightsConfig
+from elasticfusion_ros.core.exposure import exposed, gain_for
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View

@@ -83,7 +83,14 @@ def observation_of(
     return Observation(view.pinhole, *poses, *rest)
 
 
-def fuse(store: SurfelStore, slots: Ints1, view: View, at: Observation, workers: Workers, moving_m: Floats2 | None = None) -> None:
+def fuse(
+    store: SurfelStore,
+    slots: Ints1,
+    view: View,
+    at: Observation,
+    workers: Workers,
+    moving_m: Floats2 | None = None,
+) -> None:
     """Update the active surfels in `slots` from the view, and add what they do not cover.
 
     `moving_m` is the depth, at any size, of what was left out of the view since it moves.

@@ -6,7 +6,7 @@ variance is the sensor's plus its surfel's own (equation 6).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np

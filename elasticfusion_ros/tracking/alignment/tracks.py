@@ -11,7 +11,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes2, Doubles1, Doubles2
+from elasticfusion_ros.core.compute.arrays import Doubles1, Doubles2
 from elasticfusion_ros.core.compute.kernels import inlined, kernel
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
@@ -74,7 +74,9 @@ def track_corners(
     expected = turned + per_m[:, None] * (matrix @ later_from_earlier[:3, 3])
     starts, ends = (each[:, :2] / each[:, 2:].clip(0.1) for each in (turned, expected))
     gain = earlier.mean_grey / max(later.mean_grey, 1)
-    before = cv2.warpPerspective(earlier.grey.astype(np.uint8), turn, size, borderMode=cv2.BORDER_REPLICATE)
+    before = cv2.warpPerspective(
+        earlier.grey.astype(np.uint8), turn, size, borderMode=cv2.BORDER_REPLICATE
+    )
     after = cv2.convertScaleAbs(later.grey, alpha=gain)
     ends, found = _flow(before, after, starts, ends)
     back, returned = _flow(after, before, ends, starts)
