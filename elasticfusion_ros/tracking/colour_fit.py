@@ -158,8 +158,8 @@ class ColourFit:
 def _outlines(view: View) -> _Outlines:
     camera, rows, planes = view.camera, [], []
     for axis, depth in enumerate((view.depth, view.depth.T)):
-        slopes = np.abs(np.asarray(cv2.Sobel(view.grey, -1, 1 - axis, axis), np.float32))
-        slopes = (slopes / 8).clip(0, _STEEPEST)
+        sobel = cv2.Sobel(view.grey, -1, 1 - axis, axis, scale=1 / 8)
+        slopes = np.asarray(np.abs(sobel).clip(0, _STEEPEST), np.float32)
         around = cv2.blur(slopes, (31, 31))
         relief = (slopes - around) / (around + 1)
         planes.append([cv2.blur(relief, (7, 7)), relief])

@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, to_twist
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    from_twist,
+    separation,
+    to_twist,
+)
 
 _DAMPING_S = 0.3  # the time constant of slowing down
-_STEADY_S = 0.15
+_STEADY_S, _STEADY_DEG = 0.15, 0.7
 _SMOOTHING_S = 0.02  # stamps jitter by milliseconds, so short steps say little about speed
 
 
@@ -16,6 +22,7 @@ class MotionModel:
 
     def __init__(self) -> None:
         self._velocity = np.zeros(6)
+        self.is_steady = False  # whether it foresaw the last turn closely
 
     def velocity(self, elapsed_s: float) -> Array:
         """A twist per second, this long after the last step. It fades, as a hand changes course."""
@@ -32,6 +39,8 @@ class MotionModel:
 
     def observe(self, earlier_from_later: Transform, elapsed_s: float, lag_s: float = 0.0) -> None:
         """Take in a measured step, whose colour image was moved by `lag_s` of this velocity."""
+        turned_deg = separation(self.expected(elapsed_s), earlier_from_later)[1]
+        self.is_steady = turned_deg < _STEADY_DEG and 0 < elapsed_s < _STEADY_S
         if elapsed_s > 0:
             # The velocity feeds back through that image, and rings unless smoothed beyond the lag.
             share = -math.expm1(-elapsed_s / (_SMOOTHING_S + 1.2 * abs(lag_s)))
@@ -39,4 +48,4 @@ class MotionModel:
 
     def stop(self) -> None:
         """Forget the velocity."""
-        self._velocity = np.zeros(6)
+        self._velocity, self.is_steady = np.zeros(6), False

@@ -43,7 +43,7 @@ class Guess:
 
     odom_from_camera: Transform
     sigmas: Array | None = None
-    is_measured: bool = False  # in rotation, which then needs no stage of its own
+    has_turn: bool = False  # so nearly right that rotation needs no stage of its own
     by_depth: bool = False  # alone
 
 
@@ -145,7 +145,7 @@ class Search:
         if best is None or best.reference is self._reference:
             return best
         # The last frame is the easier to reach, but only the map keeps errors from adding up.
-        on_map = self._attempt(self._reference, Guess(best.odom_from_camera, is_measured=True))
+        on_map = self._attempt(self._reference, Guess(best.odom_from_camera, has_turn=True))
         is_kept = (
             on_map and on_map.is_good and not _is_surprise(Guess(best.odom_from_camera), on_map)
         )
@@ -156,11 +156,11 @@ class Search:
         last, pose = self._last, self._last.odom_from_camera
         for guess in guesses:
             yield self._attempt(self._reference, guess)
-        if self._reference is not last:
-            yield self._attempt(last, guesses[0])
-        yield self._attempt(self._reference, Guess(pose, is_measured=True))
+        if self._reference is not last or guesses[0].has_turn:
+            yield self._attempt(last, replace(guesses[0], has_turn=False))
+        yield self._attempt(self._reference, Guess(pose, has_turn=True))
         for step in self._wide_steps():
-            fix = self._attempt(last, Guess(pose @ step, is_measured=True))
+            fix = self._attempt(last, Guess(pose @ step, has_turn=True))
             # Along a free direction it would keep its start, which is only a hunch.
             yield fix if fix and not fix.alignment.free_directions else None
         if last.view.colour is not None and self._view.colour is not None:
@@ -192,7 +192,7 @@ class Search:
             return fix
         tracks = tracks.from_source(inverse(reference.odom_from_camera) @ last.odom_from_camera)
         start = guess if guess.sigmas is not None else Guess(fix.odom_from_camera)
-        fix = self._align(reference, replace(start, is_measured=True), tracks) or fix
+        fix = self._align(reference, replace(start, has_turn=True), tracks) or fix
         if len(tracks.rows) < _MANY_TRACKS:
             return fix
         return replace(fix, agreement=tracks.agreement(fix.alignment.target_from_source))
@@ -202,7 +202,7 @@ class Search:
     ) -> Fix | None:
         start = inverse(guess.odom_from_camera) @ reference.odom_from_camera
         options: Any = {"guess_sigmas": guess.sigmas, "tracks": tracks}
-        options["rotation_first"] = not guess.is_measured
+        options["rotation_first"] = not guess.has_turn
         options["gain"] = None if guess.by_depth else _likely_gain(reference.view, self._view)
         if reference.surfels:
             on_cpu: Any = isinstance(reference.lineariser, CpuLineariser) and self._target

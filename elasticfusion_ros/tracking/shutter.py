@@ -130,5 +130,5 @@ def _blend_homographies(ends: Doubles3, out: Floats3) -> None:
         us, vs, scales = out[0, v], out[1, v], out[2, v]
         for u in range(out.shape[2]):
             column = f32(i32(u))
-            scale = f32(1) / max(c * column + f, f32(0.1))
+            scale = f32(1) / max(f32(c * column + f), f32(0.1))
             us[u], vs[u], scales[u] = (a * column + d) * scale, (b * column + e) * scale, scale

@@ -167,7 +167,7 @@ class Tracker:
         constant_velocity = self._motion.expected(elapsed_s)
         sensed = priors.guess(frame.robot, constant_velocity, elapsed_s, self._clock.now_s)
         guesses = [] if sensed is None else [Guess(last @ sensed, priors.sigmas, True)]
-        guesses.append(Guess(last @ constant_velocity))
+        guesses.append(Guess(last @ constant_velocity, has_turn=self._motion.is_steady))
         wheels = sensed if priors.is_complete else None
         recent = 0 <= elapsed_s <= self._config.tracking.patience_s
         fix = None if blind else self._locate(work, self._last, guesses, recent)
@@ -203,7 +203,7 @@ class Tracker:
             )
             pose = pose if found is None else found
         if self._inspect(work, pose):
-            guesses.insert(0, Guess(pose, is_measured=True))
+            guesses.insert(0, Guess(pose, has_turn=True))
             fix = search() or fix
         return fix
 

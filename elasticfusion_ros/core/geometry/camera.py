@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from numbers import Integral
@@ -58,16 +59,21 @@ class Camera:
 
     def shrunk(self, factor: int) -> Camera:
         """The camera whose pixels are blocks of `factor` by `factor`; partial blocks are cut."""
-        return Camera(
-            width=self.width // factor,
-            height=self.height // factor,
-            fx=self.fx / factor,
-            fy=self.fy / factor,
-            cx=(self.cx + 0.5) / factor - 0.5,
-            cy=(self.cy + 0.5) / factor - 0.5,
-        )
+        return _shrunk(self, factor)
 
     @property
     def matrix(self) -> NDArray[np.float64]:
         """The 3x3 matrix K."""
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], np.float64)
+
+
+@functools.lru_cache(maxsize=64)
+def _shrunk(camera: Camera, factor: int) -> Camera:
+    return Camera(
+        width=camera.width // factor,
+        height=camera.height // factor,
+        fx=camera.fx / factor,
+        fy=camera.fy / factor,
+        cx=(camera.cx + 0.5) / factor - 0.5,
+        cy=(camera.cy + 0.5) / factor - 0.5,
+    )
