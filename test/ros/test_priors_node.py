@@ -1,4 +1,6 @@
-"""Wheel odometry on TF and a gyro on `imu`, live."""
+"""Wheel odometry on TF, a gyro on `imu` and outside odometry on `odom_prior`, live."""
+
+import time
 
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ from tf2_msgs.msg import TFMessage
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message, transform_message
+from elasticfusion_ros.ros.nodes.base import SuiteNode
+from elasticfusion_ros.ros.robot_input import Robot
 
 UPRIGHT_MOUNT = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1.0]])
 SPEED_M_PER_S, TURN_RAD_PER_S = 0.5, 0.6
@@ -51,29 +55,30 @@ def test_a_blinded_camera_goes_by_the_wheels_and_the_gyro_until_they_stop(rig):
     assert poses[-1].state == "lost"
 
 
-def test_outside_odometry_reaches_the_tracker_at_the_frames_stamp(rig):
-    """Its messages straddle each frame, and are of the base and not of the camera."""
-    node = rig.start("odometry", wait_for_transform=60)
-    rig.mount(("base_link", "camera_optical", UPRIGHT_MOUNT))
-    poses, began_s, body = rig.heard["elasticfusion/tracked_pose"], rig.time_s, "base_link"
+def test_outside_odometry_is_of_the_camera_at_the_frames_stamp(rig):
+    """Its messages straddle the frame, and are of the base."""
+    node, topic = SuiteNode("listener"), "/odom_prior"
+    robot = Robot(node, "map")
+    robot.tree.add(transform_message(Header(frame_id="base_link"), "camera", UPRIGHT_MOUNT), True)
 
     def outside_from_base(time_s):
-        return from_twist(np.array([2, 0, 0, 0, 0, 1.0]) * (time_s - began_s))
+        return from_twist(np.array([2, 0, 0, 0, 0, 1.0]) * time_s)
 
-    def outside(frame):
-        for time_s in (rig.time_s - 0.012, rig.time_s + 0.008):
-            message = Odometry(header=Header(stamp=time_message(time_s)), child_frame_id=body)
-            message.pose.pose = pose_message(outside_from_base(time_s))
-            rig.publish("odom_prior", message)
-        return {}
+    def reading(time_s, body="base_link"):
+        for sent_s in (time_s - 0.012, time_s + 0.008):
+            message = Odometry(header=Header(stamp=time_message(sent_s)), child_frame_id=body)
+            message.pose.pose = pose_message(outside_from_base(sent_s))
+            rig.publish(topic, message)
+        time.sleep(0.05)
+        return robot.readings("camera", time_s).outside_from_camera
 
-    def reading():
-        return poses and len(poses[-1].robot_outside_from_camera)
-
-    rig.wait_for(reading, lambda: rig.step(outside, index=0))
-    arrived = np.reshape(poses[-1].robot_outside_from_camera, (4, 4))
-    assert_near(arrived, outside_from_base(stamp_s(poses[-1])) @ UPRIGHT_MOUNT, 1e-4, 0.01)
-
-    body = "elsewhere"
-    rig.wait_for(lambda: "child_frame_id 'elsewhere'" in node.log, lambda: rig.step(outside, 0))
-    rig.wait_for(lambda: not reading(), lambda: rig.step(outside, 0))
+    try:
+        rig.wait_for(lambda: reading(1.0) is not None)
+        arrived = robot.readings("camera", 1.0).outside_from_camera
+        assert_near(arrived, outside_from_base(1.0) @ UPRIGHT_MOUNT, 1e-4, 0.01)
+        assert robot.readings("camera", 1.5).outside_from_camera is None
+        rig.wait_for(lambda: reading(1.5, "elsewhere") is None and len(node.current_warnings()) > 1)
+        warnings = " ".join(text for _, text in node.current_warnings())
+        assert "too far behind" in warnings and "child_frame_id 'elsewhere'" in warnings
+    finally:
+        node.destroy_node()

@@ -57,5 +57,8 @@ def shares_above() -> list[Path]:
 def make_room_for_images() -> None:
     """Name the package's profile for Fast DDS, unless one is named. Kilted renames the variable."""
     if not any(name in os.environ for name in PROFILE_VARIABLES):
-        is_renamed = int(metadata.version("rclpy").split(".")[0]) >= _KILTED_RCLPY
+        if distribution := os.environ.get("ROS_DISTRO"):
+            is_renamed = distribution >= "kilted"
+        else:  # wheels
+            is_renamed = int(metadata.version("rclpy").split(".")[0]) >= _KILTED_RCLPY
         os.environ[PROFILE_VARIABLES[is_renamed]] = shared_file("config/fastdds.xml")

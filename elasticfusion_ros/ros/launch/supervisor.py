@@ -33,7 +33,10 @@ def supervised(
 
     With `is_job`, the launch ends when this node does.
     """
-    robot, process = context.launch_configurations["namespace"], Process(name, is_job=is_job)
+    robot, process = (
+        context.launch_configurations.get("namespace", ""),
+        Process(name, is_job=is_job),
+    )
     _processes.setdefault(robot, []).append(process)
     supervision = _supervisions.setdefault(robot, Supervision(_processes[robot]))
 
