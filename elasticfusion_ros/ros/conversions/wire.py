@@ -136,6 +136,7 @@ _SURFELS = Record(
     points=numbers(np.float32, 3, -1),
     normals=numbers(np.float32, 3, -1),
     greys=Pixels(np.float32, "32FC1"),
+    variances_m2=numbers(np.float32, -1),
     coverage=_FLOAT,
 )
 _PREDICTION = Record(Prediction, msg.Prediction, pose=_POSE, view=_VIEW, surfels=Maybe(_SURFELS))

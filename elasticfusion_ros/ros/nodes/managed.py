@@ -1,5 +1,6 @@
 """A node with ROS 2's lifecycle, which takes itself through it unless a manager is to."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from functools import partial
@@ -149,16 +150,16 @@ class ManagedNode(SuiteNode, LifecycleNode):
             self.destroy_service(service)
 
     def _on_change_state(self, change: Callable[..., Any], request: Any, response: Any) -> Any:
-        try:
+        with contextlib.suppress(RuntimeError):  # Humble and Jazzy raise it for a wrong transition
             change(request, response)
-        except RuntimeError:  # rclpy's, for a transition that this state lacks
-            self.get_logger().error(
-                f"The node is {self.state}, so it cannot make that transition. For a lifecycle "
-                "manager, start it with autostart:=false."
-            )
         failure, self._failure = self._failure, None
         if isinstance(failure, ElasticFusionError):
             self.get_logger().error(FrontEnd.ROS.word(failure))
         elif failure:
             raise failure
+        elif not (response.success or self.is_busy):
+            self.get_logger().error(
+                f"The node is {self.state}, so it cannot make that transition. For a lifecycle "
+                "manager, start it with autostart:=false."
+            )
         return response
