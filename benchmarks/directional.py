@@ -39,6 +39,7 @@ def figures() -> Iterator[Row]:
     """With default settings, but for the ablation."""
     for name in ("fr1/rpy", "kt2"):
         yield from _beside_surfels(name)
+    yield _seeds()
     yield _ablation()
     yield from _attic()
     yield _wall()
@@ -51,6 +52,14 @@ def _beside_surfels(name: str) -> Iterator[Row]:
     models: list[Any] = [ours.backend.model, dense.backend.model]
     time, memory = frame_ms(ours) / frame_ms(dense), models[0].store.nbytes / models[1].store.nbytes
     yield Row("Frame time; memory, against `surfels`", f"{time:.2f}x; {memory:.2f}x", "≤ 1; ≤ 0.25")
+
+
+def _seeds() -> Row:
+    frames, slams = recording("fr1/rpy"), [Slam(_config(seed=seed)) for seed in _SEEDS]
+    for _ in in_turns(frames, slams):
+        pass
+    errors_cm = spread(ate_cm(slam, frames.ground_truth) for slam in slams)
+    return Row("ATE on fr1/rpy, 5 seeds", f"{errors_cm} cm", "≤ 3 cm")
 
 
 def _ablation() -> Row:

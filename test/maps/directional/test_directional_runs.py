@@ -165,7 +165,7 @@ def test_real_images_are_tracked_and_repeat_wherever_they_lie_in_memory(data_fol
     recording = open_recording(data_folder / "rgbd_dataset_freiburg1_rpy")
     slam = run(recording, threads=2)
     assert slam.report()["tracked"] == len(recording)
-    assert evaluate(slam.trajectory(), recording.ground_truth).ate_rmse_m < 0.035
+    assert evaluate(slam.trajectory(), recording.ground_truth).ate_rmse_m < 0.03
     again = run(islice(recording, 100)).trackings
     assert np.array_equal(again[-1].pose, slam.trackings[99].pose)
 
