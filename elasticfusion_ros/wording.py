@@ -30,6 +30,7 @@ class Option(Enum):
     ODOMETRY = "`odometry`", "--odometry", "outside odometry"
     POSES = "the file of poses", "--poses", "the file of poses"
     UP = "`mapping.up`", "--up", "the parameter mapping.up"
+    MASK = "`input.mask`", "--mask", "the parameter input.mask"
     LOCALIZE = "`localize`", "--localize", "localisation"
     MODEL = "`mapping.model`", "--model", "the model"
     WITH_SETTING = " in the `Config`", " with --set", " in params_file:="

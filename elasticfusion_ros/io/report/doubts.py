@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from elasticfusion_ros.core.findings import Cause, Finding
+from elasticfusion_ros.wording import Option
 
 _HANDFUL, _NOTABLE_SHARE = 5, 0.03  # a finding takes more frames than both
 _MESSAGES = {
@@ -16,7 +17,7 @@ _MESSAGES = {
     ),
     Cause.SELF_VIEW: (
         "something that moves with the camera, such as the robot's own body, was found and left "
-        "out: cover it with --mask, or turn the camera away from it."
+        f"out: cover it with {Option.MASK}, or turn the camera away from it."
     ),
     Cause.COLOUR_FIT: (
         "colour did not fit depth, so it was registered from the images or lost its weight: "

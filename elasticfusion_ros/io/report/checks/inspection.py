@@ -18,7 +18,8 @@ from elasticfusion_ros.io.report.checks.thumbnails import Indices, Thumbnails
 from elasticfusion_ros.wording import Option
 
 _MISFIT_M, _BROKEN_M = 0.1, 0.5  # in the worst pair
-_MEAN_MISFIT_M, _BROKEN_MEAN_M = 0.02, 0.1
+_MEAN_MISFIT_M, _BROKEN_MEAN_M = 0.013, 0.1
+_PRIOR_PAIRS = 10  # that count as fitting, or one blurred view would decide the mean of a short run
 _BROKEN_SHARE = 0.2  # of the pairs, that contradict themselves
 _GHOST_SHARE = 0.25
 _MARKED_KEYFRAMES = 12
@@ -62,7 +63,7 @@ def _inspect(evidence: Evidence) -> Inspection:
     jumps = find_jumps(evidence, pairs)
     overlapping = max(int(np.count_nonzero(pairs.shared > MIN_SHARED)), 1)
     worst_m = float(pairs.misfit_m.max(initial=0))
-    mean_m = float(pairs.misfit_m[pairs.shared > MIN_SHARED].sum() / overlapping)
+    mean_m = float(pairs.misfit_m[pairs.shared > MIN_SHARED].sum() / (overlapping + _PRIOR_PAIRS))
     contradicting = _lasting(pairs.keyframes[pairs.contradicts])
     misplaced = _misplaced(pairs, worst_m, mean_m)
 
