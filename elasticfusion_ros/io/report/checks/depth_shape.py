@@ -16,7 +16,7 @@ from elasticfusion_ros.io.report.checks.thumbnails import HEIGHT, WIDTH, Floats,
 _KEYFRAMES = 16
 _SPACINGS_PX = 10, 16  # short rows fit on small surfaces, and long ones rise above more noise
 _STRAIGHT, _TELLING = 0.004, 0.01  # as shares of the depth: a row must tell the readings apart
-_MIN_ROWS, _CLEARLY = 400, 1.5
+_MIN_ROWS, _CLEARLY = 200, 1.5
 _RAY_LENGTHS = (
     "Flat surfaces are bent, and would be flat if the depth images held the length of each ray. "
     "They must hold z, the distance along the camera's axis: divide each pixel by "
