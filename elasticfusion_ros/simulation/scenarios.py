@@ -127,7 +127,7 @@ SCENES: Mapping[str, Scenario] = {
         partial(hand_held, _WATCHING),
     ),
     "crowd": Scenario(
-        "Three people pace before a panning camera, and fill up to half of its view",
+        "Three people pace before a panning camera, and fill half of its view",
         crowded_room,
         partial(hand_held, _PANNING),
     ),

@@ -9,7 +9,7 @@ import numpy as np
 
 from elasticfusion_ros.core.geometry.projection import depth_noise_m
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation, to_twist
-from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
 from elasticfusion_ros.tracking.reference import Reference
@@ -18,42 +18,53 @@ _PIXELS = 30_000
 _MIN_WEIGHT = 0.3  # the figures' share of all that resists a step ahead
 _MIN_OVERLAP, _MIN_INLIER_SHARE = 0.12, 0.8
 _MIN_SIGMAS = 7.0
-_SLOWEST_M_PER_S, _STEADY_DEG = 0.25, 8.0
+_SLOWEST_M_PER_S, _SHORTEST_S, _STEADY_DEG = 0.25, 0.15, 8.0
+SURE_SIGMAS = np.full(6, 0.005)  # of a pose that only a well-held alignment may change
+_SLIP = 0.5  # the share of their travel that wheels may be wrong by
 
 
 def background_pose(
-    aligner: Aligner,
-    earlier: Reference,
-    view: View,
-    movers: Movers,
-    pose: Transform,
-    elapsed_s: float,
+    aligner: Aligner, earlier: Reference, now: Reference, movers: Movers
 ) -> Transform | None:
-    """The frame's pose by its background alone, if that is sure and contradicts `pose`."""
-    if separation(earlier.odom_from_camera, pose)[1] > _STEADY_DEG:
+    """The pose of a whole view by its background alone, if that is sure and contradicts its own.
+
+    Where the background is too bare to tell, the wheels or outside odometry speak for it.
+    """
+    tracked = inverse(now.odom_from_camera) @ earlier.odom_from_camera
+    if separation(np.eye(4), tracked)[1] > _STEADY_DEG:
         return None  # blur and a rolling shutter would look like motion
-    view = view.at_most(_PIXELS)
+    view = now.view.at_most(_PIXELS)
     figures = covered(view, movers.figures_m())
     weights = (view.normals[2] / depth_noise_m(view.pinhole, view.depth)) ** 2  # type: ignore[arg-type]
     if weights[figures].sum() <= _MIN_WEIGHT * weights.sum():
         return None
-    target = earlier.lineariser.target_pyramid(without(view, with_halo(figures)))
-    guess = inverse(pose) @ earlier.odom_from_camera
-    found = aligner.align(
-        earlier.lineariser.source_pyramid(earlier.view.at_most(_PIXELS)), target, guess
-    )
-    gap = to_twist(found.target_from_source @ inverse(guess))
+    source = now.lineariser.source_pyramid(earlier.view.at_most(_PIXELS))
+    target = now.lineariser.target_pyramid(without(view, with_halo(figures)))
+    found = aligner.align(source, target, tracked)
+    # Only the line of sight counts: a far background tells a step aside poorly from a turn.
     at = view.vertices[:, figures].mean(axis=1)
-    # Only along the line of sight: a far background tells a step aside poorly from a turn.
     ahead = np.append(at / np.linalg.norm(at), np.zeros(3))
-    shift_m = abs(gap @ ahead)
-    sigmas = shift_m / (ahead @ found.covariance @ ahead) ** 0.5
-    is_sure = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
-    if (
-        not is_sure
-        or found.free_directions
-        or sigmas < _MIN_SIGMAS
-        or shift_m < _SLOWEST_M_PER_S * elapsed_s
-    ):
+    doubt_m = _MIN_SIGMAS * (ahead @ found.covariance @ ahead) ** 0.5
+    slowest_m = _SLOWEST_M_PER_S * max(now.time_s - earlier.time_s, _SHORTEST_S)
+    sensed = _sensed_motion(earlier.readings, now.readings)
+    if sensed is not None and doubt_m > slowest_m:
+        found = aligner.align(source, target, sensed, guess_sigmas=SURE_SIGMAS)
+        doubt_m = _SLIP * np.linalg.norm(sensed[:3, 3])
+    elif found.free_directions:
+        return None
+    shift_m = abs(to_twist(found.target_from_source @ inverse(tracked)) @ ahead)
+    fits = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
+    if not fits or shift_m < max(float(doubt_m), slowest_m):
         return None
     return np.asarray(earlier.odom_from_camera @ inverse(found.target_from_source))
+
+
+def _sensed_motion(earlier: RobotReadings, later: RobotReadings) -> Transform | None:
+    """`later_from_earlier`."""
+    for start, end in (
+        (earlier.outside_from_camera, later.outside_from_camera),
+        (earlier.wheels_from_camera, later.wheels_from_camera),
+    ):
+        if start is not None and end is not None:
+            return np.asarray(inverse(end) @ start)
+    return None

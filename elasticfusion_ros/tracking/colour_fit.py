@@ -38,7 +38,8 @@ _LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
 _PLAIN_LIMITS = np.array([[1, -0.015, -0.015, 0, 0], [1, 0.015, 0.015, 0, 4]])
 _TYPICAL_DEPTH_M = 2.0
 _FADE_PX = 15
-_PLAIN_SCORE = 2.0
+_PLAIN_SCORE = 2.0  # with no lens: it is then not worth looking far
+_SHARP_SCORE, _SLIGHT_ZOOM = 1.0, 0.08
 _MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
 _SAME_LENS_PX = 5.0
 
@@ -120,11 +121,24 @@ class ColourFit:
             (self._climb(each, _LIMITS, (0, 1)) for each in starts), key=lambda x: x[1]
         )
         before, self._candidate = self._candidate, None
-        if score > _MIN_GAIN * plain_score + _LUCK / len(self._views) ** 0.5:
+        # In a fast turn, blur and a lag between the images can pass for a slightly other lens.
+        is_sure = score > _SHARP_SCORE or abs(best[0] - 1) > _SLIGHT_ZOOM
+        if is_sure and score > _MIN_GAIN * plain_score + _LUCK / len(self._views) ** 0.5:
             self._candidate = best
             if before is not None and self._apart_px(before, best) < _SAME_LENS_PX:
-                self.lens = ColourLens(*best[:4].tolist())
+                self._take(best, score)
+        elif score < _MIN_GAIN * plain_score:
+            self.lens = None
         self.is_in_doubt = self.lens is None and self._candidate is not None and before is not None
+
+    def _take(self, lens: Array, score: float) -> None:
+        """Later views may be more blurred, so their lens must be clearly better than the old."""
+        if self.lens:
+            old = np.array([*self.lens, 0])
+            old_score = self._climb(old, np.array([old, [*self.lens, _LIMITS[1, 4]]]), (1,))[1]
+            if score < old_score + _LUCK / len(self._views) ** 0.5:
+                return
+        self.lens = ColourLens(*lens[:4].tolist())
 
     def _apart_px(self, first: Array, second: Array) -> float:
         zoom, right, down, baseline_m = (first - second)[:4]

@@ -10,7 +10,7 @@ from elasticfusion_ros.core.compute.arrays import Bytes3
 _DARK_GREY, _DARK_SHARE = 20, 0.97
 _DOT_PX, _DOT_CONTRAST = 7, 6  # at working resolution: wider than a dot; and in grey levels
 _TILES, _DOTTED_TILES = 4, 0.6
-_MIN_DOT_SHARE, _DOTS_PER_PIT = 0.02, 4
+_MIN_DOT_SHARE, _DOTS_PER_PIT = 0.02, 2
 _WIDER_THAN_A_DOT = np.ones((_DOT_PX, _DOT_PX), np.uint8)
 
 

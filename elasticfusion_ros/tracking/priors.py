@@ -68,6 +68,10 @@ class _Sensor:
             self._rejected_s[wrong] = clock_s
             self._warn("disagrees with the camera", self._likely_cause, clock_s)
 
+    def pardon(self) -> None:
+        """Forget its disagreements with the camera."""
+        self._error[:], self._rejected_s[:] = 0, -math.inf
+
     def _warn(self, trouble: str, hint: str, clock_s: float) -> None:
         if clock_s - self._warned_s.get(trouble, -math.inf) > _WARNING_INTERVAL_S:
             self._warned_s[trouble] = clock_s
@@ -103,11 +107,11 @@ class Priors:
     def sound_readings(self) -> RobotReadings:
         """The latest readings, but for those of a sensor that has just jumped or is missing."""
         wheels, gyro = self._now.wheels_from_camera, self._now.gyro_from_camera
-        outside = self._now.outside_from_camera if self._outside.trusted.all() else None
+        outside = self._now.outside_from_camera
         return RobotReadings(
             wheels_from_camera=None if self._wheels.step is None else wheels,
             gyro_from_camera=None if self._gyro.step is None else gyro,
-            outside_from_camera=outside,
+            outside_from_camera=None if self._outside.step is None else outside,
         )
 
     def guess(
@@ -179,6 +183,11 @@ class Priors:
         else:
             self._free = np.kron(np.eye(2), measured[:3, :3].T) @ self._free
         return self._free
+
+    def pardon(self) -> None:
+        """The camera has proved to be misled, so it is no witness against the sensors."""
+        for sensor in (self._wheels, self._gyro, self._outside):
+            sensor.pardon()
 
     def rebase(self, readings: RobotReadings | None) -> None:
         """Later guesses start from the frame of these readings."""

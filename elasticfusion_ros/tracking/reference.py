@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.tracking.alignment.aligner import Alignment
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser, Source
 from elasticfusion_ros.tracking.alignment.normal_equations import MID_GREY
@@ -27,6 +28,8 @@ class Reference:
     surfels: SparseSource | None = None  # of a sparse map, to track in place of the view
     ignored: tuple[NDArray[Any], ...] = ()  # masks of what was left out
     velocity: Array = field(default_factory=lambda: np.zeros(6))  # that its rows were moved by
+    time_s: float = 0.0
+    readings: RobotReadings = field(default_factory=RobotReadings)
 
     @cached_property
     def pyramid(self) -> Sequence[Source]:

@@ -32,7 +32,7 @@ _BETTER = 1.1  # times the merit, for a later attempt to be preferred
 _BLANK_GREY_SPREAD = 5.0  # darkness, or a bare wall
 # No linearisation holds so far from its guess (Newcombe et al., KinectFusion, section 3.5).
 _MAX_STEP_M, _MAX_STEP_DEG = 0.5, 40.0
-_WEAK_SIGMA = 0.005  # metres or radians, along the softest direction
+_WEAK_SIGMA = 0.008  # metres or radians, along the softest direction
 _SURPRISE_M, _SURPRISE_DEG = 0.04, 4.0
 _CONFIRMING, _CONTRADICTING, _MANY_TRACKS = 0.7, 0.3, 20  # the shares of tracks that agree
 

@@ -21,6 +21,7 @@ _PIXELS, _BANDS = 30_000, 4
 _MIN_CHANGE_RAD_PER_S = 0.15
 _LONGEST_S, _SHORTEST_S = 0.05, 0.005
 _SCATTER_S, _FIRST_DOUBT_S = 0.015, 0.01  # of a single estimate, and of a readout of zero
+_STIFFNESS = 1.5  # robust weights and noise shorten a Gauss-Newton step by about this factor
 _PRIOR = np.array([0.02] * 6 + [0.1, 50, 1]) ** -2.0
 
 
@@ -69,7 +70,7 @@ class Readout:
         used_s = self.times_s
         for image, system in enumerate(systems):
             covariance = np.linalg.inv(system[:9, :9] + np.diag(_PRIOR))
-            wanted_s = used_s[image] - covariance[8] @ system[:9, 9]
+            wanted_s = used_s[image] - _STIFFNESS * covariance[8] @ system[:9, 9]
             weight = 1 / (100 * covariance[8, 8] + _SCATTER_S**2)
             self._sums[image] += weight * np.clip(wanted_s, -_LONGEST_S, _LONGEST_S)
             self._weights[image] += weight

@@ -18,7 +18,7 @@ from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFra
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Lineariser
 from elasticfusion_ros.tracking.alignment.selective import SelectiveAligner, SparseSource
-from elasticfusion_ros.tracking.background import background_pose
+from elasticfusion_ros.tracking.background import SURE_SIGMAS, background_pose
 from elasticfusion_ros.tracking.clock import Clock
 from elasticfusion_ros.tracking.dead_reckoning import (
     RECKONED_COVARIANCE,
@@ -37,8 +37,8 @@ from elasticfusion_ros.tracking.search import Fix, Guess, Search
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _COLOUR_LAG_LIMITS_S = 0.001, 0.1
-_SEND_ALL_S = 0.5  # for this long, a new segment sends every frame to the back end
-_CHECK_EVERY_S = 0.15
+_YOUNG_S = 0.5  # of a segment
+_CHECK_S, _CHECK_YOUNG_S = 0.15, 0.09
 _MAX_GYRO_BRIDGE_S = 1.0
 _SLIP_M, _SLIP_M_PER_S = 0.08, 2.0
 _MAX_CONTRADICTED = 0.25  # of the room, that may stand in space which was seen to be free
@@ -58,6 +58,7 @@ class _Work:
     fix: Fix | None = None
     is_given: bool = False
     is_doubted: bool = False
+    was_misled: bool = False  # by a mover, since the last check; so its step is no measurement
 
     @property
     def exposure(self) -> float | None:
@@ -94,7 +95,7 @@ class Tracker:
         self._last: Reference | None = None  # the latest frame with a pose
         self._checked: Reference | None = None  # and the latest that later ones are checked by
         self._work: _Work | None = None
-        self._last_time_s = self._checked_time_s = self._segment_s = 0.0
+        self._segment_s = 0.0
         self._sent_s = self._checked_s = -np.inf
         self._doubted_s: float | None = None  # since when every pose has been in doubt
         self._bridge: Array | None = None
@@ -163,7 +164,7 @@ class Tracker:
             state = TrackingState.LOST if blind else TrackingState.TRACKING
             return self._pose(frame, state, last, _UNKNOWN_COVARIANCE if blind else _CERTAIN)
 
-        elapsed_s, priors = frame.time_s - self._last_time_s, self._priors
+        elapsed_s, priors = frame.time_s - self._last.time_s, self._priors
         constant_velocity = self._motion.expected(elapsed_s)
         sensed = priors.guess(frame.robot, constant_velocity, elapsed_s, self._clock.now_s)
         guesses = [] if sensed is None else [Guess(last @ sensed, priors.sigmas, True)]
@@ -197,13 +198,14 @@ class Tracker:
         pose = fix.odom_from_camera
         self._clock.allow_for(inverse(last.odom_from_camera) @ pose)
         if self._checked and self._is_check_due():
-            seen, elapsed_s = (work.whole, self._movers), work.frame.time_s - self._checked_time_s
-            found = background_pose(
-                self._aligner, self._checked, *seen, pose, max(elapsed_s, _CHECK_EVERY_S)
-            )
-            pose = pose if found is None else found
-        if self._inspect(work, pose):
-            guesses.insert(0, Guess(pose, has_turn=True))
+            whole = replace(self._reference(work, pose), view=work.whole)
+            found = background_pose(self._aligner, self._checked, whole, self._movers)
+            if found is not None:
+                pose = found
+                work.was_misled = True
+                self._priors.pardon()
+        if self._inspect(work, pose) or work.was_misled:
+            guesses.insert(0, Guess(pose, SURE_SIGMAS if work.was_misled else None, True))
             fix = search() or fix
         return fix
 
@@ -213,7 +215,8 @@ class Tracker:
         work.is_doubted = not fix.is_good or self._movers.contradicted > _MAX_CONTRADICTED
         self.surfels_used = self._selective.surfels_used if fix.reference.surfels else None
         self._reckoning.confirm()
-        if held := self._priors.combine(inverse(last) @ pose, found.covariance):
+        step = inverse(last) @ pose
+        if not work.was_misled and (held := self._priors.combine(step, found.covariance)):
             return self._pose(work.frame, TrackingState.DEGENERATE, last @ held[0], held[1])
         state = TrackingState.DEGENERATE if found.free_directions else TrackingState.TRACKING
         # A slip may hide in frames that were doubted, unless this one rests on the map again.
@@ -241,15 +244,10 @@ class Tracker:
 
     def _keep(self, work: _Work, pose: Transform, lag_s: float) -> None:
         """The frame becomes the last one, and teaches what it can."""
-        if self._last:
-            step = inverse(self._last.odom_from_camera) @ pose
-            self._motion.observe(step, work.frame.time_s - self._last_time_s, lag_s)
-        masks = self._intake.flaws.ignored, work.moving, self._intake.unseen
-        ignored = tuple(each for each in masks if each is not None)
-        self._last = now = Reference(
-            pose, work.still, self._lineariser, work.exposure or 1.0, None, ignored, work.velocity
-        )
-        self._last_time_s = work.frame.time_s
+        if start := self._checked if work.was_misled else self._last:
+            step = inverse(start.odom_from_camera) @ pose
+            self._motion.observe(step, work.frame.time_s - start.time_s, lag_s)
+        self._last = now = self._reference(work, pose)
         self._priors.rebase(work.frame.robot)
         self._intake.fit_colour(work.whole, pose)
         if self._is_check_due():
@@ -257,7 +255,19 @@ class Tracker:
                 self._intake.observe(self._checked, now)
             self._movers.remember(pose)
             self._checked, self._checked_s = now, self._clock.now_s
-            self._checked_time_s = work.frame.time_s
+
+    def _reference(self, work: _Work, odom_from_camera: Transform) -> Reference:
+        masks = self._intake.flaws.ignored, work.moving, self._intake.unseen
+        return Reference(
+            odom_from_camera,
+            work.still,
+            self._lineariser,
+            exposure=work.exposure or 1.0,
+            ignored=tuple(each for each in masks if each is not None),
+            velocity=work.velocity,
+            time_s=work.frame.time_s,
+            readings=self._priors.sound_readings(),
+        )
 
     def _is_worth_fusing(self, work: _Work) -> bool:
         """A doubted frame is not, unless doubt lasts so long that the map would fall behind."""
@@ -275,12 +285,14 @@ class Tracker:
 
     def _is_fusion_due(self, work: _Work) -> bool:
         # Until the first prediction arrives, any frame may be the one that relocalises the camera.
-        is_new = self._prediction is None and self._clock.now_s - self._segment_s < _SEND_ALL_S
+        is_new = self._prediction is None and self._clock.now_s - self._segment_s < _YOUNG_S
         waited_s = self._clock.now_s - self._sent_s
         return (is_new and not work.is_given) or waited_s >= self._config.mapping.fuse_interval_s
 
     def _is_check_due(self) -> bool:
-        return self._clock.now_s - self._checked_s >= _CHECK_EVERY_S
+        """A young map could not outvote a misled frame, so each that it takes is checked."""
+        is_young = self._clock.now_s - self._segment_s < _YOUNG_S
+        return self._clock.now_s - self._checked_s >= (_CHECK_YOUNG_S if is_young else _CHECK_S)
 
     def _is_blind(self, view: View) -> bool:
         return view.coverage < 2 * self._config.tracking.min_overlap

@@ -31,11 +31,11 @@ def sums(source, target, pose, workers=ONE_THREAD):
     return linearise(source_pyramid(source)[0], target_pyramid(target)[0], pose, TERMS, workers)
 
 
-def weighted_system(residuals, sigmas, shares=1, power=1):
+def weighted_system(residuals, sigmas, shares=1, power=1, scale=1):
     """[J r]'[J r] with Cauchy's weights or their squares, and the sum of those."""
     columns = [(residuals(step) - residuals(-step)) / 2e-6 for step in 1e-6 * np.eye(UNKNOWNS)]
     rows = np.array([*columns, residuals(np.zeros(UNKNOWNS))]) / sigmas
-    weights = shares / (1 + (rows[-1] / CAUCHY_SIGMAS / power) ** 2) ** power
+    weights = shares / (1 + (rows[-1] / CAUCHY_SIGMAS * scale) ** 2) ** power
     return (rows * weights) @ rows.T, weights.sum()
 
 
@@ -98,7 +98,7 @@ def test_the_photometric_term_is_the_difference_in_brightness(pair, slope):
     slopes[..., [0, -1]] = 0
     steepness = sum(map_coordinates(each, [v, u], order=1) ** 2 for each in slopes)
     texture = steepness / (steepness + FAINT_SLOPE**2)
-    system, weight = weighted_system(residuals, TERMS.grey_sigma, texture, 2)
+    system, weight = weighted_system(residuals, TERMS.grey_sigma, texture, 2, 0.6)
     system *= TERMS.colour_trust**2
     assert_same_system(found.photometric, system, 0.02)  # the kernel's slopes come from 8 bits
     assert found.photometric_weight == pytest.approx(weight, rel=1e-4)

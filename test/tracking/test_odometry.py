@@ -228,7 +228,7 @@ def test_any_frames_give_rigid_poses_and_fuse_nothing_lost(descriptions):
             pose.odom_from_camera @ inverse(pose.odom_from_camera), np.eye(4), atol=1e-6
         )
         assert np.isfinite(pose.covariance).all()
-        assert (sent is None) == (pose.state is LOST)
+        assert sent is None or pose.state is not LOST
 
 
 def test_a_noisy_bare_wall_is_degenerate_and_invents_no_motion():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from elasticfusion_ros.config import InputConfig
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.depth import fill_pinholes
 from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
 from elasticfusion_ros.tracking.preparation import prepare
 
@@ -89,3 +90,15 @@ def test_late_colour_is_moved_to_where_the_depth_image_saw_it():
     assert_allclose(
         (np.indices(grey.shape) * grey).sum((1, 2)) / grey.sum(), [v / z, u / z], atol=0.2
     )
+
+
+def test_a_pinhole_in_a_plane_is_filled_exactly_and_an_edge_is_not_bridged():
+    v, u = np.indices((20, 30))
+    plane = (1 / (0.5 + 0.002 * u + 0.001 * v)).astype(np.float32)
+    plane[:, 20:] += 1
+    holed = plane.copy()
+    holed[2:18:3, 2:18:3] = holed[:, 20] = 0
+    filled = holed.copy()
+    fill_pinholes(holed, filled)
+    assert not filled[:, 20].any()
+    assert_allclose(np.delete(filled, 20, axis=1), np.delete(plane, 20, axis=1), rtol=1e-5)

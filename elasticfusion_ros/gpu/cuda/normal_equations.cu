@@ -38,7 +38,7 @@ __device__ inline float cauchy(float sigmas) {
 }
 
 __device__ inline float geman_mcclure(float sigmas) {
-    return cauchy(0.5f * sigmas) * cauchy(0.5f * sigmas);
+    return cauchy(0.6f * sigmas) * cauchy(0.6f * sigmas);
 }
 
 __device__ inline void set_twist(float* row, Vector by_translation, Vector by_rotation) {

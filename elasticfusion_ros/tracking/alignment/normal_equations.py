@@ -130,7 +130,7 @@ def _cauchy(sigmas: float) -> float:
 @inlined
 def _geman_mcclure(sigmas: float) -> float:
     """Like Cauchy's weight, but far outliers add nothing, to the estimated spread either."""
-    root = _cauchy(f32(0.5) * sigmas)
+    root = _cauchy(f32(0.6) * sigmas)
     return root * root
 
 
