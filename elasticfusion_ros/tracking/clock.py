@@ -16,6 +16,7 @@ class Clock:
 
     def __init__(self) -> None:
         self.now_s = self._before_s = 0.0
+        self.waited_s = 0.0  # between the last two frames, with no upper limit
         self._time_s: float | None = None
 
     def tick(self, time_s: float) -> float:
@@ -23,7 +24,7 @@ class Clock:
         step_s, self._before_s = 0.0 if self._time_s is None else time_s - self._time_s, self.now_s
         if self._time_s is not None:
             self.now_s += min(max(step_s if step_s > 0 else _MAX_TICK_S, _MIN_TICK_S), _MAX_TICK_S)
-        self._time_s = time_s
+        self._time_s, self.waited_s = time_s, max(step_s, self.now_s - self._before_s)
         return step_s
 
     def allow_for(self, step: Transform) -> None:

@@ -25,10 +25,12 @@ _PIXELS = 7000  # 80x60 from the usual sizes
 _MEMORY = 6  # earlier views, which span about a second
 _STILL_S = 2.5  # what has not moved for this long joins the map
 _MIN_GAP_M = 0.02  # beyond the surface's thickness
-_DRIFT, _DEG_PER_PX = 0.08, 6.0  # a share of the motion; the turn that blurs an edge by a pixel
+_DRIFT = 0.08  # as a share of the motion
+_DEG_PER_PX, _M_PER_PX = 6.0, 0.08  # the motion after which an edge may be a pixel off
 _MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been uncovered
 _MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
 _SAME_BODY_M = 0.15
+_LYING, _SAME_GREY = 0.8, 15.0  # a cosine, and grey levels
 _HALO = 0.016  # of the image's width
 _MIN_ROOM_SHARE = 0.25  # a smaller glimpse of the room counts as this much of the image
 _MAX_MOVING_SHARE = 0.9  # with more, it is the camera that is wrong
@@ -63,11 +65,24 @@ class _Small:
         The farther apart the two views are, the less their poses and their edges can be trusted.
         """
         moved_m, turned_deg = separation(self.odom_from_camera, other.odom_from_camera)
-        window = np.ones((3 + 2 * min(int(turned_deg / _DEG_PER_PX), 2),) * 2, np.uint8)
+        reach_px = 1 + min(int(turned_deg / _DEG_PER_PX + moved_m / _M_PER_PX), 3)
+        window = np.ones((2 * reach_px + 1,) * 2, np.uint8)
         z, nearest_m = self.look_up(other, np.asarray(cv2.erode(self.view.depth, window)))
         doubt_m = _MIN_GAP_M + _DRIFT * (moved_m + math.radians(turned_deg))
         doubt_m += surface_thickness_m(other.view.pinhole, nearest_m)  # type: ignore[arg-type]
         return np.asarray((nearest_m - z) * (nearest_m - z.clip(0) > doubt_m), np.float32)
+
+    def saw_through(self, other: "_Small") -> Mask:
+        """Which points of the other view stand in our free space.
+
+        Depth also passes through a shiny floor, to its reflection; but its colour stays the same.
+        """
+        before = self.gaps_m(other) > 0
+        if before.any() and self.view.colour is not None and other.view.colour is not None:
+            is_lying = np.tensordot(other.odom_from_camera[2, :3], other.view.normals, 1) > _LYING
+            changes = np.abs(self.look_up(other, self.view.grey)[1] - other.view.grey)
+            before &= ~is_lying | (changes > _SAME_GREY)
+        return before
 
 
 class Movers:
@@ -77,7 +92,6 @@ class Movers:
         self._past: deque[_Small] = deque(maxlen=_MEMORY)
         self._now: _Small | None = None
         self._segments: Segments | None = None
-        self._clock_s = 0.0
         self._left_s: Floats2 | None = None  # for each pixel, how long it counts as moving
         self._carried_m: Floats2 | None = None  # and how far it has come along with the camera
         self._intruding: Mask | None = None
@@ -100,11 +114,10 @@ class Movers:
         """After a break in odometry, earlier views cannot be compared."""
         self._past.clear()
 
-    def follow(self, view: View, odom_from_camera: Transform, clock_s: float) -> None:
+    def follow(self, view: View, odom_from_camera: Transform, elapsed_s: float) -> None:
         """Take in a frame at a rough pose, and carry the known movers over to it."""
         last, now = self._now, _Small(view.at_most(_PIXELS), odom_from_camera)
-        left_s, elapsed_s = self._left_s, clock_s - self._clock_s
-        self._now, self._clock_s = now, clock_s
+        left_s, self._now = self._left_s, now
         self._segments = self._left_s = self._intruding = None
         if last is None or last.view.camera != now.view.camera:
             self._past.clear()
@@ -127,7 +140,7 @@ class Movers:
         if not self._past:
             return False
         recent, old = self._past[-1], self._past[0]
-        intruding = (recent.gaps_m(now) > 0) | (old.gaps_m(now) > 0)
+        intruding = recent.saw_through(now) | old.saw_through(now)
         # Someone who walks away enters no free space, but leaves some just before them.
         vacated_m = now.gaps_m(recent)
         moved = intruding.copy()
@@ -146,6 +159,10 @@ class Movers:
         self.contradicted = float((solid & room).mean()) / max(float(room.mean()), _MIN_ROOM_SHARE)
         self._intruding = solid & ~room
         return bool(np.count_nonzero(self._pixels()) - known > 0.02 * moved.size)
+
+    def suspect_figures(self) -> None:
+        """The figures have misled the camera. Those that are innocent return in a while."""
+        self._mark(_STILL_S / 2 * self.segments.is_figure)
 
     def remember(self, odom_from_camera: Transform) -> None:
         """Keep the frame for later ones to be compared with."""

@@ -134,18 +134,21 @@ class Search:
     def best(self, guesses: list[Guess], must_be_certain: bool) -> Fix | None:
         """The best usable attempt."""
         best: Fix | None = None
-        for fix in self._attempts(guesses):
+        for count, fix in enumerate(self._attempts(guesses)):
             if fix is None or (must_be_certain and not fix.is_certain):
                 continue
             if best is None or (fix.is_good, fix.merit) > (best.is_good, _BETTER * best.merit):
                 best = fix
+            # After a wide step, the last frame gets its turn too: the map's colour is older.
             is_wide = must_be_certain or _is_surprise(guesses[0], fix)
-            if best.is_convincing and not (is_wide and best.alignment.inlier_share < _SNUG):
+            is_loose = best.alignment.inlier_share < _SNUG or count < len(guesses)
+            if best.is_convincing and not (is_wide and is_loose):
                 break
         if best is None or best.reference is self._reference:
             return best
         # The last frame is the easier to reach, but only the map keeps errors from adding up.
-        on_map = self._attempt(self._reference, Guess(best.odom_from_camera, has_turn=True))
+        sigmas = np.sqrt(np.diag(best.alignment.covariance)) * 2
+        on_map = self._attempt(self._reference, Guess(best.odom_from_camera, sigmas, True))
         is_kept = (
             on_map and on_map.is_good and not _is_surprise(Guess(best.odom_from_camera), on_map)
         )

@@ -204,6 +204,7 @@ class Tracker:
                 pose = found
                 work.was_misled = True
                 self._priors.pardon()
+                self._movers.suspect_figures()
         if self._inspect(work, pose) or work.was_misled:
             guesses.insert(0, Guess(pose, SURE_SIGMAS if work.was_misled else None, True))
             fix = search() or fix
@@ -226,7 +227,7 @@ class Tracker:
         )
 
     def _follow_movers(self, work: _Work, odom_from_camera: Transform) -> None:
-        self._movers.follow(work.whole, odom_from_camera, self._clock.now_s)
+        self._movers.follow(work.whole, odom_from_camera, self._clock.waited_s)
         self._leave_out_movers(work)
 
     def _inspect(self, work: _Work, odom_from_camera: Transform) -> bool:

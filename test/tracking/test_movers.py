@@ -90,6 +90,17 @@ def test_the_robots_own_deck_is_found_named_and_left_out(run):
     assert done.causes == {"self_view"}
 
 
+def test_a_shiny_floor_that_shows_only_from_near_is_no_deck(run):
+    drive, frames = Simulation(living_room(), DRIVE, width=320), []
+    for frame, pose in zip(drive, DRIVE, strict=True):
+        rows = (np.arange(240)[:, None] - frame.camera.cy) / frame.camera.fy
+        z = frame.depth / 5000
+        is_far_floor = (z > 1.6) & (pose[2, 3] + (pose[2, 1] * rows + pose[2, 2]) * z < 0.04)
+        frames.append(replace(frame, depth=np.where(is_far_floor, 1.5 * z, z), depth_scale=1))
+    done = run(frames, DRIVE)
+    assert "self_view" not in done.causes and done.slam.moving_mask().mean() < 0.02
+
+
 def test_a_mask_of_any_size_hides_the_deck_from_the_first_frame_on(run, tmp_path):
     drive = with_deck()
     exact = Simulation(drive.scene, DRIVE, sensor=Sensor.ideal()).frame(0).depth
