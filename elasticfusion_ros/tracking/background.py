@@ -7,7 +7,6 @@ left out now and then, to see if the rest of the view tells another story.
 
 import numpy as np
 
-from elasticfusion_ros.core.geometry.projection import depth_noise_m
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation, to_twist
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
@@ -15,7 +14,6 @@ from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, withou
 from elasticfusion_ros.tracking.reference import Reference
 
 _PIXELS = 30_000
-_MIN_WEIGHT = 0.3  # the figures' share of all that resists a step ahead
 _MIN_OVERLAP, _MIN_INLIER_SHARE = 0.12, 0.8
 _MIN_SIGMAS = 7.0
 _SLOWEST_M_PER_S, _SHORTEST_S, _STEADY_DEG = 0.25, 0.15, 8.0
@@ -33,11 +31,10 @@ def background_pose(
     tracked = inverse(now.odom_from_camera) @ earlier.odom_from_camera
     if separation(np.eye(4), tracked)[1] > _STEADY_DEG:
         return None  # blur and a rolling shutter would look like motion
-    view = now.view.at_most(_PIXELS)
-    figures = covered(view, movers.figures_m())
-    weights = (view.normals[2] / depth_noise_m(view.pinhole, view.depth)) ** 2  # type: ignore[arg-type]
-    if weights[figures].sum() <= _MIN_WEIGHT * weights.sum():
+    if (suspects_m := movers.suspects_m()) is None:
         return None
+    view = now.view.at_most(_PIXELS)
+    figures = covered(view, suspects_m)
     source = now.lineariser.source_pyramid(earlier.view.at_most(_PIXELS))
     target = now.lineariser.target_pyramid(without(view, with_halo(figures)))
     found = aligner.align(source, target, tracked)

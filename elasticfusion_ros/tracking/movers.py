@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes2, Floats2
-from elasticfusion_ros.core.geometry.projection import surface_thickness_m
-from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
+from elasticfusion_ros.core.geometry.projection import depth_noise_m, surface_thickness_m
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, separation
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.tracking.segments import Segments, segment
+from elasticfusion_ros.tracking.segments import Segments, is_lying, segment
 
 Mask = NDArray[np.bool_]
 _PIXELS = 7000  # 80x60 from the usual sizes
@@ -26,11 +26,12 @@ _MEMORY = 6  # earlier views, which span about a second
 _STILL_S = 2.5  # what has not moved for this long joins the map
 _MIN_GAP_M = 0.02  # beyond the surface's thickness
 _DRIFT = 0.08  # as a share of the motion
-_DEG_PER_PX, _M_PER_PX = 6.0, 0.08  # the motion after which an edge may be a pixel off
+_DEG_PER_PX = 6.0  # the turn after which an edge may be a pixel off
 _MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been uncovered
 _MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
+_SUSPECT_WEIGHT, _SUSPECTS_WEIGHT = 0.05, 0.3  # the least share of each, and of all together
 _SAME_BODY_M = 0.15
-_LYING, _SAME_GREY = 0.8, 15.0  # a cosine, and grey levels
+_SAME_GREY = 15.0
 _HALO = 0.016  # of the image's width
 _MIN_ROOM_SHARE = 0.25  # a smaller glimpse of the room counts as this much of the image
 _MAX_MOVING_SHARE = 0.9  # with more, it is the camera that is wrong
@@ -45,6 +46,11 @@ class _Small:
 
     view: View
     odom_from_camera: Transform
+
+    @property
+    def up(self) -> Array:
+        """Roughly: odometry starts upright."""
+        return self.odom_from_camera[2, :3]
 
     def look_up(self, other: "_Small", *images: Any) -> list[Floats2]:
         """For each point of the other view: its depth from here, and what our images hold there."""
@@ -65,7 +71,7 @@ class _Small:
         The farther apart the two views are, the less their poses and their edges can be trusted.
         """
         moved_m, turned_deg = separation(self.odom_from_camera, other.odom_from_camera)
-        reach_px = 1 + min(int(turned_deg / _DEG_PER_PX + moved_m / _M_PER_PX), 3)
+        reach_px = 1 + min(int(turned_deg / _DEG_PER_PX), 2)
         window = np.ones((2 * reach_px + 1,) * 2, np.uint8)
         z, nearest_m = self.look_up(other, np.asarray(cv2.erode(self.view.depth, window)))
         doubt_m = _MIN_GAP_M + _DRIFT * (moved_m + math.radians(turned_deg))
@@ -79,9 +85,8 @@ class _Small:
         """
         before = self.gaps_m(other) > 0
         if before.any() and self.view.colour is not None and other.view.colour is not None:
-            is_lying = np.tensordot(other.odom_from_camera[2, :3], other.view.normals, 1) > _LYING
             changes = np.abs(self.look_up(other, self.view.grey)[1] - other.view.grey)
-            before &= ~is_lying | (changes > _SAME_GREY)
+            before &= ~is_lying(other.view, other.up) | (changes > _SAME_GREY)
         return before
 
 
@@ -101,7 +106,7 @@ class Movers:
     def segments(self) -> Segments:
         """Those of the latest frame."""
         assert self._now
-        self._segments = self._segments or segment(self._now.view)
+        self._segments = self._segments or segment(self._now.view, self._now.up)
         return self._segments
 
     @property
@@ -160,9 +165,9 @@ class Movers:
         self._intruding = solid & ~room
         return bool(np.count_nonzero(self._pixels()) - known > 0.02 * moved.size)
 
-    def suspect_figures(self) -> None:
-        """The figures have misled the camera. Those that are innocent return in a while."""
-        self._mark(_STILL_S / 2 * self.segments.is_figure)
+    def blame_suspects(self) -> None:
+        """They have misled the camera. Any that are innocent return in a while."""
+        self._mark(_STILL_S / 2 * self._suspects())
 
     def remember(self, odom_from_camera: Transform) -> None:
         """Keep the frame for later ones to be compared with."""
@@ -174,10 +179,12 @@ class Movers:
             self._carried_m = None
         self._past.append(now)
 
-    def figures_m(self) -> Floats2:
-        """The depth of all that could be moving; 0 elsewhere."""
+    def suspects_m(self) -> Floats2 | None:
+        """The depth of movers and of figures that could carry the camera along; None if none can."""
         assert self._now
-        pixels = self.segments.is_figure[self.segments.labels] | self._pixels()
+        if not (suspects := self._suspects()).any():
+            return None
+        pixels = suspects[self.segments.labels] | self._pixels()
         return np.asarray(self._now.view.depth * pixels, np.float32)
 
     def moving_m(self) -> Floats2 | None:
@@ -187,6 +194,16 @@ class Movers:
         if not (pixels := self._pixels()).any():
             return None
         return np.asarray(self._now.view.depth * pixels, np.float32)
+
+    def _suspects(self) -> Mask:
+        """Of each segment: whether it is a figure that does much to resist a step ahead."""
+        assert self._now
+        view, labels = self._now.view, self.segments.labels
+        sigmas_m = depth_noise_m(view.pinhole, view.depth)  # type: ignore[arg-type]
+        weights = (view.normals[2] / sigmas_m) ** 2 * ~self._pixels()
+        shares = np.bincount(labels.ravel(), weights.ravel()) / (weights.sum() + 1e-9)
+        suspects = self.segments.is_figure & (shares > _SUSPECT_WEIGHT)
+        return np.asarray(suspects & (shares[suspects].sum() > _SUSPECTS_WEIGHT))
 
     def _pixels(self) -> Mask:
         assert self._now

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
-from elasticfusion_ros.core.geometry.transforms import Transform, transform_points
+from elasticfusion_ros.core.geometry.transforms import Transform, separation, transform_points
 from elasticfusion_ros.core.geometry.view import View
 
 _SAMPLES = 1500
@@ -18,7 +18,7 @@ _MIN_POINTS, _MEMORY, _MIN_PAIRS = 40, 60, 2
 _SIGMA_PER_MEDIAN = 1.4826 / 2**0.5  # each of the two views adds its own noise
 # A sensor also has errors that it repeats, which two views from nearly one place cannot show.
 _HIDDEN = 1.5
-_MIN_FACING = 0.3
+_MIN_FACING, _MIN_MOVE_M, _MIN_TURN_DEG = 0.3, 0.01, 0.5
 _USUAL_SHAPE = np.array([[50.0, -50.0]])  # a weak pull, for a scene that lies at one range
 _LEAST, _MOST = DepthNoise(0.002, 0.0005), DepthNoise(0.02, 0.015)
 
@@ -35,6 +35,9 @@ class NoiseEstimator:
 
     def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> None:
         """Take in two measured views that hold nothing that moves."""
+        moved_m, turned_deg = separation(np.eye(4), later_from_earlier)
+        if moved_m < _MIN_MOVE_M and turned_deg < _MIN_TURN_DEG:
+            return  # a sensor that stands still repeats its rounding
         step = max(round((earlier.depth.size / _SAMPLES) ** 0.5), 1)
         points = earlier.vertices[:, ::step, ::step].reshape(3, -1).T.astype(np.float64)
         points = transform_points(later_from_earlier, points[points[:, 2] > 0])

@@ -15,6 +15,7 @@ from elasticfusion_ros.core.geometry.projection import (
     minus,
     surface_thickness_m,
 )
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
 
 _CREASE_COSINE, _JUMP = 0.8, 0.06  # the second as a share of the depth
@@ -22,6 +23,8 @@ _CLEAR_M = 0.15  # so far behind an outline lies the next surface
 _REACH_PX = 3  # across the holes that line an outline
 _MAX_AREA_M2 = 2.5  # of a figure, as the camera sees it: a few people side by side
 _MIN_PIXELS = 6
+_LYING_COSINE = 0.7
+_NEIGHBOURS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 
 
 class Segments(NamedTuple):
@@ -38,10 +41,18 @@ class Segments(NamedTuple):
         return np.asarray(counts / np.maximum(self.sizes, 1))
 
 
-def segment(view: View) -> Segments:
+def is_lying(view: View, up: Array) -> NDArray[np.bool_]:
+    """The pixels that face upwards, as a floor does."""
+    return np.asarray(np.tensordot(up.astype(np.float32), view.normals, 1) > _LYING_COSINE)
+
+
+def segment(view: View, up: Array) -> Segments:
     """For a small view, such as 80x60."""
     inside, outline = np.zeros((2, *view.depth.shape), np.uint8)
     _classify(view.vertices, view.normals, view.pinhole, inside, outline)
+    # One smooth pixel at a foot would join a person to the floor.
+    lying = is_lying(view, up).view(np.uint8)
+    inside[cv2.dilate(lying, _NEIGHBOURS) > lying] = 0
     count, found = cv2.connectedComponents(inside, connectivity=4)
     labels = np.asarray(found, np.intp)
     sizes = np.bincount(labels.ravel(), minlength=count)

@@ -204,7 +204,7 @@ class Tracker:
                 pose = found
                 work.was_misled = True
                 self._priors.pardon()
-                self._movers.suspect_figures()
+                self._movers.blame_suspects()
         if self._inspect(work, pose) or work.was_misled:
             guesses.insert(0, Guess(pose, SURE_SIGMAS if work.was_misled else None, True))
             fix = search() or fix

@@ -105,7 +105,7 @@ def _grade(
         or any(each.cause in _CASTING_DOUBT for each in findings)
     ):
         return Grade.DOUBTFUL, "The run made a map, but check it before you use it."
-    return Grade.GOOD, "Nothing speaks against this map."
+    return Grade.GOOD, "The map agrees with what the camera saw."
 
 
 def _losses(report: Report, stamps: Array) -> Iterator[Finding]:
