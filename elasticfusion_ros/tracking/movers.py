@@ -180,7 +180,7 @@ class Movers:
         self._past.append(now)
 
     def suspects_m(self) -> Floats2 | None:
-        """The depth of movers and of figures that could carry the camera along; None if none can."""
+        """The depth of movers and of figures that could carry the camera along, if any."""
         assert self._now
         if not (suspects := self._suspects()).any():
             return None
