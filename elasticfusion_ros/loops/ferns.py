@@ -37,5 +37,7 @@ def dissimilarity(code: Code, others: Code) -> NDArray[np.float64]:
 
 
 def _blurred(planes: NDArray[np.float32]) -> np.ndarray:
-    shrunk = cv2.resize(np.ascontiguousarray(planes), _SIZE, interpolation=cv2.INTER_AREA)
+    # Plane by plane, since OpenCV 4.5 refuses an image of one pixel with several channels.
+    apart = np.moveaxis(planes, 2, 0).copy()
+    shrunk = np.dstack([cv2.resize(each, _SIZE, interpolation=cv2.INTER_AREA) for each in apart])
     return cv2.GaussianBlur(shrunk, (0, 0), _BLUR_PX)
