@@ -32,7 +32,7 @@ class Intake:
     """Turns frames into views, with their flaws mended."""
 
     def __init__(self, config: InputConfig, workers: Workers, lineariser: Lineariser) -> None:
-        self._config, self._lineariser = config, lineariser
+        self.config, self._lineariser = config, lineariser
         self._mask = _read_mask(Path(config.mask).expanduser()) if config.mask else None
         self._noise, self._readout, self._fit = NoiseEstimator(), Readout(workers), ColourFit()
         self._frames = 0
@@ -43,7 +43,7 @@ class Intake:
 
     def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
         """`velocity` is the camera's, as a twist per second."""
-        factor, flaws = shrink_factor(frame.camera, self._config), self.flaws
+        factor, flaws = shrink_factor(frame.camera, self.config), self.flaws
         dotted = flaws.has_dots
         if frame.colour is not None and self._frames % _DOTS_EVERY == 0:
             dotted = dotted or has_dots(shrink_colour(frame.colour, factor))
@@ -52,7 +52,7 @@ class Intake:
         ignored = self._ignored(frame.camera.shrunk(factor))
         readouts = depth_s * velocity, colour_s * velocity
         self.flaws = Flaws(self._noise.noise, ignored, dotted, self._fit.lens, readouts)
-        view = prepare(frame, self._config, depth_from_colour, self._lineariser, self.flaws)
+        view = prepare(frame, self.config, depth_from_colour, self._lineariser, self.flaws)
         dark = view.colour is not None and is_dark(view.colour)
         misfit = self._fit.is_in_doubt
         found = {
@@ -80,7 +80,7 @@ class Intake:
             if self._fit.lens or view.colour is None:
                 frame, depth_from_colour = self._latest
                 flaws = replace(self.flaws, lens=None)
-                view = prepare(frame, self._config, depth_from_colour, None, flaws)
+                view = prepare(frame, self.config, depth_from_colour, None, flaws)
             self._fit.observe(view, odom_from_camera)
 
     def _ignored(self, camera: Camera) -> Bytes2 | None:
@@ -90,7 +90,7 @@ class Intake:
         height, width = self._mask.shape
         if abs(width * camera.height / (height * camera.width) - 1) > _SAME_SHAPE:
             raise InputError(
-                f"The mask {self._config.mask} is {width}x{height}, which is not the shape of the "
+                f"The mask {self.config.mask} is {width}x{height}, which is not the shape of the "
                 "camera's images: paint it over one of them."
             )
         return np.asarray(cv2.resize(self._mask, size[::-1], interpolation=cv2.INTER_AREA), "u1")

@@ -102,7 +102,7 @@ class Tracker:
 
     def reconfigure(self, config: Config) -> None:
         """Follow a change of the depth range, or of `mapping.fuse_interval_s`."""
-        self._config = config
+        self._config, self._intake.config = config, config.input
 
     def accept(self, prediction: Prediction | None) -> None:
         """Track against this from now on, unless it is from before a loss."""
