@@ -49,7 +49,8 @@ def test_a_source_holds_the_steepest_pixel_of_each_cell(wall, size):
         best = best[score[best] >= 0]
 
         found = np.array([level.blocks[name].ravel() for name in level.blocks.dtype.names])
-        expected = np.array([*view.vertices, *view.normals, view.grey]).reshape(7, -1)[:, best]
+        expected = np.array([*view.vertices, *view.normals, view.grey, 0 * view.grey])
+        expected = expected.reshape(8, -1)[:, best]  # a pixel has no variance of its own
         assert_array_equal(found[:, : len(best)], expected)
         assert not found[:, len(best) :].any()
 
