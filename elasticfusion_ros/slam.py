@@ -111,7 +111,7 @@ class Slam:
                     self.backend.add_lights(lights)
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
-        """The last frame's pixels that lie before the map's surface; None unless it was tracked."""
+        """The last frame's pixels that show something moving; None unless it was tracked."""
         return self._tracker.moving_mask()
 
     def trajectory(self) -> Trajectory:
