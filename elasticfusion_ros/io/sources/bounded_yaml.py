@@ -20,7 +20,7 @@ class TextLoader(yaml.BaseLoader):
         self._values = self._depth = self._deepest = 0
         self._extents: dict[yaml.Node | None, tuple[int, int]] = {}  # in values, and in levels
 
-    def compose_node(self, parent: Any, index: Any) -> yaml.Node | None:
+    def compose_node(self, parent: Any, index: Any) -> Any:
         event = self.peek_event()  # type: ignore[no-untyped-call]
         values, deepest = self._values, self._deepest
         if isinstance(event, yaml.AliasEvent):
