@@ -18,6 +18,7 @@ class Cause(str, Enum):
     INTRINSICS = "intrinsics"
     DARK = "dark"
     PROJECTOR = "projector"
+    ODOMETRY = "odometry"
     SELF_VIEW = "self_view"
     DEGENERATE = "degenerate"  # many views were too bare to fix the pose
     UNCHECKED = "unchecked"

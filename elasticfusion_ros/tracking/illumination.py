@@ -1,4 +1,4 @@
-"""Images whose brightness says more about the light than about the scene."""
+"""Colour images that say little about the scene: dark, dotted or stalled ones."""
 
 from typing import cast
 
@@ -6,12 +6,40 @@ import cv2
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Bytes3
+from elasticfusion_ros.core.frame import Frame
 
+_SAMPLE_PX, _FLAT_GREY = 16, 5
+_CHANGE, _CHANGED_SHARE = 0.02, 0.1  # of a depth, and of the pixels
 _DARK_GREY, _DARK_SHARE = 20, 0.97
 _DOT_PX, _DOT_CONTRAST = 7, 6  # at working resolution: wider than a dot; and in grey levels
 _TILES, _DOTTED_TILES = 4, 0.6
 _MIN_DOT_SHARE, _DOTS_PER_PIT = 0.02, 2
 _WIDER_THAN_A_DOT = np.ones((_DOT_PX, _DOT_PX), np.uint8)
+
+
+class Stall:
+    """Notices a colour stream that repeats one image while depth goes on."""
+
+    def __init__(self) -> None:
+        self._colour: Bytes3 | None = None
+        self._depth_m, self._colour_stamp = np.zeros(0), cast(float | None, None)
+
+    def holds(self, frame: Frame) -> bool:
+        """Call it for every frame. An image that keeps its own stamp is only old, not stalled."""
+        if frame.colour is None:
+            return False
+        colour = frame.colour[::_SAMPLE_PX, ::_SAMPLE_PX]
+        depth_m = np.nan_to_num(frame.depth[::_SAMPLE_PX, ::_SAMPLE_PX]).clip(0, 65535)
+        depth_m = depth_m * np.float64(frame.metres_per_unit)
+        if self._colour is None or not np.array_equal(colour, self._colour):
+            self._colour, self._depth_m = colour.copy(), depth_m
+            self._colour_stamp = frame.colour_stamp
+            return False
+        if frame.colour_stamp is not None and frame.colour_stamp == self._colour_stamp:
+            return False
+        changed = np.abs(depth_m - self._depth_m) > _CHANGE * np.maximum(depth_m, self._depth_m)
+        changed &= (depth_m > 0) & (self._depth_m > 0)
+        return bool(changed.mean() > _CHANGED_SHARE and colour.std(axis=(0, 1)).max() > _FLAT_GREY)
 
 
 def is_dark(colour: Bytes3) -> bool:

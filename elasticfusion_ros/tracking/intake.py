@@ -17,7 +17,7 @@ from elasticfusion_ros.core.geometry.view import View, shrink_colour
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.colour_fit import ColourFit
-from elasticfusion_ros.tracking.illumination import has_dots, is_dark
+from elasticfusion_ros.tracking.illumination import Stall, has_dots, is_dark
 from elasticfusion_ros.tracking.noise import NoiseEstimator
 from elasticfusion_ros.tracking.preparation import Flaws, prepare
 from elasticfusion_ros.tracking.reference import Reference
@@ -35,20 +35,27 @@ class Intake:
         self.config, self._lineariser = config, lineariser
         self._mask = _read_mask(Path(config.mask).expanduser()) if config.mask else None
         self._noise, self._readout, self._fit = NoiseEstimator(), Readout(workers), ColourFit()
-        self._frames = 0
+        self._stall, self._frames = Stall(), 0
         self._latest: tuple[Frame, Transform | None] | None = None
         self.flaws = Flaws()  # of the latest frame
         self.doubts: list[Cause] = []  # likewise
         self.unseen: Bytes2 | None = None  # its pixels that have no colour of their own
 
+    @property
+    def colour_lag_s(self) -> float:
+        """How much later than its stamp says the colour is taken."""
+        return float(self._readout.times_s[2])
+
     def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
         """`velocity` is the camera's, as a twist per second."""
         factor, flaws = shrink_factor(frame.camera, self.config), self.flaws
         dotted = flaws.has_dots
+        if stalled := self._stall.holds(frame):
+            frame = replace(frame, colour=None)
         if frame.colour is not None and self._frames % _DOTS_EVERY == 0:
             dotted = dotted or has_dots(shrink_colour(frame.colour, factor))
         self._frames += 1
-        depth_s, colour_s = self._readout.times_s
+        depth_s, colour_s, _ = self._readout.times_s
         ignored = self._ignored(frame.camera.shrunk(factor))
         readouts = depth_s * velocity, colour_s * velocity
         self.flaws = Flaws(self._noise.noise, ignored, dotted, self._fit.lens, readouts)
@@ -58,7 +65,7 @@ class Intake:
         found = {
             Cause.DARK: dark,
             Cause.PROJECTOR: dotted,
-            Cause.COLOUR_FIT: misfit or self._fit.lens,
+            Cause.COLOUR_FIT: stalled or misfit or self._fit.lens,
         }
         self.doubts = [cause for cause, holds in found.items() if holds]
         self._latest = None if dark or view.colour is None else (frame, depth_from_colour)

@@ -19,6 +19,7 @@ _MEMORY_S = 0.5  # errors add up over about this long, so that a jitter of stamp
 _TOLERANCE = np.array([0.03, math.radians(3)])  # metres and radians,
 _TOLERATED_SHARE = 0.3  # plus this much of the motion
 _JITTER_M, _UNSURE_SHARE = 0.003, 0.1  # a step's deviation is the first, plus this much of it
+_STALLED = 0.05  # of the tolerance
 _MAX_SPEEDS = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
 # Standard deviations, in metres or radians.
 _FAINT, _UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
@@ -65,6 +66,8 @@ class _Sensor:
         self._motion = kept * self._motion + to_twist(self.step)
         wrong = _sizes(self._error) > _TOLERANCE + _TOLERATED_SHARE * _sizes(self._motion)
         if wrong.any():
+            # A source that has stalled is wrong in both, although a weak view shows only the turn.
+            wrong |= (_sizes(self._motion) < _STALLED * _TOLERANCE).all()
             self._rejected_s[wrong] = clock_s
             self._warn("disagrees with the camera", self._likely_cause, clock_s)
 
@@ -98,6 +101,12 @@ class Priors:
     def is_complete(self) -> bool:
         """Whether sensors gave both the translation and the rotation of the latest guess."""
         return bool(np.isfinite(self.sigmas).all())
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the wheels or outside odometry report a step, but are set aside."""
+        sensors = self._wheels, self._outside
+        return any(each.step is not None and not each.trusted.all() for each in sensors)
 
     @property
     def has_gyro(self) -> bool:

@@ -19,7 +19,7 @@ _MIN_SKEW_PX = 0.5  # with less, resampling would cost more than it mends
 _SAME_SURFACE = 0.03  # as a share of the depth
 _PIXELS, _BANDS = 30_000, 4
 _MIN_CHANGE_RAD_PER_S = 0.15
-_LONGEST_S, _SHORTEST_S = 0.05, 0.005
+_LONGEST_S, _SHORTEST_S = 0.05, np.array([0.005, 0.005, 0.015])
 _SCATTER_S, _FIRST_DOUBT_S = 0.015, 0.01  # of a single estimate, and of a readout of zero
 _STIFFNESS = 1.5  # robust weights and noise shorten a Gauss-Newton step by about this factor
 _PRIOR = np.array([0.02] * 6 + [0.1, 50, 1]) ** -2.0
@@ -30,15 +30,16 @@ class Readout:
 
     Two frames at different velocities are skewed differently, so the motion between them seems to
     change from the top of the image to the bottom, by the readout time times that difference.
+    Likewise, colour that lags shows another motion than depth does.
     """
 
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
-        self._sums, self._weights = np.zeros(2), np.full(2, _FIRST_DOUBT_S**-2)
+        self._sums, self._weights = np.zeros(3), np.full(3, _FIRST_DOUBT_S**-2)
 
     @property
     def times_s(self) -> Array:
-        """For depth and for colour; 0 for a global shutter."""
+        """The readouts of depth and of colour, and the lag of colour; each 0 unless notable."""
         means_s = self._sums / self._weights
         return np.asarray(np.where(np.abs(means_s) > _SHORTEST_S, means_s, 0))
 
@@ -55,18 +56,17 @@ class Readout:
         coloured = earlier.colour is not None and later.colour is not None
         gain = later.mean_grey / max(earlier.mean_grey, 1) if coloured else 1
         terms = Terms(*narrowed((0.05, 1, 10, gain, 128 * (gain - 1), coloured)))
-        systems = np.zeros((2, 10, 10))  # the aligner's unknowns, the readout, the residual
+        systems = np.zeros((3, 10, 10))  # the aligner's unknowns, the time, the residual
         for blocks in np.array_split(source.blocks, _BANDS):
             known = blocks["z"] > 0
             row = (blocks["y"][known] / blocks["z"][known]).mean() * source.view.camera.fy
             found = linearise(
                 SourceLevel(source.view, blocks, 1), target, motion, terms, self._workers
             )
-            lift = np.insert(np.eye(9), 8, 0, axis=1)
-            lift[:6, 8] = -change * row / source.view.camera.height
-            systems += (
-                lift.T @ np.array([found.joint - found.photometric, found.photometric]) @ lift
-            )
+            geometric, share = found.joint - found.photometric, row / source.view.camera.height
+            systems[0] += _with_time(geometric, share * change)
+            systems[1] += _with_time(found.photometric, share * change)
+            systems[2] += _with_time(geometric, 0 * change) + _with_time(found.photometric, change)
         used_s = self.times_s
         for image, system in enumerate(systems):
             covariance = np.linalg.inv(system[:9, :9] + np.diag(_PRIOR))
@@ -74,6 +74,13 @@ class Readout:
             weight = 1 / (100 * covariance[8, 8] + _SCATTER_S**2)
             self._sums[image] += weight * np.clip(wanted_s, -_LONGEST_S, _LONGEST_S)
             self._weights[image] += weight
+
+
+def _with_time(system: Array, velocity: Array) -> Array:
+    """Normal equations with one more unknown: a time, for which the source has moved on."""
+    lift = np.insert(np.eye(9), 8, 0, axis=1)
+    lift[:6, 8] = -velocity
+    return np.asarray(lift.T @ system @ lift)
 
 
 def depth_at_one_instant(camera: Camera, depth_m: Floats2, readout: Array) -> Floats2:

@@ -121,7 +121,8 @@ class Tracker:
         step_s = self._clock.tick(frame.time_s)
         if step_s <= 0:
             self._motion.stop()
-        lag_s, velocity = _colour_lag_s(frame), self._motion.velocity(step_s)
+        lag_s = _colour_lag_s(frame) + self._intake.colour_lag_s
+        velocity = self._motion.velocity(step_s)
         view = self._intake.view(frame, self._motion.expected(lag_s) if lag_s else None, velocity)
         self._work = work = _Work(
             frame, view, view, velocity, is_given=odom_from_camera is not None
@@ -326,6 +327,7 @@ class Tracker:
         when = frame.stamp, self._clock.now_s, self._segment
         pose = OdometryPose(*when, state, odom_from_camera, covariance, Upright.of(frame.robot))
         causes = self._intake.doubts + [Cause.SELF_VIEW] * self._movers.is_self_in_view
+        causes += [Cause.ODOMETRY] * self._priors.disagrees
         robot, doubts = self._priors.sound_readings(), tuple(cause.value for cause in causes)
         return replace(pose, time_s=frame.time_s, robot=robot, bridge=self._bridge, doubts=doubts)
 

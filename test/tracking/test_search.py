@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from elasticfusion_ros import Config, Slam, open_recording
+from elasticfusion_ros import Config, RobotReadings, Slam, open_recording
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.io.report.evaluation import evaluate
@@ -106,3 +106,12 @@ def test_an_alignment_that_slides_farther_than_wheels_can_slip_is_not_taken(monk
     monkeypatch.setattr(Aligner, "align", sliding)
     tracking = slam.process(office.frame(20))
     assert tracking.state.value == "degenerate" and separation(poses[-1], tracking.pose)[0] < 0.05
+
+
+def test_odometry_that_has_stalled_is_set_aside_and_named_even_by_depth_alone(data_folder):
+    recording = open_recording(data_folder / "rgbd_dataset_freiburg3_teddy_start", max_frames=60)
+    slam, stalled = Slam(), RobotReadings(outside_from_camera=np.eye(4))
+    for frame in recording:
+        slam.process(replace(frame, colour=None, robot=stalled))
+    assert evaluate(slam.trajectory(), recording.ground_truth).ate_rmse_m < 0.02
+    assert "odometry" in [each["cause"] for each in slam.report()["verdict"]["findings"]]

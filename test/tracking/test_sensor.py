@@ -8,7 +8,7 @@ import pytest
 
 from elasticfusion_ros import Config
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.core.geometry.transforms import inverse, to_twist
+from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, to_twist
 from elasticfusion_ros.simulation import Sensor, simulate
 from elasticfusion_ros.tracking.illumination import has_dots
 from elasticfusion_ros.tracking.noise import NoiseEstimator
@@ -45,13 +45,13 @@ def test_a_rolling_shutter_is_measured(readout_s):
 
     def seen(index):
         velocity = 15 * to_twist(inverse(poses[index - 1]) @ poses[index + 1])
-        flaws = Flaws(readouts=tuple(velocity * each for each in readout.times_s))
+        flaws = Flaws(readouts=tuple(velocity * each for each in readout.times_s[:2]))
         return prepare(whirl.frame(index), INPUT, flaws=flaws), velocity
 
     for index in range(15, 340, 9):
         (earlier, before), (later, after) = seen(index), seen(index + 3)
         readout.observe(earlier, later, inverse(poses[index + 3]) @ poses[index], after - before)
-    assert readout.times_s == pytest.approx([readout_s] * 2, rel=0.25)
+    assert readout.times_s == pytest.approx([readout_s, readout_s, 0], rel=0.25)
 
 
 def test_mended_rows_are_those_of_a_global_shutter():
@@ -98,3 +98,26 @@ def test_a_change_of_exposure_stays_out_of_the_map(run):
         run(each, truth).slam.cloud().colours.mean() for each in (frames, frames[:4] + dimmed[4:])
     )
     assert changed == pytest.approx(steady, rel=0.07)  # and 20% darker, if it were fused as it is
+
+
+def test_a_colour_stream_that_stalls_is_dropped_and_named(run):
+    room = simulate("room", width=160)
+    frames = list(map(room.frame, range(30, 90, 2)))
+    stalled = [*frames[:5], *(replace(each, colour=frames[4].colour) for each in frames[5:])]
+    done = run(stalled, room.ground_truth.poses[30:90:2])
+    assert done.worst_m < 0.04 and done.causes == {"colour_fit"}
+
+
+def test_colour_that_is_later_than_its_stamp_is_measured():
+    whirl, readout = simulate("whirl", width=160, sensor=Sensor()), Readout(Workers(1))
+    poses = whirl.ground_truth.poses
+
+    def seen(index):
+        step = to_twist(inverse(poses[index]) @ poses[index + 1])
+        frame = replace(whirl.frame(index), colour=whirl.frame(index + 1).colour)
+        return prepare(frame, INPUT, from_twist(30 * step * readout.times_s[2])), 30 * step
+
+    for index in range(1, 350, 3):
+        (earlier, before), (later, after) = seen(index), seen(index + 1)
+        readout.observe(earlier, later, inverse(poses[index + 1]) @ poses[index], after - before)
+    assert readout.times_s[2] == pytest.approx(1 / 30, rel=0.3)

@@ -19,9 +19,13 @@ _MESSAGES = {
         "something that moves with the camera, such as the robot's own body, was found and left "
         f"out: cover it with {Option.MASK}, or turn the camera away from it."
     ),
+    Cause.ODOMETRY: (
+        "the wheels or the outside odometry disagreed with the camera, and were set aside: check "
+        "the mount, and that the poses are the optical frame's, in metres, on the camera's clock."
+    ),
     Cause.COLOUR_FIT: (
         "colour did not fit depth, so it was registered from the images or lost its weight: "
-        "record depth that is registered to colour."
+        "record depth that is registered to colour, and colour that keeps step with it."
     ),
 }
 

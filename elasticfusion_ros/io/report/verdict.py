@@ -93,7 +93,7 @@ def _grade(
     if lost + apart > _BAD_MISSING_SHARE * frames:
         if apart > lost:
             return Grade.FAILED, f"The map is in {report['maps']} pieces that never merged."
-        return Grade.FAILED, f"Tracking was lost for {lost / frames:.0%} of this run."
+        return Grade.FAILED, f"Tracking was lost for {(lost + apart) / frames:.0%} of this run."
     if inspection.is_broken:
         return Grade.FAILED, "The map contradicts its own images: do not trust it."
     if _ate_m(report) > _BAD_ATE_M:
@@ -133,7 +133,7 @@ def _other_findings(report: Report, timeline: Timeline) -> Iterator[Finding]:
             "the preset 'fine'.",
         )
     for doubt in report.get("doubts", ()):
-        yield Finding(Cause.INTRINSICS, f"In doubt is {doubt}.")
+        yield Finding(Cause.INTRINSICS, f"The map may suffer from {doubt}.")
 
 
 def _notes(report: Report) -> Iterator[str]:

@@ -101,7 +101,8 @@ class Occupancy:
             return []
         message = (
             f"The images show that {axis} is up in this map, not z, so its grid is no floor plan: "
-            f"for given poses, set {Option.UP} to {axis}, or to z if the camera was not upright."
+            f"for given poses, set {Option.UP} to {axis}, or to z if the camera was not upright. "
+            "Without them it names an axis of the first image: -y for an upright camera."
         )
         return [Finding(Cause.UP, message)]
 
