@@ -7,6 +7,7 @@ import textwrap
 from pathlib import Path
 from types import SimpleNamespace
 
+import cv2
 import numpy as np
 import pytest
 
@@ -66,6 +67,7 @@ def stand_ins(tmp_path_factory):
         (folder / name).symlink_to("room")
     for name in ("mine.yaml", "my_robot.yaml"):
         (folder / name).write_text("input: {max_depth_m: 3.5}")
+    cv2.imwrite(str(folder / "deck.png"), np.uint8([[0] * 4, [0] * 4, [0, 255, 255, 0]]))
     return folder
 
 

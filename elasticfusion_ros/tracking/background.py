@@ -53,7 +53,9 @@ def background_pose(
     fits = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
     if not fits or shift_m < max(float(doubt_m), slowest_m):
         return None
-    return np.asarray(earlier.odom_from_camera @ inverse(found.target_from_source))
+    pose = earlier.odom_from_camera @ inverse(found.target_from_source)
+    # If they fit there too, tracking has slipped, and not through any fault of theirs.
+    return pose if movers.suspects_misfit_m(pose) > shift_m / 2 else None
 
 
 def _sensed_motion(earlier: RobotReadings, later: RobotReadings) -> Transform | None:

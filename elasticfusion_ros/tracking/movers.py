@@ -24,12 +24,15 @@ Mask = NDArray[np.bool_]
 _PIXELS = 7000  # 80x60 from the usual sizes
 _MEMORY = 6  # earlier views, which span about a second
 _STILL_S = 2.5  # what has not moved for this long joins the map
+_BLAME_S = 0.4  # two checks, in which a true mover betrays itself
 _MIN_GAP_M = 0.02  # beyond the surface's thickness
 _DRIFT = 0.08  # as a share of the motion
 _DEG_PER_PX = 6.0  # the turn after which an edge may be a pixel off
 _MAX_STRIDE_M = 0.25  # between two checks; what lies farther back has only been uncovered
 _MOVED_SHARE, _MIN_MOVED_PIXELS, _FOLLOWED_SHARE = 0.1, 8, 0.3  # of a figure
 _SUSPECT_WEIGHT, _SUSPECTS_WEIGHT = 0.05, 0.3  # the least share of each, and of all together
+_KEPT_SHARE = 0.75
+_CROWD = 0.6  # of the view: with more, too little is left to judge them by
 _SAME_BODY_M = 0.15
 _SAME_GREY = 15.0
 _HALO = 0.016  # of the image's width
@@ -134,7 +137,8 @@ class Movers:
             labels, segments = self.segments.labels, self.segments
             total_s = np.bincount(labels[followed], then_s[followed], len(segments.sizes))
             share = segments.share_of(followed)
-            mean_s = total_s / np.maximum(share * segments.sizes, 1)
+            # A mask that spreads to more surface is thinned, or it would creep over a whole desk.
+            mean_s = total_s / np.maximum(share.clip(_KEPT_SHARE) * segments.sizes, 1)
             self._mark((mean_s - elapsed_s) * _is_enough(segments, share, _FOLLOWED_SHARE))
 
     def inspect(self, odom_from_camera: Transform) -> bool:
@@ -165,9 +169,26 @@ class Movers:
         self._intruding = solid & ~room
         return bool(np.count_nonzero(self._pixels()) - known > 0.02 * moved.size)
 
+    def suspects_misfit_m(self, odom_from_camera: Transform) -> float:
+        """How far a quarter of them lie from where the last check saw them, at this pose."""
+        assert self._now
+        if not self._past:
+            return 0.0
+        recent, now = self._past[-1], _Small(self._now.view, odom_from_camera)
+        z, then_m = recent.look_up(now, recent.view.depth)
+        seen = self._suspects()[self.segments.labels] & (then_m > 0)
+        return float(np.quantile(np.abs(z - then_m)[seen], 0.75)) if seen.any() else 0.0
+
     def blame_suspects(self) -> None:
-        """They have misled the camera. Any that are innocent return in a while."""
-        self._mark(_STILL_S / 2 * self._suspects())
+        """They have misled the camera. Any that give no evidence of their own soon return."""
+        self._mark(_BLAME_S * self._suspects())
+
+    def acquit(self) -> bool:
+        """For a frame that cannot be tracked without them: free them, if none moved lately."""
+        if self._left_s is None or self._left_s.max() > _STILL_S - _BLAME_S:
+            return False
+        self._left_s = self._carried_m = None
+        return True
 
     def remember(self, odom_from_camera: Transform) -> None:
         """Keep the frame for later ones to be compared with."""
@@ -203,7 +224,8 @@ class Movers:
         weights = (view.normals[2] / sigmas_m) ** 2 * ~self._pixels()
         shares = np.bincount(labels.ravel(), weights.ravel()) / (weights.sum() + 1e-9)
         suspects = self.segments.is_figure & (shares > _SUSPECT_WEIGHT)
-        return np.asarray(suspects & (shares[suspects].sum() > _SUSPECTS_WEIGHT))
+        share = np.mean(suspects[labels] | self._pixels()) / max(view.coverage, 1e-9)
+        return np.asarray(suspects & (shares[suspects].sum() > _SUSPECTS_WEIGHT) & (share < _CROWD))
 
     def _pixels(self) -> Mask:
         assert self._now

@@ -24,6 +24,7 @@ _REACH_PX = 3  # across the holes that line an outline
 _MAX_AREA_M2 = 2.5  # of a figure, as the camera sees it: a few people side by side
 _MIN_PIXELS = 6
 _LYING_COSINE = 0.7
+_LEVEL = 0.005  # of the depth: what lies lower beside a level surface is that object's own side
 _NEIGHBOURS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 
 
@@ -51,8 +52,10 @@ def segment(view: View, up: Array) -> Segments:
     inside, outline = np.zeros((2, *view.depth.shape), np.uint8)
     _classify(view.vertices, view.normals, view.pinhole, inside, outline)
     # One smooth pixel at a foot would join a person to the floor.
-    lying = is_lying(view, up).view(np.uint8)
-    inside[cv2.dilate(lying, _NEIGHBOURS) > lying] = 0
+    heights_m = np.tensordot(up.astype(np.float32), view.vertices, 1)
+    lying = is_lying(view, up)
+    floor_m = cv2.erode(np.where(lying, heights_m, np.float32(1e3)), _NEIGHBOURS)
+    inside[~lying & (heights_m > floor_m - _LEVEL * view.depth)] = 0
     count, found = cv2.connectedComponents(inside, connectivity=4)
     labels = np.asarray(found, np.intp)
     sizes = np.bincount(labels.ravel(), minlength=count)

@@ -194,7 +194,10 @@ class Tracker:
             return Search(*tools, self._prediction, last, work.still).best(guesses, not recent)
 
         self._follow_movers(work, guesses[0].odom_from_camera)
-        if (fix := search()) is None:
+        if (fix := search()) is None and self._movers.acquit():
+            self._leave_out_movers(work)
+            fix = search()
+        if fix is None:
             return None
         pose = fix.odom_from_camera
         self._clock.allow_for(inverse(last.odom_from_camera) @ pose)
