@@ -51,6 +51,7 @@ class PoseGraph:
         self.edges: Records = np.zeros(0, EDGE)
         self.priors: Records = np.zeros(0, PRIOR)
         self.maps = np.zeros(0, np.intp)  # for each keyframe, the first keyframe of its map
+        self._slack: tuple[object, Records, Array] | None = None  # the last question, and answer
 
     def add_keyframe(self, map_from_camera: Transform, edges: list[Edge]) -> None:
         """The edges come from one earlier keyframe. With none, it starts a map."""
@@ -68,7 +69,12 @@ class PoseGraph:
     def slack_m(self, sources: int | NDArray[Any], without: Mask | None = None) -> Array:
         """The least slack on a way to each keyframe; infinite for those of other maps."""
         used = ~self.edges["retracted"] if without is None else ~(self.edges["retracted"] | without)
-        return np.asarray(dijkstra(self._adjacency(used), directed=False, indices=sources))
+        # Every fused frame asks, and the answer changes only with a keyframe or an edge.
+        asked = np.shape(sources), np.asarray(sources).tobytes(), used.tobytes(), len(self.poses)
+        if not (self._slack and self._slack[0] == asked and self._slack[1] is self.edges):
+            found = dijkstra(self._adjacency(used), directed=False, indices=sources)
+            self._slack = asked, self.edges, np.asarray(found)
+        return self._slack[2].copy()
 
     def shortcuts_since(self, edge: int) -> Mask:
         """The edges from this one on that are no part of the chain of odometry."""
