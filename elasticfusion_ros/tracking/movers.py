@@ -216,6 +216,16 @@ class Movers:
             return None
         return np.asarray(self._now.view.depth * pixels, np.float32)
 
+    def shown_m(self, odom_from_camera: Transform) -> Floats2:
+        """As `moving_m`, with what has stepped in since the last inspection. It changes nothing."""
+        assert self._now
+        now, pixels = _Small(self._now.view, odom_from_camera), self._pixels()
+        if self._past:
+            solid, segments = _solid(self._past[-1].saw_through(now), 3), self.segments
+            is_mover = _is_enough(segments, segments.share_of(solid), _MOVED_SHARE)
+            pixels = pixels | solid | is_mover[segments.labels]
+        return np.asarray(now.view.depth * pixels, np.float32)
+
     def _suspects(self) -> Mask:
         """Of each segment: whether it is a figure that does much to resist a step ahead."""
         assert self._now

@@ -153,8 +153,8 @@ class Tracker:
         """What moved in the last frame, at its own size; None if it was not aligned."""
         if (work := self._work) is None or work.fix is None:
             return None
-        camera, moving_m = work.frame.camera, self._movers.moving_m()
-        mask = work.whole.depth < 0 if moving_m is None else covered(work.whole, moving_m, 1)
+        camera = work.frame.camera
+        mask = covered(work.whole, self._movers.shown_m(work.fix.odom_from_camera), 1)
         return enlarged(mask, camera, shrink_factor(camera, self._config.input))
 
     def _estimate(self, work: _Work) -> OdometryPose:

@@ -75,6 +75,15 @@ def test_something_that_was_put_down_joins_the_map_after_a_while(run):
     assert ghost_share(soon, scene.scene) == 0 and ghost_share(late, scene.scene) > 0.03
 
 
+@pytest.mark.parametrize("first", [18, 19, 20])
+def test_the_mask_shows_an_intruder_in_its_first_frame(run, first):
+    room = simulate("room", width=320)
+    frames = list(map(room.frame, range(first + 1)))
+    frames[-1].depth[60:120, 200:260] = 3000
+    mask = run(frames, room.ground_truth.poses[: first + 1]).slam.moving_mask()
+    assert mask[64:116, 204:256].all() and mask.sum() < 1.2 * 60 * 60
+
+
 def test_a_real_object_that_the_camera_circles_is_not_taken_for_a_person(data_folder):
     slam, masked = Slam(), []
     for frame in open_recording(data_folder / "rgbd_dataset_freiburg3_teddy_start", start=90):
