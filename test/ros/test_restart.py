@@ -57,6 +57,20 @@ def test_what_was_saved_comes_back_and_is_not_replaced_by_less(rig):
 
 
 @pytest.mark.slow
+def test_a_map_that_was_saved_elsewhere_still_reaches_the_output_after_a_crash(rig):
+    output = rig.folder / "out"
+    launch = rig.launch("slam", f"output:={output}")
+    rig.begin()
+    rig.drive("pose", 20)
+    rig.call("mapping/pause")
+    assert rig.call("mapping/save_map", SaveMap, path=str(rig.folder / "mine.efmap")).success
+    before = rig.status("mapping")
+    restart(rig, launch)
+    assert launch.stop() == 130
+    assert len(read_map(output).arrays["graph/poses"]) == int(before["keyframes"]) > 0
+
+
+@pytest.mark.slow
 def test_a_map_that_has_gone_meanwhile_ends_the_launch(rig, saved):
     (copy := rig.folder / "copy.efmap").write_bytes(saved.read_bytes())
     launch = rig.launch("slam", "nodes:=mapping", f"output:={rig.folder / 'out'}")

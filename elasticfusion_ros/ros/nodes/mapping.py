@@ -91,6 +91,7 @@ class MappingNode(StageNode):
             self._backend.is_changed = True  # the results take the place of this journal
         else:
             self._use(self._reopen(before["map"]) if "map" in before else self._open(file))
+            self._backend.is_changed |= bool(before.get("owed"))  # saved, but not yet to `output`
         topics.TRACKED_FRAME.subscribe(self, self._on_frame)
         self._offer_services()
         self.every(0.2, self._on_idle)
@@ -175,7 +176,7 @@ class MappingNode(StageNode):
         self.create_service(LoadMap, "~/load_map", self._on_load, **options)
 
     def _reset(self) -> None:
-        self._storage.notes.update(map="")
+        self._storage.notes.update(map="", owed=False)
         self._use(self._open())
 
     def _set_paused(self, paused: bool) -> None:
@@ -213,7 +214,7 @@ class MappingNode(StageNode):
         else:
             message = await self._storage.run(self._exporter(target, self._mesh))
         if holds_map and backend is self._backend:
-            self._storage.notes.update(map=str(target))
+            self._storage.notes.update(map=str(target), owed=bool(path) and backend.is_changed)
             self._storage.follow(backend)
         return message
 
@@ -224,7 +225,8 @@ class MappingNode(StageNode):
                     "The path is empty: give a saved map, or the folder that holds it."
                 )
             backend = await self._storage.run(partial(self._open, request.path))
-            self._storage.notes.update(map=str(Path(request.path).expanduser().absolute()))
+            loaded = Path(request.path).expanduser().absolute()
+            self._storage.notes.update(map=str(loaded), owed=False)
             self._use(backend)
             reply.success, reply.message = True, f"Loaded {len(self._backend.model)} surfels."
         except FILE_FAULTS as error:
@@ -277,7 +279,7 @@ class MappingNode(StageNode):
         def save() -> None:
             self.get_logger().info(write())
             if self._backend.is_changed:
-                self._storage.notes.update(map=str(output))
+                self._storage.notes.update(map=str(output), owed=False)
 
         self._storage.close(save)
         if self._mesh:  # last, since it may take longer than the launch waits
