@@ -23,6 +23,7 @@ from elasticfusion_ros.core.compute.kernels import kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, separation
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.tracking.shutter import TYPICAL_DEPTH_M
 
 _MAX_PIXELS, _MIN_SIDE_PX = 150_000, 48
 _GAP_PX, _STEP = 7, 1.15  # so far beyond an outline, the depth is this many times greater
@@ -36,7 +37,6 @@ _FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of each of the lens's
 _LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
 # A small shift distorts no map, and a lag between the images looks the same.
 _PLAIN_LIMITS = np.array([[1, -0.015, -0.015, 0, 0], [1, 0.015, 0.015, 0, 4]])
-_TYPICAL_DEPTH_M = 2.0
 _FADE_PX = 15
 _PLAIN_SCORE = 2.0  # with no lens: it is then not worth looking far
 _SHARP_SCORE, _SLIGHT_ZOOM = 1.0, 0.08
@@ -55,7 +55,7 @@ class ColourLens(NamedTuple):
     def registered(self, camera: Camera, depth_m: Floats2, colour: Bytes3) -> tuple[Bytes3, Bytes2]:
         """The colour at each pixel of depth, and the pixels that the colour camera does not see."""
         rows, columns = np.ogrid[: camera.height, : camera.width]
-        per_z = 1 / np.where(depth_m > 0, depth_m, np.float32(_TYPICAL_DEPTH_M))
+        per_z = 1 / np.where(depth_m > 0, depth_m, np.float32(TYPICAL_DEPTH_M))
         x = self.zoom * (columns - camera.cx + camera.fx * self.baseline_m * per_z)
         y = self.zoom * (rows - camera.cy) + camera.fx * self.down
         at = np.broadcast_arrays(x + camera.cx + camera.fx * self.right, y + camera.cy)
@@ -142,13 +142,13 @@ class ColourFit:
 
     def _apart_px(self, first: Array, second: Array) -> float:
         zoom, right, down, baseline_m = (first - second)[:4]
-        shift = np.hypot(right + baseline_m / _TYPICAL_DEPTH_M, down) + abs(zoom) / 4
+        shift = np.hypot(right + baseline_m / TYPICAL_DEPTH_M, down) + abs(zoom) / 4
         return float(shift / first[0] * self._views[-1].camera.fx)
 
     def _climb(self, lens: Array, limits: Array, levels: tuple[int, ...]) -> tuple[Array, float]:
         """A pattern search, on blurred slopes and then on sharp ones."""
         moves = np.diag(_FIRST_STEPS)
-        moves[3, 1] = -moves[3, 3] / _TYPICAL_DEPTH_M  # or a baseline would act as a shift
+        moves[3, 1] = -moves[3, 3] / TYPICAL_DEPTH_M  # or a baseline would act as a shift
         moves = np.vstack([np.zeros(5), moves, -moves])
         for level, scale in itertools.product(levels, (1, 0.3)):
             for _ in range(6):

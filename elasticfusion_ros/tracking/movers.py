@@ -229,12 +229,12 @@ class Movers:
     def _suspects(self) -> Mask:
         """Of each segment: whether it is a figure that does much to resist a step ahead."""
         assert self._now
-        view, labels = self._now.view, self.segments.labels
+        view, labels, moving = self._now.view, self.segments.labels, self._pixels()
         sigmas_m = depth_noise_m(view.pinhole, view.depth)  # type: ignore[arg-type]
-        weights = (view.normals[2] / sigmas_m) ** 2 * ~self._pixels()
+        weights = (view.normals[2] / sigmas_m) ** 2 * ~moving
         shares = np.bincount(labels.ravel(), weights.ravel()) / (weights.sum() + 1e-9)
         suspects = self.segments.is_figure & (shares > _SUSPECT_WEIGHT)
-        share = np.mean(suspects[labels] | self._pixels()) / max(view.coverage, 1e-9)
+        share = np.mean(suspects[labels] | moving) / max(view.coverage, 1e-9)
         return np.asarray(suspects & (shares[suspects].sum() > _SUSPECTS_WEIGHT) & (share < _CROWD))
 
     def _pixels(self) -> Mask:

@@ -12,9 +12,9 @@ from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.levels import SourceLevel, source_level, target_level
-from elasticfusion_ros.tracking.alignment.normal_equations import Terms, linearise
+from elasticfusion_ros.tracking.alignment.normal_equations import MID_GREY, Terms, linearise
 
-_TYPICAL_DEPTH_M = 2.0
+TYPICAL_DEPTH_M = 2.0  # stands in for a depth that is not known
 _MIN_SKEW_PX = 0.5  # with less, resampling would cost more than it mends
 _SAME_SURFACE = 0.03  # as a share of the depth
 _PIXELS, _BANDS = 30_000, 4
@@ -55,7 +55,7 @@ class Readout:
             return
         coloured = earlier.colour is not None and later.colour is not None
         gain = later.mean_grey / max(earlier.mean_grey, 1) if coloured else 1
-        terms = Terms(*narrowed((0.05, 1, 10, gain, 128 * (gain - 1), coloured)))
+        terms = Terms(*narrowed((0.05, 1, 10, gain, MID_GREY * (gain - 1), coloured)))
         systems = np.zeros((3, 10, 10))  # the aligner's unknowns, the time, the residual
         for blocks in np.array_split(source.blocks, _BANDS):
             known = blocks["z"] > 0
@@ -107,7 +107,7 @@ def colour_at_one_instant(
 
 
 def _is_negligible(camera: Camera, readout: Array) -> bool:
-    shift = np.linalg.norm(readout[:3]) / _TYPICAL_DEPTH_M + np.linalg.norm(readout[3:])
+    shift = np.linalg.norm(readout[:3]) / TYPICAL_DEPTH_M + np.linalg.norm(readout[3:])
     return bool(shift * camera.fx < _MIN_SKEW_PX)
 
 
@@ -117,7 +117,7 @@ def _sources(camera: Camera, readout: Array, wanted_from_middle: Transform) -> A
     for end in (-0.5, 0.5):
         row_from_wanted = inverse(wanted_from_middle @ from_twist(end * readout))
         homography = row_from_wanted[:3, :3].copy()
-        homography[:, 2] += row_from_wanted[:3, 3] / _TYPICAL_DEPTH_M
+        homography[:, 2] += row_from_wanted[:3, 3] / TYPICAL_DEPTH_M
         homographies.append(camera.matrix @ homography @ np.linalg.inv(camera.matrix))
     sources = np.empty((3, camera.height, camera.width), np.float32)
     _blend_homographies(np.array(homographies), sources)
