@@ -23,7 +23,7 @@ from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, TRAJECTORY_FILE,
 from elasticfusion_ros.io.exports.folder import write_outcome
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
-from elasticfusion_ros.io.exports.outcome import Outcome
+from elasticfusion_ros.io.exports.outcome import MapGraph, Outcome
 from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.io.report.checks.evidence import SURFACE_POINTS, Evidence
 from elasticfusion_ros.io.report.checks.inspection import Inspection, inspect
@@ -175,6 +175,7 @@ class Results:
             camera=backend.camera,
             other_maps=self.other_maps(),
             trouble=self._inspection().trouble,
+            graph=MapGraph.of(self._atlas.graph, self.map),
         )
         more = {**direction_writers(self.directions())}
         more |= mesh_writers(self.mesh()) if mesh else {}

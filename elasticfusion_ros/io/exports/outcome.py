@@ -16,7 +16,25 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import OccupancyGrid
 from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.core.timeline import Timeline
+from elasticfusion_ros.graph.pose_graph import EDGE, PoseGraph, Records
 from elasticfusion_ros.io.report.evaluation import Evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class MapGraph:
+    """The keyframes of one map, and the edges that join two of them."""
+
+    positions: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    edges: Records = field(default_factory=lambda: np.zeros(0, EDGE))
+    ends: Array = field(default_factory=lambda: np.zeros((0, 2, 3)))  # of each edge
+
+    @classmethod
+    def of(cls, graph: PoseGraph, chosen: int) -> "MapGraph":
+        """A copy of the part of the graph that is this map."""
+        own, positions = graph.maps == chosen, graph.poses[:, :3, 3]
+        pairs = np.column_stack([graph.edges["first"], graph.edges["second"]])
+        inside = own[pairs].all(axis=1)
+        return cls(positions[own], graph.edges[inside], positions[pairs[inside]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +51,7 @@ class Outcome:
     camera: Camera | None = None
     other_maps: Sequence[tuple[Trajectory, Cloud]] = ()  # that never merged with this one
     trouble: Array = field(default_factory=lambda: np.zeros((0, 3)))  # surface out of place
+    graph: MapGraph = field(default_factory=MapGraph)
 
     @property
     def positions(self) -> Array:
