@@ -213,7 +213,7 @@ class Backend:
     def _follow(self, frame: TrackedFrame) -> bool:
         """Bring the graph up to a frame. Tells whether it became a keyframe."""
         atlas, drawn = self.atlas, self._drawn
-        if not atlas.follow(frame.pose, frame.view, self.closures.doubted()):
+        if not atlas.follow(frame.pose, frame.view, self.closures.doubted(), frame.photo):
             return False
         self.layout.add_keyframe()
         if drawn and drawn.frame.pose.segment == frame.pose.segment:

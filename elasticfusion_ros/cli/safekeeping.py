@@ -14,7 +14,7 @@ _log = logging.getLogger(__name__)
 _CLOUD_SHARE, _PAGE_SHARE = 0.7, 0.35
 _MAX_PAGE_BYTES = 15e6
 _FRAME_BYTES = 200  # a pose, in the saved map or as text
-_VIEW_BYTES = 150_000  # a keyframe's images and features, and the grid's scans near it
+_VIEW_BYTES = 150_000  # a keyframe's small images and features, and the grid's scans near it
 
 
 class Safekeeping:
@@ -25,6 +25,7 @@ class Safekeeping:
         self._output, self._backend = output.expanduser(), backend
         self._room, self._frames = Room(self._output), 0
         self._journal: Journal | None = None
+        self._photo_bytes: list[int] = []  # of each keyframe
         self._hold_room()
         if not localize:
             if (load and file_to_read(load).resolve()) != (self._output / AUTOSAVE_FILE).resolve():
@@ -64,7 +65,11 @@ class Safekeeping:
 
     def _hold_room(self) -> None:
         dense, poses = self._backend.model.saved_bytes(), _FRAME_BYTES * self._frames
-        saved = dense + poses + _VIEW_BYTES * len(self._backend.atlas.keyframes)
+        keyframes = self._backend.atlas.keyframes
+        self._photo_bytes += [
+            k.photo.nbytes if k.photo else 0 for k in keyframes[len(self._photo_bytes) :]
+        ]
+        saved = dense + poses + _VIEW_BYTES * len(keyframes) + sum(self._photo_bytes)
         page = min(MIN_RESULT_BYTES + _PAGE_SHARE * dense, _MAX_PAGE_BYTES)
         try:
             self._room.hold([saved, int(_CLOUD_SHARE * dense) + poses, int(page)])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from elasticfusion_ros.core.calibration import Calibration
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
@@ -29,6 +30,7 @@ class Frame:
         stamp_unit_s: Seconds per unit of the stamps: 1/30 where they count frames.
         clock_shift_s: What makes the stamp a steady time, after the camera's clock has stepped.
         robot: The mount, wheel odometry and IMU, where there are any.
+        calibration: What `refine` has found out about the camera, from `open_recording`.
     """
 
     stamp: float
@@ -40,6 +42,7 @@ class Frame:
     stamp_unit_s: float = 1.0
     clock_shift_s: float = 0.0
     robot: RobotReadings | None = None
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         size = (self.camera.height, self.camera.width)

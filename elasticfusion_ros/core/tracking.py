@@ -8,6 +8,7 @@ from elasticfusion_ros.core.directions import RankedSurfels
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Upright
+from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.core.robot import RobotReadings
 
 
@@ -69,6 +70,7 @@ class TrackedFrame:
     surfels_used: int | None = None  # to track it against a sparse map
     is_given: bool = False  # whether its pose came from outside, in place of tracking
     moving_m: Floats2 | None = None  # the depth of what was left out since it moves; 0 elsewhere
+    photo: Photo | None = None  # it is not sent to a node, and may share the frame's memory
 
 
 @dataclass(frozen=True, eq=False)

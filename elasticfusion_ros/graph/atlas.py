@@ -16,6 +16,7 @@ from elasticfusion_ros.core.geometry.transforms import (
 )
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Level
+from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
 from elasticfusion_ros.graph.edge import (
@@ -32,6 +33,7 @@ from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
 from elasticfusion_ros.graph.robot_edges import RobotEdges
+from elasticfusion_ros.graph.stored_photo import StoredPhoto
 
 _log = logging.getLogger(__name__)
 _APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
@@ -42,6 +44,7 @@ _REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
 _MAX_COASTING_S = 6.0  # after a longer gap, the velocity before it says nothing
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
 _LOST_RADIUS_M, _LOST_M_PER_S = 1.5, 1.0  # how far a camera may get while it is lost
+_Seen = tuple[View, Photo]
 
 
 class Mode(str, Enum):
@@ -142,14 +145,17 @@ class Atlas:
                 return Tracking(pose.stamp, pose.state, map_from_camera, pose.covariance)
         return Tracking(pose.stamp, TrackingState.LOST)
 
-    def follow(self, pose: OdometryPose, view: View, doubted: Mask) -> bool:
+    def follow(
+        self, pose: OdometryPose, view: View, doubted: Mask, photo: Photo | None = None
+    ) -> bool:
         """Refer the camera to the nearest keyframe or make one; tells whether it made one.
 
         It takes no keyframe that only `doubted` edges bring near, since the chain of odometry
         must be whole if they are retracted.
         """
+        seen = view, photo or Photo.of_view(view)
         if self._reference is None or self._reference.pose.segment != pose.segment:
-            return self._after_break(pose, view)
+            return self._after_break(pose, seen)
         reference = self._reference
         step = inverse(reference.pose.odom_from_camera) @ pose.odom_from_camera
         carry = adjoint(inverse(step))
@@ -175,7 +181,7 @@ class Atlas:
                 pose, RelativePose(nearest, inverse(self.graph.poses[nearest]) @ map_from_camera)
             )
             return False
-        self._add_keyframe(pose, view, reference)
+        self._add_keyframe(pose, seen, reference)
         return True
 
     def refer(self, pose: OdometryPose, where: RelativePose, start_s: float | None = None) -> None:
@@ -224,14 +230,14 @@ class Atlas:
             )
             self.hint = Expectation(where, pose.odom_from_camera, radius_m)
 
-    def _after_break(self, pose: OdometryPose, view: View) -> bool:
+    def _after_break(self, pose: OdometryPose, seen: _Seen) -> bool:
         """The wheels or the gyro bridge a break in odometry; otherwise a new map starts."""
         before = self._reference
         self.hint = None if before else self.hint  # it was given in the odometry before the break
         if before and pose.bridge is not None and before.pose.segment == pose.segment - 1:
             before.covariance = before.covariance + pose.bridge
             if self.mode is Mode.MAPPING:
-                self._add_keyframe(pose, view, before)
+                self._add_keyframe(pose, seen, before)
                 return True
         if before and (last := self.relative(before.pose)):
             gap_s = abs(pose.time_s - before.pose.time_s)
@@ -248,10 +254,10 @@ class Atlas:
         if before and is_first and before.pose.clock_s - self.keyframes[0].clock_s < _UNUSED_S:
             _log.warning("Tracking was lost in the first frames: the map's frame starts afresh.")
             self._home = len(self.keyframes)
-        self._add_keyframe(pose, view, None)
+        self._add_keyframe(pose, seen, None)
         return True
 
-    def _add_keyframe(self, pose: OdometryPose, view: View, before: _Reference | None) -> None:
+    def _add_keyframe(self, pose: OdometryPose, seen: _Seen, before: _Reference | None) -> None:
         index, edges, map_from_camera = len(self.keyframes), [], pose.odom_from_camera
         if before:
             step = before.keyframe_from_odom @ pose.odom_from_camera
@@ -260,7 +266,9 @@ class Atlas:
             if before.made_at:
                 edges = self._robot_edges.with_robot(edges[0], before.made_at, pose)
             map_from_camera = self.graph.poses[before.keyframe] @ step
-        self.keyframes.append(Keyframe.of(view, pose.stamp, pose.clock_s))
+        self.keyframes.append(
+            Keyframe.of(seen[0], pose.stamp, pose.clock_s, StoredPhoto.of(seen[1]))
+        )
         self.graph.add_keyframe(map_from_camera, edges)
         self.refer(pose, RelativePose(index, np.eye(4)))
         assert self._reference

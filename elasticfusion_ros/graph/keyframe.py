@@ -14,6 +14,8 @@ from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.graph.stored_photo import StoredPhoto, photos_from_state, photos_state
+from elasticfusion_ros.tracking.mending import picture_of, view_of
 
 _PIXELS = 30_000  # 160x120 from the usual sizes
 
@@ -29,19 +31,32 @@ class Keyframe:
     colour: Bytes3 | None
     features: Features
     noise: DepthNoise = USUAL_NOISE
+    photo: StoredPhoto | None = None  # the graph's keyframes have one, unless they are of format 1
 
     @classmethod
-    def of(cls, view: View, stamp: float, clock_s: float) -> "Keyframe":
+    def of(
+        cls, view: View, stamp: float, clock_s: float, photo: StoredPhoto | None = None
+    ) -> "Keyframe":
         """Features are found before the images shrink."""
         small = view.at_most(_PIXELS)
         images = small.camera, small.depth.astype(np.float16), small.colour
-        return cls(stamp, clock_s, *images, detect(view), view.noise)
+        return cls(stamp, clock_s, *images, detect(view), view.noise, photo)
 
     def view(self) -> View:
         """The keyframe as something to align with, or to fuse."""
         return View.from_depth(
             self.camera, self.depth_m.astype(np.float32), self.colour, self.noise
         )
+
+    def full_view(self) -> View:
+        """Its photo, mended, at working resolution; `view` if it has none."""
+        return view_of(self.photo.opened(), self.noise) if self.photo else self.view()
+
+    def picture(self) -> tuple[Camera, Bytes3] | None:
+        """Its colour at the largest size that there is, mended; None if it has none."""
+        if self.photo and (colour := picture_of(self.photo.opened())) is not None:
+            return self.photo.taken.camera, colour
+        return None if self.colour is None else (self.camera, self.colour)
 
     def points(self, step_px: int) -> Array:
         """(rows, columns, 3): at every nth pixel from the second, in its frame; 0 if unknown."""
@@ -75,6 +90,7 @@ def keyframes_state(keyframes: list[Keyframe]) -> State:
         "colours": rows([k.colour for k in keyframes], np.uint8, 3),
         "feature_points": rows([k.features.points for k in keyframes], np.float64, 3),
         "descriptors": rows([k.features.descriptors for k in keyframes], np.uint8, 32),
+        **photos_state([k.photo for k in keyframes]),
     }
 
 
@@ -104,6 +120,7 @@ def keyframes_from_state(state: State) -> list[Keyframe]:
     # Maps of earlier releases do not state the noise.
     noises = each("noises", np.float64, 2) if "noises" in state else [USUAL_NOISE] * len(stamps)
     require(bool(np.all(np.array(noises) > 0)), "noises")
+    photos = photos_from_state(state, len(stamps))
     return [
         Keyframe(
             float(stamps[i]),
@@ -113,6 +130,7 @@ def keyframes_from_state(state: State) -> list[Keyframe]:
             colours[i].reshape(camera.height, camera.width, 3) if coloured[i] else None,
             Features(points[i], descriptors[i]),
             DepthNoise(*map(float, noises[i])),
+            photos[i],
         )
         for i, camera in enumerate(cameras)
     ]

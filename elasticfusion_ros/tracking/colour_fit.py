@@ -11,19 +11,17 @@ from typing import NamedTuple, cast
 import cv2
 import numpy as np
 
+from elasticfusion_ros.core.calibration import Optics
 from elasticfusion_ros.core.compute.arrays import (
-    Bytes2,
-    Bytes3,
     Doubles1,
     Doubles2,
-    Floats2,
     Floats3,
 )
 from elasticfusion_ros.core.compute.kernels import kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, separation
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.tracking.shutter import TYPICAL_DEPTH_M
+from elasticfusion_ros.tracking.mending import TYPICAL_DEPTH_M
 
 _MAX_PIXELS, _MIN_SIDE_PX = 150_000, 48
 _GAP_PX, _STEP = 7, 1.15  # so far beyond an outline, the depth is this many times greater
@@ -33,40 +31,14 @@ _NEW_VIEW_M, _NEW_VIEW_DEG = 0.05, 3.0
 _VIEWS, _FITS_AT, _LAST_VIEW = 16, (3, 5, 8, 12, 16, 24, 40), 40
 _ZOOMS = np.geomspace(0.55, 1.9, 32)
 _SHIFTS = np.linspace(-0.075, 0.075, 7)  # as a tangent
-_FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of each of the lens's fields, and the rim
+_FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of `Optics` up to `x_m`, and the rim
 _LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
 # A small shift distorts no map, and a lag between the images looks the same.
 _PLAIN_LIMITS = np.array([[1, -0.015, -0.015, 0, 0], [1, 0.015, 0.015, 0, 4]])
-_FADE_PX = 15
 _PLAIN_SCORE = 2.0  # with no lens: it is then not worth looking far
 _SHARP_SCORE, _SLIGHT_ZOOM = 1.0, 0.08
 _MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
 _SAME_LENS_PX = 5.0
-
-
-class ColourLens(NamedTuple):
-    """A depth ray's tangents x and y lie at zoom (x + baseline / z) + right, and zoom y + down."""
-
-    zoom: float = 1.0
-    right: float = 0.0
-    down: float = 0.0
-    baseline_m: float = 0.0
-
-    def registered(self, camera: Camera, depth_m: Floats2, colour: Bytes3) -> tuple[Bytes3, Bytes2]:
-        """The colour at each pixel of depth, and the pixels that the colour camera does not see."""
-        rows, columns = np.ogrid[: camera.height, : camera.width]
-        per_z = 1 / np.where(depth_m > 0, depth_m, np.float32(TYPICAL_DEPTH_M))
-        x = self.zoom * (columns - camera.cx + camera.fx * self.baseline_m * per_z)
-        y = self.zoom * (rows - camera.cy) + camera.fx * self.down
-        at = np.broadcast_arrays(x + camera.cx + camera.fx * self.right, y + camera.cy)
-        u, v = (np.ascontiguousarray(each, np.float32) for each in at)
-        seen = (u > -1) & (u < camera.width) & (v > -1) & (v < camera.height)
-        moved = cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-        # Beyond its end the image fades out: an edge there would move with the camera.
-        share = cv2.blur(seen.astype(np.float32), (_FADE_PX,) * 2, borderType=cv2.BORDER_REPLICATE)
-        share = (2 * share - 1).clip(0)
-        faded = cv2.blendLinear(moved, cv2.blur(moved, (4 * _FADE_PX,) * 2), share, 1 - share)
-        return cast(Bytes3, faded), (share < 0.5).astype(np.uint8) * np.uint8(255)
 
 
 class _Outlines(NamedTuple):
@@ -83,7 +55,7 @@ class ColourFit:
     """Estimates the `lens`. Registered colour is left as it is."""
 
     def __init__(self) -> None:
-        self.lens: ColourLens | None = None
+        self.lens: Optics | None = None
         self.is_in_doubt = False  # colour seems not to fit, but no lens has been confirmed
         self._candidate: Array | None = None
         self._views: deque[_Outlines] = deque(maxlen=_VIEWS)
@@ -134,21 +106,21 @@ class ColourFit:
     def _take(self, lens: Array, score: float) -> None:
         """Later views may be more blurred, so their lens must be clearly better than the old."""
         if self.lens:
-            old = np.array([*self.lens, 0])
-            old_score = self._climb(old, np.array([old, [*self.lens, _LIMITS[1, 4]]]), (1,))[1]
+            old = np.array([*self.lens[:4], 0])
+            old_score = self._climb(old, np.array([old, [*self.lens[:4], _LIMITS[1, 4]]]), (1,))[1]
             if score < old_score + _LUCK / len(self._views) ** 0.5:
                 return
-        self.lens = ColourLens(*lens[:4].tolist())
+        self.lens = Optics(*lens[:4].tolist())
 
     def _apart_px(self, first: Array, second: Array) -> float:
-        zoom, right, down, baseline_m = (first - second)[:4]
-        shift = np.hypot(right + baseline_m / TYPICAL_DEPTH_M, down) + abs(zoom) / 4
+        zoom, right, down, x_m = (first - second)[:4]
+        shift = np.hypot(right - x_m / TYPICAL_DEPTH_M, down) + abs(zoom) / 4
         return float(shift / first[0] * self._views[-1].camera.fx)
 
     def _climb(self, lens: Array, limits: Array, levels: tuple[int, ...]) -> tuple[Array, float]:
         """A pattern search, on blurred slopes and then on sharp ones."""
         moves = np.diag(_FIRST_STEPS)
-        moves[3, 1] = -moves[3, 3] / TYPICAL_DEPTH_M  # or a baseline would act as a shift
+        moves[3, 1] = moves[3, 3] / TYPICAL_DEPTH_M  # or a baseline would act as a shift
         moves = np.vstack([np.zeros(5), moves, -moves])
         for level, scale in itertools.product(levels, (1, 0.3)):
             for _ in range(6):
@@ -204,10 +176,10 @@ def _sum_slopes(
 ) -> None:
     """A lens's fifth field is the rim, in pixels, that is missing from each object's depth."""
     for k in range(len(lenses)):
-        zoom, right, down, baseline_m, rim_px = lenses[k]
+        zoom, right, down, x_m, rim_px = lenses[k]
         for i in range(len(points)):
             x, y, disparity, axis, sign = points[i]
-            u = zoom * (x + (1 - axis) * sign * rim_px + baseline_m * disparity) + right * focal_px
+            u = zoom * (x + (1 - axis) * sign * rim_px - x_m * disparity) + right * focal_px
             v = zoom * (y + axis * sign * rim_px) + down * focal_px
             column, row = u + cx + 0.5, v + cy + 0.5
             if 0 <= column < slopes.shape[2] and 0 <= row < slopes.shape[1]:

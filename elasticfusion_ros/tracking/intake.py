@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from elasticfusion_ros.config import InputConfig
+from elasticfusion_ros.core.calibration import IDEAL, Calibration
 from elasticfusion_ros.core.compute.arrays import Bytes2
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.findings import Cause
@@ -14,12 +15,13 @@ from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.colour_fit import ColourFit
 from elasticfusion_ros.tracking.illumination import Stall, has_dots, is_dark
 from elasticfusion_ros.tracking.noise import NoiseEstimator
-from elasticfusion_ros.tracking.preparation import Flaws, prepare
+from elasticfusion_ros.tracking.preparation import Flaws, mended, photo_of
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.shutter import Readout
 from elasticfusion_ros.tracking.working_size import shrink_factor
@@ -36,15 +38,18 @@ class Intake:
         self._mask = _read_mask(Path(config.mask).expanduser()) if config.mask else None
         self._noise, self._readout, self._fit = NoiseEstimator(), Readout(workers), ColourFit()
         self._stall, self._frames = Stall(), 0
-        self._latest: tuple[Frame, Transform | None] | None = None
+        self._depth_from_colour: Transform | None = None
+        self._is_learning = self._is_fitting = False
         self.flaws = Flaws()  # of the latest frame
+        self.photo: Photo | None = None  # likewise
         self.doubts: list[Cause] = []  # likewise
         self.unseen: Bytes2 | None = None  # its pixels that have no colour of their own
 
-    @property
-    def colour_lag_s(self) -> float:
-        """How much later than its stamp says the colour is taken."""
-        return float(self._readout.times_s[2])
+    def calibration(self, frame: Frame) -> Calibration:
+        """The one that comes with the frame, or else what has been learnt so far."""
+        if frame.calibration:
+            return frame.calibration
+        return Calibration(IDEAL, self._fit.lens or IDEAL, *self._readout.times_s.tolist())
 
     def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
         """`velocity` is the camera's, as a twist per second."""
@@ -55,11 +60,10 @@ class Intake:
         if frame.colour is not None and self._frames % _DOTS_EVERY == 0:
             dotted = dotted or has_dots(shrink_colour(frame.colour, factor))
         self._frames += 1
-        depth_s, colour_s, _ = self._readout.times_s
         ignored = self._ignored(frame.camera.shrunk(factor))
-        readouts = depth_s * velocity, colour_s * velocity
-        self.flaws = Flaws(self._noise.noise, ignored, dotted, self._fit.lens, readouts)
-        view = prepare(frame, self.config, depth_from_colour, self._lineariser, self.flaws)
+        self.flaws = Flaws(self._noise.noise, ignored, dotted, self.calibration(frame), velocity)
+        self.photo = photo_of(frame, self.config, self.flaws)
+        view = mended(self.photo, depth_from_colour, self._lineariser, self.flaws.noise)
         dark = view.colour is not None and is_dark(view.colour)
         misfit = self._fit.is_in_doubt
         found = {
@@ -68,7 +72,8 @@ class Intake:
             Cause.COLOUR_FIT: stalled or misfit or self._fit.lens,
         }
         self.doubts = [cause for cause, holds in found.items() if holds]
-        self._latest = None if dark or view.colour is None else (frame, depth_from_colour)
+        self._depth_from_colour, self._is_learning = depth_from_colour, not frame.calibration
+        self._is_fitting = self._is_learning and not dark and view.colour is not None
         self.unseen = view.masked
         if dark or misfit or view.masked is not None:
             view = replace(view, colour=None if dark or misfit else view.colour, masked=None)
@@ -79,15 +84,18 @@ class Intake:
         if earlier:
             motion = inverse(now.odom_from_camera) @ earlier.odom_from_camera
             self._noise.observe(earlier.view, now.view, motion)
-            self._readout.observe(earlier.view, now.view, motion, now.velocity - earlier.velocity)
+            if self._is_learning:
+                change = now.velocity - earlier.velocity
+                self._readout.observe(earlier.view, now.view, motion, change)
 
     def fit_colour(self, view: View, odom_from_camera: Transform) -> None:
         """Take in the latest view, however it was tracked: bad colour may be why it went wrong."""
-        if self._latest and self._fit.wants(odom_from_camera):
+        if self.photo and self._is_fitting and self._fit.wants(odom_from_camera):
             if self._fit.lens or view.colour is None:
-                frame, depth_from_colour = self._latest
-                flaws = replace(self.flaws, lens=None)
-                view = prepare(frame, self.config, depth_from_colour, None, flaws)
+                taken = self.photo.taken
+                taken = replace(taken, calibration=replace(taken.calibration, colour=IDEAL))
+                photo = replace(self.photo, taken=taken)
+                view = mended(photo, self._depth_from_colour, None, self.flaws.noise)
             self._fit.observe(view, odom_from_camera)
 
     def _ignored(self, camera: Camera) -> Bytes2 | None:

@@ -1,11 +1,12 @@
 """From a camera's frame to a view at working resolution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.config import InputConfig
+from elasticfusion_ros.core.calibration import UNCALIBRATED, Calibration
 from elasticfusion_ros.core.compute.arrays import Bytes2, Counts2, Floats2
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
@@ -13,12 +14,14 @@ from elasticfusion_ros.core.geometry.depth import fill_pinholes, shrink_depth
 from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
-from elasticfusion_ros.tracking.colour_fit import ColourLens
 from elasticfusion_ros.tracking.illumination import without_dots
-from elasticfusion_ros.tracking.shutter import colour_at_one_instant, depth_at_one_instant
+from elasticfusion_ros.tracking.mending import faded, mended_colour, mended_depth
+from elasticfusion_ros.tracking.shutter import notable
 from elasticfusion_ros.tracking.working_size import check_working_size, shrink_factor
 
+_COLOUR_LAG_LIMITS_S = 0.001, 0.1
 _FILLING_PASSES = 2
 _NEAREST_READING_M = 1e-3  # whatever the settings say: for less, the noise model overflows float32
 
@@ -30,8 +33,8 @@ class Flaws:
     noise: DepthNoise = USUAL_NOISE
     ignored: Bytes2 | None = None  # at working resolution; not 0 where depth is to be left out
     has_dots: bool = False
-    lens: ColourLens | None = None
-    readouts: tuple[Array, Array] = (np.zeros(6), np.zeros(6))  # as twists: of depth, of colour
+    calibration: Calibration = UNCALIBRATED
+    velocity: Array = field(default_factory=lambda: np.zeros(6))  # as a twist per second
 
 
 _FLAWLESS = Flaws()
@@ -45,23 +48,53 @@ def prepare(
     flaws: Flaws = _FLAWLESS,
 ) -> View:
     """The frame's view. `depth_from_colour` is how the camera moved between its two images."""
+    return mended(photo_of(frame, config, flaws), depth_from_colour, lineariser, flaws.noise)
+
+
+def photo_of(frame: Frame, config: InputConfig, flaws: Flaws = _FLAWLESS) -> Photo:
+    """The readings that are to be used, and the frame's own colour."""
     check_working_size(config, frame.camera.width, frame.camera.height)
-    factor = shrink_factor(frame.camera, config)
-    camera = frame.camera.shrunk(factor)
-    depth_m = _working_depth(frame, config, camera, factor)
+    camera, colour, factor = frame.camera, frame.colour, shrink_factor(frame.camera, config)
+    depth_m = _working_depth(frame, config, camera.shrunk(factor), factor)
     if flaws.ignored is not None:
         depth_m[flaws.ignored > 0] = 0
-    colour = None if frame.colour is None else shrink_colour(frame.colour, factor)
-    unseen = None
-    if colour is not None:
-        colour = without_dots(colour) if flaws.has_dots else colour
-        if flaws.lens:
-            colour, unseen = flaws.lens.registered(camera, depth_m, colour)
-        colour = colour_at_one_instant(camera, colour, flaws.readouts[1], depth_from_colour)
-    depth_m = depth_at_one_instant(camera, depth_m, flaws.readouts[0])
+    if colour is not None and flaws.has_dots:
+        camera, colour = camera.shrunk(factor), without_dots(shrink_colour(colour, factor))
+        factor = 1
+    known = flaws.velocity, colour_lag_s(frame), flaws.calibration
+    return Photo(depth_m, colour, Circumstances(camera, factor, *known))
+
+
+def mended(
+    photo: Photo,
+    depth_from_colour: Transform | None,
+    lineariser: Lineariser | None,
+    noise: DepthNoise,
+) -> View:
+    """The view to track, with no time spent on a skew that hardly shows."""
+    taken, known, colour, unseen = photo.taken, photo.taken.calibration, None, None
+    camera = taken.depth_camera
+    readout = notable(camera, known.depth_readout_s * taken.velocity)
+    depth_m = mended_depth(camera, photo.depth_m, readout, known.depth, known.bias_per_m)
+    if photo.colour is not None:
+        readout = notable(camera, known.colour_readout_s * taken.velocity)
+        colour = shrink_colour(photo.colour, taken.factor)
+        colour, unseen = mended_colour(
+            camera, depth_m, colour, readout, known.colour, depth_from_colour
+        )
+        if unseen is not None:
+            colour, unseen = faded(colour, unseen)
     measure = lineariser.measure if lineariser else View.from_depth
-    view = measure(camera, depth_m, colour, flaws.noise)
+    view = measure(camera, depth_m, colour, noise)
     return view if unseen is None else replace(view, masked=unseen)
+
+
+def colour_lag_s(frame: Frame) -> float:
+    """How long after the depth image the colour was taken; 0 if that is not worth correcting."""
+    if frame.colour_stamp is None:
+        return 0.0
+    lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
+    return lag_s if _COLOUR_LAG_LIMITS_S[0] < abs(lag_s) < _COLOUR_LAG_LIMITS_S[1] else 0.0
 
 
 def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: int) -> Floats2:

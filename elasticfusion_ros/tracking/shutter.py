@@ -1,22 +1,17 @@
-"""Brings all of a frame to one instant, although its rows and its two images were taken in turn."""
+"""Measures when a frame's rows and its two images were taken."""
 
-from typing import Any, cast
-
-import cv2
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes3, Doubles3, Floats2, Floats3
-from elasticfusion_ros.core.compute.kernels import f32, i32, kernel, narrowed
+from elasticfusion_ros.core.compute.kernels import narrowed
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.alignment.levels import SourceLevel, source_level, target_level
 from elasticfusion_ros.tracking.alignment.normal_equations import MID_GREY, Terms, linearise
+from elasticfusion_ros.tracking.mending import TYPICAL_DEPTH_M
 
-TYPICAL_DEPTH_M = 2.0  # stands in for a depth that is not known
 _MIN_SKEW_PX = 0.5  # with less, resampling would cost more than it mends
-_SAME_SURFACE = 0.03  # as a share of the depth
 _PIXELS, _BANDS = 30_000, 4
 _MIN_CHANGE_RAD_PER_S = 0.15
 _LONGEST_S, _SHORTEST_S = 0.05, np.array([0.005, 0.005, 0.015])
@@ -83,60 +78,7 @@ def _with_time(system: Array, velocity: Array) -> Array:
     return np.asarray(lift.T @ system @ lift)
 
 
-def depth_at_one_instant(camera: Camera, depth_m: Floats2, readout: Array) -> Floats2:
-    """As at the middle row's instant. `readout` is the camera's motion from top to bottom."""
-    if _is_negligible(camera, readout):
-        return depth_m
-    u, v, scale = _sources(camera, readout, np.eye(4))
-    nearest = cv2.remap(depth_m, u, v, cv2.INTER_NEAREST)
-    blended = cv2.remap(depth_m, u, v, cv2.INTER_LINEAR)
-    is_smooth = cv2.absdiff(blended, nearest) < _SAME_SURFACE / 4 * nearest
-    return cast(Floats2, np.where(is_smooth, blended, nearest) * scale)
-
-
-def colour_at_one_instant(
-    camera: Camera, colour: Bytes3, readout: Array, depth_from_colour: Transform | None
-) -> Bytes3:
-    """As at the instant of the depth image's middle row; exact for a rotation."""
-    if depth_from_colour is None and _is_negligible(camera, readout):
-        return colour
-    u, v, _ = _sources(
-        camera, readout, np.eye(4) if depth_from_colour is None else depth_from_colour
-    )
-    return cast(Bytes3, cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
-
-
-def _is_negligible(camera: Camera, readout: Array) -> bool:
+def notable(camera: Camera, readout: Array) -> Array:
+    """The camera's motion from an image's top row to its bottom, or none if it hardly shows."""
     shift = np.linalg.norm(readout[:3]) / TYPICAL_DEPTH_M + np.linalg.norm(readout[3:])
-    return bool(shift * camera.fx < _MIN_SKEW_PX)
-
-
-def _sources(camera: Camera, readout: Array, wanted_from_middle: Transform) -> Any:
-    """For each pixel: where it was recorded, and the factor on the depth there."""
-    homographies = []
-    for end in (-0.5, 0.5):
-        row_from_wanted = inverse(wanted_from_middle @ from_twist(end * readout))
-        homography = row_from_wanted[:3, :3].copy()
-        homography[:, 2] += row_from_wanted[:3, 3] / TYPICAL_DEPTH_M
-        homographies.append(camera.matrix @ homography @ np.linalg.inv(camera.matrix))
-    sources = np.empty((3, camera.height, camera.width), np.float32)
-    _blend_homographies(np.array(homographies), sources)
-    return sources
-
-
-@kernel
-def _blend_homographies(ends: Doubles3, out: Floats3) -> None:
-    """Each row has its own, between those of the top and the bottom."""
-    slopes, starts = np.empty(3, np.float32), np.empty(3, np.float32)
-    for v in range(out.shape[1]):
-        share = v / (out.shape[1] - 1 + 1e-9)
-        for i in range(3):
-            top, bottom = ends[0, i], ends[1, i]
-            slopes[i] = (1 - share) * top[0] + share * bottom[0]
-            starts[i] = (1 - share) * (top[1] * v + top[2]) + share * (bottom[1] * v + bottom[2])
-        (a, b, c), (d, e, f) = slopes, starts
-        us, vs, scales = out[0, v], out[1, v], out[2, v]
-        for u in range(out.shape[2]):
-            column = f32(i32(u))
-            scale = f32(1) / max(f32(c * column + f), f32(0.1))
-            us[u], vs[u], scales[u] = (a * column + d) * scale, (b * column + e) * scale, scale
+    return readout if shift * camera.fx >= _MIN_SKEW_PX else np.zeros(6)

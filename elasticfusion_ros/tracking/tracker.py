@@ -14,6 +14,7 @@ from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, separation
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Upright
+from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, TrackingState
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Lineariser
@@ -30,13 +31,12 @@ from elasticfusion_ros.tracking.intake import Intake
 from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
-from elasticfusion_ros.tracking.preparation import enlarged
+from elasticfusion_ros.tracking.preparation import colour_lag_s, enlarged
 from elasticfusion_ros.tracking.priors import Priors
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.search import Fix, Guess, Search
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
-_COLOUR_LAG_LIMITS_S = 0.001, 0.1
 _YOUNG_S = 0.5  # of a segment
 _CHECK_S, _CHECK_YOUNG_S = 0.15, 0.09
 _MAX_GYRO_BRIDGE_S = 1.0
@@ -121,7 +121,7 @@ class Tracker:
         step_s = self._clock.tick(frame.time_s)
         if step_s <= 0:
             self._motion.stop()
-        lag_s = _colour_lag_s(frame) + self._intake.colour_lag_s
+        lag_s = colour_lag_s(frame) + self._intake.calibration(frame).colour_lag_s
         velocity = self._motion.velocity(step_s)
         view = self._intake.view(frame, self._motion.expected(lag_s) if lag_s else None, velocity)
         self._work = work = _Work(
@@ -146,8 +146,15 @@ class Tracker:
         self._sent_s, moving_m = self._clock.now_s, self._movers.moving_m()
         unseen = self._intake.unseen
         view = work.still if unseen is None else replace(work.still, masked=unseen)
-        sent = view, work.exposure, self.surfels_used, work.is_given, moving_m
+        sent = view, work.exposure, self.surfels_used, work.is_given, moving_m, self._photo(work)
         return pose, TrackedFrame(pose, *sent)
+
+    def _photo(self, work: _Work) -> Photo:
+        """The frame as it was taken, less what moves and colour that is of no use."""
+        photo = self._intake.photo
+        assert photo
+        depth_m = photo.depth_m if work.moving is None else photo.depth_m * ~work.moving
+        return Photo(depth_m, None if work.whole.colour is None else photo.colour, photo.taken)
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """What moved in the last frame, at its own size; None if it was not aligned."""
@@ -333,14 +340,6 @@ class Tracker:
         causes += [Cause.ODOMETRY] * self._priors.disagrees
         robot, doubts = self._priors.sound_readings(), tuple(cause.value for cause in causes)
         return replace(pose, time_s=frame.time_s, robot=robot, bridge=self._bridge, doubts=doubts)
-
-
-def _colour_lag_s(frame: Frame) -> float:
-    """How long after the depth image the colour was taken; 0 if that is not worth correcting."""
-    if frame.colour_stamp is None:
-        return 0.0
-    lag_s = (frame.colour_stamp - frame.stamp) * frame.stamp_unit_s
-    return lag_s if _COLOUR_LAG_LIMITS_S[0] < abs(lag_s) < _COLOUR_LAG_LIMITS_S[1] else 0.0
 
 
 def _has_slid(fix: Fix, by_wheels: Transform, elapsed_s: float) -> bool:

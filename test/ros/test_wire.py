@@ -17,7 +17,9 @@ from elasticfusion_ros import Config, RobotReadings, Slam
 from elasticfusion_ros.core.geometry.projection import DepthNoise
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Upright
+from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.graph import loop
+from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.ros.conversions import wire
 from elasticfusion_ros.ros.conversions.codecs import Record
@@ -33,6 +35,8 @@ def records(codec):
 
 
 def dataclasses_in(hint):
+    if hint in (Photo, StoredPhoto):  # they stay with the sender
+        return
     if is_dataclass(hint):
         yield hint
     inner = typing.get_type_hints(hint).values() if is_dataclass(hint) else typing.get_args(hint)
@@ -53,7 +57,7 @@ def assert_same(ours, theirs, name="content"):
     if isinstance(ours, View):
         assert np.allclose(ours.vertices, theirs.vertices, atol=1e-4), name
     if is_dataclass(ours):
-        for key in {field.name for field in fields(ours)} - {"vertices", "normals"}:
+        for key in {field.name for field in fields(ours)} - {"vertices", "normals", "photo"}:
             assert_same(getattr(ours, key), getattr(theirs, key), f"{name}.{key}")
     elif isinstance(ours, tuple):
         for pair in zip(ours, theirs, strict=True):

@@ -31,7 +31,8 @@ def test_a_map_of_version_2_is_saved_whole(tmp_path, model):
     slam = Slam(load=file)
     slam.save(tmp_path)
     old, new = read_map(file).arrays, read_map(tmp_path).arrays
-    assert slam.surfel_count > 0 and new.keys() == {*old, "keyframes/noises"}
+    added = (f"keyframes/{name}" for name in ("noises", "photos", "photo_files"))
+    assert slam.surfel_count > 0 and new.keys() == {*old, *added}
     assert [name for name in old if old[name].tobytes() != new[name].tobytes()] == []
 
 

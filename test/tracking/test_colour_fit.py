@@ -32,7 +32,7 @@ def test_the_zoom_and_the_offset_of_a_simulated_lens_are_found(error, baseline_m
         assert lens is None
         return
     assert lens.zoom == pytest.approx(1 + error, rel=0.012)
-    shift = lens.baseline_m / 2 + lens.right / lens.zoom  # of what is 2 m away
+    shift = lens.right / lens.zoom - lens.x_m / 2  # of what is 2 m away
     assert (shift, lens.down) == pytest.approx((-baseline_m / 2, 0), abs=0.006)
 
 

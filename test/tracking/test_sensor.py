@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from elasticfusion_ros import Config
+from elasticfusion_ros.core.calibration import IDEAL, Calibration
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, to_twist
 from elasticfusion_ros.simulation import Sensor, simulate
@@ -45,7 +46,9 @@ def test_a_rolling_shutter_is_measured(readout_s):
 
     def seen(index):
         velocity = 15 * to_twist(inverse(poses[index - 1]) @ poses[index + 1])
-        flaws = Flaws(readouts=tuple(velocity * each for each in readout.times_s[:2]))
+        flaws = Flaws(
+            calibration=Calibration(IDEAL, IDEAL, *readout.times_s[:2]), velocity=velocity
+        )
         return prepare(whirl.frame(index), INPUT, flaws=flaws), velocity
 
     for index in range(15, 340, 9):
@@ -62,7 +65,8 @@ def test_mended_rows_are_those_of_a_global_shutter():
     pose = still.ground_truth.poses[0]
     frame, right = rolling.render(pose, 0, velocity), prepare(still.render(pose, 0), INPUT)
     errors = []
-    for flaws in (Flaws(readouts=(0.03 * velocity,) * 2), Flaws()):
+    known = Calibration(depth_readout_s=0.03, colour_readout_s=0.03)
+    for flaws in (Flaws(calibration=known, velocity=velocity), Flaws()):
         view = prepare(frame, INPUT, flaws=flaws)
         gaps = np.abs(view.depth - right.depth), np.abs(view.grey - right.grey)
         errors.append([np.median(gaps[0]), gaps[1].mean()])

@@ -54,6 +54,16 @@ class Plain(Codec):
         return self.from_field(getattr(message, name))
 
 
+class LeftBehind(Codec):
+    """A value that the receiver does without, and gets as None."""
+
+    def put(self, message: Message, name: str, value: Any, sending: Sending) -> None:
+        """The message has no field for it."""
+
+    def get(self, message: Message, name: str) -> None:
+        return None
+
+
 def scalar(kind: type) -> Plain:
     """A bool, int, float or str."""
     return Plain(kind, kind)

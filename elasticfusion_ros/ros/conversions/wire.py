@@ -25,6 +25,7 @@ from elasticfusion_ros.graph import loop
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.ros.conversions.codecs import (
+    LeftBehind,
     Many,
     Maybe,
     Pixels,
@@ -130,6 +131,7 @@ _FRAME = Record(
     surfels_used=perhaps(int),
     is_given=_BOOL,
     moving_m=Pixels(np.float16, "16UC1", msg.Picture.PNG, widened=np.float32),
+    photo=LeftBehind(),  # it would double the traffic, and few frames become keyframes
 )
 _SURFELS = Record(
     RankedSurfels,
@@ -151,6 +153,7 @@ _KEYFRAME = Record(
     colour=replace(_COLOUR, compression=msg.Picture.RAW),  # as `mapping` keeps it
     features=Record(Features, points=_POINTS, descriptors=numbers(np.uint8, -1, 32)),
     noise=_NOISE,
+    photo=LeftBehind(),
 )
 _RELATIVE = Record(
     loop.RelativePose, msg.RelativePose, keyframe=_INT, keyframe_from_camera=_TRANSFORM

@@ -1,0 +1,124 @@
+"""A keyframe's photo in compressed form, and that form in a saved map."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+
+from elasticfusion_ros.core.calibration import UNCALIBRATED, Calibration, is_plausible
+from elasticfusion_ros.core.compute.arrays import Bytes1
+from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.photo import Circumstances, Photo
+from elasticfusion_ros.core.state import State, checked, checked_records, require
+from elasticfusion_ros.errors import InputError
+
+_JPEG_QUALITY = 92
+_DEPTH_STEP_M = 2e-4  # unless the farthest reading needs more
+_MAX_SIDE_PX, _MAX_SPEED, _MAX_LAG_S = 8192, 1e4, 1.0
+_RECORD = np.dtype(
+    [
+        ("keyframe", "i4"),
+        ("camera", "f8", 6),
+        ("factor", "i4"),
+        ("velocity", "f8", 6),
+        ("colour_lag_s", "f8"),
+        ("calibration", "f8", len(UNCALIBRATED.vector())),
+        ("is_raw", "?"),
+        ("depth_step_m", "f8"),
+        ("file_bytes", "i8", 2),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPhoto:
+    """Depth as a PNG file, and colour as a JPEG file, which is empty if there is none."""
+
+    png: Bytes1
+    jpeg: Bytes1
+    depth_step_m: float
+    taken: Circumstances
+
+    @classmethod
+    def of(cls, photo: Photo) -> "StoredPhoto":
+        """It shares no memory with the photo."""
+        step_m = max(_DEPTH_STEP_M, float(photo.depth_m.max()) / 65000)
+        png = cv2.imencode(".png", np.rint(photo.depth_m / step_m).astype(np.uint16))[1]
+        jpeg: Any = np.zeros(0, np.uint8)
+        if photo.colour is not None:
+            bgr = cv2.cvtColor(photo.colour, cv2.COLOR_RGB2BGR)
+            jpeg = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+        return cls(png.ravel(), jpeg.ravel(), step_m, photo.taken)
+
+    @property
+    def nbytes(self) -> int:
+        """Its size in a saved map."""
+        return len(self.png) + len(self.jpeg) + _RECORD.itemsize
+
+    def opened(self) -> Photo:
+        """`InputError` if a saved map's files are not what its records say."""
+        steps = _decoded(self.png, self.taken.depth_camera, np.uint16)
+        colour: Any = None
+        if len(self.jpeg):
+            bgr = _decoded(self.jpeg, self.taken.camera, np.uint8, 3)
+            colour = cv2.cvtColor(bgr, cv2.COLOR_BGR2RGB)
+        return Photo(steps * np.float32(self.depth_step_m), colour, self.taken)
+
+
+def _decoded(file: Bytes1, camera: Camera, dtype: type, *channels: int) -> Any:
+    try:
+        image = cv2.imdecode(file, cv2.IMREAD_UNCHANGED)
+    except cv2.error:
+        image = None
+    shape = camera.height, camera.width, *channels
+    if image is None or image.shape != shape or image.dtype != dtype:
+        raise InputError(
+            "A keyframe's photo in the saved map is damaged: give a whole copy of the map, or map "
+            "the place again."
+        )
+    return image
+
+
+def photos_state(photos: Sequence[StoredPhoto | None]) -> State:
+    """One record for each keyframe that has a photo, and their files end to end."""
+    records, files = [], [np.zeros(0, np.uint8)]
+    for index, photo in enumerate(photos):
+        if photo:
+            taken, sizes = photo.taken, (len(photo.png), len(photo.jpeg))
+            camera = astuple(taken.camera), taken.factor, taken.velocity, taken.colour_lag_s
+            known = taken.calibration.vector(), taken.is_raw
+            records.append((index, *camera, *known, photo.depth_step_m, sizes))
+            files += [photo.png, photo.jpeg]
+    return {"photos": np.array(records, _RECORD), "photo_files": np.concatenate(files)}
+
+
+def photos_from_state(state: State, keyframes: int) -> list[StoredPhoto | None]:
+    """The inverse of `photos_state`. Maps of format 1 have none."""
+    photos: list[StoredPhoto | None] = [None] * keyframes
+    if "photos" not in state:
+        return photos
+    records = checked_records(state, "photos", _RECORD)
+    sizes, sides_px = records["file_bytes"].ravel(), records["camera"][:, :2]
+    is_sound = (records["keyframe"] >= 0) & (records["keyframe"] < keyframes)
+    is_sound &= (records["factor"] > 0) & (records["factor"] <= sides_px.min(axis=1))
+    is_sound &= (sides_px.max(axis=1) <= _MAX_SIDE_PX) & (abs(records["colour_lag_s"]) < _MAX_LAG_S)
+    is_sound &= (records["depth_step_m"] > 0) & (records["depth_step_m"] < 1)
+    is_sound &= np.abs(records["velocity"]).max(axis=1) < _MAX_SPEED
+    require(
+        is_sound.all() and (sizes >= 0).all() and is_plausible(records["calibration"]), "photos"
+    )
+    files = np.split(checked(state, "photo_files", np.uint8, sizes.sum()), np.cumsum(sizes))
+    for each, png, jpeg in zip(records, files[::2], files[1::2], strict=False):
+        width, height, fx, fy, cx, cy = each["camera"].tolist()
+        taken = Circumstances(
+            Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy),
+            int(each["factor"]),
+            each["velocity"],
+            float(each["colour_lag_s"]),
+            Calibration.of(each["calibration"]),
+            bool(each["is_raw"]),
+        )
+        photos[each["keyframe"]] = StoredPhoto(png, jpeg, float(each["depth_step_m"]), taken)
+    return photos
