@@ -4,7 +4,7 @@ project(elasticfusion_ros C CXX)
 
 set(ELASTICFUSION_PYTHON "" CACHE STRING
   "A Python that has the libraries of pyproject.toml. If empty, an environment is made with pip.")
-set(ELASTICFUSION_EXTRAS "" CACHE STRING "For that environment, with commas: view, opengl, cuda.")
+set(ELASTICFUSION_EXTRAS "" CACHE STRING "For that environment, with commas: view, export, opengl, cuda.")
 option(ELASTICFUSION_COMPILE "Compile the kernels now, and not at the first start." ON)
 
 find_package(ament_cmake REQUIRED)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.core.robot import RobotReadings
     from elasticfusion_ros.core.tracking import Tracking, TrackingState
     from elasticfusion_ros.errors import ElasticFusionError
+    from elasticfusion_ros.exporting import export_map
     from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.slam import Slam
 
@@ -30,6 +31,7 @@ __all__ = [
     "Slam",
     "Tracking",
     "TrackingState",
+    "export_map",
     "open_recording",
 ]
 
@@ -42,6 +44,7 @@ _HOMES = {
     "Slam": "slam",
     "Tracking": "core.tracking",
     "TrackingState": "core.tracking",
+    "export_map": "exporting",
     "open_recording": "io.sources",
 }
 

@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option, Typer
 from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.augment import augment
 from elasticfusion_ros.cli.doctor import doctor
+from elasticfusion_ros.cli.export import export
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.cli.recover import recover
@@ -228,6 +229,7 @@ def simulate(
     terminal.show(f"Wrote {count} frames to {output}")
 
 
+app.command()(export)
 app.command()(recover)
 app.command()(view)
 app.command()(augment)

@@ -7,14 +7,14 @@ import numpy as np
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.graph.layout import MapPart
+from elasticfusion_ros.io.exports.thinning import taken
 
 
 def cloud_of(part: MapPart, cloud: Cloud) -> Cloud:
     """The points that the map's keyframes own."""
     if part.keyframes.all() or cloud.born_s is None:
         return cloud
-    kept = part.holds(cloud.born_s)
-    own = Cloud(**{name: each[kept] for name, each in vars(cloud).items() if each is not None})
+    own = taken(cloud, part.holds(cloud.born_s))
     return replace(own, positions=own.positions - part.origin.astype(np.float32))
 
 

@@ -1,0 +1,47 @@
+"""`elasticfusion export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from elasticfusion_ros.cli import options, terminal
+from elasticfusion_ros.cli.interruption import Interruption
+
+_Corners = tuple[float, float, float, float, float, float]
+_MAP_HELP = "A map.efmap, or the output folder that holds one."
+_TO_HELP = "The file to write; for nav2 and colmap, the folder."
+_FORMAT_HELP = "ply, pcd, las, glb, obj, svg, dxf, nav2 or colmap. Unless given: PATH's suffix."
+_CROP_HELP = "Keep what lies between these corners, in the map's frame. `inf` leaves a side open."
+_RESOLUTION_HELP = "The spacing of points, or the side of a texture's pixel or of a grid's cell."
+_PART_HELP = "Of maps that never merged: 1 is the one with most frames."
+
+
+def export(
+    saved_map: Annotated[Path, Argument(metavar="MAP", help=_MAP_HELP)],
+    to: Annotated[Path, Option("--to", "-o", metavar="PATH", help=_TO_HELP, readable=False)],
+    format: Annotated[str | None, Option(metavar="NAME", help=_FORMAT_HELP)] = None,
+    crop: Annotated[_Corners | None, Option(metavar="X Y Z X Y Z", help=_CROP_HELP)] = None,
+    resolution: Annotated[float | None, Option(metavar="METRES", help=_RESOLUTION_HELP)] = None,
+    triangles: Annotated[int, Option(metavar="N", help="The most in a mesh.")] = 200_000,
+    part: Annotated[int, Option(metavar="N", help=_PART_HELP)] = 1,
+    config_file: options.ConfigFile = None,
+    assignments: options.Assignments = None,
+) -> None:
+    """Write a saved map as a textured mesh, a cloud, a floor plan, or for Nav2 or COLMAP."""
+    from elasticfusion_ros.exporting import export_map
+    from elasticfusion_ros.settings import load_config
+
+    config = load_config(config_file, assignments=assignments or [])
+    with Interruption():
+        written = export_map(
+            saved_map,
+            to,
+            format,
+            crop=crop,
+            resolution_m=resolution,
+            triangles=triangles,
+            part=part,
+            config=config,
+        )
+    terminal.show(f"Wrote {', '.join(map(str, written))}")
