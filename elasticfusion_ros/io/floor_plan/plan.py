@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.exports.thinning import thinned
-from elasticfusion_ros.io.floor_plan.joining import joined
+from elasticfusion_ros.io.floor_plan.joining import Ground, joined
 from elasticfusion_ros.io.floor_plan.section import (
     CELL_M,
     FLOOR_CELL_M,
-    columns_of,
     flat,
     floor_of,
     outlines,
+    section_of,
 )
 from elasticfusion_ros.io.floor_plan.tracing import main_direction, squared, trace
 from elasticfusion_ros.io.floor_plan.wall import Points, Wall
@@ -49,20 +47,23 @@ def plan_of(cloud: Cloud, path_positions: Array) -> FloorPlan:
     on_storey = (heights_m > _CAMERA_HEIGHTS_M[0]) & (heights_m < _CAMERA_HEIGHTS_M[1])
     if len(floor) * FLOOR_CELL_M**2 < _MIN_FLOOR_M2:
         raise InputError(
-            "The map has no floor at z = 0, so its vertical is not known and it has no floor plan: "
+            "The map has no level floor at z = 0, so it has no known vertical and no floor plan: "
             f"map again with the floor in view, or say with {Option.UP} which axis is up."
         )
-    traced = trace(columns := columns_of(cloud))
-    if not any(wall.length_m >= _MIN_WALL_M for wall, _ in traced):
+    traced = trace(section := section_of(cloud))
+    if not any(each.wall.length_m >= _MIN_WALL_M for each in traced):
         raise InputError(
             "The map has no wall, so it has no floor plan: map again with the walls in view from "
             "within 4 m, up to head height."
         )
-    main = main_direction([wall for wall, _ in traced])
-    pieces = [squared(wall, profile, main) for wall, profile in traced]
-    walls = joined(pieces, np.concatenate([floor, flat(path_positions[on_storey])]))
+    main = main_direction([each.wall for each in traced])
+    pieces = [squared(each, main) for each in traced]
+    walls = joined(pieces, Ground(floor, flat(path_positions[on_storey])))
     notes = [] if on_storey.all() else ["The camera left this storey; only this one is drawn."]
-    things = columns.places[columns.layers.sum(axis=1) >= _FURNITURE_LAYERS]
+    columns = section.columns
+    things = columns.places[
+        columns.are_standing & (columns.layers.sum(axis=1) >= _FURNITURE_LAYERS)
+    ]
     for wall in walls:
         things = things[wall.distances_m(things) > _APART_M]
     return FloorPlan(

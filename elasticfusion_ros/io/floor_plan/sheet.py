@@ -8,11 +8,12 @@ import numpy as np
 from elasticfusion_ros.io.floor_plan.plan import FloorPlan
 from elasticfusion_ros.io.floor_plan.wall import Points, Wall
 
-_PAPER_M = 0.36, 0.24  # of A3, inside the margins
+_PAPER_M = 0.24, 0.35  # of A3 either way up, less the margins and the notes
+_LARGEST_SCALE = 50
 _TEXT_ON_PAPER_M = 0.0036
 _LETTER_WIDTH = 0.56  # in heights of the text
 _BAR_PARTS = 5
-_KEY = "Metres. Dashed: hidden, and inferred. ≥: an end of the wall was not seen at a corner."
+_KEY = "Dashed: hidden, and inferred. ≥: not from corner to corner."
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def sheet_of(plan: FloorPlan) -> Sheet:
     points = np.concatenate([shape for layer in shapes.values() for shape in layer])
     low, high = (complex(pick(points.real), pick(points.imag)) for pick in (np.min, np.max))
     size, centre = high - low, (low + high).real / 2
-    scale = round(_round_up(max(size.real / _PAPER_M[0], size.imag / _PAPER_M[1], 20)))
+    scale = round(_round_up(max(*np.sort([size.real, size.imag]) / _PAPER_M, _LARGEST_SCALE)))
     text_m = scale * _TEXT_ON_PAPER_M
 
     part_m = _round_up(4 * text_m)
@@ -83,7 +84,11 @@ def sheet_of(plan: FloorPlan) -> Sheet:
     numbers = [f"{index * part_m:g}" for index in range(_BAR_PARTS + 1)]
     numbers[-1] += " m"
     turn_deg = round(math.degrees(np.angle(plan.map_from_plan)), 1) + 0.0
-    lines = [f"1:{scale}. To right is {turn_deg:g}° from the map's x.", _KEY, *plan.notes]
+    lines = [
+        f"1:{scale}, in metres. The plan's x is {turn_deg:g}° from the map's.",
+        _KEY,
+        *plan.notes,
+    ]
     texts = {
         "lengths": _lengths(plan.walls, text_m),
         "scale": [Text(each, at - 1j * text_m) for each, at in zip(numbers, ticks, strict=True)],

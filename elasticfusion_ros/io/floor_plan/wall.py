@@ -1,6 +1,7 @@
 """One straight face of a wall."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -17,10 +18,11 @@ class Wall:
     start: complex
     end: complex
     seen: tuple[tuple[complex, complex], ...]  # the stretches that the map holds, in order
+    top_m: float = 0.0  # how high it was seen
     starts_at_corner: bool = False
     ends_at_corner: bool = False
 
-    @property
+    @cached_property
     def length_m(self) -> float:
         """The least that it can be, unless `is_whole`."""
         return abs(self.end - self.start)
@@ -30,12 +32,12 @@ class Wall:
         """Whether it runs from corner to corner."""
         return self.starts_at_corner and self.ends_at_corner
 
-    @property
+    @cached_property
     def direction(self) -> complex:
         """Of length 1."""
         return (self.end - self.start) / self.length_m
 
-    @property
+    @cached_property
     def middle(self) -> complex:
         """Halfway along."""
         return (self.start + self.end) / 2
