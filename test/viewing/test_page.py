@@ -1,6 +1,9 @@
 """report.html in a real browser."""
 
+import re
+from base64 import b64decode
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from selenium.webdriver import ActionChains
 from elasticfusion_ros import Config, Slam
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.transforms import from_twist
+from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.report.page.writer import page
 
@@ -52,10 +56,67 @@ def test_it_leads_with_a_verdict_and_shows_what_the_run_has(browser, results, ma
     assert "too little depth" in verdict and "cm from the ground truth" in verdict
     legends = " ".join(each.text for each in browser.all("#plans .legend")).lower()
     assert all(word in legends for word in ("ground truth", "loop", "lost"))
-    assert len(browser.all("#plans svg")) == 3 and len(browser.all("#charts svg")) == 2
-    assert [each.get_property("naturalWidth") > 0 for each in browser.all("img")] == [True] * 3
+    assert len(browser.all("#plans svg")) == 4 and len(browser.all("#charts svg")) == 2
+    assert [each.get_property("naturalWidth") > 0 for each in browser.all("img")] == [True] * 4
     assert "mapping.active_window_s5" in browser.one("#details").get_property("textContent")
     assert not browser.all("#lights")
+
+
+def test_the_graph_is_drawn_with_its_loops(browser, results, mapped):
+    browser.open(results / "report.html")
+    graph = mapped.backend.atlas.graph
+    loops = np.count_nonzero((graph.edges["kind"] >= EdgeKind.LOCAL) & ~graph.edges["retracted"])
+    for style, count in (".keyframe", len(graph.poses)), (".edge.loop", loops):
+        assert browser.one(f"#plans path{style}").get_attribute("d").count("M") == count > 0
+
+    def blue(pixels):
+        return np.count_nonzero(np.abs(pixels - (0x2F, 0x8C, 0xFF)).max(axis=2) < 30)
+
+    before = blue(browser.canvas())
+    assert blue(browser.canvas(after=browser.one("#graph").click)) > before + 20
+    assert "Loop" in browser.one("#graphKey").text and browser.complaints() == []
+
+
+def test_the_floor_plan_has_the_rooms_lengths(browser, results):
+    browser.open(results / "report.html")
+    svg = b64decode(browser.one("#floor-plan img").get_attribute("src").partition(",")[2])
+    lengths_m = sorted(map(float, ElementTree.fromstring(svg).find("*[@id='lengths']").itertext()))
+    assert lengths_m == pytest.approx([4.6, 4.6, 5.2, 5.2], abs=0.03)
+
+
+def with_cloud(mapped, cloud, **report):
+    timeline = mapped.backend.statistics.timeline(np.ones(len(mapped.trajectory()), bool))
+    return page(Outcome(mapped.report() | report, mapped.trajectory(), cloud, timeline))
+
+
+def test_two_clicks_measure_a_known_distance(browser, mapped, tmp_path):
+    """A red and a green patch, above a floor that must not be picked."""
+    x, y = np.mgrid[0:3:0.02, -1.5:1.5:0.02].reshape(2, -1)
+    spots = {(255, 0, 0): (0.8, -0.5, 0.7), (0, 255, 0): (2.0, 0.4, 1.1)}
+    square = np.column_stack([x - 1.5, y, 0 * x])[::7] / 12
+    positions = np.vstack([np.column_stack([x, y, 0 * x]), *(square + at for at in spots.values())])
+    colours = np.repeat([(200, 200, 200), *spots], [len(x), len(square), len(square)], axis=0)
+    ones = np.ones(len(positions), np.float32)
+    up = np.outer(ones, np.float32([0, 0, 1]))
+    cloud = Cloud(np.float32(positions), up, np.uint8(colours), 0.015 * ones, ones)
+    refinement = {"kept": "online", "message": "The <b>online</b> map was kept."}
+    (file := tmp_path / "report.html").write_text(with_cloud(mapped, cloud, refinement=refinement))
+    browser.open(file)
+    assert browser.one("#refinement").text == refinement["message"]
+    assert "no wall" in browser.one("#floor-plan").text
+
+    pixels, canvas = browser.canvas(after=browser.one("#measure").click), browser.one("canvas")
+
+    def click(pixel):
+        down, right = np.rint(pixel - np.divide(pixels.shape[:2], 2)).astype(int).tolist()
+        ActionChains(browser, 0).move_to_element_with_offset(canvas, right, down).click().perform()
+        return browser.one("#distance").text
+
+    red, green = (np.argwhere(np.abs(pixels - c).max(axis=2) < 55).mean(axis=0) for c in spots)
+    assert "no surface" in click(np.array([4, pixels.shape[1] - 8])) and "second" in click(red)
+    whole_m, level_m, rise_m = map(float, re.findall(r"([\d.]+) m", click(green)))
+    assert (whole_m, level_m) == pytest.approx((np.hypot(1.5, 0.4), 1.5), abs=0.03)
+    assert rise_m == pytest.approx(0.4, abs=0.002) and browser.complaints() == []
 
 
 def test_other_maps_and_retracted_closures_are_shown(browser, split, tmp_path):
@@ -121,7 +182,5 @@ def test_a_large_map_is_thinned_to_under_15_mb(mapped):
     small, copies = mapped.cloud(), 2_000_000 // mapped.surfel_count
     tiled = {k: np.concatenate([v] * copies) for k, v in vars(small).items() if v is not None}
     tiled["positions"] += np.random.default_rng(0).uniform(0, 9, tiled["positions"].shape)
-    report = mapped.report()
-    timeline = mapped.backend.statistics.timeline(np.ones(report["tracked"], bool))
-    text = page(Outcome(report, mapped.trajectory(), Cloud(**tiled), timeline))
+    text = with_cloud(mapped, Cloud(**tiled))
     assert 5e6 < len(text.encode()) < 15e6

@@ -76,4 +76,9 @@ def data_url(image: Picture, ending: str = "jpeg") -> str:
     """An RGB image, to stand in the page itself."""
     quality = [cv2.IMWRITE_JPEG_QUALITY, 88] if ending == "jpeg" else []
     encoded = cv2.imencode(f".{ending}", cv2.cvtColor(image, cv2.COLOR_RGB2BGR), quality)[1]
-    return f"data:image/{ending};base64,{base64.b64encode(encoded.tobytes()).decode()}"
+    return file_url(encoded.tobytes(), ending)
+
+
+def file_url(content: bytes, image_type: str) -> str:
+    """An image file, likewise."""
+    return f"data:image/{image_type};base64,{base64.b64encode(content).decode()}"

@@ -72,8 +72,18 @@
     geometry({ position: [map.trouble, Float32Array, 3] }),
     new THREE.PointsMaterial({ color: "#ff2fb4", size: 3, sizeAttenuation: false, depthTest: false }),
   );
-  path.renderOrder = lights.renderOrder = trouble.renderOrder = 1;
-  const scene = new THREE.Scene().add(surfels, path, lights, trouble);
+  const graph = Object.entries(map.graph).map(([style, ends]) => {
+    const key = document.querySelector(`#graphKey .${style}`);
+    const look = { color: getComputedStyle(key).getPropertyValue("--colour"), depthTest: false };
+    const shape = geometry({ position: [ends, Float32Array, 3] });
+    return style === "keyframe"
+      ? new THREE.Points(shape, new THREE.PointsMaterial({ ...look, size: 5, sizeAttenuation: false }))
+      : new THREE.LineSegments(shape, new THREE.LineBasicMaterial(look));
+  });
+  const scene = new THREE.Scene().add(surfels);
+  for (const mark of [path, lights, trouble, ...graph]) {
+    scene.add(Object.assign(mark, { renderOrder: 1 }));
+  }
 
   const renderer = new THREE.WebGLRenderer({ canvas, context });
   renderer.setClearColor("#414a59");
@@ -130,5 +140,15 @@
     trouble.visible = event.target.checked;
     draw();
   });
+  const graphBox = document.getElementById("graph");
+  function showGraph() {
+    for (const part of graph) part.visible = graphBox.checked;
+    path.visible = !graphBox.checked; // it would hide the edges of odometry
+    document.getElementById("graphKey").hidden = !graphBox.checked;
+    draw();
+  }
+  graphBox.addEventListener("change", showGraph);
+  showGraph();
+  measuring({ map, canvas, camera, scene, surfels, uniforms, draw });
   document.getElementById("reset").addEventListener("click", () => controls.reset());
 })();

@@ -9,6 +9,7 @@ from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.exports.picture import FIELD_OF_VIEW_DEG, overview, pivot
 from elasticfusion_ros.io.exports.thinning import spread
+from elasticfusion_ros.io.report.page.graph import MAX_EDGES, edges_by_kind
 
 MAX_POINTS = 600_000  # of 13 bytes each, and a third more as text: 10.4 MB
 SIZE = 1100, 560
@@ -24,6 +25,7 @@ def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
     poses = spread(len(outcome.positions), _MAX_POSES)
     losses_before = (outcome.tracked_frames - np.arange(len(outcome.positions)))[poses]
     steps = np.column_stack([poses[:-1], poses[1:]])[np.diff(losses_before) == 0]
+    keyframes = outcome.graph.positions
     return {
         "low": low.tolist(),
         "extent": extent_m,
@@ -35,6 +37,10 @@ def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
         "path": _text(outcome.positions[steps], "<f4"),
         "lights": _text(np.array([light.position for light in outcome.lights]), "<f4"),
         "trouble": _text(outcome.trouble, "<f4"),
+        "graph": {
+            "keyframe": _text(keyframes[spread(len(keyframes), MAX_EDGES)], "<f4"),
+            **{each.style: _text(each.ends, "<f4") for each in edges_by_kind(outcome.graph)},
+        },
         "eye": map_from_view[:3, 3].tolist(),
         "target": pivot(cloud, map_from_view).tolist(),
         "fieldOfView": FIELD_OF_VIEW_DEG,

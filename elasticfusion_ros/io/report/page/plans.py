@@ -1,4 +1,4 @@
-"""The run from above: on the map, against the ground truth, and on the grid."""
+"""The run from above: on the map, against the ground truth, as a graph, and on the grid."""
 
 import math
 from itertools import pairwise
@@ -14,6 +14,7 @@ from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.exports.picture import Picture, bulk, render
 from elasticfusion_ros.io.exports.thinning import spread, thinned
 from elasticfusion_ros.io.report.page.drawing import Drawing, data_url
+from elasticfusion_ros.io.report.page.graph import edges_by_kind
 from elasticfusion_ros.io.report.page.orbit import MAX_POINTS
 from elasticfusion_ros.io.report.page.shading import readable
 
@@ -46,6 +47,11 @@ def plans(outcome: Outcome, cloud: Cloud) -> dict[str, Drawing]:
         plan.lines("truth", "Ground truth, aligned", [_fewer(truth)])
         _draw_path(plan, outcome)
         found["Against the ground truth" if len(truth) else "The path alone"] = plan
+    if len(keyframes := outcome.graph.positions) > 1:
+        found[f"The graph: {len(keyframes):,} keyframes"] = plan = _plan(keyframes)
+        plan.dots("keyframe", "Keyframe", _fewer(keyframes))
+        for each in edges_by_kind(outcome.graph):
+            plan.lines(f"edge {each.style}", each.label, list(each.ends))
     if (grid := outcome.grid) and grid.cells.size:
         plan = _plan(grid.centres_m([(0, 0), grid.cells.shape]))
         plan.backdrop = data_url(_grid_from_above(plan, grid), "png")

@@ -1,5 +1,6 @@
 """Fills the template. It escapes every value, so names of files and topics stay text."""
 
+import io
 import logging
 from collections.abc import Iterator, Mapping
 from functools import cache
@@ -10,16 +11,20 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.exports.export import PAGE_FILE, REPORT_FILE, Writers
 from elasticfusion_ros.io.exports.outcome import Outcome
 from elasticfusion_ros.io.exports.picture import behind, render
 from elasticfusion_ros.io.exports.thinning import spread, thinned
+from elasticfusion_ros.io.floor_plan import plan_of, write_svg
 from elasticfusion_ros.io.report.page import orbit
 from elasticfusion_ros.io.report.page.charts import charts
-from elasticfusion_ros.io.report.page.drawing import data_url
+from elasticfusion_ros.io.report.page.drawing import data_url, file_url
+from elasticfusion_ros.io.report.page.graph import edges_by_kind
 from elasticfusion_ros.io.report.page.plans import plans
 from elasticfusion_ros.io.report.page.shading import readable
 from elasticfusion_ros.io.report.verdict import count_retracted, describe_facts
+from elasticfusion_ros.wording import FrontEnd
 
 _log = logging.getLogger(__name__)
 _PICTURE_SIZE = 480, 320
@@ -58,6 +63,8 @@ def page(outcome: Outcome) -> str:
         orbit=orbit.orbit_data(outcome, cloud) if len(cloud) else None,
         pictures=_pictures(outcome, cloud),
         plans=plans(outcome, cloud),
+        edges=edges_by_kind(outcome.graph),
+        floor_plan=_floor_plan(outcome, cloud) if len(cloud) else None,
         charts=charts(outcome),
         lights=[light.as_json() for light in outcome.lights],
         closures=sorted(report["closures"], key=lambda each: not each["retracted"])[:_MAX_CLOSURES],
@@ -91,6 +98,15 @@ def _pictures(outcome: Outcome, cloud: Cloud) -> dict[str, str]:
         )
         pictures[f"From behind frame {outcome.tracked_frames[index]:,}"] = data_url(image)
     return pictures
+
+
+def _floor_plan(outcome: Outcome, cloud: Cloud) -> dict[str, str]:
+    """Its image, or the reason why there is none."""
+    try:
+        write_svg(file := io.BytesIO(), plan_of(cloud, outcome.positions))
+    except InputError as error:
+        return {"reason": FrontEnd(outcome.report.get("front_end", "python")).word(error)}
+    return {"url": file_url(file.getvalue(), "svg+xml")}
 
 
 def _flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
