@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -19,6 +19,7 @@ from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.box import EVERYWHERE, Box
 from elasticfusion_ros.core.grid import UNKNOWN, OccupancyGrid
+from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.errors import ConfigError, InputError, OutputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
@@ -32,13 +33,28 @@ from elasticfusion_ros.io.exports.export import (
 from elasticfusion_ros.io.exports.extra import library
 from elasticfusion_ros.io.exports.grid_files import grid_writers
 from elasticfusion_ros.io.exports.ply import write_ply
-from elasticfusion_ros.io.exports.thinning import merged, taken
+from elasticfusion_ros.io.exports.thinning import merged, taken, thinned
+from elasticfusion_ros.io.floor_plan.dxf import write_dxf
+from elasticfusion_ros.io.floor_plan.plan import FloorPlan, plan_of
+from elasticfusion_ros.io.floor_plan.svg import write_svg
 from elasticfusion_ros.io.saved_maps import file_to_read, read_map
+from elasticfusion_ros.io.textured.baking import TexturedMesh, textured
+from elasticfusion_ros.io.textured.cleaning import cleaned
+from elasticfusion_ros.io.textured.colmap import check_no_model, write_colmap
+from elasticfusion_ros.io.textured.files import glb_writers, obj_writers
+from elasticfusion_ros.io.textured.sight import Posed
+from elasticfusion_ros.io.textured.surface import Surface
 from elasticfusion_ros.results import Results
 
 _log = logging.getLogger(__name__)
 _FINEST_M, _COARSEST_M = 0.0005, 1.0
 _FEWEST_TRIANGLES = 100
+_NO_PHOTOS = (
+    "The map holds no colour photos, being of an earlier release or of depth alone",
+    "for those, run again on a recording with colour",
+)
+_STARTING_POINTS = 200_000
+_MARGIN_M = 0.1  # of points round the crop, so that the mesh does not fray there
 
 
 def export_map(
@@ -90,9 +106,13 @@ class _Job:
     resolution_m: float | None
     triangles: int
 
+    @cached_property
+    def _whole_cloud(self) -> Cloud:
+        return self.results.cloud()
+
     def cloud(self, margin_m: float = 0.0) -> Cloud:
         """The surface in the box. `InputError` if there is none."""
-        whole = self.results.cloud()
+        whole = self._whole_cloud
         if not len(whole):
             raise InputError("The map holds no surface: map the place again, for longer.")
         if not self.box.holds(whole.positions).any():
@@ -104,11 +124,64 @@ class _Job:
             )
         return taken(whole, self.box.holds(whole.positions, margin_m))
 
+    def surface(self) -> tuple[Surface, Mesh]:
+        """The clean and simple mesh of what is in the box, and the full one that it is made of."""
+        backend, cloud = self.backend, self.cloud(_MARGIN_M)
+        full = backend.model.mesh(
+            backend.config, backend.layout.part(self.results.map), lambda: cloud
+        )
+        inside = np.asarray(self.box.holds(full.vertices)[full.triangles].all(axis=1))
+        surface = cleaned(Surface(full.vertices, full.triangles).part(inside), self.triangles)
+        if not len(surface.triangles):
+            raise InputError(
+                "There is too little surface for a mesh: widen the crop, if there is one, or "
+                "export a cloud."
+            )
+        return surface, full
+
+    def keyframes(self) -> Posed:
+        """Those with a colour photo."""
+        atlas = self.backend.atlas
+        return [
+            (keyframe, pose)
+            for keyframe, pose, owner in zip(
+                atlas.keyframes, atlas.graph.poses, atlas.graph.maps, strict=True
+            )
+            if owner == self.results.map and keyframe.photo and len(keyframe.photo.jpeg)
+        ]
+
+
+def _mesh(writers: Callable[[str, TexturedMesh], Writers], job: _Job) -> list[str]:
+    if not (keyframes := job.keyframes()):
+        _log.warning("%s, so the texture has only the map's own colours: %s.", *_NO_PHOTOS)
+    mesh = textured(*job.surface(), keyframes, job.resolution_m)
+    return _written(job.to.parent, writers(job.to.name, mesh))
+
 
 def _cloud(write: Callable[[BinaryIO, Cloud], None], job: _Job) -> list[str]:
     cloud = merged(job.cloud(), job.resolution_m) if job.resolution_m else job.cloud()
     _log.info("The cloud has %s points.", f"{len(cloud):,}")
     return _written(job.to.parent, {job.to.name: lambda file: write(file, cloud)})
+
+
+def _colmap(job: _Job) -> list[str]:
+    check_no_model(job.to)
+    if not (keyframes := job.keyframes()):
+        raise InputError("{}, and COLMAP's model needs them: {}.".format(*_NO_PHOTOS))
+    cloud = job.cloud()
+    cloud = (
+        merged(cloud, job.resolution_m) if job.resolution_m else thinned(cloud, _STARTING_POINTS)
+    )
+    return write_colmap(job.to, keyframes, job.surface()[0], cloud)
+
+
+def _plan(write: Callable[[BinaryIO, FloorPlan], None], job: _Job) -> list[str]:
+    if job.resolution_m:
+        _log.warning("A floor plan is made of lines, so the resolution is not used.")
+    path = job.results.trajectory().poses[:, :3, 3]
+    is_over_box = job.box.holds(path[:, :2])
+    plan = plan_of(job.cloud(), path[is_over_box] if is_over_box.any() else path)
+    return _written(job.to.parent, {job.to.name: lambda file: write(file, plan)})
 
 
 def _nav2(job: _Job) -> list[str]:
@@ -149,7 +222,12 @@ _FORMATS = {
     "ply": _Format(partial(_cloud, write_ply)),
     "pcd": _Format(partial(_cloud, write_pcd)),
     "las": _Format(partial(_cloud, write_las), ("laspy",)),
+    "glb": _Format(partial(_mesh, glb_writers), ("fast_simplification",)),
+    "obj": _Format(partial(_mesh, obj_writers), ("fast_simplification",)),
+    "svg": _Format(partial(_plan, write_svg)),
+    "dxf": _Format(partial(_plan, write_dxf), ("ezdxf",)),
     "nav2": _Format(_nav2, is_folder=True),
+    "colmap": _Format(_colmap, ("fast_simplification",), is_folder=True),
 }
 
 
