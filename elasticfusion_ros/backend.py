@@ -30,6 +30,8 @@ from elasticfusion_ros.graph.pose_graph import NEAR_M
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
 from elasticfusion_ros.io.saved_maps.blanks import draw_blanks
+from elasticfusion_ros.io.saved_maps.sessions import Session, read_sessions
+from elasticfusion_ros.io.sources.recipe import Recipe
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
 from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.layers.lights.lighting import Lighting
@@ -49,6 +51,16 @@ class Step:
 
     prediction: Prediction | None = None
     snapshot: Snapshot | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fused:
+    """A view for a new dense map."""
+
+    view: View
+    where: RelativePose
+    clock_s: float
+    is_alone: bool  # a keyframe, without the frames round it
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +98,8 @@ class Backend:
         self.lighting, self.scans = Lighting(config.lights), Scans()
         self.statistics = Statistics(is_searching=saved is not None)
         self.input_findings: list[Finding] = []  # those of the recording
+        self.recipe: Recipe | None = None  # likewise
+        self.sessions: list[Session] = []  # the earlier ones
         self.is_loaded = saved is not None
         self.is_changed = False  # whether it holds anything that no saved map does
         self.revision = 0  # counts the moves of the map
@@ -209,6 +223,22 @@ class Backend:
                 self.model.fuse(view, pose, clock_s)
             self.scans.offer(view, pose, clock_s)
         self._fused_in, self.is_changed = None, True
+
+    def rebuild(self, views: Iterable[Fused]) -> None:
+        """Move the layers to the graph's poses, and fuse a new dense map in the order of time."""
+        self.model = model = self._new_model(Config(**self.model.settings(self.config)))
+        self._catch_up()
+        model.closes_loops, last_s, ownership = False, -np.inf, self.atlas.path.ownership
+        for each in views:
+            at = each.view, self.layout.in_store(each.where), each.clock_s
+            if each.is_alone or each.clock_s - last_s >= self.atlas.pause_s:
+                model.resume(*at)
+            maps, last_s = self.atlas.graph.maps, each.clock_s
+            model.wake(*at, ownership.births(maps == maps[each.where.keyframe]))
+            for _ in range(_FUSIONS_PER_KEYFRAME if each.is_alone else 1):
+                model.fuse(*at)
+        self._occupancy, self.is_changed = None, True
+        self.revision += 1
 
     def _follow(self, frame: TrackedFrame) -> bool:
         """Bring the graph up to a frame. Tells whether it became a keyframe."""
@@ -382,13 +412,26 @@ class Backend:
         camera, settings = self.camera and asdict(self.camera), self.model.settings(self.config)
         layers = nested(scans=self.scans.state(), lights=self.lighting.state())
         arrays = {**self.atlas.state(), "graph/standing": self.layout.standing, **layers}
-        description = {"model": self.model.name, "camera": camera, "settings": settings}
+        sessions = [each.model_dump(exclude_defaults=True) for each in self._all_sessions()]
+        description = {
+            "model": self.model.name,
+            "camera": camera,
+            "settings": settings,
+            "sessions": sessions,
+        }
         return SavedMap(description, {**arrays, **nested(model=self.model.state())})
+
+    def _all_sessions(self) -> list[Session]:
+        if not self._latest:
+            return self.sessions
+        own = Session(first=self.atlas.path.loaded, recording=self.recipe, **self.statistics.gaps())
+        return [*self.sessions, own]
 
     def _restore(self, saved: SavedMap, pause_s: float) -> None:
         state = saved.arrays
         try:
             self.atlas.restore(state)
+            self.sessions = read_sessions(saved.description)
             count = len(self.atlas.keyframes)
             self.layout.standing = checked_poses(state, "graph/standing", count)
             self.model.restore(part(state, "model"), self.atlas.clock_s + pause_s)

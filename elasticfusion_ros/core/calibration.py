@@ -64,6 +64,8 @@ class Calibration:
 
 
 UNCALIBRATED = Calibration()
+# Places in a `vector`: of depth's optics, readout and first node; of colour's optics, readout, lag.
+PLACES = np.r_[0:8, 16, 19], np.r_[8:16, 17, 18]
 # No camera comes near these departures from the default, and within them no kernel overflows.
 _OPTICS_LIMITS = Optics(1.5, 0.5, 0.5, 0.2, 0.2, 0.2, 5.0, 10.0)
 LIMITS = Calibration(_OPTICS_LIMITS, _OPTICS_LIMITS, 0.2, 0.2, 0.2, np.full(BIAS_NODES, 0.2))

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from elasticfusion_ros.core.calibration import UNCALIBRATED, Calibration
-from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2
+from elasticfusion_ros.core.compute.arrays import Bytes3, Counts2, Floats2
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
+
+_DEPTH_STEP_M = 2e-4  # unless the farthest reading needs more
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,11 @@ class Photo:
     depth_m: Floats2
     colour: Bytes3 | None
     taken: Circumstances
+
+    def counts(self) -> tuple[Counts2, float]:
+        """Depth in 16 bits, and the metres of a step."""
+        step_m = max(_DEPTH_STEP_M, float(self.depth_m.max()) / 65000)
+        return np.rint(self.depth_m / step_m).astype(np.uint16), step_m
 
     @classmethod
     def of_view(cls, view: View) -> "Photo":

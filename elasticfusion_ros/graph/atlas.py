@@ -96,6 +96,11 @@ class Atlas:
         return int(self.graph.maps[self._home]) if self.keyframes else 0
 
     @property
+    def home_keyframe(self) -> int:
+        """The keyframe that holds the home map's frame in place."""
+        return self._home
+
+    @property
     def reference(self) -> int | None:
         """The keyframe that the camera's pose is relative to, if it has one."""
         return self._reference.keyframe if self._reference else None

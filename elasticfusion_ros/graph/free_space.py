@@ -39,7 +39,7 @@ def _compare(viewer: Keyframe, other: Keyframe, viewer_from_other: Transform) ->
     inside = ((pixels >= 0) & (pixels < viewer.depth_m.shape)).all(axis=1)
     rows, columns, depth_m = *pixels[inside].T, points[inside, 2]
     margin_m = _MARGIN_M + _MARGIN_SHARE * depth_m
-    through = _nearest_around(viewer)[rows, columns] > depth_m + margin_m
+    through = nearest_around(viewer)[rows, columns] > depth_m + margin_m
     seen = np.abs(viewer.depth_m[rows, columns] - depth_m) < margin_m
     return int(through.sum()), int(seen.sum())
 
@@ -52,6 +52,6 @@ def sample_points(keyframe: Keyframe) -> Array:
 
 
 @lru_cache(32)
-def _nearest_around(keyframe: Keyframe) -> np.ndarray:
+def nearest_around(keyframe: Keyframe) -> np.ndarray:
     """A small error of angle must not count as seeing past an edge or along a wall."""
     return cv2.erode(keyframe.depth_m.astype(np.float32), np.ones((5, 5), np.uint8))

@@ -7,6 +7,7 @@ its own frame.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
@@ -40,38 +41,55 @@ def optimise(
 
     Priors may tilt and lift the anchor, unless it `is_fixed`.
     """
+    poses = poses.copy()
+    for _ in range(_MAX_STEPS):
+        members, hessian, gradient = linearise(poses, edges, priors, anchor, firm, is_fixed)
+        steps = solve(hessian, gradient).reshape(-1, 6)[:-1]
+        poses[members] = stepped(poses[members], steps)
+        if np.abs(steps).max() < _SETTLED_M:
+            break
+    return assess(poses, edges, priors, firm)
+
+
+def linearise(
+    poses: Array, edges: Records, priors: Records, anchor: int, firm: Mask, is_fixed: bool
+) -> tuple[NDArray[np.intp], sparse.csc_matrix, Array]:
+    """The keyframes of the map, and the Hessian and the gradient of their twists.
+
+    One more twist is that of the building, whose heading is unknown too.
+    """
     members = np.unique([anchor, *edges["first"], *edges["second"]])
     ends = np.searchsorted(members, np.stack([edges["first"], edges["second"]], axis=1))
     held, tied = np.searchsorted(members, anchor), np.searchsorted(members, priors["keyframe"])
-    # One more pose stands for the building, whose heading is unknown too.
     tied = np.stack([tied, np.full_like(tied, len(members))], axis=1)
     robust, own = ~firm & (edges["kind"] != EdgeKind.ODOMETRY), poses[members]
-    for _ in range(_MAX_STEPS):
-        errors, jacobians = edge_errors(own[ends], edges["first_from_second"])
-        weights = _weights(_squares(errors, edges), robust)[:, None, None] * edges["information"]
-        prior_errors, prior_jacobians = errors_of_priors(own[tied[:, 0]], priors)
-        prior_weights = _weights(prior_errors**2, True)[:, :, None] * np.eye(4)
-        axes = np.kron(np.eye(2), own[held, :3, :3])
-        steps = _solve(
-            len(members) + 1,
-            (ends, errors, jacobians, weights),
-            (tied, prior_errors, prior_jacobians, prior_weights),
-            (
-                np.array([[held]]),
-                np.zeros((1, 6)),
-                axes[None, None],
-                (_FIXED if is_fixed else _ANCHOR)[None],
-            ),
-        )[:-1]
-        own = own.copy()
-        own[:, :3, 3] += np.einsum("nij,nj->ni", own[:, :3, :3], steps[:, :3])
-        turned = Rotation.from_matrix(own[:, :3, :3]) * Rotation.from_rotvec(steps[:, 3:])
-        own[:, :3, :3] = turned.as_matrix()
-        if np.abs(steps).max() < _SETTLED_M:
-            break
-    solved = poses.copy()
-    solved[members] = own
-    return assess(solved, edges, priors, firm)
+    errors, jacobians = edge_errors(own[ends], edges["first_from_second"])
+    weights = _weights(_squares(errors, edges), robust)[:, None, None] * edges["information"]
+    prior_errors, prior_jacobians = errors_of_priors(own[tied[:, 0]], priors)
+    prior_weights = _weights(prior_errors**2, True)[:, :, None] * np.eye(4)
+    axes, hold = np.kron(np.eye(2), own[held, :3, :3]), _FIXED if is_fixed else _ANCHOR
+    return members, *_summed(
+        len(members) + 1,
+        (ends, errors, jacobians, weights),
+        (tied, prior_errors, prior_jacobians, prior_weights),
+        (np.array([[held]]), np.zeros((1, 6)), axes[None, None], hold[None]),
+    )
+
+
+def solve(hessian: sparse.csc_matrix, gradient: Array) -> Array:
+    """The step of Gauss-Newton."""
+    damped, options = hessian + 1e-7 * sparse.identity(len(gradient)), {"SymmetricMode": True}
+    factors = splu(damped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    return np.asarray(-factors.solve(gradient))
+
+
+def stepped(poses: Array, twists: Array) -> Array:
+    """Each pose after a small step in its own frame."""
+    moved = poses.copy()
+    moved[:, :3, 3] += np.einsum("nij,nj->ni", poses[:, :3, :3], twists[:, :3])
+    turned = Rotation.from_matrix(poses[:, :3, :3]) * Rotation.from_rotvec(twists[:, 3:])
+    moved[:, :3, :3] = turned.as_matrix()
+    return moved
 
 
 def assess(poses: Array, edges: Records, priors: Records, firm: Mask) -> Solution:
@@ -134,7 +152,9 @@ def _weights(squares: Array, robust: Mask | bool) -> Array:
     return np.asarray(1 / (1 + robust * squares / _CAUCHY_SQUARE))
 
 
-def _solve(count: int, *terms: tuple[np.ndarray, Array, Array, Array]) -> Array:
+def _summed(
+    count: int, *terms: tuple[np.ndarray, Array, Array, Array]
+) -> tuple[sparse.csc_matrix, Array]:
     """Each term has the poses that it concerns, its errors, its derivatives and its information."""
     rows, columns, values, gradient = [], [], [], np.zeros((count, 6))
     for poses, errors, jacobians, information in terms:
@@ -148,7 +168,4 @@ def _solve(count: int, *terms: tuple[np.ndarray, Array, Array, Array]) -> Array:
         columns.append(np.broadcast_to(unknowns[:, None, :, None, :], blocks.shape).ravel())
         values.append(blocks.ravel())
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-    hessian = sparse.csc_matrix(entries, (6 * count, 6 * count)) + 1e-7 * sparse.identity(6 * count)
-    options = {"SymmetricMode": True}
-    factors = splu(hessian.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    return np.asarray(-factors.solve(gradient.ravel()).reshape(count, 6))
+    return sparse.csc_matrix(entries, (6 * count, 6 * count)), gradient.ravel()

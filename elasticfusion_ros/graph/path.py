@@ -43,7 +43,7 @@ class Path:
     def __init__(self) -> None:
         self.stretches = np.zeros(0, STRETCH)
         self._frames = array("d")
-        self._loaded = 0  # frames of earlier sessions
+        self.loaded = 0  # frames of earlier sessions
 
     @property
     def ownership(self) -> Ownership:
@@ -66,7 +66,7 @@ class Path:
         Two successive stretches disagree a little after a correction. The frames of the first
         share that out evenly, so that the trajectory has no step.
         """
-        frames = np.array(self._frames).view(FRAME)[0 if earlier_sessions else self._loaded :]
+        frames = np.array(self._frames).view(FRAME)[0 if earlier_sessions else self.loaded :]
         stretches, poses = self.stretches, frames["odom_from_camera"]
         if not len(stretches) or not len(frames):
             return Placed(frames["stamp"], poses, np.full(len(frames), -1, np.int32))
@@ -81,6 +81,15 @@ class Path:
         has_pose = stretches["segment"][own] == frames["segment"]
         return Placed(frames["stamp"], poses, np.where(has_pose, stretches["keyframe"][own], -1))
 
+    def settle(self, poses: Array, keyframe_poses: Array) -> None:
+        """Give all frames these poses in their maps, whose keyframes now have those."""
+        frames = np.array(self._frames).view(FRAME)
+        frames["odom_from_camera"], self.stretches = poses, self.stretches.copy()
+        self.stretches["keyframe_from_odom"] = np.linalg.inv(keyframe_poses)[
+            self.stretches["keyframe"]
+        ]
+        self._frames = array("d", frames.tobytes())
+
     def state(self) -> State:
         """A copy of everything."""
         return {"stretches": self.stretches.copy(), "frames": np.array(self._frames).view(FRAME)}
@@ -92,7 +101,7 @@ class Path:
         require(((owners >= 0) & (owners < keyframes)).all(), "stretches")
         require((np.diff(stretches["start_s"]) > 0).all(), "stretches")
         require(len(stretches) > 0 or not keyframes, "stretches")
-        self._frames, self._loaded = array("d", frames.tobytes()), len(frames)
+        self._frames, self.loaded = array("d", frames.tobytes()), len(frames)
 
 
 def _between(first: Array, second: Array, shares: Array) -> Array:

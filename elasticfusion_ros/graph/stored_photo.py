@@ -15,7 +15,6 @@ from elasticfusion_ros.core.state import State, checked, checked_records, requir
 from elasticfusion_ros.errors import InputError
 
 _JPEG_QUALITY = 92
-_DEPTH_STEP_M = 2e-4  # unless the farthest reading needs more
 _MAX_SIDE_PX, _MAX_SPEED, _MAX_LAG_S = 8192, 1e4, 1.0
 _RECORD = np.dtype(
     [
@@ -44,8 +43,8 @@ class StoredPhoto:
     @classmethod
     def of(cls, photo: Photo) -> "StoredPhoto":
         """It shares no memory with the photo."""
-        step_m = max(_DEPTH_STEP_M, float(photo.depth_m.max()) / 65000)
-        png = cv2.imencode(".png", np.rint(photo.depth_m / step_m).astype(np.uint16))[1]
+        counts, step_m = photo.counts()
+        png = cv2.imencode(".png", counts)[1]
         jpeg: Any = np.zeros(0, np.uint8)
         if photo.colour is not None:
             bgr = cv2.cvtColor(photo.colour, cv2.COLOR_RGB2BGR)

@@ -75,9 +75,14 @@ class Scheduler:
 
     def snapshot(self, views: ModelViews | None, doubted: Mask) -> Snapshot | None:
         """The waiting probe and these views, if there is either."""
-        probe, self._probe, atlas, graph = self._probe, None, self._atlas, self._atlas.graph
-        if not probe and not views:
-            return None
+        probe, self._probe = self._probe, None
+        return self.seen_by(probe, doubted, views) if probe or views else None
+
+    def seen_by(
+        self, probe: Probe | None, doubted: Mask, views: ModelViews | None = None
+    ) -> Snapshot:
+        """The graph as it is now, for a search."""
+        atlas, graph = self._atlas, self._atlas.graph
         slack_m = np.full(len(graph.poses), np.inf)
         if probe and probe.query.own:
             slack_m = graph.slack_m(probe.query.own.keyframe, doubted)

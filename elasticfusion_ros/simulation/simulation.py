@@ -117,7 +117,7 @@ class Simulation:
         if self.sensor.hole_share:
             depth[self.sensor.holes(_world_points(hits, world_from_camera))] = 0
         if self.sensor.readout_s and twist_per_s is not None:
-            depth, image = self._rolled(depth, image, twist_per_s * self.sensor.readout_s)
+            depth, image = self._rolled(hits, depth, image, twist_per_s * self.sensor.readout_s)
         if self.sensor.is_covered(time_s):
             depth[:], image[:] = 0, _COVERED_GREY
         flow_px_per_s = np.zeros(2) if twist_per_s is None else self._flow(twist_per_s, hits)
@@ -142,12 +142,13 @@ class Simulation:
 
         return add_gloss(image, self.scene.all_shapes, solids, hits)
 
-    def _rolled(self, depth: Counts2, image: Any, twist: Array) -> tuple[Counts2, Any]:
-        """The images as rows that are read in turn see them, while the camera turns by `twist`."""
+    def _rolled(self, hits: Hits, depth: Counts2, image: Any, twist: Array) -> tuple[Counts2, Any]:
+        """The images as rows that are read in turn see them, while the camera moves by `twist`."""
         camera = self.camera
         v, u = np.indices(depth.shape)
         rays = np.asarray(np.dstack([u, v, np.ones_like(u)]) @ np.linalg.inv(camera.matrix).T)
-        rays += np.cross(twist[3:], rays) * np.linspace(-0.5, 0.5, camera.height)[:, None, None]
+        flows = np.cross(twist[3:], rays) + twist[:3] / hits.depth_m[..., None]
+        rays += flows * np.linspace(-0.5, 0.5, camera.height)[:, None, None]
         pixels = (rays @ camera.matrix[:2].T / rays[..., 2:]).astype(np.float32)
         at = pixels[..., 0], pixels[..., 1]
         read = np.rint(cv2.remap(depth, *at, cv2.INTER_NEAREST) / rays[..., 2]).clip(0, 65535)

@@ -33,13 +33,15 @@ _SAME_SHAPE = 0.02
 class Intake:
     """Turns frames into views, with their flaws mended."""
 
-    def __init__(self, config: InputConfig, workers: Workers, lineariser: Lineariser) -> None:
+    def __init__(
+        self, config: InputConfig, workers: Workers, lineariser: Lineariser | None = None
+    ) -> None:
         self.config, self._lineariser = config, lineariser
         self._mask = _read_mask(Path(config.mask).expanduser()) if config.mask else None
         self._noise, self._readout, self._fit = NoiseEstimator(), Readout(workers), ColourFit()
         self._stall, self._frames = Stall(), 0
         self._depth_from_colour: Transform | None = None
-        self._is_learning = self._is_fitting = False
+        self._is_learning = self._is_fitting = self._is_stalled = False
         self.flaws = Flaws()  # of the latest frame
         self.photo: Photo | None = None  # likewise
         self.doubts: list[Cause] = []  # likewise
@@ -51,11 +53,11 @@ class Intake:
             return frame.calibration
         return Calibration(IDEAL, self._fit.lens or IDEAL, *self._readout.times_s.tolist())
 
-    def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
-        """`velocity` is the camera's, as a twist per second."""
-        factor, flaws = shrink_factor(frame.camera, self.config), self.flaws
-        dotted = flaws.has_dots
-        if stalled := self._stall.holds(frame):
+    def take(self, frame: Frame, velocity: Array) -> Photo:
+        """What is to be used of a frame. `velocity` is the camera's, as a twist per second."""
+        factor, dotted = shrink_factor(frame.camera, self.config), self.flaws.has_dots
+        self._is_stalled = self._stall.holds(frame)
+        if self._is_stalled:
             frame = replace(frame, colour=None)
         if frame.colour is not None and self._frames % _DOTS_EVERY == 0:
             dotted = dotted or has_dots(shrink_colour(frame.colour, factor))
@@ -63,13 +65,18 @@ class Intake:
         ignored = self._ignored(frame.camera.shrunk(factor))
         self.flaws = Flaws(self._noise.noise, ignored, dotted, self.calibration(frame), velocity)
         self.photo = photo_of(frame, self.config, self.flaws)
-        view = mended(self.photo, depth_from_colour, self._lineariser, self.flaws.noise)
+        return self.photo
+
+    def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
+        """The same, mended."""
+        photo = self.take(frame, velocity)
+        view = mended(photo, depth_from_colour, self._lineariser, self.flaws.noise)
         dark = view.colour is not None and is_dark(view.colour)
         misfit = self._fit.is_in_doubt
         found = {
             Cause.DARK: dark,
-            Cause.PROJECTOR: dotted,
-            Cause.COLOUR_FIT: stalled or misfit or self._fit.lens,
+            Cause.PROJECTOR: self.flaws.has_dots,
+            Cause.COLOUR_FIT: self._is_stalled or misfit or self._fit.lens,
         }
         self.doubts = [cause for cause, holds in found.items() if holds]
         self._depth_from_colour, self._is_learning = depth_from_colour, not frame.calibration

@@ -1,9 +1,11 @@
 """Threads that share one kernel's work."""
 
 import os
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Annotated, Any, Concatenate, ParamSpec
+from itertools import islice
+from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from numba import types
@@ -12,6 +14,8 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.compute.kernels import intrinsic
 
 _Arguments = ParamSpec("_Arguments")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 Tickets = Annotated[NDArray[np.int64], types.int64[::1]]
 _MAX_USEFUL_THREADS = 4  # the kernels last about a millisecond: more threads mostly wait
 
@@ -57,6 +61,15 @@ class Workers:
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
+
+    def map(self, job: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+        """The results in order, a few ahead of the caller."""
+        with ThreadPoolExecutor(self.threads, "elasticfusion") as pool:
+            jobs = (pool.submit(job, item) for item in items)
+            ahead = deque(islice(jobs, 2 * self.threads))
+            while ahead:
+                ahead.extend(islice(jobs, 1))
+                yield ahead.popleft().result()
 
 
 def new_tickets() -> Tickets:

@@ -62,6 +62,11 @@ class Camera:
         return _shrunk(self, factor)
 
     @property
+    def size(self) -> tuple[int, int]:
+        """Width and height."""
+        return self.width, self.height
+
+    @property
     def matrix(self) -> NDArray[np.float64]:
         """The 3x3 matrix K."""
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], np.float64)

@@ -139,3 +139,14 @@ def surface_from_depth(
             valid = valid if min(min(west, east), min(north, south)) > f32(0) else f32(0)
             x[u], y[u], z[u] = back_project(camera, column, line, valid * row[u])
             nx[u], ny[u], nz[u] = valid * normal[0], valid * normal[1], valid * normal[2]
+
+
+def smoothed(depth_m: Floats2, camera: Pinhole) -> Floats2:
+    """A filter that preserves edges, along the rows and then along the columns."""
+    across, smooth = np.empty_like(depth_m), np.empty_like(depth_m)
+    smooth_along(depth_m.ravel(), camera, 1, across.ravel())
+    # At the sides, that pass took the far end of the next row for a neighbour.
+    for side in (np.s_[:, :FILTER_REACH], np.s_[:, -FILTER_REACH:]):
+        across[side] = depth_m[side]
+    smooth_along(across.ravel(), camera, depth_m.shape[1], smooth.ravel())
+    return smooth

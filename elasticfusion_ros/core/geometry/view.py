@@ -12,7 +12,7 @@ import numpy as np
 from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Floats1, Floats2, Floats3
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.depth import FILTER_REACH, smooth_along, surface_from_depth
+from elasticfusion_ros.core.geometry.depth import smoothed, surface_from_depth
 from elasticfusion_ros.core.geometry.projection import (
     USUAL_NOISE,
     DepthNoise,
@@ -48,15 +48,9 @@ class View:
         noise: DepthNoise = USUAL_NOISE,
     ) -> View:
         """Back-project a depth image; the normals come from an edge-preserving filter of it."""
-        across, smooth = np.empty_like(depth_m), np.empty_like(depth_m)
         pinhole = as_pinhole(camera, noise)
-        smooth_along(depth_m.ravel(), pinhole, 1, across.ravel())
-        # At the sides, that pass took the far end of the next row for a neighbour.
-        for side in (np.s_[:, :FILTER_REACH], np.s_[:, -FILTER_REACH:]):
-            across[side] = depth_m[side]
-        smooth_along(across.ravel(), pinhole, camera.width, smooth.ravel())
         vertices, normals = np.zeros((2, 3, *depth_m.shape), np.float32)
-        surface_from_depth(depth_m, smooth, pinhole, vertices, normals)
+        surface_from_depth(depth_m, smoothed(depth_m, pinhole), pinhole, vertices, normals)
         return cls(camera, vertices, normals, colour, None, noise)
 
     @cached_property

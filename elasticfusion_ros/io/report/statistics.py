@@ -72,6 +72,15 @@ class Statistics:
         """What the tracker doubted in more than a handful of frames."""
         return doubt_findings(self._doubted, len(self._stamps))
 
+    def gaps(self) -> dict[str, Any]:
+        """The stamps of the frames that were lost or degenerate, and why most were lost."""
+        causes = Counter(filter(None, compress(self._causes, self._untracked))).most_common(1)
+        return {
+            "lost": list(compress(self._stamps, self._untracked)),
+            "degenerate": list(compress(self._stamps, self._degenerate)),
+            "loss_cause": causes[0][0] if causes else None,
+        }
+
     def timeline(self, has_pose: NDArray[np.bool_]) -> Timeline:
         """A copy of what is known of each frame. `has_pose` is of those that were tracked."""
         lost = np.array(self._untracked, bool)

@@ -11,6 +11,7 @@ from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.lens import Lens, same_shape
+from elasticfusion_ros.io.sources.refined import Refined
 from elasticfusion_ros.wording import Message, Option
 
 GIVE_INTRINSICS = (
@@ -31,6 +32,8 @@ class Intrinsics:
         is_assumed: Nothing in the recording confirms them.
         is_scalable: Images of the stated size's shape are taken as resized.
         rivals: Those of other cameras that were found with them.
+        refined: What `refine` found in the images that these intrinsics gave.
+        yields: They serve only for a recording that states none.
     """
 
     values: tuple[float, ...]
@@ -42,6 +45,8 @@ class Intrinsics:
     is_assumed: bool = False
     is_scalable: bool = False
     rivals: tuple["Intrinsics", ...] = ()
+    refined: Refined | None = None
+    yields: bool = False
 
     def choose(self, depth_size: Size) -> tuple["Intrinsics", list[Finding]]:
         """These or a rival, whichever is for depth of this size; with a doubt if several are."""

@@ -18,6 +18,8 @@ from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.calibration import Intrinsics
 from elasticfusion_ros.io.sources.calibration_fields import Fields, find_cameras, from_matrix
 from elasticfusion_ros.io.sources.files import child, entries
+from elasticfusion_ros.io.sources.recipe import GivenLens
+from elasticfusion_ros.io.sources.refined import SECTION, Refined
 from elasticfusion_ros.io.sources.text import read_table, read_text
 from elasticfusion_ros.wording import Option
 
@@ -125,6 +127,8 @@ def _read_cameras(path: Path, is_sure: bool) -> list[Intrinsics]:
             return cameras
         raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.")
     text = re.sub(r"(?m)^[ \t]*(#|//).*", "", read_text(path, MAX_KB))
+    if re.search(rf"\b{SECTION}\W? *:", text):
+        return [_read_refined(path, text)]
     for parse in (_parse, _parse_one_liner, _parse_labels):
         with suppress(yaml.YAMLError, ValueError, RecursionError, OverflowError):
             if re.search("[A-Za-z]", text) and (cameras := find_cameras(parse(text), path.name)):
@@ -132,6 +136,23 @@ def _read_cameras(path: Path, is_sure: bool) -> list[Intrinsics]:
     if re.match(r"\s*[{<]", text) or re.search(r"(?i)\b(fx|k|camera_matrix)\W? ?[:=]", text):
         raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.")
     return [_from_table(path, is_sure)]
+
+
+def _read_refined(path: Path, text: str) -> Intrinsics:
+    try:
+        refined = Refined.parsed(content := _parse(text))
+        if lens := content[SECTION].get("lens"):
+            return replace(GivenLens(**lens).intrinsics(path.name), refined=refined)
+    except (yaml.YAMLError, LookupError, OverflowError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The refined calibration in {path} is incomplete or implausible: give the file as "
+            "`refine` wrote it."
+        ) from error
+    camera = refined.camera
+    values = camera.fx, camera.fy, camera.cx, camera.cy
+    return Intrinsics(
+        values, path.name, camera.size, is_scalable=True, refined=refined, yields=True
+    )
 
 
 def _from_table(path: Path, is_sure: bool) -> Intrinsics:

@@ -29,6 +29,7 @@ from elasticfusion_ros.io.sources.formats import find_source
 from elasticfusion_ros.io.sources.frame_rate import on_clock_of
 from elasticfusion_ros.io.sources.images import Images
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.io.sources.recipe import GivenLens, Recipe
 from elasticfusion_ros.io.sources.source import Choices, Shot, Source, stamps_by_number
 from elasticfusion_ros.io.sources.stamps import spread
 from elasticfusion_ros.wording import Message, Option, template_of
@@ -61,12 +62,14 @@ class Recording:
         source: Source,
         shots: Sequence[Shot],
         choices: Choices,
-        swap_red_blue: bool = False,
+        recipe: Recipe,
+        stated: Intrinsics | None,
         odometry: Path | None = None,
     ) -> None:
+        """`stated` is the user's calibration, even if it yields to the recording's lens."""
         self._source = source
         self._shots = shots
-        self._swap_red_blue = swap_red_blue
+        self._swap_red_blue = recipe.swap_red_blue
         self.layout = source.layout
         self.details = source.details
         self.fps = choices.fps
@@ -76,7 +79,7 @@ class Recording:
         depth, colour = _first_images(shots)
         self._infrared = InfraredScale(self._deep_grey_samples(colour))
         given = None if source.applies_calibration else choices.intrinsics
-        intrinsics = given or source.read_intrinsics()
+        intrinsics = given or source.read_intrinsics() or stated
         if intrinsics is None:
             raise InputError(f"The recording does not state its intrinsics: {GIVE_INTRINSICS}.")
         intrinsics, doubts = intrinsics.choose(depth.shape[::-1])
@@ -88,6 +91,14 @@ class Recording:
         self.camera = self._lens.camera
         self.intrinsics_origin = Message(intrinsics.origin)
         self.intrinsics_assumed = intrinsics.is_assumed
+        self._calibration, refining = None, stated or intrinsics
+        if refined := refining.refined:
+            self.camera, self._calibration = refined.camera_for(*sizes[0]), refined.calibration
+            self.intrinsics_origin, self.intrinsics_assumed = Message(refining.origin), False
+        is_given = choices.intrinsics or intrinsics is stated
+        self.recipe = recipe.model_copy(
+            update={"lens": GivenLens.of(intrinsics) if is_given else None}
+        )
 
         self.depth_scale_assumed = False
         is_float = depth.dtype.kind == "f"
@@ -215,6 +226,7 @@ class Recording:
             stamp_unit_s=self._source.stamp_unit_s,
             clock_shift_s=shot.clock_shift_s,
             robot=robot,
+            calibration=self._calibration,
         )
 
 
@@ -260,15 +272,36 @@ def open_recording(
             f"{Option.DEPTH_SCALE} is {depth_scale:g}: give units per metre, "
             "such as 1000 for millimetres."
         )
-    choices = Choices(
-        intrinsics=_given_intrinsics(intrinsics, calibration),
+    recipe = Recipe.model_construct(
+        path=str(path),
         depth_scale=depth_scale,
         rgb_topic=rgb_topic,
         depth_topic=depth_topic,
+        swap_red_blue=swap_red_blue,
+        start=start,
+        max_frames=max_frames,
+        every=every,
         fps=fps,
+    )
+    outside = None if odometry is None else Path(odometry).expanduser()
+    return _open(recipe, _given_intrinsics(intrinsics, calibration), outside)
+
+
+def reopen(recipe: Recipe) -> Recording:
+    """A recording as an earlier run opened it, less any refined calibration."""
+    return _open(recipe, recipe.lens and recipe.lens.intrinsics("the saved map"), None)
+
+
+def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> Recording:
+    path, start, every, max_frames = recipe.path, recipe.start, recipe.every, recipe.max_frames
+    choices = Choices(
+        intrinsics=None if stated and stated.yields else stated,
+        depth_scale=recipe.depth_scale,
+        rgb_topic=recipe.rgb_topic,
+        depth_topic=recipe.depth_topic,
+        fps=recipe.fps,
         frames_needed=max_frames and start + every * max_frames,
     )
-
     source = find_source(Path(path).expanduser(), choices)
     if not source.shots:
         raise InputError(f"{path} lists no frames: its list needs lines of a stamp and a path.")
@@ -278,8 +311,8 @@ def open_recording(
             f"{Option.START} {start} leaves none of the {len(source.shots)} frames: "
             "give a lower number."
         )
-    outside = None if odometry is None else Path(odometry).expanduser()
-    return Recording(source, shots, choices, swap_red_blue, outside)
+    recipe = recipe.model_copy(update={"path": str(Path(path).expanduser().absolute())})
+    return Recording(source, shots, choices, recipe, stated, odometry)
 
 
 def _concerning(source: Source, chosen: Sequence[Shot]) -> list[Finding]:

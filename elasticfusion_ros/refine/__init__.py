@@ -1,0 +1,1 @@
+"""The offline pass: loops, a joint adjustment, and fusion with hindsight."""

@@ -1,0 +1,118 @@
+"""The recordings of a map's sessions, where they can be had, as photos along its path."""
+
+import logging
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.photo import Photo
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding.lens import Lens
+from elasticfusion_ros.io.saved_maps.sessions import Session
+from elasticfusion_ros.io.sources.recipe import Recipe
+from elasticfusion_ros.io.sources.recording import reopen
+from elasticfusion_ros.refine.route import Route
+from elasticfusion_ros.tracking.illumination import is_dark
+from elasticfusion_ros.tracking.intake import Intake
+
+_log = logging.getLogger(__name__)
+_SAME_DEPTH, _MIN_SAME_SHARE = 0.02, 0.7
+Given = str | PathLike[str] | Iterable[Frame]
+
+
+@dataclass(frozen=True, eq=False)
+class Footage:
+    """A session's recording."""
+
+    frames: Iterable[Frame]
+    rows: range  # of the route
+    recipe: Recipe | None
+
+    def photos(self, backend: Backend, route: Route) -> Iterator[tuple[int, Photo]]:
+        """Each frame that has a pose, with its row."""
+        intake, waiting = (
+            Intake(backend.config.input, Workers(1)),
+            defaultdict[float, deque[int]](deque),
+        )
+        for row in self.rows:
+            waiting[route.stamps[row]].append(row)
+        keyframe = route.first_keyframe(self.rows)
+        photo = None if keyframe is None else backend.atlas.keyframes[keyframe].photo
+        left = len(self.rows)
+        for frame in self.frames:
+            if not isinstance(frame, Frame):
+                raise InputError("A recording gives no frames: give its path, or `open_recording`.")
+            if not waiting.get(frame.stamp):
+                continue
+            row, left = waiting[frame.stamp].popleft(), left - 1
+            taken = intake.take(frame, route.velocities[row])
+            if photo and photo.taken.depth_camera.size == taken.taken.depth_camera.size:
+                # The run may have had a refined camera in place of the recording's.
+                camera = Lens(photo.taken.camera).resized(*taken.taken.camera.size).camera
+                taken = replace(taken, taken=replace(taken.taken, camera=camera))
+            is_lit = taken.colour is not None and not is_dark(taken.colour)
+            if route.keyframes[row] >= 0:
+                yield row, taken if is_lit else replace(taken, colour=None)
+            if not left:
+                return
+
+
+def find_footage(backend: Backend, route: Route, given: Sequence[Given]) -> list[Footage]:
+    """For each session, the given recording that it was made of, or else the one that it names."""
+    found, unused = [], dict(enumerate(given))
+    for session, rows in route.sessions:
+        for number, source in [*enumerate(given), (-1, None)]:
+            if footage := _fitting(backend, route, session, rows, source):
+                found.append(footage)
+                unused.pop(number, None)
+                break
+    for source in unused.values():
+        name = f"The recording {source}" if isinstance(source, str | PathLike) else "A recording"
+        raise InputError(
+            f"{name} does not hold the frames of this map's keyframes: give the one that the map "
+            "was made of, or none."
+        )
+    return found
+
+
+def _fitting(
+    backend: Backend, route: Route, session: Session, rows: range, source: Given | None
+) -> Footage | None:
+    recipe = session.recording
+    if isinstance(source, str | PathLike):
+        path = str(Path(source).expanduser().absolute())
+        recipe = recipe.model_copy(update={"path": path}) if recipe else Recipe(path=path)
+        footage = Footage(reopen(recipe), rows, recipe)
+    elif source is not None:
+        footage = Footage(source, rows, getattr(source, "recipe", recipe))
+    if source is not None:
+        return footage if _is_same(backend, route, footage) else None
+    if recipe is None:
+        return None
+    try:
+        if _is_same(backend, route, footage := Footage(reopen(recipe), rows, recipe)):
+            return footage
+        cause: object = "It no longer holds the keyframes' images."
+    except InputError as error:
+        cause = error
+    _log.warning("Only keyframes stand for the recording %s. %s", recipe.path, cause)
+    return None
+
+
+def _is_same(backend: Backend, route: Route, footage: Footage) -> bool:
+    """Whether the session's first keyframe is one of its frames. It has no more readings."""
+    if (keyframe := route.first_keyframe(footage.rows)) is None:
+        return False
+    stored, row = backend.atlas.keyframes[keyframe].photo, route.rows[keyframe]
+    for _, photo in replace(footage, rows=range(row, row + 1)).photos(backend, route):
+        if stored and (kept_m := stored.opened().depth_m).shape == photo.depth_m.shape:
+            is_same = np.abs(photo.depth_m - kept_m) < _SAME_DEPTH * kept_m
+            return bool(is_same.sum() >= _MIN_SAME_SHARE * np.count_nonzero(kept_m))
+    return False

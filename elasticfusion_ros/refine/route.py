@@ -1,0 +1,49 @@
+"""The frames of all sessions, as the run placed them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.graph.atlas import Atlas
+from elasticfusion_ros.io.saved_maps.sessions import Session
+
+_LONGEST_STEP_S = 0.25  # over a longer one, the mean velocity says little of an instant's
+
+
+class Route:
+    """Each array has a row for each frame, but for `rows`: that of each keyframe, or -1."""
+
+    def __init__(self, atlas: Atlas, sessions: list[Session]) -> None:
+        self.frames = frames = atlas.path.state()["frames"]
+        placed = atlas.path.placed(atlas.graph.poses, earlier_sessions=True)
+        self.stamps, self.clocks_s, self.keyframes = (
+            placed.stamps,
+            frames["clock_s"],
+            placed.keyframes,
+        )
+        self.velocities = _velocities(frames["odom_from_camera"], self.clocks_s, frames["segment"])
+        at = {clock_s: row for row, clock_s in enumerate(self.clocks_s.tolist())}
+        self.rows = np.array([at.get(keyframe.clock_s, -1) for keyframe in atlas.keyframes], int)
+        if not sessions or sessions[0].first:
+            sessions = [Session(first=0), *sessions]
+        starts = np.clip([*(each.first for each in sessions), len(frames)], 0, len(frames))
+        self.sessions = list(zip(sessions, map(range, starts[:-1], starts[1:]), strict=True))
+
+    def first_keyframe(self, rows: range) -> int | None:
+        """The first that was made in these rows."""
+        inside = np.flatnonzero((self.rows >= rows.start) & (self.rows < rows.stop))
+        return int(inside[0]) if len(inside) else None
+
+
+def _velocities(poses: Array, clocks_s: Array, segments: NDArray[np.float64]) -> Array:
+    """Twists per second, by central differences: the tracker could only look back."""
+    rows, steps_s = np.arange(len(poses)), np.diff(clocks_s)
+    is_joined = (np.diff(segments) == 0) & (steps_s > 0) & (steps_s < _LONGEST_STEP_S)
+    if not is_joined.any():
+        return np.zeros((len(poses), 6))
+    before, after = rows - np.append(False, is_joined), rows + np.append(is_joined, False)
+    shifts_m = np.einsum("nji,nj->ni", poses[:, :3, :3], (poses[after] - poses[before])[:, :3, 3])
+    turns = Rotation.from_matrix(poses[before, :3, :3].swapaxes(1, 2) @ poses[after, :3, :3])
+    spans_s = np.maximum(clocks_s[after] - clocks_s[before], 1e-3)
+    return np.asarray(np.hstack([shifts_m, turns.as_rotvec()]) / spans_s[:, None])
