@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.errors import ElasticFusionError
     from elasticfusion_ros.exporting import export_map
     from elasticfusion_ros.io.sources import open_recording
+    from elasticfusion_ros.refining import refine_map
     from elasticfusion_ros.slam import Slam
 
 # A checkout borrows the generated `msg` and `srv` of the copy that is installed with ROS.
@@ -33,6 +34,7 @@ __all__ = [
     "TrackingState",
     "export_map",
     "open_recording",
+    "refine_map",
 ]
 
 _HOMES = {
@@ -46,6 +48,7 @@ _HOMES = {
     "TrackingState": "core.tracking",
     "export_map": "exporting",
     "open_recording": "io.sources",
+    "refine_map": "refining",
 }
 
 

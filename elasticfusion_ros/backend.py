@@ -30,7 +30,7 @@ from elasticfusion_ros.graph.pose_graph import NEAR_M
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
 from elasticfusion_ros.io.saved_maps.blanks import draw_blanks
-from elasticfusion_ros.io.saved_maps.sessions import Session, read_sessions
+from elasticfusion_ros.io.saved_maps.sessions import Session, read_sessions, with_rows
 from elasticfusion_ros.io.sources.recipe import Recipe
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
 from elasticfusion_ros.layers.grid.scans import Scans
@@ -120,6 +120,12 @@ class Backend:
     def camera(self) -> Camera | None:
         """That of the latest frame, at working resolution."""
         return self._latest.view.camera if self._latest else None
+
+    @property
+    def working_camera(self) -> Camera | None:
+        """Likewise, or before any frame, that of the last keyframe with a photo."""
+        photos = (each.photo for each in reversed(self.atlas.keyframes) if each.photo)
+        return self.camera or next((each.taken.depth_camera for each in photos), None)
 
     @property
     def last_frame(self) -> TrackedFrame | None:
@@ -409,10 +415,13 @@ class Backend:
 
     def capture(self) -> SavedMap:
         """A copy, which another thread may write while mapping goes on."""
-        camera, settings = self.camera and asdict(self.camera), self.model.settings(self.config)
+        camera = self.working_camera and asdict(self.working_camera)
+        settings = self.model.settings(self.config)
         layers = nested(scans=self.scans.state(), lights=self.lighting.state())
         arrays = {**self.atlas.state(), "graph/standing": self.layout.standing, **layers}
-        sessions = [each.model_dump(exclude_defaults=True) for each in self._all_sessions()]
+        sessions = [
+            each.model_dump(mode="json", exclude_defaults=True) for each in self._all_sessions()
+        ]
         description = {
             "model": self.model.name,
             "camera": camera,
@@ -421,10 +430,33 @@ class Backend:
         }
         return SavedMap(description, {**arrays, **nested(model=self.model.state())})
 
+    def relive(self, elapsed_s: float) -> None:
+        """Let the results be those of all loaded sessions. Their frames share the time evenly."""
+        frames, retracted = self.atlas.path.state()["frames"], self.atlas.graph.edges["retracted"]
+        count = max(len(frames) + sum(len(each.lost) for each in self.sessions), 1)
+        self.statistics, self.atlas.path.loaded, earlier = Statistics(), 0, []
+        for session, rows in with_rows(self.sessions, len(frames)):
+            own = frames[rows.start : rows.stop]
+            self.statistics.replay(session, own["stamp"], own["clock_s"], 1e3 * elapsed_s / count)
+            self.input_findings += session.findings
+            earlier += [each for each in session.closures if 0 <= each.id < len(retracted)]
+        if self.sessions:  # its new closures are saved with the last
+            *before, last = self.sessions
+            lines = [*last.closures, *self.closures.lines]
+            self.sessions = [*before, last.model_copy(update={"closures": lines})]
+        self.closures.lines[:0] = [replace(c, retracted=bool(retracted[c.id])) for c in earlier]
+        self.is_loaded, self.is_changed = False, True
+
     def _all_sessions(self) -> list[Session]:
         if not self._latest:
             return self.sessions
-        own = Session(first=self.atlas.path.loaded, recording=self.recipe, **self.statistics.gaps())
+        own = Session(
+            first=self.atlas.path.loaded,
+            findings=self.findings(),
+            closures=self.closures.lines,
+            recording=self.recipe,
+            **self.statistics.gaps(),
+        )
         return [*self.sessions, own]
 
     def _restore(self, saved: SavedMap, pause_s: float) -> None:

@@ -19,7 +19,12 @@ from elasticfusion_ros.graph.atlas import Mode
 from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.graph.seams import close_seams
 from elasticfusion_ros.io.exports.direction_files import direction_writers
-from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, TRAJECTORY_FILE, check_unused
+from elasticfusion_ros.io.exports.export import (
+    SAVED_MAP_FILE,
+    TRAJECTORY_FILE,
+    Writers,
+    check_unused,
+)
 from elasticfusion_ros.io.exports.folder import write_outcome
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
@@ -98,7 +103,7 @@ class Results:
         return lambda: judge(report, history, inspect(evidence))
 
     def _figures(self, loop_counts: dict[str, dict[str, Any]], surfels: int) -> dict[str, Any]:
-        backend, atlas, camera = self._backend, self._atlas, self._backend.camera
+        backend, atlas, camera = self._backend, self._atlas, self._backend.working_camera
         is_joined = bool(np.isin(self._maps, atlas.graph.maps[: atlas.loaded_keyframes]).any())
         refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
         return {
@@ -135,7 +140,7 @@ class Results:
             chosen=self.map,
             surface=positions[spread(len(positions), SURFACE_POINTS)].astype(np.float64),
             parents=parents,
-            loaded=self._atlas.loaded_keyframes,
+            loaded=self._atlas.loaded_keyframes if self._backend.is_loaded else 0,
             odometry=Trajectory(frames["stamp"], frames["odom_from_camera"]),
             segments=frames["segment"],
             times_s=np.array(statistics.tracked_times_s)[self._has_pose()],
@@ -159,6 +164,7 @@ class Results:
         grid: bool,
         mesh: bool,
         ground_truth: Trajectory | None,
+        besides: Writers | None = None,
     ) -> Callable[[], list[str]]:
         """Copies the results now. The function writes them, on any thread, and names the files."""
         backend, trajectory, cloud = self._backend, self.trajectory(), self.cloud()
@@ -172,12 +178,12 @@ class Results:
         timeline = backend.statistics.timeline(self._has_pose())
         outcome = replace(
             Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
-            camera=backend.camera,
+            camera=backend.working_camera,
             other_maps=self.other_maps(),
             trouble=self._inspection().trouble,
             graph=MapGraph.of(self._atlas.graph, self.map),
         )
-        more = {**direction_writers(self.directions())}
+        more = {**direction_writers(self.directions()), **(besides or {})}
         more |= mesh_writers(self.mesh()) if mesh else {}
         if backend.is_changed or self._atlas.mode is Mode.MAPPING:
             more[SAVED_MAP_FILE] = backend.capture().write

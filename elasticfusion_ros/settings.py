@@ -32,9 +32,17 @@ def load_config(
         layers.append(_read_file(Path(file).expanduser()))
         if undone := _undone(*layers):
             _log.warning("%s overrides %s of the preset '%s'.", file, " and ".join(undone), preset)
-    layers += map(_parse_assignment, assignments)
+    return _layered(layers, assignments)
+
+
+def changed(config: Config, assignments: Sequence[str]) -> Config:
+    """Overridden by each `group.name=value`."""
+    return _layered([config.model_dump()], assignments)
+
+
+def _layered(layers: list[Mapping[Any, Any]], assignments: Sequence[str]) -> Config:
     groups: dict[str, dict[str, Any]] = {}
-    for layer in layers:
+    for layer in [*layers, *map(_parse_assignment, assignments)]:
         for group, values in _grouped(layer):
             groups.setdefault(group, {}).update(values)
     return Config(**groups)

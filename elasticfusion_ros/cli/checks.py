@@ -108,10 +108,14 @@ def doubt_intrinsics(recording: Recording) -> list[str]:
     return [f"the intrinsics, assumed from {recording.intrinsics_origin}: give --calibration"]
 
 
-def check_map_options(load: Path | None, localize: bool, poses: Path | None, output: Path) -> None:
+def check_map_options(
+    load: Path | None, localize: bool, poses: Path | None, output: Path, refine: bool
+) -> None:
     """Refuse options for loading and localising that cannot go together."""
     if localize and load is None:
         raise InputError("--localize needs a map: give it with --load MAP.")
+    if localize and refine:
+        raise InputError("Localising makes no map to refine: drop --refine or --localize.")
     if localize and load:
         check_apart(load, output)
     if load and poses:

@@ -15,6 +15,7 @@ from elasticfusion_ros.cli.export import export
 from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.cli.recover import recover
+from elasticfusion_ros.cli.refine import refine
 from elasticfusion_ros.cli.usage import Commands
 from elasticfusion_ros.cli.view import live_window, view
 from elasticfusion_ros.errors import InputError
@@ -115,6 +116,7 @@ def run(
     up: options.Up = None,
     load: options.Load = None,
     localize: options.Localize = False,
+    then_refine: options.Refine = False,
     mesh: options.Mesh = False,
     grid: options.Grid = False,
     watch: options.View = False,
@@ -137,7 +139,7 @@ def run(
     if mask:
         assignments.append(f"input.mask={json.dumps(str(mask.expanduser()), ensure_ascii=False)}")
     config = _config(preset, config_file, assignments, threads, no_loops, backend, lights, model)
-    checks.check_map_options(load, localize, poses, output)
+    checks.check_map_options(load, localize, poses, output, then_refine)
     check_writable(output)
     window = live_window(watch, output)
     recording = checks.open_if_it_fits(
@@ -162,6 +164,7 @@ def run(
         mapping = Run(
             config, interruption, poses=given, load=load, localize=localize, doubts=doubts
         )
+        mapping.slam.backend.recipe = recording.recipe
         mapping.keep_safe_in(output)
         mapping.show_in(opened, output)
         mapping.process(recording, len(recording))
@@ -174,6 +177,7 @@ def run(
             recording.skipped,
             mesh=mesh,
             grid=grid,
+            refine=then_refine,
         )
 
 
@@ -229,6 +233,7 @@ def simulate(
     terminal.show(f"Wrote {count} frames to {output}")
 
 
+app.command()(refine)
 app.command()(export)
 app.command()(recover)
 app.command()(view)

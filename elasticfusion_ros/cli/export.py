@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from elasticfusion_ros.cli import options, terminal
 from elasticfusion_ros.cli.interruption import Interruption
 
 _Corners = tuple[float, float, float, float, float, float]
-_MAP_HELP = "A map.efmap, or the output folder that holds one."
 _TO_HELP = "The file to write; for nav2 and colmap, the folder."
 _FORMAT_HELP = "ply, pcd, las, glb, obj, svg, dxf, nav2 or colmap. Unless given: PATH's suffix."
 _CROP_HELP = "Keep what lies between these corners, in the map's frame. `inf` leaves a side open."
@@ -18,7 +17,7 @@ _PART_HELP = "Of maps that never merged: 1 is the one with most frames."
 
 
 def export(
-    saved_map: Annotated[Path, Argument(metavar="MAP", help=_MAP_HELP)],
+    saved_map: options.SavedMap,
     to: Annotated[Path, Option("--to", "-o", metavar="PATH", help=_TO_HELP, readable=False)],
     format: Annotated[str | None, Option(metavar="NAME", help=_FORMAT_HELP)] = None,
     crop: Annotated[_Corners | None, Option(metavar="X Y Z X Y Z", help=_CROP_HELP)] = None,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 _RECORDING = "Recording"
 _SAVED_MAPS = "Saved maps"
@@ -147,6 +147,12 @@ Model = Annotated[
     ),
 ]
 View = Annotated[bool, Option("--view", help="Watch the run in a window. Needs Open3D.")]
+Refine = Annotated[
+    bool, Option("--refine", help="Then refine the map, as `elasticfusion refine` does.")
+]
+SavedMap = Annotated[
+    Path, Argument(metavar="MAP", help="A map.efmap, or the output folder that holds one.")
+]
 Grid = Annotated[bool, Option("--grid", help="Also write grid.yaml and grid.pgm, for Nav2.")]
 Mesh = Annotated[bool, Option("--mesh", help="Also write mesh.ply, of coloured triangles.")]
 NoLoops = Annotated[

@@ -1,9 +1,8 @@
 """One run from the command line: feeds frames to Slam, then saves and sums up."""
 
-import logging
 import time
 import traceback
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
 from elasticfusion_ros.io.report.verdict import explain_empty_run
@@ -26,8 +26,6 @@ if TYPE_CHECKING:
     from elasticfusion_ros.cli.safekeeping import Safekeeping
     from elasticfusion_ros.viewer.link import WindowLink
     from elasticfusion_ros.viewer.live import LiveView
-
-_log = logging.getLogger(__name__)
 
 
 class Run:
@@ -128,6 +126,7 @@ class Run:
         *,
         mesh: bool = False,
         grid: bool = False,
+        refine: bool = False,
     ) -> None:
         """Save and sum up. An empty run never takes the place of earlier results."""
         assert self._safekeeping
@@ -167,15 +166,14 @@ class Run:
             terminal.show(summary.describe_lights(report["lights"]))
         if evaluation:
             terminal.show(summary.describe_errors(evaluation, len(trajectory)))
-        terminal.show(f"Wrote {', '.join(written)} to {output}")
-        for warning in summary.list_warnings(report):
-            _log.warning("%s", warning)
-        terminal.show(summary.describe_verdict(report["verdict"]))
+        summary.show_results(report, written, output)
         if self.failure:
             terminal.note(f"Stopped after {report['frames']} frames, which are saved.")
             raise self.failure
-        if mesh:
-            self._add_mesh(output)
+        if refine and not interrupted:
+            self._refine(output, extra, mesh, grid)
+        elif mesh:
+            add_mesh(output, self.slam.mesh, self._interruption)
         if interrupted:
             raise Exit(INTERRUPTED)
         if self._live:
@@ -198,11 +196,24 @@ class Run:
             raise Exit(INTERRUPTED)
         raise InputError(explain_empty_run(report, self._localize))
 
-    def _add_mesh(self, output: Path) -> None:
-        from elasticfusion_ros.io.exports.folder import add_results
-        from elasticfusion_ros.io.exports.mesh_file import mesh_writers
+    def _refine(self, output: Path, facts: dict[str, Any], mesh: bool, grid: bool) -> None:
+        from elasticfusion_ros.io.saved_maps import read_map
+        from elasticfusion_ros.refining import refined
 
         with self._interruption.allowed():
-            terminal.note("Making the mesh. All else is saved, so Ctrl-C loses only that.")
-            written = add_results(output, mesh_writers(self.slam.mesh()))
-            terminal.show(f"Wrote {', '.join(written)} to {output}")
+            terminal.note("Refining. The map is saved, so Ctrl-C leaves it as it is.")
+            result = refined(partial(read_map, output), self.slam.config, [], terminal.progress)
+        summary.show_refinement(*result.write(output, facts, grid), output)
+        if mesh:
+            add_mesh(output, result.mesh, self._interruption)
+
+
+def add_mesh(output: Path, mesh: Callable[[], Mesh], interruption: Interruption) -> None:
+    """Once all other results are written."""
+    from elasticfusion_ros.io.exports.folder import add_results
+    from elasticfusion_ros.io.exports.mesh_file import mesh_writers
+
+    with interruption.allowed():
+        terminal.note("Making the mesh. All else is saved, so Ctrl-C loses only that.")
+        written = add_results(output, mesh_writers(mesh()))
+        terminal.show(f"Wrote {', '.join(written)} to {output}")

@@ -1,14 +1,18 @@
 """What the commands say about a recording, a run and its errors."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+from elasticfusion_ros.cli import terminal
 from elasticfusion_ros.io.report.evaluation import Evaluation
 from elasticfusion_ros.io.report.verdict import count_retracted
 from elasticfusion_ros.io.sources import Recording
 from elasticfusion_ros.wording import FrontEnd
 
+_log = logging.getLogger(__name__)
 _FEW_RAYS = 100
 
 
@@ -47,6 +51,22 @@ def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
         f"Relocalisations: {report['relocalisations']}"
         + (f". Retracted as false: {false}" if (false := count_retracted(report)) else "")
     )
+
+
+def show_results(report: Mapping[str, Any], written: list[str], output: Path) -> None:
+    """The files, the warnings, and last the verdict."""
+    terminal.show(f"Wrote {', '.join(written)} to {output}")
+    for warning in list_warnings(report):
+        _log.warning("%s", warning)
+    terminal.show(describe_verdict(report["verdict"]))
+
+
+def show_refinement(report: Mapping[str, Any], written: list[str], output: Path) -> None:
+    """Which result was kept and why, and then the results."""
+    terminal.show(report["refinement"]["message"])
+    if errors := report["evaluation"]:
+        terminal.show(f"ATE RMSE {100 * errors['ate_rmse_m']:.2f} cm")
+    show_results(report, written, output)
 
 
 def describe_verdict(verdict: Mapping[str, Any]) -> str:

@@ -7,7 +7,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from elasticfusion_ros.core.calibration import BIAS_NODES, UNCALIBRATED, Calibration, Optics
+from elasticfusion_ros.core.calibration import (
+    BIAS_NODES,
+    UNCALIBRATED,
+    Calibration,
+    Optics,
+    is_plausible,
+)
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import DepthNoise
@@ -22,7 +28,6 @@ from elasticfusion_ros.refine.placing import Placer
 from elasticfusion_ros.refine.survey import Survey
 
 
-
 class Stage(NamedTuple):
     """Steps at one scale."""
 
@@ -32,6 +37,7 @@ class Stage(NamedTuple):
     is_local: bool = False  # only views that are near in the graph are compared
 
 
+FINEST_BLUR_PX = 0.7
 _OF_ROBOT = EdgeKind.WHEELS, EdgeKind.GYRO
 _LEFT_OF_EDGES = 0.01  # the others came from the same images, with a poorer calibration
 _Photo = TypeVar("_Photo", Photo, StoredPhoto)
@@ -108,8 +114,12 @@ class Bundle:
         hessian, gradient = _gathered(size, self._of_graph(), self._of_cameras(), of_photos)
         steps = solve(hessian, gradient)
         twists = steps[: 6 * count].reshape(count, 6)
-        self.poses = stepped(self.poses, twists)
-        self._calibrations += steps[6 * count :][: self._calibrations.size].reshape(-1, _SIZE)
+        found = self._calibrations + steps[6 * count :][: self._calibrations.size].reshape(
+            -1, _SIZE
+        )
+        if not (np.isfinite(twists).all() and is_plausible(found)):
+            return True  # these images fit no camera, and the judgement will tell
+        self.poses, self._calibrations = stepped(self.poses, twists), found
         survey.recalibrate(self.photos)
         return bool(np.sqrt(np.mean(twists**2)) < _SETTLED)
 
@@ -135,8 +145,10 @@ class Bundle:
             edges["information"][~np.isin(edges["kind"], _OF_ROBOT)] *= _LEFT_OF_EDGES
             priors = graph.priors[inside[graph.priors["keyframe"]]]
             anchor, firm = self._home if inside[self._home] else each, np.zeros(len(edges), bool)
-            members, *system = linearise(self.poses, edges, priors, anchor, firm, not len(priors))
-            yield np.append(_blocks(members, 6), building + _blocks([number], 6)), *system
+            members, hessian, gradient = linearise(
+                self.poses, edges, priors, anchor, firm, not len(priors)
+            )
+            yield np.append(_blocks(members, 6), building + _blocks([number], 6)), hessian, gradient
 
     def _of_cameras(self) -> Iterator["_Part"]:
         information = np.diag(_SIGMAS.vector() ** -2)
@@ -163,7 +175,7 @@ _Part = tuple[np.ndarray, Array | sparse.csc_matrix, Array]  # unknowns, Hessian
 
 
 def _blocks(indices: list[int] | np.ndarray, size: int) -> np.ndarray:
-    return np.add.outer(size * np.asarray(indices), np.arange(size)).ravel()
+    return np.ravel(np.add.outer(size * np.asarray(indices), np.arange(size)))
 
 
 def _gathered(size: int, *groups: Iterator[_Part]) -> tuple[sparse.csc_matrix, Array]:

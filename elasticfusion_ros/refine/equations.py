@@ -55,7 +55,7 @@ class Columns:
 def exposed_alike(greys: Floats2, weights: Floats2, wanted: Floats2) -> tuple[Floats2, Floats2]:
     """Each row with the gain and offset that give it the mean and spread of `wanted`; its weights.
 
-    Landmarks with no wanted intensity, and rows with too few others or no likeness, lose their weight.
+    Landmarks with no wanted intensity lose their weight, as do rows that are sparse or unlike it.
     """
     used = (weights > 0) & (wanted > 0)
     count = used.sum(axis=1, keepdims=True, dtype=np.float32)
@@ -112,7 +112,7 @@ def joint_system(
     system, couplings = np.zeros((size, size)), np.zeros((2, count, size))
     for row, (view, camera_from_host, columns) in enumerate(views):
         add_view(system, couplings, landmarks, view, camera_from_host, columns, terms, row)
-    depth, colour = (Term(*(np.asarray(each, np.float64) for each in term)) for term in terms)
+    depth, colour = (Term._make(each.astype(np.float64) for each in term) for term in terms)
     by_height, by_grey = couplings
     greys = colour.weights.sum(axis=0) + _TINY
     mixed = (colour.weights * colour.by_height).sum(axis=0)

@@ -3,7 +3,9 @@
 import logging
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
@@ -12,7 +14,10 @@ import numpy as np
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.photo import Photo
+from elasticfusion_ros.core.progress import Progress
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.lens import Lens
 from elasticfusion_ros.io.saved_maps.sessions import Session
@@ -33,14 +38,11 @@ class Footage:
 
     frames: Iterable[Frame]
     rows: range  # of the route
-    recipe: Recipe | None
 
     def photos(self, backend: Backend, route: Route) -> Iterator[tuple[int, Photo]]:
         """Each frame that has a pose, with its row."""
-        intake, waiting = (
-            Intake(backend.config.input, Workers(1)),
-            defaultdict[float, deque[int]](deque),
-        )
+        intake = Intake(backend.config.input, Workers(1))
+        waiting = defaultdict[float, deque[int]](deque)
         for row in self.rows:
             waiting[route.stamps[row]].append(row)
         keyframe = route.first_keyframe(self.rows)
@@ -62,6 +64,38 @@ class Footage:
                 yield row, taken if is_lit else replace(taken, colour=None)
             if not left:
                 return
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """All that the pass works on, and with."""
+
+    backend: Backend
+    route: Route
+    footage: list[Footage]
+    workers: Workers
+    progress: Progress
+
+    @property
+    def frames(self) -> int:
+        """How many the recordings have."""
+        return sum(len(each.rows) for each in self.footage)
+
+    def recorded(self) -> Iterator[tuple[int, Photo]]:
+        """The photos of all recordings."""
+        return chain.from_iterable(each.photos(self.backend, self.route) for each in self.footage)
+
+    def poses(self) -> Array:
+        """Those of the route's frames, as the graph stands."""
+        atlas = self.backend.atlas
+        return atlas.path.placed(atlas.graph.poses, earlier_sessions=True).poses
+
+
+def ground_truth_of(footage: list[Footage]) -> Trajectory | None:
+    """That of the first recording, if it has a sound one."""
+    with suppress(InputError):
+        return getattr(footage[0].frames, "ground_truth", None) if footage else None
+    return None
 
 
 def find_footage(backend: Backend, route: Route, given: Sequence[Given]) -> list[Footage]:
@@ -89,15 +123,17 @@ def _fitting(
     if isinstance(source, str | PathLike):
         path = str(Path(source).expanduser().absolute())
         recipe = recipe.model_copy(update={"path": path}) if recipe else Recipe(path=path)
-        footage = Footage(reopen(recipe), rows, recipe)
+        footage = Footage(reopen(recipe), rows)
+    elif isinstance(source, Iterator):
+        raise InputError("The frames can be gone through only once: give a list, or a recording.")
     elif source is not None:
-        footage = Footage(source, rows, getattr(source, "recipe", recipe))
+        footage = Footage(source, rows)
     if source is not None:
         return footage if _is_same(backend, route, footage) else None
     if recipe is None:
         return None
     try:
-        if _is_same(backend, route, footage := Footage(reopen(recipe), rows, recipe)):
+        if _is_same(backend, route, footage := Footage(reopen(recipe), rows)):
             return footage
         cause: object = "It no longer holds the keyframes' images."
     except InputError as error:

@@ -70,7 +70,7 @@ def landmarks_of(view: View, count: int) -> Landmarks:
     )
     grey = cv2.GaussianBlur(view.grey, (0, 0), 1)
     steepness = sum(cv2.Sobel(grey, -1, *axis) ** 2 for axis in ((1, 0), (0, 1)))
-    is_whole = (view.depth > 0) & coarse.normals.any(axis=0)[rows][:, columns]
+    is_whole = (view.depth > 0) & np.asarray(coarse.normals.any(axis=0))[rows][:, columns]
     side = min(max(round(math.sqrt(is_whole.sum() / count)), 2), height, width)
     scores = ((1 + steepness) * is_whole)[: height // side * side, : width // side * side]
     cells = scores.reshape(height // side, side, -1, side).swapaxes(1, 2)

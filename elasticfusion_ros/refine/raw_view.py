@@ -84,7 +84,7 @@ class RawView:
             # Blur shifts a slope that is near the image's end.
             margin = np.ones((2 * math.ceil(1.5 * blur_px) + 1,) * 2, np.uint8)
             usable = cv2.erode(usable, margin, borderValue=0)
-            grey = cv2.GaussianBlur(sharp, (0, 0), blur_px) & usable
+            grey = cv2.bitwise_and(cv2.GaussianBlur(sharp, (0, 0), blur_px), usable)
         smooth_m = smoothed(photo.depth_m, as_pinhole(photo.taken.depth_camera, noise))
         return cls(*replace(photo, depth_m=smooth_m).counts(), grey, photo.taken, noise)
 
@@ -93,7 +93,7 @@ class RawView:
         """As a kernel's argument."""
         bias_per_m = self.taken.calibration.bias_per_m.astype(np.float32)
         self.depth.flags.writeable = False
-        return Images(self.depth, *narrowed(self.depth_step_m), bias_per_m, self.grey)
+        return Images(self.depth, narrowed(self.depth_step_m)[0], bias_per_m, self.grey)
 
     @cached_property
     def eyes(self) -> tuple[Eye, Eye]:

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.graph.atlas import Atlas
-from elasticfusion_ros.io.saved_maps.sessions import Session
+from elasticfusion_ros.io.saved_maps.sessions import Session, with_rows
 
 _LONGEST_STEP_S = 0.25  # over a longer one, the mean velocity says little of an instant's
 
@@ -15,20 +15,14 @@ class Route:
     """Each array has a row for each frame, but for `rows`: that of each keyframe, or -1."""
 
     def __init__(self, atlas: Atlas, sessions: list[Session]) -> None:
-        self.frames = frames = atlas.path.state()["frames"]
+        frames = atlas.path.state()["frames"]
         placed = atlas.path.placed(atlas.graph.poses, earlier_sessions=True)
-        self.stamps, self.clocks_s, self.keyframes = (
-            placed.stamps,
-            frames["clock_s"],
-            placed.keyframes,
-        )
+        self.stamps, self.keyframes = placed.stamps, placed.keyframes
+        self.clocks_s = frames["clock_s"]
         self.velocities = _velocities(frames["odom_from_camera"], self.clocks_s, frames["segment"])
         at = {clock_s: row for row, clock_s in enumerate(self.clocks_s.tolist())}
         self.rows = np.array([at.get(keyframe.clock_s, -1) for keyframe in atlas.keyframes], int)
-        if not sessions or sessions[0].first:
-            sessions = [Session(first=0), *sessions]
-        starts = np.clip([*(each.first for each in sessions), len(frames)], 0, len(frames))
-        self.sessions = list(zip(sessions, map(range, starts[:-1], starts[1:]), strict=True))
+        self.sessions = with_rows(sessions, len(frames))
 
     def first_keyframe(self, rows: range) -> int | None:
         """The first that was made in these rows."""

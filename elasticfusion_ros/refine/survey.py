@@ -62,8 +62,10 @@ class Survey:
         """Follow a small change in how the photos were taken."""
         self.views = [replace(v, taken=p.taken) for v, p in zip(self.views, photos, strict=True)]
 
-    def partners(self, poses: Array, gate_m: float, near: PoseGraph | None = None) -> list[list[int]]:
-        """For each view: itself, and then some that overlap with it, or are `near` it in a graph too."""
+    def partners(
+        self, poses: Array, gate_m: float, near: PoseGraph | None = None
+    ) -> list[list[int]]:
+        """For each view: itself, and then some that overlap with it and are `near` in a graph."""
         found = []
         for host, landmarks in enumerate(self.landmarks):
             few = Landmarks(*(each[spread(len(each), _SAMPLES)] for each in landmarks))

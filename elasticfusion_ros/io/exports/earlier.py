@@ -15,7 +15,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from elasticfusion_ros.io.exports.direction_files import DIRECTIONS_FILE
-from elasticfusion_ros.io.exports.export import PAGE_FILE, REPORT_FILE, SAVED_MAP_FILE
+from elasticfusion_ros.io.exports.export import (
+    CALIBRATION_FILE,
+    PAGE_FILE,
+    REPORT_FILE,
+    SAVED_MAP_FILE,
+)
 from elasticfusion_ros.io.exports.grid_files import GRID_FILE, GRID_IMAGE_FILE
 from elasticfusion_ros.io.exports.light_files import LIGHTS_FILE
 from elasticfusion_ros.io.exports.mesh_file import MESH_FILE
@@ -23,7 +28,7 @@ from elasticfusion_ros.io.exports.mesh_file import MESH_FILE
 _log = logging.getLogger(__name__)
 CHECKSUMS = "optional_files"  # the report's key
 _GRID = {GRID_FILE, GRID_IMAGE_FILE}
-_NAMED = {DIRECTIONS_FILE, LIGHTS_FILE, MESH_FILE, *_GRID}
+_NAMED = {CALIBRATION_FILE, DIRECTIONS_FILE, LIGHTS_FILE, MESH_FILE, *_GRID}
 _OF_KEY = {"directional": {DIRECTIONS_FILE}, "lights": {LIGHTS_FILE}, "grid_has_floor": _GRID}
 _NUMBERED = re.compile(r"trajectory_\d+\.txt|map_\d+\.ply")
 _MAX_REPORT_BYTES = 64 << 20

@@ -18,6 +18,7 @@ MAP_FILE = "map.ply"
 REPORT_FILE = "report.json"
 PAGE_FILE = "report.html"
 SAVED_MAP_FILE = "map.efmap"
+CALIBRATION_FILE = "calibration.yaml"
 # It outlives only a crash, which is how the next start knows of one.
 AUTOSAVE_FILE = "autosave.efmap"
 RESULT_FILES = (TRAJECTORY_FILE, MAP_FILE, REPORT_FILE)  # of every run
@@ -45,11 +46,11 @@ def check_writable(folder: str | Path) -> None:
         raise unwritable(folder, error) from error
 
 
-def check_apart(saved_map: str | Path, folder: str | Path) -> None:
-    """Refuse to write a localising run's results over those that belong to its map."""
+def check_apart(saved_map: str | Path, folder: str | Path, activity: str = "localising") -> None:
+    """Refuse to write results over those that belong to a map that must stay as it is."""
     own = Path(folder).expanduser().resolve()
     if Path(saved_map).expanduser().resolve() in (own, own / SAVED_MAP_FILE, own / AUTOSAVE_FILE):
-        raise unwritable(own, "localising would replace the results that belong to its map")
+        raise unwritable(own, f"{activity} would replace the results that belong to its map")
 
 
 def check_unused(*files: Path) -> None:

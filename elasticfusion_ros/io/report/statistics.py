@@ -14,9 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.findings import Finding
+from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.timeline import Timeline
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
 from elasticfusion_ros.io.report.doubts import doubt_findings
+from elasticfusion_ros.io.saved_maps.sessions import Session
 
 
 class Statistics:
@@ -79,7 +81,21 @@ class Statistics:
             "lost": list(compress(self._stamps, self._untracked)),
             "degenerate": list(compress(self._stamps, self._degenerate)),
             "loss_cause": causes[0][0] if causes else None,
+            "are_poses_given": self.are_poses_given,
         }
+
+    def replay(self, session: Session, stamps: Array, times_s: Array, frame_ms: float) -> None:
+        """Count the frames of an earlier session. `stamps` are those that had a pose."""
+        places = np.searchsorted(np.maximum.accumulate(stamps), session.lost)
+        every = np.insert(stamps, places, session.lost)
+        lost = np.insert(np.zeros(len(stamps), bool), places, True).tolist()
+        self._causes += [session.loss_cause if each else None for each in lost]
+        self._frame_ms.extend([frame_ms] * len(every))
+        self._stamps.extend(every)
+        self._untracked.extend(lost)
+        self._degenerate.extend(np.isin(every, session.degenerate).tolist())
+        self.tracked_times_s.extend(times_s)
+        self.are_poses_given |= session.are_poses_given
 
     def timeline(self, has_pose: NDArray[np.bool_]) -> Timeline:
         """A copy of what is known of each frame. `has_pose` is of those that were tracked."""

@@ -6,6 +6,7 @@ from elasticfusion_ros.io.saved_maps.journal import Journal, discard_journal, se
 from elasticfusion_ros.io.saved_maps.saved_map import (
     SavedMap,
     file_to_read,
+    read_description,
     read_map,
     unusable,
     write_map,
@@ -18,6 +19,7 @@ __all__ = [
     "discard_journal",
     "file_to_read",
     "pack",
+    "read_description",
     "read_map",
     "set_aside",
     "unpack",

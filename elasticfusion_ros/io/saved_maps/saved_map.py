@@ -4,7 +4,8 @@ import json
 import logging
 import math
 import zipfile
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -68,16 +69,20 @@ def write_map(path: str | PathLike[str], saved: SavedMap) -> None:
         replace_together(file.parent, {file.name: saved.write})
 
 
-def read_map(path: str | PathLike[str]) -> SavedMap:
-    """Read a map's file, or the latest in an output folder. An autosave comes with its journal."""
-    file = file_to_read(path)
+def read_description(path: str | PathLike[str]) -> dict[str, Any]:
+    """A map's model, camera, settings and sessions. It is quick."""
+    with _reading(file_to_read(path)) as (_, description):
+        return description
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[tuple[BinaryIO, dict[str, Any]]]:
     try:
         with file.open("rb") as stream:
             description = _read_description(stream)
-            version = description.pop("version")
-            arrays = {} if version > VERSION else read_arrays(stream)
-        if version == 1:
-            arrays = migrate(arrays, camera_for_blanks(description))
+            if description["version"] <= VERSION:
+                yield stream, description
+                return
     except OSError as error:
         raise InputError(
             f"Cannot read the map {file} ({error.strerror}): give the {SAVED_MAP_FILE} that an "
@@ -85,8 +90,15 @@ def read_map(path: str | PathLike[str]) -> SavedMap:
         ) from error
     except InputError as cause:
         raise unusable(f"the map {file}", cause) from cause
-    if version > VERSION:
-        raise InputError(f"The map {file} was saved by a newer release: upgrade to open it.")
+    raise InputError(f"The map {file} was saved by a newer release: upgrade to open it.")
+
+
+def read_map(path: str | PathLike[str]) -> SavedMap:
+    """Read a map's file, or the latest in an output folder. An autosave comes with its journal."""
+    with _reading(file := file_to_read(path)) as (stream, description):
+        arrays = read_arrays(stream)
+        if description.pop("version") == 1:
+            arrays = migrate(arrays, camera_for_blanks(description))
     arrays.pop(_DESCRIPTION, None)
     mark, unfused = description.pop(MARK, None), None
     if file.name == AUTOSAVE_FILE:

@@ -104,8 +104,8 @@ class Recording:
         is_float = depth.dtype.kind == "f"
         if choices.depth_scale is not None:
             self.depth_scale, origin = choices.depth_scale, str(Option.DEPTH_SCALE)
-        elif not is_float and (stated := _stated_scale(intrinsics, choices, source)):
-            self.depth_scale, origin = stated
+        elif not is_float and (scale := _stated_scale(intrinsics, choices, source)):
+            self.depth_scale, origin = scale
         else:
             self.depth_scale_assumed = not source.states_depth_scale
             usual = source.depth_scale, source.depth_scale_origin
@@ -289,7 +289,7 @@ def open_recording(
 
 def reopen(recipe: Recipe) -> Recording:
     """A recording as an earlier run opened it, less any refined calibration."""
-    return _open(recipe, recipe.lens and recipe.lens.intrinsics("the saved map"), None)
+    return _open(recipe, recipe.lens.intrinsics("the saved map") if recipe.lens else None, None)
 
 
 def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> Recording:

@@ -11,7 +11,7 @@ from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.lens import Lens, same_shape
 
-CALIBRATION_FILE, SECTION = "calibration.yaml", "refined"
+SECTION = "refined"
 _HEAD = "# What `elasticfusion refine` found. Give it to the next run with --calibration.\n"
 _DIGITS = 6
 
@@ -66,7 +66,7 @@ class Refined:
     def parsed(cls, content: Any) -> "Refined":
         """From a file's values as text. `LookupError`, `TypeError` or `ValueError` if unfit."""
         sizes = {name: int(content[name]) for name in ("width", "height")}
-        pinhole = {name: float(content[name]) for name in ("fx", "fy", "cx", "cy")}
+        pinhole: dict[str, Any] = {name: float(content[name]) for name in ("fx", "fy", "cx", "cy")}
         depth, colour = (
             {name: float(value) for name, value in dict(content[SECTION][each]).items()}
             for each in ("depth", "colour")

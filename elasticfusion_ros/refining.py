@@ -1,0 +1,156 @@
+"""The offline pass, from a saved map to an output folder."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.config import Config
+from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.core.progress import Progress, silently
+from elasticfusion_ros.errors import ConfigError, InputError
+from elasticfusion_ros.gpu.devices import Devices
+from elasticfusion_ros.io.exports.claim import claimed
+from elasticfusion_ros.io.exports.earlier import read_report
+from elasticfusion_ros.io.exports.export import (
+    CALIBRATION_FILE,
+    Writers,
+    check_apart,
+    check_writable,
+)
+from elasticfusion_ros.io.exports.folder import add_results
+from elasticfusion_ros.io.exports.mesh_file import mesh_writers
+from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
+from elasticfusion_ros.io.saved_maps import SavedMap, read_description, read_map
+from elasticfusion_ros.io.sources.refined import Refined
+from elasticfusion_ros.refine.footage import Footage, Given, find_footage, ground_truth_of
+from elasticfusion_ros.refine.refiner import Comparison, Refiner
+from elasticfusion_ros.refine.route import Route
+from elasticfusion_ros.results import Results
+
+
+def refine_map(
+    saved_map: str | PathLike[str],
+    output: str | PathLike[str],
+    *recordings: Given,
+    keyframes_only: bool = False,
+    config: Config | None = None,
+    grid: bool = False,
+    mesh: bool = False,
+) -> dict[str, Any]:
+    """Write a better map, a run's other files and `calibration.yaml`. Gives the report.
+
+    Args:
+        saved_map: A map's file, or the output folder that holds it. It is only read.
+        output: Another folder.
+        recordings: Those of its sessions, each as a path or as frames that can be gone through
+            several times. A map of `elasticfusion run` names its own.
+        keyframes_only: Read no recording.
+        config: In place of the settings that the map was made with.
+        grid, mesh: As for `Slam.export`.
+    """
+    if not isinstance(config, Config | None):
+        raise ConfigError(f"The settings are a {type(config).__name__}: give a Config, or none.")
+    check_output(Path(saved_map), folder := Path(output))
+    config, given = config or settings_of(saved_map), None if keyframes_only else recordings
+    with claimed(folder):
+        result = refined(partial(read_map, saved_map), config, given, silently)
+        report = result.write(folder, {"input": {"path": str(saved_map)}}, grid)[0]
+        if mesh:
+            add_results(folder, mesh_writers(result.mesh()))
+    return report
+
+
+def check_output(saved_map: Path, output: Path) -> None:
+    """Refuse now what would be refused after the work."""
+    check_apart(saved_map, output, "refining")
+    check_writable(output)
+
+
+def settings_of(saved_map: str | PathLike[str]) -> Config:
+    """Those that it was made with, but for the choice of devices, which was another machine's."""
+    settings = read_description(saved_map).get("settings")
+    groups = settings if isinstance(settings, dict) else {}
+    return Config(**{name: group for name, group in groups.items() if name != "compute"})
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """The better of the two maps."""
+
+    backend: Backend
+    footage: list[Footage]
+    comparison: Comparison
+    loop_counts: dict[str, dict[str, Any]]
+
+    def mesh(self) -> Mesh:
+        """Its surface."""
+        return Results(self.backend).mesh()
+
+    def write(
+        self, folder: Path, facts: Mapping[str, Any], grid: bool
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Gives the report, to which `facts` are added, and the names of the files."""
+        results = Results(self.backend)
+        truth = ground_truth_of(self.footage) if len(self.backend.sessions) == 1 else None
+        errors = evaluate_if_possible(results.trajectory(), truth)
+        extra = {**facts, "evaluation": errors and errors.figures(), "refinement": self._summary()}
+        report = results.report(self.loop_counts, extra)
+        written = results.export(folder, report, grid, False, truth, self._calibration())()
+        return read_report(folder.expanduser()), written
+
+    def _summary(self) -> dict[str, Any]:
+        comparison, frames = self.comparison, sum(len(each.rows) for each in self.footage)
+        used = f"{len(self.backend.atlas.keyframes)} keyframes"
+        used += f" and {frames} recorded frames" if frames else " alone"
+        return {
+            "kept": "refined" if comparison.is_better else "online",
+            "message": comparison.describe(used),
+            "recorded_frames": frames,
+            "disagreement": {
+                "online": comparison.online._asdict(),
+                "refined": comparison.refined._asdict(),
+            },
+        }
+
+    def _calibration(self) -> Writers:
+        """That of the last session's camera."""
+        photo, sessions = self.backend.atlas.keyframes[-1].photo, self.backend.sessions
+        assert photo
+        lens = sessions[-1].recording.lens if sessions and sessions[-1].recording else None
+        text = Refined.of(photo.taken.camera, photo.taken.calibration).text(
+            lens.plain() if lens else None
+        )
+        return {CALIBRATION_FILE: lambda file: file.write(text.encode())}
+
+
+def refined(
+    read: Callable[[], SavedMap],
+    config: Config,
+    recordings: Sequence[Given] | None,
+    progress: Progress,
+) -> Refinement:
+    """With no `recordings`, not even those that the map names are read."""
+    started, workers = time.perf_counter(), Workers(config.compute.threads)
+    load = partial(Backend, config, workers, Devices(config, workers))
+    backend = load(saved := read())
+    keyframes = backend.atlas.keyframes
+    if not keyframes or not all(each.photo for each in keyframes):
+        lack = "was made, at least in part, by a release that kept no full images"
+        raise InputError(
+            f"Cannot refine {saved.origin}, which {lack if keyframes else 'is empty'}: map the "
+            "recording again, and refine that."
+        )
+    route = Route(backend.atlas, backend.sessions)
+    footage = [] if recordings is None else find_footage(backend, route, recordings)
+    refiner = Refiner(backend, route, footage, progress)
+    comparison, counts = refiner.refine(), refiner.detector.counts()
+    if not comparison.is_better:
+        backend = load(read())
+    backend.relive(time.perf_counter() - started)
+    return Refinement(backend, footage, comparison, counts)
