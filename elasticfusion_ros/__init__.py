@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.core.tracking import Tracking, TrackingState
     from elasticfusion_ros.errors import ElasticFusionError
     from elasticfusion_ros.exporting import export_map
+    from elasticfusion_ros.io.decoding.stereo import StereoPair
     from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.refining import refine_map
     from elasticfusion_ros.slam import Slam
@@ -30,6 +31,7 @@ __all__ = [
     "Frame",
     "RobotReadings",
     "Slam",
+    "StereoPair",
     "Tracking",
     "TrackingState",
     "export_map",
@@ -44,6 +46,7 @@ _HOMES = {
     "Frame": "core.frame",
     "RobotReadings": "core.robot",
     "Slam": "slam",
+    "StereoPair": "io.decoding.stereo",
     "Tracking": "core.tracking",
     "TrackingState": "core.tracking",
     "export_map": "exporting",

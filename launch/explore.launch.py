@@ -47,6 +47,7 @@ def start_exploring(context):
     given = Arguments(context)
     simulated = given["robot"] != "real"
     seed = given.number("seed", int, 0, 999_999_999)
+    values = {"exit_when_done": simulated, "seed": seed, "stereo": given.stereo}
 
     def node(name, **supervision):
         return Node(
@@ -54,7 +55,7 @@ def start_exploring(context):
             executable=name,
             name=name,
             namespace=given.namespace,
-            parameters=given.parameters({"exit_when_done": simulated, "seed": seed}),
+            parameters=given.parameters(values),
             remappings=[*given.sensor_remappings(), *given.namespace_remappings()],
             output="screen",
             **supervision,

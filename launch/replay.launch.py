@@ -34,8 +34,9 @@ def generate_launch_description():
 def find_topics(context):
     if not (bag := context.launch_configurations["bag"]):
         raise ConfigError("replay needs bag:=PATH: the bag to play.")
-    found = Arguments(context, bag).topics
-    return [SetLaunchConfiguration(name, topic) for name, topic in found.items()]
+    given = Arguments(context, bag)
+    found = given.topics | {"stereo": str(given.stereo)}
+    return [SetLaunchConfiguration(name, value) for name, value in found.items()]
 
 
 def start_player(context):
@@ -44,6 +45,7 @@ def start_player(context):
         "bag": given.path("bag"),
         "rate": given.number("rate", float, 0.001, 1000) or 1.0,
         "loop": given.switch("loop"),
+        "stereo": given.stereo,
     }
 
     def player(name, **supervision):

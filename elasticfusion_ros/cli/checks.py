@@ -1,6 +1,7 @@
 """Whether a recording, its side files and the settings fit together."""
 
 import logging
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ def open_if_it_fits(config: Config, path: Path, **choices: Any) -> Recording:
     """`open_recording`, unless the memory could not take its frames with these settings."""
     check = partial(check_working_size, config.input)
     with checking_depth_sizes(check):
-        recording = open_recording(path, **choices)
+        recording = open_recording(path, working_width_px=config.input.working_width_px, **choices)
     check(recording.camera.width, recording.camera.height)
     return recording
 
@@ -67,6 +68,8 @@ def check_depth_scale(recording: Recording, config: Config) -> list[str]:
     if not shares:
         return []
 
+    if recording.baseline_m:
+        return _doubt_range(recording.baseline_m, distance_m, config, any(shares))
     message = f"At a depth scale of {recording.depth_scale:g}, the scene is {distance_m:.3g} m away"
     likely = _likely_scales(
         distance_m, recording.depth_scale, _SCALES if is_in_range else _SCALES | _RARE_SCALES
@@ -85,6 +88,20 @@ def check_depth_scale(recording: Recording, config: Config) -> list[str]:
         raise InputError(message)
     _log.warning("%s", message)
     return [f"a wrong depth scale: {remedy}"]
+
+
+def _doubt_range(baseline_m: float, distance_m: float, config: Config, has_any: bool) -> list[str]:
+    """The same for stereo pairs, which see as far as their baseline lets them."""
+    remedy = f"check the baseline of {baseline_m:.3g} m, or widen the range with --set"
+    message = (
+        f"The stereo pairs show a scene {distance_m:.3g} m away, and little or none of it between "
+        f"{config.input.min_depth_m:g} and {config.input.max_depth_m:g} m: {remedy} "
+        f"input.max_depth_m={min(math.ceil(2 * distance_m), 100)} or input.min_depth_m."
+    )
+    if not has_any:
+        raise InputError(message)
+    _log.warning("%s", message)
+    return [f"a scene that is out of range: {remedy}"]
 
 
 def _is_usual(distance_m: float) -> bool:

@@ -4,7 +4,7 @@ import json
 from enum import Enum
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
@@ -211,6 +211,7 @@ def simulate(
     width: Annotated[int, Option(min=80, max=4096, metavar="PIXELS", help="Of each image.")] = 640,
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
     chosen: Annotated[Format | None, Option("--format", help=_FORMAT_HELP)] = None,
+    stereo: Annotated[bool, Option("--stereo", help="A stereo head's pairs, in a bag.")] = False,
 ) -> None:
     """Write a simulated recording, with its ground truth, as a TUM folder or a ROS 2 bag."""
     from elasticfusion_ros import simulation
@@ -221,10 +222,14 @@ def simulate(
     by_suffix = STORAGE_OF_SUFFIX.get(output.suffix)
     if chosen and by_suffix and chosen != by_suffix:
         raise InputError(f"{output} is named as {by_suffix}: leave out --format, or rename it.")
-    chosen = chosen or Format(by_suffix or ("mcap" if output.name.endswith("bag") else "tum"))
+    is_bag = stereo or output.name.endswith("bag")
+    chosen = chosen or Format(by_suffix or ("mcap" if is_bag else "tum"))
+    if stereo and chosen is Format.TUM:
+        raise InputError("A TUM folder cannot hold stereo pairs: leave out --format.")
     simulated = simulation.simulate(scene, seed=seed, width=width)
     count = min(len(simulated), max_frames or len(simulated))
-    rendering = terminal.progress(islice(simulated, count), count, "Rendering")
+    render: Any = simulated.pair if stereo else simulated.frame
+    rendering = terminal.progress(map(render, range(count)), count, "Rendering")
     with claimed(output, is_file=by_suffix is not None), Interruption(), rendering as frames:
         if chosen is Format.TUM:
             write_tum(output.expanduser(), frames, simulated.ground_truth)

@@ -20,11 +20,12 @@ def describe_recording(recording: Recording) -> str:
     """What was found, and where each figure came from."""
     camera = recording.camera
     details = "".join(f"{name.title()}: {text}\n" for name, text in recording.details.items())
+    scale = f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin.template}"
     return (
         f"{recording.layout}: {len(recording)} frames of {camera.width}x{camera.height}\n{details}"
         f"Intrinsics {camera.fx:g} {camera.fy:g} {camera.cx:g} {camera.cy:g}, "
         f"from {recording.intrinsics_origin.template}\n"
-        f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin.template}"
+        + (f"Baseline {recording.baseline_m:.4g} m" if recording.baseline_m else scale)
     )
 
 
@@ -34,6 +35,7 @@ def recording_facts(recording: Recording) -> dict[str, Any]:
         "layout": recording.layout,
         **recording.details,
         **({"fps": recording.fps} if recording.fps else {}),
+        **({"baseline_m": recording.baseline_m} if recording.baseline_m else {}),
         "camera": asdict(recording.camera),
         "intrinsics_origin": FrontEnd.COMMAND_LINE.word(recording.intrinsics_origin),
         "depth_scale": recording.depth_scale,

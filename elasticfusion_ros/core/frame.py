@@ -31,6 +31,7 @@ class Frame:
         clock_shift_s: What makes the stamp a steady time, after the camera's clock has stepped.
         robot: The mount, wheel odometry and IMU, where there are any.
         calibration: What `refine` has found out about the camera, from `open_recording`.
+        baseline_m: Of the stereo pair that `depth` was matched from. Its noise follows from that.
     """
 
     stamp: float
@@ -43,6 +44,7 @@ class Frame:
     clock_shift_s: float = 0.0
     robot: RobotReadings | None = None
     calibration: Calibration | None = None
+    baseline_m: float | None = None
 
     def __post_init__(self) -> None:
         size = (self.camera.height, self.camera.width)
@@ -66,8 +68,9 @@ class Frame:
                 f"{np.shape(self.colour)}: give a uint8 RGB array of shape {(*size, 3)}, "
                 "registered to the depth image."
             )
-        depth_scale = 1 if self.depth_scale is None else self.depth_scale
-        for name, value in (("depth_scale", depth_scale), ("stamp_unit_s", self.stamp_unit_s)):
+        optional = {"depth_scale": self.depth_scale, "baseline_m": self.baseline_m}
+        given = {name: value for name, value in optional.items() if value is not None}
+        for name, value in (given | {"stamp_unit_s": self.stamp_unit_s}).items():
             if not (_is_number(value) and value > 0):
                 raise InputError(f"The frame's {name} is {value!r}: give a number above zero.")
         colour_stamp = self.stamp if self.colour_stamp is None else self.colour_stamp

@@ -81,8 +81,9 @@ class _Listener(SuiteNode):
         yield self._rate()
         depth, colour = self._pair
         try:
-            yield _depths(self._camera.decode(depth, colour))
+            yield _depths(frame := self._camera.decode(depth, colour))
             how = "shares colour's frame" if shares_frame(depth, colour) else "can be registered"
+            how = f"is matched over {frame.baseline_m:.3g} m" if frame.baseline_m else how
             yield Diagnosis(GOOD, f"Depth {how}")
         except InputError as error:
             yield Diagnosis(FAULT, FrontEnd.ROS.word(error))
@@ -93,7 +94,8 @@ class _Listener(SuiteNode):
 
     def _rate(self) -> Diagnosis:
         rate_hz = _rate_hz(self._stamps_s)
-        text = f"Colour and depth come in pairs at {rate_hz:.0f} Hz"
+        streams = "Left and right" if self._camera.is_stereo else "Colour and depth"
+        text = f"{streams} come in pairs at {rate_hz:.0f} Hz"
         if round(rate_hz) >= _MIN_RATE_HZ:
             return Diagnosis(GOOD, text)
         return Diagnosis(

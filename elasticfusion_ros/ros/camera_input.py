@@ -24,8 +24,11 @@ from elasticfusion_ros.io.decoding import (
 )
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.decoding.images import raw_array
+from elasticfusion_ros.io.decoding.stereo import SAME_INSTANT_S, WORKING_WIDTH_PX
+from elasticfusion_ros.io.decoding.stereo_messages import StereoDecoder
 from elasticfusion_ros.io.decoding.tf_tree import TfTree
 from elasticfusion_ros.ros.image_pairing import Pairing
+from elasticfusion_ros.ros.launch.suite import RGBD_INPUTS, STEREO_INPUTS
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic, take_waiting
 
@@ -84,11 +87,25 @@ class _Input:
 
 
 class CameraInput:
-    """Calls `wake` whenever something arrives; `newest` then gives the images to work on."""
+    """Calls `wake` whenever something arrives; `newest` then gives the images to work on.
 
-    def __init__(self, node: SuiteNode, tree: TfTree, wake: Callable[[], None]) -> None:
+    Of a stereo head, the left image has the part of colour, and the right one that of depth.
+    """
+
+    def __init__(
+        self,
+        node: SuiteNode,
+        tree: TfTree,
+        wake: Callable[[], None],
+        working_width_px: int = WORKING_WIDTH_PX,
+    ) -> None:
+        self.is_stereo = node.parameter(
+            "stereo", False, "Take a stereo pair, not colour and depth."
+        )
         max_gap_s = node.parameter(
-            "max_stamp_gap_s", 0.05, "The most by which depth and colour stamps may differ."
+            "max_stamp_gap_s",
+            SAME_INSTANT_S if self.is_stereo else 0.05,
+            "The most by which the stamps of a frame's two images may differ.",
         )
         depth_scale = node.parameter(
             "depth_scale", 0.0, "Depth units per metre. 0: millimetres, or metres if float."
@@ -98,16 +115,24 @@ class CameraInput:
         )
         self.pairing: Pairing[Message] = Pairing(max_gap_s)
         self._node, self._tree = node, tree
-        self._depth = _Input(node, "depth/image", Image, wake)
-        self._colour = _Input(node, "rgb/image", Image, wake)
-        self._colour_info = _Input(node, "rgb/camera_info", CameraInfo, wake)
-        self._depth_info = _Input(node, "depth/camera_info", CameraInfo, wake)
+        names = (STEREO_INPUTS if self.is_stereo else RGBD_INPUTS).values()
+        self._colour, self._depth, self._colour_info, self._depth_info = (
+            _Input(node, name, CameraInfo if name.endswith("info") else Image, wake)
+            for name in names
+        )
+        self._needed_infos = [self._colour_info] + [self._depth_info] * self.is_stereo
         self._infos: dict[_Input, Message] = {}
         self._decoder = FrameDecoder(
             to_array=_to_array,
             depth_scale=depth_scale or None,
             rectified=is_rectified(self._colour.name),
             depth_rectified=is_rectified(self._depth.name),
+        )
+        self._stereo = StereoDecoder(
+            lookup=lambda target, source: tree.lookup(target, source, math.inf),
+            rectified=is_rectified(self._colour.name),
+            working_width_px=working_width_px,
+            to_array=_to_array,
         )
         node.every(0.25, self._watch)
 
@@ -120,10 +145,13 @@ class CameraInput:
         for source in (self._colour_info, self._depth_info):
             for info in source.take():
                 self._infos[source] = info
-        return self.pairing.take() if self._colour_info in self._infos else None
+        return self.pairing.take() if self._infos.keys() >= set(self._needed_infos) else None
 
     def decode(self, depth: Message, colour: Message) -> Frame:
         """The frame, in the colour camera's optical frame. Raises InputError."""
+        if self.is_stereo:
+            infos = [self._infos[each] for each in self._needed_infos]
+            return replace(self._stereo.decode((colour, depth), infos), stamp=stamp_s(depth))
         colour_from_depth, depth_info = np.eye(4) if self._vouched else None, None
         if not self._vouched and not shares_frame(depth, colour):
             colour_from_depth = self._tree.lookup(frame_id(colour), frame_id(depth), stamp_s(depth))
@@ -158,7 +186,7 @@ class CameraInput:
     def _silent_topics(self) -> list[str]:
         """The topics that are overdue or nearly so, for one warning to name them all."""
         # One calibration is enough.
-        needed = [self._depth, self._colour] + [self._colour_info] * (not self._colour_info.heard_s)
+        needed = [self._depth, self._colour, *(i for i in self._needed_infos if not i.heard_s)]
         now_s, since_s = time.monotonic(), self._node.working_since_s
         quiet_s = {each.name: now_s - max(each.heard_s or 0, since_s) for each in needed}
         if max(quiet_s.values()) < _SILENT_S:
@@ -173,8 +201,9 @@ class CameraInput:
             for name, kinds in sorted(self._node.get_topic_names_and_types())
             if listed & set(kinds) and self._node.count_publishers(name) and name not in own
         ]
+        arguments = "camera:= or with rgb_topic:=, depth_topic:= and camera_info_topic:="
         return (
             f"No data for {_SILENT_S:g} s on {', '.join(silent)}. Camera topics that exist: "
             f"{', '.join(existing) or 'none'}. Start the driver, or choose its topics with "
-            "camera:= or with rgb_topic:=, depth_topic:= and camera_info_topic:=."
+            f"{'left_topic:= and right_topic:=' if self.is_stereo else arguments}."
         )

@@ -1,4 +1,4 @@
-"""A differential-drive robot with an RGB-D camera, wheel odometry that slips, and an IMU."""
+"""A differential-drive robot with cameras, wheel odometry that slips, and an IMU."""
 
 import itertools
 import math
@@ -9,6 +9,7 @@ import numpy as np
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
 from elasticfusion_ros.exploration.planning import Body, Pose2
+from elasticfusion_ros.io.decoding.stereo import StereoPair
 from elasticfusion_ros.simulation.odometry import GRAVITY, Chassis, Odometry, advanced
 from elasticfusion_ros.simulation.paths import camera_pose
 from elasticfusion_ros.simulation.scene import Scene
@@ -93,7 +94,14 @@ class SimulatedRobot:
 
     def frame(self) -> Frame:
         """What its camera sees now, with its other readings."""
-        camera_from_base = BASE_FROM_CAMERA[:3, :3].T
-        twist = np.append(*(camera_from_base[:, [0, 2]] * self._velocity).T)
-        frame = self._simulation.render(self.world_from_camera, self.time_s, twist)
+        frame = self._simulation.render(self.world_from_camera, self.time_s, self._twist())
         return replace(frame, robot=self._odometry.readings())
+
+    def pair(self) -> StereoPair:
+        """The same through its stereo head, whose left camera is in that camera's place."""
+        pair = self._simulation.render_pair(self.world_from_camera, self.time_s, self._twist())
+        return replace(pair, robot=self._odometry.readings())
+
+    def _twist(self) -> Array:
+        camera_from_base = BASE_FROM_CAMERA[:3, :3].T
+        return np.asarray((camera_from_base[:, [0, 2]] * self._velocity).T.ravel())

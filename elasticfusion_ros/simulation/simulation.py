@@ -17,6 +17,7 @@ from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, to_twist
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding.stereo import StereoPair, beside
 from elasticfusion_ros.simulation.disparity import DEEPEST_M, DEPTH_SCALE
 from elasticfusion_ros.simulation.lighting import LIGHTINGS
 from elasticfusion_ros.simulation.new_ground import in_new_ground, spread_intervals
@@ -28,6 +29,7 @@ from elasticfusion_ros.simulation.shading import shade
 from elasticfusion_ros.simulation.shapes import Solids, placement
 from elasticfusion_ros.simulation.texture_atlas import bake
 
+BASELINE_M = 0.09
 _SMALLEST_WIDTH = 16
 _COVERED_GREY = 4
 _REPEATED = cv2.BORDER_REPLICATE
@@ -93,23 +95,60 @@ class Simulation:
 
     def frame(self, index: int) -> Frame:
         """One frame of the path. A negative index counts from the end."""
+        frame = self.render(*self._moment(index))
+        return frame if self._readings is None else replace(frame, robot=self._readings[index])
+
+    def pair(self, index: int, baseline_m: float = BASELINE_M) -> StereoPair:
+        """The same through a stereo head, whose left camera is on the path."""
+        pair = self.render_pair(*self._moment(index), baseline_m)
+        return pair if self._readings is None else replace(pair, robot=self._readings[index])
+
+    def _moment(self, index: int) -> tuple[Transform, float, Array]:
+        """The pose, the time, and the twist per second."""
         if not -len(self) <= index < len(self):
             raise InputError(f"There is no frame {index}: give 0 to {len(self) - 1}.")
         index = operator.index(index) % len(self)
         poses = self.ground_truth.poses
         before, after = max(index - 1, 0), min(index + 1, len(self) - 1)
         motion = to_twist(inverse(poses[before]) @ poses[after])
-        twist_per_s = motion * RATE_HZ / max(after - before, 1)
-        frame = self.render(poses[index], index / RATE_HZ, twist_per_s)
-        return frame if self._readings is None else replace(frame, robot=self._readings[index])
+        return poses[index], index / RATE_HZ, motion * RATE_HZ / max(after - before, 1)
 
     def render(
         self, world_from_camera: Transform, time_s: float, twist_per_s: Array | None = None
     ) -> Frame:
         """The view from any pose. The camera's velocity in its own frame, if given, blurs it."""
+        return self._render(world_from_camera, time_s, twist_per_s, self._random(time_s))
+
+    def render_pair(
+        self,
+        world_from_left: Transform,
+        time_s: float,
+        twist_per_s: Array | None = None,
+        baseline_m: float = BASELINE_M,
+    ) -> StereoPair:
+        """The colour of two such views. Each camera has its own noise and its own exposure."""
+        random = self._random(time_s)
+        left, right = (
+            self._render(pose, time_s, twist_per_s, random).colour
+            for pose in (world_from_left, _checked([world_from_left])[0] @ beside(baseline_m))
+        )
+        assert left is not None and right is not None
+        return StereoPair(
+            stamp=time_s, camera=self.camera, baseline_m=baseline_m, left=left, right=right
+        )
+
+    def _random(self, time_s: float) -> np.random.Generator:
         if not np.isfinite(time_s):
             raise InputError(f"The time is {time_s}: give it in seconds.")
-        random = np.random.default_rng((self.seed, round(time_s * 1e6) % 2**64))
+        return np.random.default_rng((self.seed, round(time_s * 1e6) % 2**64))
+
+    def _render(
+        self,
+        world_from_camera: Transform,
+        time_s: float,
+        twist_per_s: Array | None,
+        random: np.random.Generator,
+    ) -> Frame:
         solids = self.scene.solids(_checked(np.asarray(world_from_camera)[None])[0], time_s)
         hits = cast_rays(solids, self.camera)
         depth = self.sensor.measure_depth(hits, self.camera, random, self.seed)
@@ -167,7 +206,7 @@ def _world_points(hits: Hits, world_from_camera: Transform) -> Floats3:
     return np.asarray(np.tensordot(pose[:3, :3], points, 1) + pose[:3, 3, None, None], np.float32)
 
 
-def _checked(poses: Array) -> Array:
+def _checked(poses: Array | list[Transform]) -> Array:
     poses = np.asarray(poses, np.float64)
     if poses.shape[1:] != (4, 4) or not np.isfinite(poses).all():
         raise InputError("A camera pose is malformed: give each as a 4x4 matrix of finite numbers.")

@@ -62,6 +62,8 @@ class Intake:
         if frame.colour is not None and self._frames % _DOTS_EVERY == 0:
             dotted = dotted or has_dots(shrink_colour(frame.colour, factor))
         self._frames += 1
+        if frame.baseline_m:
+            self._noise.expect_stereo(frame.camera.shrunk(factor), frame.baseline_m)
         ignored = self._ignored(frame.camera.shrunk(factor))
         self.flaws = Flaws(self._noise.noise, ignored, dotted, self.calibration(frame), velocity)
         self.photo = photo_of(frame, self.config, self.flaws)

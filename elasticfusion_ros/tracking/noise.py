@@ -8,6 +8,7 @@ from collections import deque
 import numpy as np
 from scipy.optimize import nnls
 
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Transform, separation, transform_points
 from elasticfusion_ros.core.geometry.view import View
@@ -21,17 +22,26 @@ _HIDDEN = 1.5
 _MIN_FACING, _MIN_MOVE_M, _MIN_TURN_DEG = 0.3, 0.01, 0.5
 _USUAL_SHAPE = np.array([[50.0, -50.0]])  # a weak pull, for a scene that lies at one range
 _LEAST, _MOST = DepthNoise(0.002, 0.0005), DepthNoise(0.02, 0.015)
+_DISPARITY_SIGMA_PX, _STEREO_LEEWAY = 0.15, 3.0  # what is measured stays within that factor of it
 
 
 class NoiseEstimator:
     """Fits a `DepthNoise` to the typical residual at each range."""
 
     def __init__(self) -> None:
-        self.noise = USUAL_NOISE
+        self.noise, self._least, self._most = USUAL_NOISE, _LEAST, _MOST
         self._pairs = 0
         self._ranges: list[deque[tuple[float, float]]] = [
             deque(maxlen=_MEMORY) for _ in range(len(_EDGES_M) + 1)
         ]
+
+    def expect_stereo(self, camera: Camera, baseline_m: float) -> None:
+        """Start from the noise of a pair that is matched at this camera's resolution."""
+        per_m = _DISPARITY_SIGMA_PX / (camera.fx * baseline_m)
+        self._least = _LEAST._replace(per_m=per_m / _STEREO_LEEWAY)
+        self._most = _MOST._replace(per_m=per_m * _STEREO_LEEWAY)
+        if not self._pairs:
+            self.noise = USUAL_NOISE._replace(per_m=per_m)
 
     def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> None:
         """Take in two measured views that hold nothing that moves."""
@@ -63,5 +73,5 @@ class NoiseEstimator:
         sigmas_m = _HIDDEN * _SIGMA_PER_MEDIAN * medians_m + 1e-4
         terms = np.column_stack([np.ones_like(z), z * z]) / sigmas_m[:, None]
         terms, wanted = np.vstack([terms, _USUAL_SHAPE]), np.append(np.ones_like(z), 0)
-        above = nnls(terms, wanted - terms @ _LEAST)[0]
-        self.noise = DepthNoise(*np.minimum(_LEAST + above, _MOST).tolist())
+        above = nnls(terms, wanted - terms @ self._least)[0]
+        self.noise = DepthNoise(*np.minimum(self._least + above, self._most).tolist())

@@ -23,6 +23,6 @@ def frame_id(message: Message) -> str:
 
 
 def calibration_field(camera_info: Message, name: str) -> Array:
-    """`d`, `k` or `p`, which ROS 1 writes in capitals."""
+    """`d`, `k`, `r` or `p`, which ROS 1 writes in capitals."""
     spelling = name if hasattr(camera_info, name) else name.upper()
     return np.asarray(getattr(camera_info, spelling), np.float64)

@@ -16,7 +16,7 @@ from elasticfusion_ros.io.decoding.fields import Message, calibration_field
 from elasticfusion_ros.wording import Option
 
 _FISHEYE_MODELS = ("equidistant", "fisheye", "kannala_brandt", "kannala brandt4")
-_RADIAL_MODELS = ("", "plumb_bob", "rational_polynomial", "radtan")
+_RADIAL_MODELS = ("", "plumb_bob", "rational_polynomial", "radtan", "radial-tangential")
 _MAX_COEFFICIENTS = 14
 _NEGLIGIBLE_SHIFT_PX = 0.2
 _SAME_SHAPE = 0.01
@@ -129,6 +129,14 @@ class Lens:
         image = cv2.remap(colour, *maps[1:], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         return np.asarray(image, np.uint8)
 
+    def pixels_seen_by(
+        self, camera: Camera, camera_from_lens: NDArray[np.float64]
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """For each pixel of a pinhole that is turned so, its column and its row in this image."""
+        build = cv2.fisheye.initUndistortRectifyMap if self.fisheye else cv2.initUndistortRectifyMap
+        own = self.camera.matrix, np.array(self.distortion or [0.0] * 4)
+        return build(*own, camera_from_lens, camera.matrix, camera.size, cv2.CV_32FC1)
+
     def rays(self) -> NDArray[np.float32]:
         """(height, width, 2): x / z and y / z of what each pixel of the distorted image sees."""
         rows, columns = np.indices((self.camera.height, self.camera.width), np.float32)
@@ -144,9 +152,7 @@ def _undistortion_maps(lens: Lens) -> tuple[NDArray[Any], NDArray[Any], NDArray[
     """One map for the nearest pixel and two for blending; None if nothing would move."""
     if not lens.distortion:
         return None
-    matrix, size = lens.camera.matrix, (lens.camera.width, lens.camera.height)
-    build = cv2.fisheye.initUndistortRectifyMap if lens.fisheye else cv2.initUndistortRectifyMap
-    x, y = build(matrix, np.array(lens.distortion), np.eye(3), matrix, size, cv2.CV_32FC1)
+    x, y = lens.pixels_seen_by(lens.camera, np.eye(3))
     rows, columns = np.indices(x.shape, np.float32)
     if np.hypot(x - columns, y - rows).max() < _NEGLIGIBLE_SHIFT_PX:
         return None

@@ -48,6 +48,11 @@ class Intrinsics:
     refined: Refined | None = None
     yields: bool = False
 
+    @classmethod
+    def of(cls, camera: Camera, origin: str) -> "Intrinsics":
+        """Those of a pinhole."""
+        return cls((camera.fx, camera.fy, camera.cx, camera.cy), origin, camera.size)
+
     def choose(self, depth_size: Size) -> tuple["Intrinsics", list[Finding]]:
         """These or a rival, whichever is for depth of this size; with a doubt if several are."""
         cameras = (self, *self.rivals)

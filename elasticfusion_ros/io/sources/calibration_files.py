@@ -129,7 +129,7 @@ def _read_cameras(path: Path, is_sure: bool) -> list[Intrinsics]:
     text = re.sub(r"(?m)^[ \t]*(#|//).*", "", read_text(path, MAX_KB))
     if re.search(rf"\b{SECTION}\W? *:", text):
         return [_read_refined(path, text)]
-    for parse in (_parse, _parse_one_liner, _parse_labels):
+    for parse in (parse_fields, _parse_one_liner, _parse_labels):
         with suppress(yaml.YAMLError, ValueError, RecursionError, OverflowError):
             if re.search("[A-Za-z]", text) and (cameras := find_cameras(parse(text), path.name)):
                 return cameras
@@ -140,7 +140,7 @@ def _read_cameras(path: Path, is_sure: bool) -> list[Intrinsics]:
 
 def _read_refined(path: Path, text: str) -> Intrinsics:
     try:
-        refined = Refined.parsed(content := _parse(text))
+        refined = Refined.parsed(content := parse_fields(text))
         if lens := content[SECTION].get("lens"):
             return replace(GivenLens(**lens).intrinsics(path.name), refined=refined)
     except (yaml.YAMLError, LookupError, OverflowError, TypeError, ValueError) as error:
@@ -189,7 +189,7 @@ def _read_arrays(path: Path) -> Fields:
     return {}
 
 
-def _parse(text: str) -> Any:
+def parse_fields(text: str) -> Any:
     """JSON, YAML, or lines of `name = value`."""
     if text.lstrip().startswith("{"):
         try:

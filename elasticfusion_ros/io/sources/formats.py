@@ -6,8 +6,10 @@ from pathlib import Path
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources import (
+    euroc,
     frame_folder,
     image_folders,
+    kitti,
     klg,
     record3d,
     stray_scanner,
@@ -21,8 +23,9 @@ from elasticfusion_ros.wording import Option
 
 # A reader of folders is a module with a DESCRIPTION, `suits` and `read`.
 _READERS = (tum, stray_scanner, record3d, frame_folder, image_folders)
+_STEREO_READERS = (euroc, kitti)  # whose `read` takes the `Choices` too
 _LAYOUTS = "a ROS bag, a .klg log, a .r3d file, or a folder with " + "; or ".join(
-    reader.DESCRIPTION for reader in _READERS
+    reader.DESCRIPTION for reader in (*_READERS, *_STEREO_READERS)
 )
 _BAG_MAGICS = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
 _PART_NUMBER = re.compile(r"(_\d+)?\.(bag|mcap|db3).*", re.IGNORECASE)
@@ -72,6 +75,8 @@ def _recognise(path: Path, choices: Choices) -> Source | None:
         source = record3d.read(path)
     elif path.is_dir() and (reader := next((r for r in _READERS if r.suits(path)), None)):
         source = tum.read(path, choices.frames_needed) if reader is tum else reader.read(path)
+    elif path.is_dir() and (reader := next((r for r in _STEREO_READERS if r.suits(path)), None)):
+        source = reader.read(path, choices)
     if source is None and _is_bag(path):
         from elasticfusion_ros.io.sources.bags.reader import read_bag  # only bags wait for rosbags
 
@@ -103,6 +108,8 @@ def _may_be_recording(entry: Path) -> bool:
     try:
         if not entry.is_dir():
             return _is_log(entry) or is_bag_file(entry) or record3d.is_scan_file(entry)
-        return _is_bag(entry) or any(reader.suits(entry) for reader in _READERS)
+        return _is_bag(entry) or any(
+            reader.suits(entry) for reader in (*_READERS, *_STEREO_READERS)
+        )
     except OSError:  # a folder such as lost+found
         return False

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveFloat, PositiveInt
 
+from elasticfusion_ros.io.decoding.stereo import WORKING_WIDTH_PX
 from elasticfusion_ros.io.sources.calibration import Intrinsics
 
 
@@ -48,3 +49,4 @@ class Recipe(BaseModel):
     max_frames: PositiveInt | None = None
     every: PositiveInt = 1
     fps: float | None = None
+    working_width_px: NonNegativeInt = WORKING_WIDTH_PX

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
@@ -22,6 +23,7 @@ from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.infrared import SAMPLES, InfraredScale
 from elasticfusion_ros.io.decoding.lens import resize_colour, same_shape, unpadded
+from elasticfusion_ros.io.decoding.stereo import WORKING_WIDTH_PX
 from elasticfusion_ros.io.sources import klg, pose_files, record3d
 from elasticfusion_ros.io.sources.calibration import GIVE_INTRINSICS, Intrinsics
 from elasticfusion_ros.io.sources.calibration_files import read_intrinsics
@@ -51,6 +53,7 @@ class Recording:
         depth_scale: Stored depth units per metre.
         intrinsics_origin, depth_scale_origin: Where those two came from, in words.
         intrinsics_assumed, depth_scale_assumed: Whether they are only what is usual.
+        baseline_m: Of a recording of stereo pairs; else None.
         details: What else was chosen, such as a bag's topics.
         findings: What is wrong with the recording, such as a clock that steps back.
         fps: The rate that was given for it, if any.
@@ -111,6 +114,8 @@ class Recording:
             usual = source.depth_scale, source.depth_scale_origin
             self.depth_scale, origin = _METRES if is_float else usual
         self.depth_scale_origin = Message(origin)
+        baseline_m = source.read_baseline_m()
+        self.baseline_m = baseline_m and baseline_m / self.depth_scale
         self._odometry = odometry and self.cover(
             self.read_poses(odometry), odometry, Option.ODOMETRY
         )
@@ -227,6 +232,7 @@ class Recording:
             clock_shift_s=shot.clock_shift_s,
             robot=robot,
             calibration=self._calibration,
+            baseline_m=self.baseline_m,
         )
 
 
@@ -244,6 +250,7 @@ def open_recording(
     every: int = 1,
     fps: float | None = None,
     odometry: str | Path | None = None,
+    working_width_px: int = WORKING_WIDTH_PX,
 ) -> Recording:
     """Open a recording, telling its format from its contents.
 
@@ -252,13 +259,15 @@ def open_recording(
         intrinsics: fx, fy, cx and cy in pixels, in place of the recording's own.
         calibration: A file that holds them, likewise.
         depth_scale: Stored depth units per metre, in place of the recording's own.
-        rgb_topic, depth_topic: A bag's camera. An `rgb_topic` of "none" leaves colour out.
+        rgb_topic, depth_topic: A bag's camera. An `rgb_topic` of "none" leaves colour out, and
+            a `depth_topic` of "none" takes the bag's stereo pair in place of its depth.
         swap_red_blue: For colour that was stored the other way round.
         start: How many frames to leave out at the beginning.
         max_frames: The most frames to give.
         every: Give one frame in this many.
         fps: The rate of a recording that has no stamps, in place of 30.
         odometry: A file of outside poses, which go with the frames as a prior.
+        working_width_px: The setting of that name, at which stereo pairs are matched.
     """
     for option, value, minimum in (
         (Option.START, start, 0),
@@ -282,6 +291,9 @@ def open_recording(
         max_frames=max_frames,
         every=every,
         fps=fps,
+        working_width_px=Config(
+            input={"working_width_px": working_width_px}
+        ).input.working_width_px,
     )
     outside = None if odometry is None else Path(odometry).expanduser()
     return _open(recipe, _given_intrinsics(intrinsics, calibration), outside)
@@ -301,6 +313,7 @@ def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> R
         depth_topic=recipe.depth_topic,
         fps=recipe.fps,
         frames_needed=max_frames and start + every * max_frames,
+        working_width_px=recipe.working_width_px,
     )
     source = find_source(Path(path).expanduser(), choices)
     if not source.shots:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.robot import RobotReadings
+from elasticfusion_ros.io.decoding.stereo import WORKING_WIDTH_PX
 from elasticfusion_ros.io.sources.calibration import Intrinsics
 from elasticfusion_ros.io.sources.images import Images
 
@@ -22,6 +23,7 @@ class Choices:
     depth_topic: str | None = None
     fps: float | None = None
     frames_needed: int | None = None  # from the first on; a reader may leave out the rest
+    working_width_px: int = WORKING_WIDTH_PX  # at which stereo pairs are matched
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +51,7 @@ class Source:
         states_depth_scale: It is certain, and not only what is usual.
         applies_calibration: The reader has used the user's calibration itself, so
             `read_intrinsics` holds whatever the user gave. It is called after a frame is decoded.
+        read_baseline_m: Of stereo pairs, whose depth is matched. It is called likewise.
         read_robot: The robot's readings at each of some times in seconds, if there are any.
         is_sequential: Reaching a late frame takes as long as decoding all before it.
         details: Whatever else the reader chose, for the user to check.
@@ -63,6 +66,7 @@ class Source:
     stamp_unit_s: float = 1.0
     read_intrinsics: Callable[[], Intrinsics | None]
     applies_calibration: bool = False
+    read_baseline_m: Callable[[], float | None] = lambda: None
     read_ground_truth: Callable[[], Trajectory | None]
     read_robot: Callable[[list[float]], Iterator[RobotReadings | None]] | None = None
     is_sequential: bool = False

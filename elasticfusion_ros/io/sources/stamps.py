@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.io.decoding.stereo import SAME_INSTANT_S
 
 FRAME_S = 1 / 30
 SAME_MOMENT_S = 0.02  # the TUM benchmark's limit, for images and for ground truth
@@ -89,6 +90,17 @@ def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
         )
     warn_of_bare_depth(is_near)
     return np.where(is_near, partners, -1)
+
+
+def pair_sides(left_s: Array, right_s: Array) -> Indices:
+    """For each of a stereo head's left stamps, the index of its right image, or -1."""
+    partners = associate(left_s, right_s, SAME_INSTANT_S)
+    if (partners < 0).all():
+        raise InputError(
+            f"No left image has a right one within {1000 * SAME_INSTANT_S:g} ms: trigger the two "
+            "cameras together, and stamp both by one clock."
+        )
+    return partners
 
 
 def pair_numbers(depths: Array, colours: Array) -> Indices:

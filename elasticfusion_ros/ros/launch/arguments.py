@@ -20,6 +20,11 @@ from elasticfusion_ros.ros.launch.suite import INPUTS, LIGHT_NODE, NODES, shared
 OTHER_NODES = "elasticfusion_other_nodes"
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 _NO_FILE = {"file_is_of_ros": False, "file_sets": (), "file_turns_lights_on": False}
+_INFO_OF = {
+    "rgb_topic": "camera_info_topic",
+    "left_topic": "left_info_topic",
+    "right_topic": "right_info_topic",
+}
 _SETTINGS = {"backend": "compute.backend", "model": "mapping.model"}
 
 
@@ -28,6 +33,7 @@ class Arguments:
 
     Attributes:
         topics: The topic of each of the `INPUTS`, and of `odom_topic`.
+        stereo: Whether the camera is a stereo head, as asked for or as the topics say.
         settings: Those that have arguments of their own.
     """
 
@@ -40,7 +46,9 @@ class Arguments:
         self.map, self.output = self._map_and_output()
         self.settings: dict[str, Any] = {k: self[n] for n, k in _SETTINGS.items() if self[n]}
         given = self._preset.get("topics", {}) | {name: self[name] for name in INPUTS if self[name]}
-        self._found = _preflight(self.path("params_file"), self.settings, bag, given)
+        stereo = self.switch("stereo") if self["stereo"] else "left_topic" in given or None
+        self._found = _preflight(self.path("params_file"), self.settings, bag, given, stereo)
+        self.stereo = bool(stereo) or (stereo is None and "left_topic" in self._found["topics"])
         self.topics = self._topics(self._found["topics"])
         if self["lights"]:
             self.settings["lights.enabled"] = self.switch("lights")
@@ -151,11 +159,15 @@ class Arguments:
 
     def _topics(self, given: Mapping[str, str]) -> dict[str, str]:
         topics = dict(given)
-        if "rgb_topic" in topics:
-            folder, slash, _ = topics["rgb_topic"].removesuffix("/compressed").rpartition("/")
-            topics.setdefault("camera_info_topic", f"{folder}{slash}camera_info")
+        for images, info in _INFO_OF.items():
+            if images in topics:
+                folder, slash, _ = topics[images].removesuffix("/compressed").rpartition("/")
+                topics.setdefault(info, f"{folder}{slash}camera_info")
         odom = self["odom_topic"] or self._preset.get("remappings", {}).get("odom", "odom")
         topics = INPUTS | topics | {"odom_topic": odom}
+        if self.stereo:  # for RViz's camera display
+            topics["rgb_topic"] = topics["left_topic"]
+            topics["camera_info_topic"] = topics["left_info_topic"]
         if topics["odom_prior_topic"].strip("/") == odom.strip("/"):
             raise ConfigError(
                 f"Odometry would take its own '{odom}' for a prior: move that with odom_topic:=."
@@ -184,11 +196,14 @@ def _camera_preset(camera: str) -> dict[str, Any]:
     return dict(yaml.safe_load(presets[camera].read_text("utf-8")))
 
 
-def _preflight(file: str, settings: dict[str, Any], bag: str, topics: dict[str, str]) -> Any:
+def _preflight(
+    file: str, settings: dict[str, Any], bag: str, topics: dict[str, str], stereo: bool | None
+) -> Any:
     """An installation has a program for it, which runs in the nodes' Python."""
     if not (file or settings or bag):
         return _NO_FILE | {"topics": topics}
     request: Any = {"params_file": file, "settings": settings, "bag": bag, "topics": topics}
+    request["stereo"] = stereo
     for program in (share / "preflight" for share in suite.shares_above()):
         if program.is_file():
             return _ask(program, json.dumps(request))

@@ -13,8 +13,9 @@ import yaml
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError, ElasticFusionError, InputError
-from elasticfusion_ros.io.sources.bags import find_camera, open_bag
+from elasticfusion_ros.io.sources.bags import Bag, find_camera, find_pair, open_bag
 from elasticfusion_ros.io.sources.bags.robot import find_imu
+from elasticfusion_ros.io.sources.bags.topics import pair_of
 from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.text import read_text
 from elasticfusion_ros.settings import load_config
@@ -24,7 +25,11 @@ _TRUE = ("true", "yes", "on", "y")  # the spellings that ROS reads as true
 
 
 def inspect(
-    params_file: str, settings: Mapping[str, Any], bag: str, topics: Mapping[str, str]
+    params_file: str,
+    settings: Mapping[str, Any],
+    bag: str,
+    topics: Mapping[str, str],
+    stereo: bool | None,
 ) -> dict[str, Any]:
     """What a launch must know of them, as JSON can hold it."""
     for key, value in settings.items():
@@ -35,7 +40,7 @@ def inspect(
         "file_is_of_ros": of_ros,
         "file_sets": list(parameters),
         "file_turns_lights_on": str(parameters.get("lights.enabled")).lower() in _TRUE,
-        "topics": find_topics(bag, topics) if bag else topics,
+        "topics": find_topics(bag, topics, stereo) if bag else topics,
     }
 
 
@@ -67,29 +72,55 @@ def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def find_topics(path: str, given: Mapping[str, str]) -> dict[str, str]:
+def find_topics(path: str, given: Mapping[str, str], stereo: bool | None) -> dict[str, str]:
     """The launch arguments that name the sensors' topics; those not given are looked for."""
     bag = open_bag(path)
     try:
-        camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
+        found = _stereo_topics(bag, given, stereo) or _rgbd_topics(bag, given)
     except InputError as error:
         raise InputError(FrontEnd.ROS.word(error)) from None
-    if (scale := bag.depth_scales.get(camera.depth, 1000)) != 1000:
-        raise InputError(f"{path} has {scale:g} depth units a metre: use `elasticfusion run`.")
-    imu = find_imu(bag)
-    found = {
-        "rgb_topic": camera.rgb,
-        "depth_topic": camera.depth,
-        "camera_info_topic": given.get("camera_info_topic", camera.camera_info),
-        "depth_info_topic": given.get("depth_info_topic", camera.depth_info),
+    needed, imu = [name for name in found if name != "depth_info_topic"], find_imu(bag)
+    found |= {
         "imu_topic": given.get("imu_topic", imu.name if imu else None),
         "odom_prior_topic": given.get("odom_prior_topic"),
     }
     topics = {name: f"/{topic.lstrip('/')}" for name, topic in found.items() if topic}
-    for name in ("rgb_topic", "camera_info_topic", *topics):
+    for name in (*needed, *topics):
         if topics.get(name) not in bag.topics:
             raise InputError(
                 f"{path} has no topic for {name}:=. Name one of {', '.join(sorted(bag.topics))}; "
                 "`elasticfusion run` also takes bags without colour or calibration."
             )
     return topics
+
+
+def _rgbd_topics(bag: Bag, given: Mapping[str, str]) -> dict[str, str | None]:
+    camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
+    if (scale := bag.depth_scales.get(camera.depth, 1000)) != 1000:
+        raise InputError(f"{bag.path} has {scale:g} depth units a metre: use `elasticfusion run`.")
+    return {
+        "rgb_topic": camera.rgb,
+        "depth_topic": camera.depth,
+        "camera_info_topic": given.get("camera_info_topic", camera.camera_info),
+        "depth_info_topic": given.get("depth_info_topic", camera.depth_info),
+    }
+
+
+def _stereo_topics(
+    bag: Bag, given: Mapping[str, str], stereo: bool | None
+) -> dict[str, str | None]:
+    """Empty unless stereo is asked for, or nothing is said and the bag has no depth."""
+    if "left_topic" in given and "right_topic" in given and stereo:
+        pair = pair_of(bag, given["left_topic"], given["right_topic"])
+    else:
+        left = given.get("left_topic", given.get("rgb_topic"))
+        depth = "none" if stereo else given.get("depth_topic")
+        if stereo is False or not (found := find_pair(bag, left, depth)):
+            return {}
+        pair = found
+    return {
+        "left_topic": pair.images[0],
+        "right_topic": pair.images[1],
+        "left_info_topic": given.get("left_info_topic", pair.infos[0]),
+        "right_info_topic": given.get("right_info_topic", pair.infos[1]),
+    }

@@ -16,14 +16,20 @@ EXPLORER, SIMULATED_ROBOT = "explorer", "simulated_robot"
 EXECUTABLES = (*NODES, LIGHT_NODE, SINGLE_PROCESS, PLAYER, EXPLORER, SIMULATED_ROBOT)
 BAD_INPUT = 2
 # Each launch argument that names an input, with the topic that odometry knows it by.
-INPUTS = {
+RGBD_INPUTS = {
     "rgb_topic": "rgb/image",
     "depth_topic": "depth/image",
     "camera_info_topic": "rgb/camera_info",
     "depth_info_topic": "depth/camera_info",
-    "imu_topic": "imu",
-    "odom_prior_topic": "odom_prior",
 }
+STEREO_INPUTS = {
+    "left_topic": "left/image_rect",
+    "right_topic": "right/image_rect",
+    "left_info_topic": "left/camera_info",
+    "right_info_topic": "right/camera_info",
+}
+ROBOT_INPUTS = {"imu_topic": "imu", "odom_prior_topic": "odom_prior"}
+INPUTS = RGBD_INPUTS | STEREO_INPUTS | ROBOT_INPUTS
 PROFILE_VARIABLES = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
 _KILTED_RCLPY = 9
 

@@ -63,7 +63,8 @@ class OdometryNode(StageNode):
         self._frames = topics.TRACKED_FRAME.publisher(self)
         self._predictions = topics.PREDICTION.subscribe(self, self._on_prediction)
         self._robot = Robot(self, self.map_frame_id)
-        self._camera = CameraInput(self, self._robot.tree, self._on_input)
+        width_px = self.config.input.working_width_px
+        self._camera = CameraInput(self, self._robot.tree, self._on_input, width_px)
         self.create_service(Empty, "~/reset_odom", self._on_reset)
         self.every(0.25, self._on_input)  # for a first frame that is waiting
 

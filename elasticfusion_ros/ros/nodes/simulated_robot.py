@@ -12,15 +12,18 @@ from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.exploration.planning import Pose2
 from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
+from elasticfusion_ros.io.decoding.stereo import StereoPair, beside
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message, transform_message
+from elasticfusion_ros.ros.launch.suite import RGBD_INPUTS, STEREO_INPUTS
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation.driver import Driver
@@ -40,6 +43,7 @@ class SimulatedRobotNode(SuiteNode):
     def __init__(self) -> None:
         super().__init__("simulated_robot")
         seed = self.parameter("seed", 0, "Chooses the patterns, the noise and the wheels' faults.")
+        self._is_stereo = self.parameter("stereo", False, "Send stereo pairs, and no depth.")
         width = self.parameter("image_width", 320, "Pixels.")
         rate_hz = self.parameter("frame_rate", 15.0, "Frames per simulated second.")
         if seed < 0:
@@ -57,6 +61,7 @@ class SimulatedRobotNode(SuiteNode):
         self._sent_s = self._tracked_s = self._located_s = 0.0  # stamps
         self._sent_wall_s = 0.0
 
+        names = (STEREO_INPUTS if self._is_stereo else RGBD_INPUTS).values()
         self._outlets = {
             topic.name: topic.publisher(self)
             for topic in (
@@ -65,9 +70,11 @@ class SimulatedRobotNode(SuiteNode):
                 topics.TF_STATIC,
                 Topic("imu", Imu, 10),
                 Topic("ground_truth", PoseStamped, 10),
-                Topic("rgb/camera_info", CameraInfo, 5),
-                Topic("rgb/image", Image, 5),
-                Topic("depth/image", Image, 5),
+                *(
+                    Topic(name, CameraInfo if name.endswith("info") else Image, 5)
+                    for name in names
+                    if name != "depth/camera_info"
+                ),
             )
         }
         mount = transform_message(Header(frame_id=_BASE), _OPTICAL, BASE_FROM_CAMERA)
@@ -122,7 +129,7 @@ class SimulatedRobotNode(SuiteNode):
             )
         self._sent_s = _EPOCH_S + robot.time_s
         self._history.append((self._sent_s, robot.wheel_pose.matrix))
-        for name, message in self._messages(robot.frame()).items():
+        for name, message in self._messages().items():
             self._outlets[name].publish(message)
         self._sent_wall_s = time.monotonic()
 
@@ -132,28 +139,46 @@ class SimulatedRobotNode(SuiteNode):
         unlocated = 2.5 * self._period_s < self._sent_s - self._located_s < 5.5 * self._period_s
         return (untracked or unlocated) and time.monotonic() - self._sent_wall_s < _MAX_WAIT_S
 
-    def _messages(self, frame: Frame) -> dict[str, Message]:
-        robot, camera, stamp = self._robot, frame.camera, time_message(self._sent_s)
+    def _messages(self) -> dict[str, Message]:
+        robot, stamp = self._robot, time_message(self._sent_s)
         odom, base, optical, world = (
             Header(stamp=stamp, frame_id=name) for name in (_ODOM, _BASE, _OPTICAL, "world")
         )
         imu = Imu(header=base, angular_velocity=_vector(robot.angular_velocity))
         imu.linear_acceleration, imu.orientation_covariance[0] = _vector(robot.acceleration), -1
-        info = CameraInfo(header=optical, width=camera.width, height=camera.height)
-        info.k, info.p = camera.matrix.ravel(), (camera.matrix @ np.eye(3, 4)).ravel()
-        info.r, info.distortion_model, info.d = np.eye(3).ravel(), "plumb_bob", [0.0] * 5
-        millimetres = np.rint(frame.depth * (1000 * frame.metres_per_unit)).astype("<u2")
         wheels = transform_message(odom, _BASE, robot.wheel_pose.matrix)
-        assert frame.colour is not None
         return {
             "/clock": Clock(clock=stamp),
             topics.TF.name: TFMessage(transforms=[wheels]),
             "imu": imu,
             "ground_truth": PoseStamped(header=world, pose=pose_message(robot.world_from_camera)),
-            "rgb/camera_info": info,
-            "rgb/image": _image(optical, frame.colour, "rgb8"),
-            "depth/image": _image(optical, millimetres, "16UC1"),
-        }
+        } | (_stereo(optical, robot.pair()) if self._is_stereo else _rgbd(optical, robot.frame()))
+
+
+def _rgbd(header: Header, frame: Frame) -> dict[str, Message]:
+    assert frame.colour is not None
+    millimetres = np.rint(frame.depth * (1000 * frame.metres_per_unit)).astype("<u2")
+    return {
+        "rgb/camera_info": _info(header, frame.camera),
+        "rgb/image": _image(header, frame.colour, "rgb8"),
+        "depth/image": _image(header, millimetres, "16UC1"),
+    }
+
+
+def _stereo(header: Header, pair: StereoPair) -> dict[str, Message]:
+    return {
+        "left/camera_info": _info(header, pair.camera),
+        "right/camera_info": _info(header, pair.camera, pair.baseline_m),
+        "left/image_rect": _image(header, pair.left, "rgb8"),
+        "right/image_rect": _image(header, pair.right, "rgb8"),
+    }
+
+
+def _info(header: Header, camera: Camera, baseline_m: float = 0.0) -> CameraInfo:
+    info = CameraInfo(header=header, width=camera.width, height=camera.height)
+    info.k, info.p = camera.matrix.ravel(), (camera.matrix @ beside(-baseline_m)[:3]).ravel()
+    info.r, info.distortion_model, info.d = np.eye(3).ravel(), "plumb_bob", [0.0] * 5
+    return info
 
 
 def _vector(values: Array) -> Vector3:

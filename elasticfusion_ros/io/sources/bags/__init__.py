@@ -5,6 +5,6 @@ in order, so the three containers are walked here: a cut-off file opens, and any
 """
 
 from elasticfusion_ros.io.sources.bags.bag import Bag, Topic, open_bag
-from elasticfusion_ros.io.sources.bags.topics import CameraTopics, find_camera
+from elasticfusion_ros.io.sources.bags.topics import CameraTopics, find_camera, find_pair
 
-__all__ = ["Bag", "CameraTopics", "Topic", "find_camera", "open_bag"]
+__all__ = ["Bag", "CameraTopics", "Topic", "find_camera", "find_pair", "open_bag"]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.io.decoding.stereo import beside
 from elasticfusion_ros.io.sources.bags.bag import typestore
 from elasticfusion_ros.io.sources.poses import to_quaternion
 
@@ -30,9 +31,15 @@ def image(time_s: float, frame: str, samples: NDArray[Any], encoding: str) -> Me
 
 
 def camera_info(
-    time_s: float, frame: str, size: tuple[int, int], matrix: Array, model: str, distortion: Array
+    time_s: float,
+    frame: str,
+    size: tuple[int, int],
+    matrix: Array,
+    model: str,
+    distortion: Array,
+    baseline_m: float = 0.0,
 ) -> Message:
-    """A CameraInfo for whole images of (width, height)."""
+    """A CameraInfo for whole images of (width, height). A pair's right one has the baseline."""
     return _make(
         CAMERA_INFO,
         header=header(time_s, frame),
@@ -42,7 +49,7 @@ def camera_info(
         d=distortion,
         k=matrix.ravel(),
         r=np.eye(3).ravel(),
-        p=(matrix @ np.eye(3, 4)).ravel(),
+        p=(matrix @ beside(-baseline_m)[:3]).ravel(),
         binning_x=0,
         binning_y=0,
         roi=_make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, do_rectify=False),

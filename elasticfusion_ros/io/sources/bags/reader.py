@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import astuple
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -19,12 +18,18 @@ from elasticfusion_ros.io.decoding.fields import Message, calibration_field
 from elasticfusion_ros.io.decoding.images import colour_array, depth_array, holds_depth
 from elasticfusion_ros.io.decoding.infrared import SAMPLES, InfraredScale
 from elasticfusion_ros.io.decoding.lens import Lens
+from elasticfusion_ros.io.decoding.stereo_messages import StereoDecoder
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
-from elasticfusion_ros.io.sources.bags.bag import Bag, open_bag
+from elasticfusion_ros.io.sources.bags.bag import Bag, Topic, open_bag
 from elasticfusion_ros.io.sources.bags.robot import read_robot
 from elasticfusion_ros.io.sources.bags.tf import fixed_transform
-from elasticfusion_ros.io.sources.bags.timing import pair_streams
-from elasticfusion_ros.io.sources.bags.topics import find_camera, first_message
+from elasticfusion_ros.io.sources.bags.timing import pair_sides, pair_streams
+from elasticfusion_ros.io.sources.bags.topics import (
+    PairTopics,
+    find_camera,
+    find_pair,
+    first_message,
+)
 from elasticfusion_ros.io.sources.calibration import GIVE_INTRINSICS, Intrinsics
 from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.images import Images
@@ -37,20 +42,26 @@ GROUND_TRUTH_TOPIC, POSE = "/ground_truth", "geometry_msgs/msg/PoseStamped"
 
 
 def read_bag(path: Path, choices: Choices) -> Source:
-    """The frames of the bag's camera, undistorted and registered."""
+    """The frames of the bag's camera, undistorted and registered, or matched."""
     bag = open_bag(path)
-    camera = _BagCamera(bag, choices)
-    shots, findings = pair_streams(camera.depth, camera.colour, camera.images)
-    stated_scale = bag.depth_scales.get(camera.depth.name)
+    camera: _BagCamera | _BagStereo
+    if pair := find_pair(bag, choices.rgb_topic, choices.depth_topic):
+        camera, stated_scale = _BagStereo(bag, pair, choices), 1.0
+        shots, findings = pair_sides(camera.left, camera.right, camera.images)
+    else:
+        camera = _BagCamera(bag, choices)
+        shots, findings = pair_streams(camera.depth, camera.colour, camera.images)
+        stated_scale = bag.depth_scales.get(camera.depth.name, 0.0)
     shifts_s = {shot.clock_shift_s for shot in shots}
     return Source(
         layout=bag.kind,
         shots=shots,
         depth_scale=stated_scale or 1000.0,
         depth_scale_origin="the bag" if stated_scale else "ROS's convention",
-        states_depth_scale=stated_scale is not None,
+        states_depth_scale=bool(stated_scale),
         read_intrinsics=camera.intrinsics,
         applies_calibration=True,
+        read_baseline_m=camera.baseline_m,
         read_ground_truth=partial(read_ground_truth, bag),
         read_robot=lambda times_s: read_robot(bag, camera.frame, shifts_s, times_s),
         details=camera.describe(),
@@ -70,7 +81,22 @@ def read_ground_truth(bag: Bag) -> Trajectory | None:
     return Trajectory(stamps_s, poses[first])
 
 
-class _BagCamera:
+class _Decoded:
+    """What the frames that have been decoded tell of their camera."""
+
+    _latest: Frame | None = None
+    _origin: str
+
+    def intrinsics(self) -> Intrinsics:
+        assert self._latest is not None
+        return Intrinsics.of(self._latest.camera, self._origin)
+
+    def baseline_m(self) -> float | None:
+        assert self._latest is not None
+        return self._latest.baseline_m
+
+
+class _BagCamera(_Decoded):
     """The topics of one camera, and all that turns their messages into frames."""
 
     def __init__(self, bag: Bag, choices: Choices) -> None:
@@ -80,13 +106,13 @@ class _BagCamera:
         self.colour = bag.topics[topics.rgb] if topics.rgb else None
         self._decoder = FrameDecoder(
             depth_scale=choices.depth_scale or bag.depth_scales.get(topics.depth),
-            infrared=InfraredScale(self._deep_grey_samples()),
+            infrared=InfraredScale(_deep_grey_samples(self.colour)),
             rectified=is_rectified(topics.rgb or topics.depth),
             depth_rectified=is_rectified(topics.depth),
         )
-        self._depth_info = self._calibrated_info(topics.depth_info)
+        self._depth_info = _calibrated_info(bag, topics.depth_info)
         self._colour_from_depth = self._find_colour_from_depth()
-        self._latest: Frame | None = None
+        self._origin = self._given.origin if self._given else str(topics.camera_info)
 
     def describe(self) -> dict[str, str]:
         """The topics in use."""
@@ -112,23 +138,10 @@ class _BagCamera:
         """The TF frame of the frames."""
         return frame_id(first_message(self.colour or self.depth))
 
-    def intrinsics(self) -> Intrinsics:
-        """The intrinsics of the frames that `images` has returned."""
-        assert self._latest is not None
-        width, height, *values = astuple(self._latest.camera)
-        origin = self._given.origin if self._given else str(self._topics.camera_info)
-        return Intrinsics(tuple(values), origin, (width, height))
-
-    def _deep_grey_samples(self) -> Iterator[NDArray[Any]]:
-        if self.colour is not None and holds_depth(first_message(self.colour)):
-            for index in spread(len(self.colour), SAMPLES):
-                with suppress(InputError):
-                    yield colour_array(self.colour.message(index))
-
     @cached_property
     def _calibration(self) -> Message | Lens:
         if self._given is None:
-            if info := self._calibrated_info(self._topics.camera_info):
+            if info := _calibrated_info(self._bag, self._topics.camera_info):
                 return info
             raise InputError(
                 f"The bag has no camera_info for {(self.colour or self.depth).name}: record it, "
@@ -137,14 +150,6 @@ class _BagCamera:
         sizes = [] if self._depth_info else [depth_array(first_message(self.depth)).shape]
         sizes += [colour_array(first_message(self.colour)).shape] if self.colour else []
         return self._given.lens([(shape[1], shape[0]) for shape in sizes])
-
-    def _calibrated_info(self, name: str | None) -> Message | None:
-        """The first calibrated CameraInfo: some drivers send zeros at the start."""
-        if name is None:
-            return None
-        topic = self._bag.topics[name]
-        first = first_message(topic)
-        return first if calibration_field(first, "k").any() else topic.message(len(topic) - 1)
 
     def _find_colour_from_depth(self) -> Transform:
         if self._topics.registered or self.colour is None:
@@ -159,3 +164,55 @@ class _BagCamera:
             f"lacks {lacks}: record /tf_static and both camera_info topics, or registered depth, "
             f"or track by depth alone with {Option.NO_COLOUR}."
         )
+
+
+class _BagStereo(_Decoded):
+    """The same for a stereo head."""
+
+    def __init__(self, bag: Bag, topics: PairTopics, choices: Choices) -> None:
+        self.left, self.right = (bag.topics[name] for name in topics.images)
+        self._infos = [_calibrated_info(bag, name) for name in topics.infos]
+        self._has_colour = (choices.rgb_topic or "").lower() != "none"
+        given, first = choices.intrinsics, first_message(self.left)
+        if given is None and None in self._infos:
+            raise InputError(
+                f"The bag has no camera_info for {topics.images[self._infos.index(None)]}: record "
+                f"that of both cameras, or for intrinsics that they share {GIVE_INTRINSICS}."
+            )
+        self._decoder = StereoDecoder(
+            lookup=partial(fixed_transform, bag),
+            rectified=is_rectified(self.left.name),
+            working_width_px=choices.working_width_px,
+            infrared=InfraredScale(_deep_grey_samples(self.left)),
+            lens=given.lens([colour_array(first).shape[1::-1]]) if given else None,
+        )
+        self._origin = given.origin if given else str(topics.infos[0])
+        self.frame = frame_id(first)
+
+    def describe(self) -> dict[str, str]:
+        """The topics in use."""
+        return {"left": self.left.name, "right": self.right.name}
+
+    def images(self, left_index: int, right_index: int | None) -> Images:
+        """One frame's images."""
+        if right_index is None:
+            raise InputError(f"Image {left_index + 1} on {self.left.name} has no right image.")
+        images = self.left.message(left_index), self.right.message(right_index)
+        self._latest = frame = self._decoder.decode(images, self._infos)
+        return frame.depth, frame.colour if self._has_colour else None
+
+
+def _deep_grey_samples(colour: Topic | None) -> Iterator[NDArray[Any]]:
+    if colour is not None and holds_depth(first_message(colour)):
+        for index in spread(len(colour), SAMPLES):
+            with suppress(InputError):
+                yield colour_array(colour.message(index))
+
+
+def _calibrated_info(bag: Bag, name: str | None) -> Message | None:
+    """The first calibrated CameraInfo: some drivers send zeros at the start."""
+    if name is None:
+        return None
+    topic = bag.topics[name]
+    first = first_message(topic)
+    return first if calibration_field(first, "k").any() else topic.message(len(topic) - 1)

@@ -52,6 +52,20 @@ def pair_streams(
     return shots, findings
 
 
+def pair_sides(left: Topic, right: Topic, decode: Decode) -> tuple[list[Shot], list[Finding]]:
+    """A shot for each left image of a stereo head, and the faults of its clock."""
+    clock, other = _clock(left), _clock(right)
+    partners = stamps.pair_sides(clock.times_s, clocks.in_step_with(clock, other))
+    rights = [None if partner < 0 else int(other.order[partner]) for partner in partners]
+    shots = [
+        Shot(float(stamp), None, partial(decode, int(index), partner), float(shift_s))
+        for stamp, index, partner, shift_s in zip(
+            clock.stamps_s, clock.order, rights, clock.shifts_s, strict=True
+        )
+    ]
+    return shots, list(clock.findings)
+
+
 def _clock(topic: Topic) -> clocks.Clock:
     def is_same(one: int, other: int) -> bool:
         try:  # ROS 1 begins each message with its number

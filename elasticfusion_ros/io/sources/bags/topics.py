@@ -1,7 +1,7 @@
 """Which of a bag's topics make up its camera, by their types, encodings and names."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import takewhile
 from operator import eq
@@ -26,6 +26,15 @@ _STREAM = re.compile(
     r"/(aligned_\w+|image\w*|stereo|(depth|rgb|colou?r)(_(registered|raw|rect|image|to)\w*)?)(/.*)?$"
 )
 _TRIED_MESSAGES = 5
+# What a stereo head's left topic says, where its right one says the other.
+_SIDES = (
+    ("left", "right"),
+    ("Left", "Right"),
+    ("infra1", "infra2"),
+    ("Infrared_1", "Infrared_2"),
+    ("fisheye1", "fisheye2"),
+    ("cam0", "cam1"),
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,14 @@ class CameraTopics:
     camera_info: str | None
     depth_info: str | None
     registered: bool
+
+
+@dataclass(frozen=True)
+class PairTopics:
+    """The left and the right topic of a stereo head's images, and of their CameraInfo."""
+
+    images: tuple[str, str]
+    infos: tuple[str | None, str | None]
 
 
 def first_message(topic: Topic) -> Message:
@@ -90,6 +107,68 @@ def find_camera(
     return CameraTopics(depth, rgb, camera_info, depth_info, registered)
 
 
+def find_pair(
+    bag: Bag, left_topic: str | None = None, depth_topic: str | None = None
+) -> PairTopics | None:
+    """The stereo head of a bag that has no depth; of any bag, if `depth_topic` is "none".
+
+    Raises:
+        InputError: with a list of the topics, if there are several, or one is wanted in vain.
+    """
+    is_asked_for = (depth_topic or "").lower() == "none"
+    if depth_topic and not is_asked_for:
+        return None
+    images = _first_images(bag)
+    is_named = (left_topic or "none").lower() != "none" and bool(images)
+    left = _given(images, left_topic, Option.RGB_TOPIC) if is_named else None
+    images = _without_twins(images, chosen=(left,))
+    rights = _right_of_each(images)
+    others = images.keys() - rights.keys() - set(rights.values())
+    if not is_asked_for and any(_is_depth(images[name]) for name in _not_other_sensors(others)):
+        return None
+    lefts = [name for name in rights if left in (None, name)]
+    if not lefts and is_asked_for:
+        raise InputError(
+            f"{bag.path} has no stereo pair{f' with {left} on the left' if left else ''}: record "
+            "two image topics whose names differ only as left and right do."
+        )
+    if not lefts:
+        return None
+    if len({_STREAM.sub("", name) for name in lefts}) == 1:  # one head's images, in several forms
+        lefts = _best(lefts, lambda name: (is_rectified(name), "color" in name, -len(name)))
+    left = _only(bag, lefts, "stereo", Option.RGB_TOPIC)
+    return pair_of(bag, left, rights[left])
+
+
+def pair_of(bag: Bag, left_topic: str, right_topic: str) -> PairTopics:
+    """The stereo head that has these images, whatever their names."""
+    images = _first_images(bag)
+    left, right = (str(_given(images, name, "each side")) for name in (left_topic, right_topic))
+    first, second = (_find_info(bag, name, images[name]) for name in (left, right))
+    return PairTopics((left, right), (first, None if second == first else second))
+
+
+def _right_of_each(images: dict[str, Message]) -> dict[str, str]:
+    """By the left topics. Grey images may have 16 bits."""
+    by_stream = {
+        _stream_of(name): name
+        for name, image in images.items()
+        if (encoding_of(image) == "mono16" or not _is_depth(image))
+        and not re.search("depth|disparity|confidence", _stream_of(name).lower())
+    }
+    # The last mention counts: /left_arm/left/image goes with /left_arm/right/image.
+    return {
+        name: by_stream[other]
+        for stream, name in by_stream.items()
+        for left, right in _SIDES
+        if left in stream and (other := right.join(stream.rsplit(left, 1))) in by_stream
+    }
+
+
+def _not_other_sensors(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not _OTHER_SENSOR.search(name.lower())]
+
+
 def _first_images(bag: Bag) -> dict[str, Message]:
     """Of each image topic, but for damaged ones that the bag also holds in another transport."""
     images, errors = {}, {}
@@ -127,7 +206,7 @@ def _without_twins(
     return {name: image for name, image in images.items() if name in (*best.values(), *chosen)}
 
 
-def _given(images: dict[str, Message], name: str | None, option: Option) -> str | None:
+def _given(images: dict[str, Message], name: str | None, option: Option | str) -> str | None:
     if name is None:
         return None
     name = "/" + name.strip("/")
@@ -140,7 +219,7 @@ def _given(images: dict[str, Message], name: str | None, option: Option) -> str 
 
 
 def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
-    usable = [name for name in images if name != rgb and not _OTHER_SENSOR.search(name.lower())]
+    usable = [name for name in _not_other_sensors(images) if name != rgb]
     # An 8-bit topic that is named as depth comes last: decoding it gives the remedy.
     names = [name for name in usable if _is_depth(images[name])]
     names = names or [name for name in usable if "depth" in name.lower()]
@@ -149,7 +228,8 @@ def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
     if not names:
         raise InputError(
             f"{bag.path} has no depth images, only {', '.join(images)}: record the camera's "
-            f"depth topic, or name it with {Option.DEPTH_TOPIC}."
+            f"depth topic, or name it with {Option.DEPTH_TOPIC}; or record a stereo pair, with "
+            "left and right in its names."
         )
     if rgb is not None:
         names = _best(names, lambda name: _kinship(name, rgb))

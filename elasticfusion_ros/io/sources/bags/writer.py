@@ -10,10 +10,12 @@ import numpy as np
 from rosbags import interfaces, rosbag2
 
 from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.io.decoding.fields import Message
+from elasticfusion_ros.io.decoding.stereo import StereoPair
 from elasticfusion_ros.io.sources.bags import messages
 from elasticfusion_ros.io.sources.bags.bag import typestore
 from elasticfusion_ros.io.sources.bags.reader import GROUND_TRUTH_TOPIC
@@ -49,7 +51,7 @@ _REMEDY = f"choose another path{Option.WITH_OUTPUT}"
 
 def write_bag(
     path: Path,
-    frames: Iterable[Frame],
+    frames: Iterable[Frame | StereoPair],
     ground_truth: Trajectory | None = None,
     *,
     storage: str = "mcap",
@@ -59,7 +61,8 @@ def write_bag(
 
     Args:
         path: A new or empty folder; or a file, if the name ends in .mcap or .db3.
-        frames: Their stamps are kept, in seconds. Depth is rounded to millimetres.
+        frames: Their stamps are kept, in seconds. Depth is rounded to millimetres. A pair is
+            written as a stereo head publishes it.
         ground_truth: Poses of the optical frame, stamped like the frames.
         storage: `mcap` or `sqlite3`, for a folder.
         base_from_camera: The pose of the optical frame in `base_link`.
@@ -84,6 +87,11 @@ def write_bag(
         raise OutputError(f"Cannot write the bag to {path} ({reason}): {_REMEDY}.") from error
 
 
+def _camera_info(time_s: float, camera: Camera, baseline_m: float = 0.0) -> Message:
+    lens = camera.size, camera.matrix, "plumb_bob", np.zeros(5)
+    return messages.camera_info(time_s, OPTICAL_FRAME, *lens, baseline_m)
+
+
 class _Driver:
     """Writes into a bag the messages that a camera's driver would publish."""
 
@@ -92,27 +100,40 @@ class _Driver:
         self._truth = None if ground_truth is None else PoseInterpolator(ground_truth)
         self._connections: dict[str, interfaces.Connection] = {}
 
-    def publish_all(self, frames: Iterable[Frame], base_from_camera: Transform) -> None:
+    def publish_all(
+        self, frames: Iterable[Frame | StereoPair], base_from_camera: Transform
+    ) -> None:
         for index, frame in enumerate(frames):
-            time_s, camera = frame.time_s, frame.camera
+            time_s = frame.time_s if isinstance(frame, Frame) else frame.stamp
             if index == 0:
                 mount = messages.tf(time_s, [(BASE_FRAME, OPTICAL_FRAME, base_from_camera)])
                 self._publish("/tf_static", time_s, mount, [_LATCHED])
-            lens = (camera.width, camera.height), camera.matrix, "plumb_bob", np.zeros(5)
-            info = messages.camera_info(time_s, OPTICAL_FRAME, *lens)
-            self._publish(CAMERA_INFO_TOPIC, time_s, info)
-            if frame.colour is not None:
-                stamp = frame.stamp if frame.colour_stamp is None else frame.colour_stamp
-                colour_s = stamp * frame.stamp_unit_s + frame.clock_shift_s
-                colour = messages.image(colour_s, OPTICAL_FRAME, frame.colour, "rgb8")
-                self._publish(COLOUR_TOPIC, time_s, colour)
-            depth = stored_depth(frame, 1000).astype("<u2")
-            self._publish(
-                DEPTH_TOPIC, time_s, messages.image(time_s, OPTICAL_FRAME, depth, "16UC1")
-            )
+            if isinstance(frame, Frame):
+                self._publish_frame(frame)
+            else:
+                self._publish_pair(frame)
             if self._truth and (world_from_camera := self._truth.at(frame.stamp)) is not None:
                 pose = messages.pose(time_s, "world", world_from_camera)
                 self._publish(GROUND_TRUTH_TOPIC, time_s, pose)
+
+    def _publish_frame(self, frame: Frame) -> None:
+        time_s = frame.time_s
+        self._publish(CAMERA_INFO_TOPIC, time_s, _camera_info(time_s, frame.camera))
+        if frame.colour is not None:
+            stamp = frame.stamp if frame.colour_stamp is None else frame.colour_stamp
+            colour_s = stamp * frame.stamp_unit_s + frame.clock_shift_s
+            colour = messages.image(colour_s, OPTICAL_FRAME, frame.colour, "rgb8")
+            self._publish(COLOUR_TOPIC, time_s, colour)
+        depth = stored_depth(frame, 1000).astype("<u2")
+        self._publish(DEPTH_TOPIC, time_s, messages.image(time_s, OPTICAL_FRAME, depth, "16UC1"))
+
+    def _publish_pair(self, pair: StereoPair) -> None:
+        time_s = pair.stamp
+        for side, pixels, x_m in (("left", pair.left, 0.0), ("right", pair.right, pair.baseline_m)):
+            self._publish(f"/{side}/camera_info", time_s, _camera_info(time_s, pair.camera, x_m))
+            encoding = "rgb8" if pixels.ndim == 3 else "mono8"
+            image = messages.image(time_s, OPTICAL_FRAME, pixels, encoding)
+            self._publish(f"/{side}/image_rect", time_s, image)
 
     def _publish(
         self, topic: str, time_s: float, message: Message, qos: Iterable[interfaces.Qos] = ()
