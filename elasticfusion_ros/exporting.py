@@ -34,9 +34,7 @@ from elasticfusion_ros.io.exports.extra import library
 from elasticfusion_ros.io.exports.grid_files import grid_writers
 from elasticfusion_ros.io.exports.ply import write_ply
 from elasticfusion_ros.io.exports.thinning import merged, taken, thinned
-from elasticfusion_ros.io.floor_plan.dxf import write_dxf
-from elasticfusion_ros.io.floor_plan.plan import FloorPlan, plan_of
-from elasticfusion_ros.io.floor_plan.svg import write_svg
+from elasticfusion_ros.io.floor_plan import FloorPlan, plan_of, write_dxf, write_svg
 from elasticfusion_ros.io.saved_maps import file_to_read, read_map
 from elasticfusion_ros.io.textured.baking import TexturedMesh, textured
 from elasticfusion_ros.io.textured.cleaning import cleaned

@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 _IMAGES, _MODEL, _POINTS, _TRANSFORMS = _NAMES = "images", "sparse", "points.ply", "transforms.json"
 _PINHOLE = 1  # COLMAP's number for that model
 _JPEG_QUALITY = 95
-_BLURRED = -0.15  # of `Survey.sharpness`
+_BLURRED = -0.1  # of `Survey.sharpness`
 _MIN_SHOWN_ELSEWHERE = 0.8  # of a blurred picture's points, for it to be left out
 _MIN_POINTS = 20
 _OBSERVATION = np.dtype([("pixel", "<f8", 2), ("point", "<i8")])
