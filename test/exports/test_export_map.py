@@ -20,6 +20,7 @@ open3d, ezdxf, laspy = map(pytest.importorskip, ("open3d", "ezdxf", "laspy"))
 from benchmarks.read_mesh import ReadMesh, Triangles, psnr_db  # noqa: E402
 from elasticfusion_ros import Config, ElasticFusionError, Slam, export_map  # noqa: E402
 from elasticfusion_ros.cli.main import main  # noqa: E402
+from elasticfusion_ros.core.calibration import Calibration, Optics  # noqa: E402
 from elasticfusion_ros.io.exports.ply import read_ply  # noqa: E402
 from elasticfusion_ros.simulation import Sensor, simulate  # noqa: E402
 
@@ -248,6 +249,27 @@ def test_colmap_and_nerfstudio_get_the_sharp_pictures(room, y_axis, tmp_path):
         export_map(tmp_path, out, "colmap")
 
 
+def test_colmap_s_pictures_end_where_a_narrower_colour_camera_s_do(room, tmp_path):
+    slam = saved(room.frames[:1] * 4, room.poses[[0] * 4], tmp_path)
+    (keyframe,) = keyframes = slam.backend.atlas.keyframes
+    narrow = Calibration(colour=Optics(zoom=1.25, right=0.1))
+    photo = replace(keyframe.photo, taken=replace(keyframe.photo.taken, calibration=narrow))
+    keyframes[0] = replace(keyframe, photo=photo)
+    slam.save(tmp_path)
+    export_map(tmp_path, tmp_path, "colmap", config=COARSE)
+    (shot,) = json.loads((tmp_path / "transforms.json").read_text())["frames"]
+    assert cv2.imread(str(tmp_path / shot["file_path"])).shape == (shot["h"], shot["w"], 3)
+    expected = 160 / 1.25, 120 / 1.25, (80 + 0.1 * shot["fl_x"]) / 1.25, 60 / 1.25
+    assert [shot[key] for key in ("w", "h", "cx", "cy")] == pytest.approx(expected, abs=1)
+
+
+def test_a_map_of_depth_alone_is_left_for_a_light_to_show(room, glb, tmp_path):
+    saved([replace(room.frames[0], colour=None)] * 4, room.poses[[0] * 4], tmp_path)
+    (grey,) = export_map(tmp_path, tmp_path / "grey.glb", config=COARSE)
+    assert len(np.unique(ReadMesh(grey).texture)) == 1
+    assert [b'"KHR_materials_unlit": {}' in each.read_bytes() for each in (glb, grey)] == [1, 0]
+
+
 @pytest.mark.parametrize("model", ["tsdf", "submaps", "directional"])
 def test_the_other_models_are_textured_too(room, model, tmp_path):
     config = Config(mapping={"model": model}, volume={"voxel_m": 0.04})
@@ -295,6 +317,7 @@ def test_a_map_of_format_1_gives_what_it_can(name, tmp_path, caplog):
         ("a.ply --crop 0 0 0 1 1 0", "is no box"),
         ("a.ply --crop 0 0 nan 1 1 1", "is no box"),
         ("a.glb --crop 50 50 50 60 60 60", "holds nothing of the map, which reaches from -"),
+        ("a.glb --crop -9 -9 1 9 9 1.002", "too little surface for a mesh"),
         ("a --format nav2 --crop 50 50 50 60 60 60", "The grid would be empty"),
         ("a --format nav2 --resolution 0.001", "grid.resolution_m"),
         ("a.ply --resolution 5", "give 0.0005 to 1, in metres"),

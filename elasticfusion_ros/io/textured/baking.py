@@ -33,6 +33,7 @@ class TexturedMesh:
     normals: Floats2  # of the vertices
     places: Floats2  # (n, 2): in the texture, from its top left corner (0, 0) to (1, 1)
     jpeg: bytes
+    has_colour: bool  # or else it is plain grey, and only a light shows its shape
 
 
 def textured(surface: Surface, full: Mesh, keyframes: Posed, texel_m: float | None) -> TexturedMesh:
@@ -50,7 +51,8 @@ def textured(surface: Surface, full: Mesh, keyframes: Posed, texel_m: float | No
     texture = _padded(flat, _colours(flat.points, surface, full, keyframes))
     jpeg = cv2.imencode(".jpg", texture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
     places = (flat.places_px + 0.5) / np.array([width, height], np.float32)
-    return TexturedMesh(flat.surface, flat.normals, places, jpeg.tobytes())
+    has_colour = bool(keyframes or np.ptp(full.colours))
+    return TexturedMesh(flat.surface, flat.normals, places, jpeg.tobytes(), has_colour)
 
 
 def _finest_detail_m(full: Mesh, keyframes: Posed) -> float:

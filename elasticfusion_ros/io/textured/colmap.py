@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from elasticfusion_ros.core.cloud import Cloud
-from elasticfusion_ros.core.compute.arrays import Floats2
+from elasticfusion_ros.core.compute.arrays import Bytes2, Floats2
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.errors import InputError, OutputError
@@ -47,24 +47,45 @@ class _Shot:
     keyframe: Keyframe
     camera: Camera
     map_from_camera: Transform
+    window: tuple[slice, slice]  # of the keyframe's picture
     points: NDArray[np.intp]
     pixels: Floats2
 
     @classmethod
     def of(cls, number: int, keyframe: Keyframe, pose: Transform, seen: Sightings) -> "_Shot":
         assert keyframe.photo
-        camera, pixels = keyframe.photo.taken.camera, seen.pixels + np.float32(0.5)
-        camera = replace(camera, cx=camera.cx + 0.5, cy=camera.cy + 0.5)
-        if camera.fy < 0:  # the map is a mirror image of what such a picture shows
-            camera = replace(camera, fy=-camera.fy, cx=camera.width - camera.cx)
-            pose, pixels[:, 0] = pose * (-1, -1, 1, 1), camera.width - pixels[:, 0]
-        return cls(f"{number:05}.jpg", keyframe, camera, pose, seen.points, pixels)
+        whole, factor = keyframe.photo.taken.camera, keyframe.photo.taken.factor
+        left, top, right, bottom = 0, 0, whole.width, whole.height
+        if (unseen := keyframe.full_view().masked) is not None:
+            left, top, right, bottom = (factor * each for each in _clear_window(unseen))
+        width, height = right - left, bottom - top
+        cx, cy = whole.cx + 0.5 - left, whole.cy + 0.5 - top
+        pixels = (seen.pixels + 0.5 - (left, top)).astype(np.float32)
+        if whole.fy < 0:  # the map is a mirror image of what such a picture shows
+            pose, cx, pixels[:, 0] = pose * (-1, -1, 1, 1), width - cx, width - pixels[:, 0]
+        camera = Camera(width=width, height=height, fx=whole.fx, fy=abs(whole.fy), cx=cx, cy=cy)
+        kept = ((pixels > 0) & (pixels < (width, height))).all(axis=1)
+        name, window = f"{number:05}.jpg", (slice(top, bottom), slice(left, right))
+        return cls(name, keyframe, camera, pose, window, seen.points[kept], pixels[kept])
 
     def write_image(self, file: BinaryIO) -> None:
         camera, picture = self.keyframe.picture() or (None, None)
         assert camera and picture is not None
-        bgr = picture[:, :: -1 if camera.fy < 0 else 1, ::-1]
+        bgr = picture[self.window][:, :: -1 if camera.fy < 0 else 1, ::-1]
         file.write(cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].data)
+
+
+def _clear_window(unseen: Bytes2) -> tuple[int, int, int, int]:
+    """Left, top, right and bottom, within what a narrower colour camera has seen."""
+    left, top, (bottom, right) = 0, 0, unseen.shape
+    while min((rest := unseen[top:bottom, left:right]).shape) > 2:
+        shares = [side.mean() for side in (rest[:, 0], rest[0], rest[:, -1], rest[-1])]
+        if not any(shares):
+            break
+        worst = int(np.argmax(shares))
+        left, top = left + (worst == 0), top + (worst == 1)
+        right, bottom = right - (worst == 2), bottom - (worst == 3)
+    return left, top, right, bottom
 
 
 def check_no_model(folder: Path) -> None:

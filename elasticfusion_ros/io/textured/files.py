@@ -71,6 +71,7 @@ def _write_glb(mesh: TexturedMesh, file: BinaryIO) -> None:
     binary = b"".join([*blobs, mesh.jpeg])
     primitive = {"attributes": {name: number for number, name in enumerate(attributes)}}
     colour = {"baseColorTexture": {"index": 0}, "metallicFactor": 0}
+    unlit: dict[str, Any] = {_UNLIT: {}} if mesh.has_colour else {}
     description = {
         "asset": {"version": "2.0", "generator": "elasticfusion_ros"},
         "extensionsUsed": [_UNLIT],
@@ -78,7 +79,7 @@ def _write_glb(mesh: TexturedMesh, file: BinaryIO) -> None:
         "scenes": [{"nodes": [0]}],
         "nodes": [{"mesh": 0, "name": "scan"}],
         "meshes": [{"primitives": [{**primitive, "indices": len(attributes), "material": 0}]}],
-        "materials": [{"name": "scan", "pbrMetallicRoughness": colour, "extensions": {_UNLIT: {}}}],
+        "materials": [{"name": "scan", "pbrMetallicRoughness": colour, "extensions": unlit}],
         "textures": [{"source": 0, "sampler": 0}],
         "samplers": [
             {"magFilter": _LINEAR, "minFilter": _MIPMAPS, "wrapS": _CLAMP, "wrapT": _CLAMP}
