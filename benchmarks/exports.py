@@ -60,14 +60,16 @@ def _judged(title: str, name: str, slam: Slam, file: Path) -> Iterator[Row]:
     shares = (f"{np.mean(each < 0.01):.1%}" for each in (there_m, back_m))
     near = "; ".join([f"{1e3 * there_m.mean():.1f} mm", *shares])
     yield Row(f"{title}: mean distance; within 1 cm; of the full mesh", near, "≤ 1 cm")
-    scores = []
+    scores, in_view = [], []
     for frame, pose in _held_out(name, slam):
         assert frame.colour is not None
         drawings = light.picture(frame.camera, pose), full.seen(colours, frame.camera, pose)
         pairs = [(drawn[is_hit], frame.colour[is_hit]) for drawn, is_hit in drawings]
         scores.append([psnr_db(*pair, fits) for pair in pairs for fits in (False, True)])
+        in_view.append(drawings[0][1].mean())
     measured = "{:.1f} and {:.1f} dB ({:.1f} and {:.1f})".format(*np.mean(scores, axis=0))
     yield Row(f"{title}: PSNR as it is, and with a gain (the full mesh's)", measured, "≥ 22 dB")
+    yield Row(f"{title}: the share of those frames that it covers", f"{np.mean(in_view):.0%}")
 
 
 def _held_out(name: str, slam: Slam) -> Iterator[tuple[Frame, Transform]]:

@@ -72,7 +72,8 @@ def export_map(
         saved_map: A map's file, or the output folder that holds it.
         to: The file to write; for `nav2` and `colmap`, the folder.
         format: ply, pcd, las, glb, obj, svg, dxf, nav2 or colmap; by default, the suffix of `to`.
-        crop: x, y and z of two opposite corners of what to keep, in the map's frame.
+        crop: x, y and z of two opposite corners of what to keep, in the map's frame. A floor
+            plan and a Nav2 map use x and y alone.
         resolution_m: The spacing of points, or the side of a texture's pixel or of a grid's cell.
         triangles: The most that a mesh may have.
         part: Which of several maps that never merged: 1 has most frames.
@@ -177,8 +178,7 @@ def _plan(write: Callable[[BinaryIO, FloorPlan], None], job: _Job) -> list[str]:
     if job.resolution_m:
         _log.warning("A floor plan is made of lines, so the resolution is not used.")
     path = job.results.trajectory().poses[:, :3, 3]
-    is_over_box = job.box.holds(path[:, :2])
-    plan = plan_of(job.cloud(), path[is_over_box] if is_over_box.any() else path)
+    plan = plan_of(job.results.cloud(), path, None if job.box is EVERYWHERE else job.box)
     return _written(job.to.parent, {job.to.name: lambda file: write(file, plan)})
 
 

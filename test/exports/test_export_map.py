@@ -188,10 +188,20 @@ def test_the_nav2_map_is_the_run_s_grid_or_a_part_of_it(room, tmp_path):
     assert read("coarse", resolution_m=0.2)[1] == 0.2
 
 
-def test_floor_plans(room, tmp_path):
-    (dxf,), (svg,) = (export_map(room.folder, tmp_path / name) for name in ("a.dxf", "a.svg"))
-    labels = [each.dxf.text for each in ezdxf.readfile(dxf).modelspace().query("TEXT")]
+def test_floor_plans_are_cropped_from_above_and_keep_their_floor(room, tmp_path):
+    def walls(**options):
+        (file,) = export_map(room.folder, tmp_path / "a.dxf", **options)
+        drawn = ezdxf.readfile(file).modelspace()
+        lines = drawn.query('LINE[layer=="walls"]')
+        ends = np.array([(each.dxf.start.xyz, each.dxf.end.xyz) for each in lines])
+        return ends.reshape(-1, 3), [each.dxf.text for each in drawn.query("TEXT")]
+
+    (whole, labels), (svg,) = walls(), export_map(room.folder, tmp_path / "a.svg")
     assert len(labels) >= 4 and all(label in svg.read_text() for label in labels)
+    assert room.simulation.scene.distance(whole + np.array([0, 0, 2])).max() < 0.03
+    half, _ = walls(crop=(0, -OPEN, 0.5, OPEN, OPEN, 1))
+    assert whole[:, 0].min() < -1 and abs(half[:, 0].min()) < 0.1
+    np.testing.assert_allclose(half.max(axis=0), whole.max(axis=0), atol=0.03)
 
 
 # In a process of its own, since pycolmap's zlib crashes OpenCV's PNG writer.
@@ -317,7 +327,8 @@ def test_a_map_of_format_1_gives_what_it_can(name, tmp_path, caplog):
         ("a.ply --crop 0 0 0 1 1 0", "is no box"),
         ("a.ply --crop 0 0 nan 1 1 1", "is no box"),
         ("a.glb --crop 50 50 50 60 60 60", "holds nothing of the map, which reaches from -"),
-        ("a.glb --crop -9 -9 1 9 9 1.002", "too little surface for a mesh"),
+        ("a.glb --crop -9 -9 1.3 9 9 1.302", "too little surface for a mesh"),
+        ("a.svg --crop 50 50 50 60 60 60", "The crop holds no wall"),
         ("a --format nav2 --crop 50 50 50 60 60 60", "The grid would be empty"),
         ("a --format nav2 --resolution 0.001", "grid.resolution_m"),
         ("a.ply --resolution 5", "give 0.0005 to 1, in metres"),

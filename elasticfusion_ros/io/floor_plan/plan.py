@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.geometry.box import Box
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.io.exports.thinning import thinned
+from elasticfusion_ros.io.exports.thinning import taken, thinned
 from elasticfusion_ros.io.floor_plan.joining import Ground, joined
 from elasticfusion_ros.io.floor_plan.section import (
     CELL_M,
@@ -37,24 +38,30 @@ class FloorPlan:
     notes: list[str]  # what a reader of this plan should know
 
 
-def plan_of(cloud: Cloud, path_positions: Array) -> FloorPlan:
+def plan_of(cloud: Cloud, path_positions: Array, crop: Box | None = None) -> FloorPlan:
     """Of the storey whose floor is at z = 0. `path_positions` are the camera's, (n, 3).
 
+    The crop is seen from above, since walls are told by their height over the floor.
     `InputError` if the map has no floor there, or no wall.
     """
-    cloud = thinned(cloud, _MAX_POINTS)
-    floor, heights_m = floor_of(cloud), path_positions[:, 2]
+    some = thinned(cloud, _MAX_POINTS)
+    floor, heights_m = floor_of(some), path_positions[:, 2]
     on_storey = (heights_m > _CAMERA_HEIGHTS_M[0]) & (heights_m < _CAMERA_HEIGHTS_M[1])
     if len(floor) * FLOOR_CELL_M**2 < _MIN_FLOOR_M2:
         raise InputError(
             "The map has no level floor at z = 0, so it has no known vertical and no floor plan: "
             f"map again with the floor in view, or say with {Option.UP} which axis is up."
         )
-    traced = trace(section := section_of(cloud))
+    if crop:
+        some = thinned(taken(cloud, crop.holds(cloud.positions[:, :2])), _MAX_POINTS)
+        floor = floor_of(some)
+    traced = trace(section := section_of(some))
     if not any(each.wall.length_m >= _MIN_WALL_M for each in traced):
         raise InputError(
-            "The map has no wall, so it has no floor plan: map again with the walls in view from "
-            "within 4 m, up to head height."
+            "The crop holds no wall, so it has no floor plan: widen it."
+            if crop
+            else "The map has no wall, so it has no floor plan: map again with the walls in view "
+            "from within 4 m, up to head height."
         )
     main = main_direction([each.wall for each in traced])
     pieces = [squared(each, main) for each in traced]
