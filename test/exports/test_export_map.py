@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import struct
 import subprocess
 import sys
 from base64 import b64decode, b64encode
@@ -15,7 +16,7 @@ import numpy as np
 import pytest
 import yaml
 
-open3d, ezdxf, laspy = map(pytest.importorskip, ("open3d", "ezdxf", "laspy"))
+open3d, ezdxf, *_ = map(pytest.importorskip, ("open3d", "ezdxf", "laspy", "fast_simplification"))
 
 from benchmarks.read_mesh import ReadMesh, Triangles, psnr_db  # noqa: E402
 from elasticfusion_ros import Config, ElasticFusionError, Slam, export_map  # noqa: E402
@@ -148,12 +149,20 @@ def test_a_cropped_mesh_with_a_resolution(room, tmp_path, capsys):
     assert abs(corners[..., 0].min()) < 0.06 and abs(corners[..., 2].max() - 1.5) < 0.06
 
 
+def read_las(content):
+    """By the offsets of LAS 1.2, since laspy wrote it."""
+    start, _, kind, size, count = struct.unpack_from("<IIBHI", content, 96)
+    assert (content[:4], content[24:26], kind, size) == (b"LASF", b"\1\2", 2, 26)
+    scales, offsets = np.frombuffer(content, "<f8", 6, 131).reshape(2, 3)
+    rows = np.frombuffer(content, np.dtype("3<i4, V8, 3<u2"), count, start)
+    return rows["f0"] * scales + offsets, rows["f2"] / 65535
+
+
 @pytest.mark.parametrize("suffix", ["ply", "pcd", "las"])
 def test_clouds(room, suffix, tmp_path):
     (file,), ours = export_map(room.folder, tmp_path / f"room.{suffix}"), room.slam.cloud()
     if suffix == "las":
-        read = laspy.read(file)
-        points, colours = read.xyz, np.column_stack([read.red, read.green, read.blue]) / 65535
+        points, colours = read_las(file.read_bytes())
     else:
         read = open3d.io.read_point_cloud(str(file))
         points, colours = read.points, np.asarray(read.colors)
@@ -188,18 +197,19 @@ def test_the_nav2_map_is_the_run_s_grid_or_a_part_of_it(room, tmp_path):
     assert read("coarse", resolution_m=0.2)[1] == 0.2
 
 
-def test_floor_plans_are_cropped_from_above_and_keep_their_floor(room, tmp_path):
-    def walls(**options):
-        (file,) = export_map(room.folder, tmp_path / "a.dxf", **options)
-        drawn = ezdxf.readfile(file).modelspace()
-        lines = drawn.query('LINE[layer=="walls"]')
-        ends = np.array([(each.dxf.start.xyz, each.dxf.end.xyz) for each in lines])
-        return ends.reshape(-1, 3), [each.dxf.text for each in drawn.query("TEXT")]
+def wall_ends_m(dxf):
+    """At a height of 2 m, above the furniture."""
+    lines = ezdxf.readfile(dxf).modelspace().query('LINE[layer=="walls"]')
+    return np.array([(end.x, end.y, 2) for each in lines for end in (each.dxf.start, each.dxf.end)])
 
-    (whole, labels), (svg,) = walls(), export_map(room.folder, tmp_path / "a.svg")
+
+def test_floor_plans_are_cropped_from_above_and_keep_their_floor(room, tmp_path):
+    (dxf,), (svg,) = (export_map(room.folder, tmp_path / name) for name in ("a.dxf", "a.svg"))
+    labels = [each.dxf.text for each in ezdxf.readfile(dxf).modelspace().query("TEXT")]
     assert len(labels) >= 4 and all(label in svg.read_text() for label in labels)
-    assert room.simulation.scene.distance(whole + np.array([0, 0, 2])).max() < 0.03
-    half, _ = walls(crop=(0, -OPEN, 0.5, OPEN, OPEN, 1))
+    whole = wall_ends_m(dxf)
+    assert room.simulation.scene.distance(whole).max() < 0.03
+    half = wall_ends_m(*export_map(room.folder, dxf, crop=(0, -OPEN, 0.5, OPEN, OPEN, 1)))
     assert whole[:, 0].min() < -1 and abs(half[:, 0].min()) < 0.1
     np.testing.assert_allclose(half.max(axis=0), whole.max(axis=0), atol=0.03)
 
@@ -281,10 +291,10 @@ def test_a_map_of_depth_alone_is_left_for_a_light_to_show(room, glb, tmp_path):
 
 
 @pytest.mark.parametrize("model", ["tsdf", "submaps", "directional"])
-def test_the_other_models_are_textured_too(room, model, tmp_path):
+def test_the_other_models_export_too(room, model, tmp_path):
     config = Config(mapping={"model": model}, volume={"voxel_m": 0.04})
-    frames = [room.simulation.frame(index) for index in range(0, 24, 2)]
-    mesh = saved(frames, room.poses[:24:2], tmp_path, config).mesh()
+    frames = [room.simulation.frame(index) for index in range(0, 48, 3)]
+    mesh = saved(frames, room.poses[:48:3], tmp_path, config).mesh()
     full, frame, pose = (
         Triangles(mesh.vertices, mesh.triangles),
         room.simulation.frame(7),
@@ -293,6 +303,15 @@ def test_the_other_models_are_textured_too(room, model, tmp_path):
     in_view = full.seen(full.corners, frame.camera, pose)[1].mean()
     (file,) = export_map(tmp_path, tmp_path / "room.glb", config=config)
     assert mean_psnr_db(ReadMesh(file), [(frame, pose)], max(in_view - 0.02, 0.5)) > 26
+
+    distance_m, options = room.simulation.scene.distance, {"resolution_m": 0.1, "config": config}
+    for to, name in (("a.pcd", None), ("a.dxf", None), ("nav2", "nav2"), ("colmap", "colmap")):
+        export_map(tmp_path, tmp_path / to, name, crop=(0, -9, -1, 9, 9, 1.5), **options)
+    for name in ("a.pcd", "colmap/points.ply"):
+        points = np.asarray(open3d.io.read_point_cloud(str(tmp_path / name)).points)
+        assert np.median(distance_m(points)) < 0.01 and 1.4 < points[:, 2].max() <= 1.5
+    assert distance_m(wall_ends_m(tmp_path / "a.dxf")).max() < 0.03
+    assert {0, 254} <= {*cv2.imread(str(tmp_path / "nav2" / "grid.pgm")).flat}
 
 
 @pytest.mark.parametrize("name", ["version_1.efmap", "version_1_tsdf.efmap"])
