@@ -360,6 +360,7 @@ def test_a_map_of_format_1_gives_what_it_can(name, tmp_path, caplog):
 def test_bad_input_gets_one_message_and_changes_nothing(
     room, arguments, message, tmp_path, monkeypatch, capsys
 ):
+    monkeypatch.setattr("elasticfusion_ros.core.progress._FIRST_S", np.inf)  # on a busy machine
     monkeypatch.chdir(tmp_path)
     for name in ("map.efmap", "map.ply"):
         shutil.copy(room.folder / "map.efmap", name)
