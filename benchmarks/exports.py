@@ -7,6 +7,9 @@ size from the tracked poses of 20 frames that are no keyframes, at the instants 
 images, and compared with those where it is in view. The second PSNR fits a gain to each channel of
 each frame, since one texture cannot follow a camera's exposure. The full mesh's colours are judged
 in the same way. Of these recordings, kt2 alone is synthetic.
+
+Two miss the PSNR. The frames of fr1/rpy change in exposure, and its fast turns leave them some
+pixels off the mesh. The lounge adds sheen, and black chairs that its depth camera does not see.
 """
 
 import os
