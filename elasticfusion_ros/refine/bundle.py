@@ -20,7 +20,7 @@ from elasticfusion_ros.core.geometry.projection import DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.graph.edge import EdgeKind
-from elasticfusion_ros.graph.optimiser import linearise, solve, stepped
+from elasticfusion_ros.graph.optimiser import assess, linearise, solve, stepped
 from elasticfusion_ros.graph.pose_graph import PoseGraph
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.refine.equations import Columns, joint_system, joint_terms
@@ -39,14 +39,17 @@ class Stage(NamedTuple):
 
 FINEST_BLUR_PX = 0.7
 _OF_ROBOT = EdgeKind.WHEELS, EdgeKind.GYRO
-_LEFT_OF_EDGES = 0.01  # the others came from the same images, with a poorer calibration
+LEAST_TRUST, _MOST_TRUST = 0.01, 10.0
+_TRUSTED_SQUARE = 2.0  # of an edge's error, in sigmas, at which the edges count as they are stated
 _Photo = TypeVar("_Photo", Photo, StoredPhoto)
+
 _SETTLED = 2e-4  # metres and radians
 _SIZE = len(UNCALIBRATED.vector())
 # How far a camera is expected to be from its first calibration. The depth lens is the origin.
+# Freer lenses would soak up whatever is not modelled, and bend the path.
 _SIGMAS = Calibration(
-    Optics(0.02, 0.01, 0.01, 1e-7, 1e-7, 1e-7, 0.05, 0.1),
-    Optics(0.02, 0.01, 0.01, 0.02, 0.01, 0.005, 0.05, 0.1),
+    Optics(0.005, 0.0005, 0.0005, 1e-7, 1e-7, 1e-7, 0.01, 0.02),
+    Optics(0.005, 0.0005, 0.0005, 0.02, 0.01, 0.002, 0.01, 0.02),
     *(0.02, 0.02, 0.01),
     np.full(BIAS_NODES, 0.02),
 )
@@ -64,8 +67,13 @@ class Bundle:
         graph: PoseGraph,
         home: int,
         workers: Workers,
+        trust: float,
     ) -> None:
-        """There is one photo for each pose of the graph. `home` is a keyframe that stays."""
+        """There is one photo for each pose of the graph. `home` is a keyframe that stays.
+
+        `trust` is the weight of the edges that the camera measured.
+        """
+        self._trust = trust
         self.poses, self._graph, self._home, self._workers = graph.poses, graph, home, workers
         kinds = [_kind(photo.taken) for photo in photos]
         # What the tracker had learnt by the last keyframe is the best start.
@@ -142,13 +150,14 @@ class Bundle:
         for number, each in enumerate(np.unique(graph.maps)):
             inside = graph.maps == each
             edges = graph.edges[inside[graph.edges["first"]] & ~graph.edges["retracted"]]
-            edges["information"][~np.isin(edges["kind"], _OF_ROBOT)] *= _LEFT_OF_EDGES
+            edges["information"][~np.isin(edges["kind"], _OF_ROBOT)] *= min(self._trust, 1)
             priors = graph.priors[inside[graph.priors["keyframe"]]]
             anchor, firm = self._home if inside[self._home] else each, np.zeros(len(edges), bool)
             members, hessian, gradient = linearise(
                 self.poses, edges, priors, anchor, firm, not len(priors)
             )
-            yield np.append(_blocks(members, 6), building + _blocks([number], 6)), hessian, gradient
+            unknowns = np.append(_blocks(members, 6), building + _blocks([number], 6))
+            yield unknowns, max(self._trust, 1) * hessian, max(self._trust, 1) * gradient
 
     def _of_cameras(self) -> Iterator["_Part"]:
         information = np.diag(_SIGMAS.vector() ** -2)
@@ -164,6 +173,17 @@ class Bundle:
                 information,
                 information @ departure,
             )
+
+
+def trust_in(graph: PoseGraph) -> float:
+    """How well odometry fits poses that the photos alone gave: a variance component.
+
+    It sums up all frames between two keyframes, which is worth much if the camera was calibrated.
+    """
+    edges = graph.edges[(graph.edges["kind"] == EdgeKind.ODOMETRY) & ~graph.edges["retracted"]]
+    squares = assess(graph.poses, edges, graph.priors[:0], np.ones(len(edges), bool)).squares
+    square = float(np.median(squares)) if len(edges) else _TRUSTED_SQUARE
+    return float(np.clip((_TRUSTED_SQUARE / (square + 1e-9)) ** 3, LEAST_TRUST, _MOST_TRUST))
 
 
 def _kind(taken: Circumstances) -> tuple[Camera, bool]:

@@ -31,7 +31,7 @@ def extra_rows(material: Material) -> set[int]:
     return chosen
 
 
-def bundle_of(material: Material, extras: set[int]) -> Bundle:
+def bundle_of(material: Material, extras: set[int], trust: float) -> Bundle:
     """Of the keyframes, and then of these recorded frames."""
     atlas, route, poses = material.backend.atlas, material.route, material.poses()
     photos, graph = [each.photo for each in atlas.keyframes if each.photo], copy.copy(atlas.graph)
@@ -50,4 +50,4 @@ def bundle_of(material: Material, extras: set[int]) -> Bundle:
                 taken = replace(photo.taken, calibration=known)
                 photos.append(StoredPhoto.of(replace(photo, taken=taken)))
                 noises.append(noises[owner])
-    return Bundle(photos, noises, graph, atlas.home_keyframe, material.workers)
+    return Bundle(photos, noises, graph, atlas.home_keyframe, material.workers, trust)

@@ -12,9 +12,10 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.progress import Progress
 from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.pose_graph import PoseGraph
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.loops.detector import LoopDetector
-from elasticfusion_ros.refine.bundle import FINEST_BLUR_PX, Bundle, Stage
+from elasticfusion_ros.refine.bundle import FINEST_BLUR_PX, LEAST_TRUST, Bundle, Stage, trust_in
 from elasticfusion_ros.refine.footage import Footage, Material
 from elasticfusion_ros.refine.fusing import fuse_afresh
 from elasticfusion_ros.refine.gathering import bundle_of, extra_rows
@@ -72,16 +73,26 @@ class Refiner:
     def refine(self) -> Comparison:
         """Calibrate, search, adjust, judge, and then track and fuse afresh."""
         online, material = (list(self._atlas.keyframes), self._atlas.graph.poses), self._material
-        self._adjust(bundle_of(material, set()), _ROUGHLY, "Calibrating")
+        measured = self._atlas.graph.edges["first_from_second"]
+        self._adjust(bundle_of(material, set(), LEAST_TRUST), _ROUGHLY, "Calibrating")
+        trust = trust_in(self._with_edges(measured))
         if self._backend.config.loops.enabled:
             search = search_loops(self._backend, self.detector)
             self._do(search, len(self._atlas.keyframes), "Searching for loops")
-        bundle = bundle_of(material, extra_rows(material))
+        self._atlas.adopt(self._with_edges(measured))
+        bundle = bundle_of(material, extra_rows(material), trust)
         self._adjust(bundle, _FINELY, "Adjusting")
         comparison, witnesses = self._judge(*online)
         if comparison.is_better:
             fuse_afresh(material, bundle, witnesses)
         return comparison
+
+    def _with_edges(self, first_from_second: Array) -> PoseGraph:
+        """The graph, with these measurements in its first edges."""
+        graph = copy.copy(self._atlas.graph)
+        graph.edges = graph.edges.copy()
+        graph.edges["first_from_second"][: len(first_from_second)] = first_from_second
+        return graph
 
     def _adjust(self, bundle: Bundle, stages: list[Stage], activity: str) -> None:
         self._do(bundle.adjust(stages), sum(stage.steps for stage in stages), activity)
@@ -107,7 +118,7 @@ class Refiner:
 
     def _adopt(self, bundle: Bundle) -> None:
         """The edges now say what was found, or the next optimisation would undo it."""
-        atlas, graph = self._atlas, copy.copy(self._atlas.graph)
+        atlas, edges = self._atlas, self._atlas.graph.edges
 
         def mended(item: tuple[Keyframe, StoredPhoto]) -> Keyframe:
             old, photo = item
@@ -115,8 +126,9 @@ class Refiner:
 
         pairs = zip(atlas.keyframes, bundle.photos, strict=False)
         atlas.keyframes[:] = list(self._workers.map(mended, pairs))
-        graph.poses, graph.edges = bundle.poses[: len(graph.poses)].copy(), graph.edges.copy()
-        used = graph.edges[~graph.edges["retracted"]]
-        steps = np.linalg.inv(graph.poses[used["first"]]) @ graph.poses[used["second"]]
-        graph.edges["first_from_second"][~graph.edges["retracted"]] = steps
+        poses = bundle.poses[: len(atlas.keyframes)].copy()
+        steps = np.linalg.inv(poses[edges["first"]]) @ poses[edges["second"]]
+        steps[edges["retracted"]] = edges["first_from_second"][edges["retracted"]]
+        graph = self._with_edges(steps)
+        graph.poses = poses
         atlas.adopt(graph)

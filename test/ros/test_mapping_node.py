@@ -8,7 +8,7 @@ import pytest
 
 pytest.importorskip("rclpy")
 
-from elasticfusion_ros.srv import LoadMap, SaveMap
+from elasticfusion_ros.srv import ExportMap, LoadMap, SaveMap
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rig import BASE_FROM_CAMERA, assert_near, matrix
 from sensor_msgs_py import point_cloud2
@@ -139,6 +139,14 @@ class TestWhileFramesStream:
             lambda: "is no pose" in rig.mapping.log, lambda: rig.publish("initialpose", hint)
         )
         rig.assert_true(rig.drive("pose", 5))
+
+    def test_export(self, rig):
+        whole, coarse = rig.folder / "whole.pcd", rig.folder / "coarse.pcd"
+        assert rig.call("mapping/export", ExportMap, streaming=True, path=str(whole)).success
+        assert rig.call("mapping/export", ExportMap, path=str(coarse), resolution_m=0.1).success
+        assert 1000 < coarse.stat().st_size < whole.stat().st_size / 5
+        reply = rig.call("mapping/export", ExportMap, path=str(rig.folder / "map.doc"))
+        assert not reply.success and "glb" in reply.message
 
     def test_save_reset_and_load(self, rig):
         file, cut = rig.folder / "a: 'map'.efmap", rig.folder / "cut.efmap"

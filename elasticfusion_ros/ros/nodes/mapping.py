@@ -1,6 +1,6 @@
 """The `mapping` node: owns the map, predicts for odometry and offers the services."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
@@ -26,6 +26,7 @@ from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays, topics
 from elasticfusion_ros.ros.announcer import Announcer
 from elasticfusion_ros.ros.conversions import wire
+from elasticfusion_ros.ros.export_service import export_job
 from elasticfusion_ros.ros.light_link import LightLink
 from elasticfusion_ros.ros.loop_link import LoopLink
 from elasticfusion_ros.ros.nodes.managed import UNCONFIGURED
@@ -39,7 +40,7 @@ from elasticfusion_ros.ros.storage import (
     write_cloud,
 )
 from elasticfusion_ros.ros.verdict_watch import VerdictWatch
-from elasticfusion_ros.srv import LoadMap, SaveMap
+from elasticfusion_ros.srv import ExportMap, LoadMap, SaveMap
 from elasticfusion_ros.wording import FrontEnd
 
 _NOT_RECOGNISED = (
@@ -172,8 +173,25 @@ class MappingNode(StageNode):
         files = MutuallyExclusiveCallbackGroup()  # so that frames do not wait for the disk
         every = QoSProfile(history=HistoryPolicy.KEEP_ALL)  # requests wait there for their turn
         options = {"callback_group": files, "qos_profile": every}
-        self.create_service(SaveMap, "~/save_map", self._on_save, **options)
-        self.create_service(LoadMap, "~/load_map", self._on_load, **options)
+        for kind, name, work in (
+            (SaveMap, "save_map", self._save),
+            (LoadMap, "load_map", self._load),
+            (ExportMap, "export", self._export),
+        ):
+            self.create_service(kind, f"~/{name}", self._answering(work), **options)
+
+    def _answering(self, work: Callable[[Message], Awaitable[str]]) -> Callable[..., Message]:
+        """The callback of a service that has a `path`, and replies with `success` and `message`."""
+
+        async def answer(request: Message, reply: Message) -> Message:
+            try:
+                reply.message, reply.success = await work(request), True
+            except FILE_FAULTS as error:
+                reply.message = explain(error, request.path)
+            self.get_logger().info(reply.message)
+            return reply
+
+        return answer
 
     def _reset(self) -> None:
         self._storage.notes.update(map="", owed=False)
@@ -187,17 +205,11 @@ class MappingNode(StageNode):
         self._mode = self._backend.atlas.mode = mode
         self._storage.notes.update(localising=mode is Mode.LOCALISATION)
 
-    async def _on_save(self, request: SaveMap.Request, reply: SaveMap.Response) -> SaveMap.Response:
-        try:
-            reply.message = await self._save(request.path)
-            reply.success = True
-        except FILE_FAULTS as error:
-            reply.message = explain(error, request.path)
-        self.get_logger().info(reply.message)
-        return reply
+    async def _export(self, request: ExportMap.Request) -> str:
+        return await self._storage.run(export_job(self._backend, request))
 
-    async def _save(self, path: str) -> str:
-        backend, output = self._backend, self._storage.output
+    async def _save(self, request: SaveMap.Request) -> str:
+        backend, output, path = self._backend, self._storage.output, request.path
         if not len(backend.model):
             raise OutputError("The map is empty, so nothing was written: map something first.")
         if not (path or output):
@@ -218,21 +230,14 @@ class MappingNode(StageNode):
             self._storage.follow(backend)
         return message
 
-    async def _on_load(self, request: LoadMap.Request, reply: LoadMap.Response) -> LoadMap.Response:
-        try:
-            if not request.path:
-                raise InputError(
-                    "The path is empty: give a saved map, or the folder that holds it."
-                )
-            backend = await self._storage.run(partial(self._open, request.path))
-            loaded = Path(request.path).expanduser().absolute()
-            self._storage.notes.update(map=str(loaded), owed=False)
-            self._use(backend)
-            reply.success, reply.message = True, f"Loaded {len(self._backend.model)} surfels."
-        except FILE_FAULTS as error:
-            reply.message = explain(error, request.path)
-        self.get_logger().info(reply.message)
-        return reply
+    async def _load(self, request: LoadMap.Request) -> str:
+        if not request.path:
+            raise InputError("The path is empty: give a saved map, or the folder that holds it.")
+        backend = await self._storage.run(partial(self._open, request.path))
+        loaded = Path(request.path).expanduser().absolute()
+        self._storage.notes.update(map=str(loaded), owed=False)
+        self._use(backend)
+        return f"Loaded {len(self._backend.model)} surfels."
 
     @property
     def is_busy(self) -> bool:
