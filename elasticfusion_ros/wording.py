@@ -28,6 +28,7 @@ class Option(Enum):
     MAX_FRAMES = "`max_frames`", "--max-frames", "the number of frames"
     FPS = "`fps`", "--fps", "the rate"
     ODOMETRY = "`odometry`", "--odometry", "outside odometry"
+    RECORD = "`record`", "--record", "a recorder"
     POSES = "the file of poses", "--poses", "the file of poses"
     UP = "`mapping.up`", "--up", "the parameter mapping.up"
     MASK = "`input.mask`", "--mask", "the parameter input.mask"

@@ -34,7 +34,7 @@ FOLDERS = [
     "rgbd_dataset_freiburg1_rpy",
 ]
 # These need a device, a display or a file of another program, and have tests of their own.
-NOT_RUN = re.compile(r"--backend|doctor|view|\.klg|two_cameras")
+NOT_RUN = re.compile(r"--backend|doctor|view|\.klg|two_cameras|run realsense")
 SMALL = {"demo": ["--max-frames", "2"], "simulate": ["--max-frames", "3", "--width", "80"]}
 
 
@@ -90,7 +90,8 @@ def test_commands(page, folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [name for name, text in TEXTS.items() if examples(text) and name.startswith("docs/")]
+    "page",
+    [n for n in TEXTS if examples(TEXTS[n]) and n.startswith("docs/") and "realsense" not in n],
 )
 def test_examples(page, folder):
     depth, colour = np.full((480, 640), 1500, np.uint16), np.zeros((480, 640, 3), np.uint8)

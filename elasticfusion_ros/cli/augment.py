@@ -71,6 +71,8 @@ def augment(
         every=every,
         fps=fps,
     )
+    if recording.is_live:
+        raise InputError("augment reads its input twice: give a bag of `run realsense --record`.")
     terminal.note(summary.describe_recording(recording))
     if all(frame.colour is None for frame in recording.sample(3)):
         raise InputError("The recording has no colour images to draw into: give one that has.")

@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that none waits for another's."""
 
 import json
+from contextlib import closing
 from enum import Enum
 from itertools import islice
 from pathlib import Path
@@ -31,6 +32,7 @@ app = Typer(
     pretty_exceptions_enable=False,
 )
 _SCENE_HELP = "A built-in scene; an unknown name lists them."
+_INPUT_HELP = "A folder, bag, .klg log or .r3d scan; or realsense or realsense:SERIAL for a camera."
 _FORMAT_HELP = "Unless given: a bag if OUT ends in .mcap, .db3 or bag, else a TUM folder."
 
 
@@ -98,7 +100,7 @@ def demo(
 
 @app.command()
 def run(
-    path: Annotated[Path, Argument(metavar="INPUT", help="A folder, bag, .klg log or .r3d scan.")],
+    path: Annotated[Path, Argument(metavar="INPUT", help=_INPUT_HELP)],
     output: options.Output,
     intrinsics: options.Intrinsics = None,
     calibration: options.Calibration = None,
@@ -110,6 +112,7 @@ def run(
     max_frames: options.MaxFrames = None,
     every: options.Every = 1,
     fps: options.Fps = None,
+    record: options.Record = None,
     mask: options.Mask = None,
     odometry: options.Odometry = None,
     poses: options.Poses = None,
@@ -156,6 +159,7 @@ def run(
         every=every,
         fps=fps,
         odometry=odometry,
+        record=record,
     )
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
@@ -167,14 +171,17 @@ def run(
         mapping.slam.backend.recipe = recording.recipe
         mapping.keep_safe_in(output)
         mapping.show_in(opened, output)
-        mapping.process(recording, len(recording))
+        if recording.is_live:
+            terminal.note("Starting the camera. Ctrl-C ends the run and writes the results.")
+        with closing(iter(recording)) as frames:  # a camera stops before the results are written
+            mapping.process(frames, None if recording.is_live else len(recording))
         mapping.slam.add_findings(recording.findings)
         found = {"path": str(path), **summary.recording_facts(recording)}
         mapping.finish(
             output,
             checks.usable_ground_truth(recording),
             found,
-            recording.skipped,
+            summary.missed_frames(recording),
             mesh=mesh,
             grid=grid,
             refine=then_refine,

@@ -20,6 +20,7 @@ class Interruption:
     def __init__(self) -> None:
         self.requested = False
         self._deferred = False
+        self._is_by_system = False
 
     def __enter__(self) -> "Interruption":
         heeded = [each for each in _UNLESS_IGNORED if signal.getsignal(each) != signal.SIG_IGN]
@@ -32,6 +33,11 @@ class Interruption:
     def __exit__(self, *exception: object) -> None:
         for number, handler in self._earlier.items():
             signal.signal(number, handler)
+
+    @property
+    def is_by_hand(self) -> bool:
+        """Whether the request came only from Ctrl-C or a window that was closed."""
+        return self.requested and not self._is_by_system
 
     def defer(self) -> None:
         """Stop raising on a signal: from now on the caller polls `requested`."""
@@ -48,5 +54,6 @@ class Interruption:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.requested = True
+        self._is_by_system |= number != signal.SIGINT
         if not self._deferred:
             raise KeyboardInterrupt

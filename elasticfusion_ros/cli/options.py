@@ -61,7 +61,18 @@ Every = Annotated[int, Option(metavar="N", help="Take one frame in N.", rich_hel
 Fps = Annotated[
     float | None,
     Option(
-        metavar="N", help="The rate of a recording that has no stamps.", rich_help_panel=_RECORDING
+        metavar="N",
+        help="The rate of a camera, or of a recording that has no stamps.",
+        rich_help_panel=_RECORDING,
+    ),
+]
+Record = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Keep all that a RealSense sends, as a .db3 bag.",
+        rich_help_panel=_RECORDING,
+        readable=False,
     ),
 ]
 Odometry = Annotated[

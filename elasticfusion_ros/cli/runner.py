@@ -2,7 +2,7 @@
 
 import time
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -52,7 +52,7 @@ class Run:
         self._elapsed_s = 0.0
         self._live: LiveView | None = None
         self._safekeeping: Safekeeping | None = None
-        self._is_mid_frame = False
+        self._is_mid_frame = self._is_endless = False
         self.failure: Exception | None = None
 
     def keep_safe_in(self, output: Path) -> None:
@@ -85,20 +85,23 @@ class Run:
             "without_pose": self._without_pose,
         }
 
-    def process(self, frames: Iterable[Frame], count: int) -> None:
+    def process(self, frames: Iterable[Frame], count: int | None) -> None:
         """Map the frames. From here on, a signal waits for the frame's end and for saving.
 
         An error ends the mapping too. It is kept as `failure`, for `finish` to raise.
+        With no `count` the frames are a camera's, and Ctrl-C is their ordinary end.
         """
+        self._is_endless = count is None
         self._interruption.defer()
         started = time.perf_counter()
         activity = "Localising" if self._localize else "Mapping"
         try:
             with terminal.progress(frames, count, activity) as counted:
                 for frame in counted:
-                    if self._interruption.requested:
+                    if not self._interruption.requested:
+                        self._take(frame)
+                    if self._interruption.requested:  # without waiting for a camera's next frame
                         break
-                    self._take(frame)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # saving may need their memory
             self.failure = error
@@ -122,7 +125,7 @@ class Run:
         output: Path,
         truth: Trajectory | None,
         source: dict[str, Any],
-        skipped: int = 0,
+        missed: Mapping[str, int] | None = None,
         *,
         mesh: bool = False,
         grid: bool = False,
@@ -130,7 +133,8 @@ class Run:
     ) -> None:
         """Save and sum up. An empty run never takes the place of earlier results."""
         assert self._safekeeping
-        interrupted = self._interruption.requested or self.failure is not None
+        is_done = self._is_endless and self._interruption.is_by_hand
+        interrupted = (self._interruption.requested and not is_done) or self.failure is not None
         is_sound = False
         try:
             if self._is_mid_frame:
@@ -141,7 +145,7 @@ class Run:
             extra = {
                 "input": source,
                 **self._facts(),
-                "skipped": skipped,
+                **(missed or {"skipped": 0}),
                 "interrupted": interrupted,
                 "evaluation": evaluation.figures() if evaluation else None,
             }

@@ -19,10 +19,11 @@ _FEW_RAYS = 100
 def describe_recording(recording: Recording) -> str:
     """What was found, and where each figure came from."""
     camera = recording.camera
+    count = "frames" if recording.is_live else f"{len(recording)} frames"
     details = "".join(f"{name.title()}: {text}\n" for name, text in recording.details.items())
     scale = f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin.template}"
     return (
-        f"{recording.layout}: {len(recording)} frames of {camera.width}x{camera.height}\n{details}"
+        f"{recording.layout}: {count} of {camera.width}x{camera.height}\n{details}"
         f"Intrinsics {camera.fx:g} {camera.fy:g} {camera.cx:g} {camera.cy:g}, "
         f"from {recording.intrinsics_origin.template}\n"
         + (f"Baseline {recording.baseline_m:.4g} m" if recording.baseline_m else scale)
@@ -43,11 +44,18 @@ def recording_facts(recording: Recording) -> dict[str, Any]:
     }
 
 
+def missed_frames(recording: Recording) -> dict[str, int]:
+    """What the latest pass did not give, for report.json."""
+    live = {"dropped": recording.dropped, "disconnected": recording.disconnected}
+    return {"skipped": recording.skipped, **(live if recording.is_live else {})}
+
+
 def describe_run(report: Mapping[str, Any], elapsed_s: float) -> str:
     """The main figures of a report."""
+    dropped = f". Dropped: {report['dropped']}" if "dropped" in report else ""
     return (
         f"Tracked {report['tracked']} of {report['frames']} frames in {elapsed_s:.1f} s "
-        f"({report['frame_ms']['mean']:.1f} ms per frame, without reading)\n"
+        f"({report['frame_ms']['mean']:.1f} ms per frame, without reading){dropped}\n"
         f"The map has {report['surfels']:,} {_describe_points(report)}. Loops closed: "
         f"{report['local_loops']} local, {report['global_loops']} global. "
         f"Relocalisations: {report['relocalisations']}"

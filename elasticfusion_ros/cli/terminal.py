@@ -13,7 +13,7 @@ from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.wording import FrontEnd
 
 _Item = TypeVar("_Item")
-_PLAIN_PROGRESS_STEPS = 10
+_PLAIN_PROGRESS_STEPS, _ENDLESS_STEP = 10, 300
 
 # Messages hold users' paths: no markup in them, and no line breaks that would spoil copying.
 _errors = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -113,7 +113,7 @@ def showing_logs() -> Iterator[None]:
 
 
 @contextmanager
-def progress(items: Iterable[_Item], total: int, activity: str) -> Iterator[Iterable[_Item]]:
+def progress(items: Iterable[_Item], total: int | None, activity: str) -> Iterator[Iterable[_Item]]:
     """`items`, counted by a bar on a terminal and by a few plain lines in a log."""
     if not _errors.is_terminal:
         yield _counted_plainly(items, total, activity)
@@ -132,9 +132,9 @@ def progress(items: Iterable[_Item], total: int, activity: str) -> Iterator[Iter
         yield counted()
 
 
-def _counted_plainly(items: Iterable[_Item], total: int, activity: str) -> Iterator[_Item]:
-    step = -(-total // _PLAIN_PROGRESS_STEPS)
+def _counted_plainly(items: Iterable[_Item], total: int | None, activity: str) -> Iterator[_Item]:
+    step = _ENDLESS_STEP if total is None else -(-total // _PLAIN_PROGRESS_STEPS)
     for done, item in enumerate(items, start=1):
         yield item
         if done % step == 0 or done == total:
-            note(f"{activity} {done}/{total}")
+            note(f"{activity} {done}" + ("" if total is None else f"/{total}"))

@@ -12,6 +12,7 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import NO_FLOOR
 from elasticfusion_ros.core.timeline import Timeline
 from elasticfusion_ros.io.report.losses import explain_loss
+from elasticfusion_ros.io.sources.realsense import FELL_SILENT
 from elasticfusion_ros.wording import FrontEnd, Option
 
 if TYPE_CHECKING:  # it loads Numba, which a refusal need not wait for
@@ -21,6 +22,7 @@ Report = Mapping[str, Any]
 
 _NOTABLE_MISSING_SHARE, _BAD_MISSING_SHARE = 0.05, 0.25  # of the frames: lost, or in other maps
 _USUAL_SEARCH_FRAMES = 10
+_NOTABLE_DROPPED_SHARE = 0.1
 _NOTABLE_DEGENERATE_SHARE = 0.25
 _NOTABLE_ATE_M, _BAD_ATE_M = 0.1, 0.3
 # The other causes were worked round, leave the map's shape alone, or count by the frames they cost.
@@ -140,6 +142,13 @@ def _notes(report: Report) -> Iterator[str]:
     """What else a user should know of the run."""
     if report.get("skipped"):
         yield f"Frames skipped as unreadable: {report['skipped']}."
+    if (dropped := report.get("dropped", 0)) > _NOTABLE_DROPPED_SHARE * report["frames"]:
+        yield (
+            f"The camera took {dropped} more frames than could be mapped: close other programs, or "
+            f"keep them all with {Option.RECORD} and map the bag."
+        )
+    if report.get("disconnected"):
+        yield FELL_SILENT
     if uncovered := report.get("without_pose"):
         yield f"Frames skipped because {Option.POSES} does not cover them: {uncovered}."
     if report.get("interrupted"):

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +31,7 @@ from elasticfusion_ros.io.sources.formats import find_source
 from elasticfusion_ros.io.sources.frame_rate import on_clock_of
 from elasticfusion_ros.io.sources.images import Images
 from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.io.sources.realsense import camera_name
 from elasticfusion_ros.io.sources.recipe import GivenLens, Recipe
 from elasticfusion_ros.io.sources.source import Choices, Shot, Source, stamps_by_number
 from elasticfusion_ros.io.sources.stamps import spread
@@ -58,7 +59,11 @@ class Recording:
         findings: What is wrong with the recording, such as a clock that steps back.
         fps: The rate that was given for it, if any.
         skipped: How many frames could not be read in the latest pass.
+        is_live: It is a camera, which has no length.
+        dropped, disconnected: How many frames of a camera were missed; whether it fell silent.
     """
+
+    is_live, dropped, disconnected = False, 0, False
 
     def __init__(
         self,
@@ -99,7 +104,7 @@ class Recording:
             self.camera, self._calibration = refined.camera_for(*sizes[0]), refined.calibration
             self.intrinsics_origin, self.intrinsics_assumed = Message(refining.origin), False
         is_given = choices.intrinsics or intrinsics is stated
-        self.recipe = recipe.model_copy(
+        self.recipe: Recipe | None = recipe.model_copy(
             update={"lens": GivenLens.of(intrinsics) if is_given else None}
         )
 
@@ -157,7 +162,7 @@ class Recording:
     def __len__(self) -> int:
         return len(self._shots)
 
-    def __iter__(self) -> Iterator[Frame]:
+    def __iter__(self) -> Generator[Frame, None, None]:
         """Decode a few frames ahead on another thread; skip and count the unreadable."""
         self.skipped = 0
         decoder = ThreadPoolExecutor(1, "elasticfusion-decode")
@@ -251,11 +256,12 @@ def open_recording(
     fps: float | None = None,
     odometry: str | Path | None = None,
     working_width_px: int = WORKING_WIDTH_PX,
+    record: str | Path | None = None,
 ) -> Recording:
     """Open a recording, telling its format from its contents.
 
     Args:
-        path: The recording's folder, bag or log.
+        path: The recording's folder, bag or log; or "realsense[:SERIAL]" for a camera.
         intrinsics: fx, fy, cx and cy in pixels, in place of the recording's own.
         calibration: A file that holds them, likewise.
         depth_scale: Stored depth units per metre, in place of the recording's own.
@@ -268,6 +274,7 @@ def open_recording(
         fps: The rate of a recording that has no stamps, in place of 30.
         odometry: A file of outside poses, which go with the frames as a prior.
         working_width_px: The setting of that name, at which stereo pairs are matched.
+        record: A .db3 file, in which to keep all that a camera sends.
     """
     for option, value, minimum in (
         (Option.START, start, 0),
@@ -296,7 +303,15 @@ def open_recording(
         ).input.working_width_px,
     )
     outside = None if odometry is None else Path(odometry).expanduser()
-    return _open(recipe, _given_intrinsics(intrinsics, calibration), outside)
+    stated = _given_intrinsics(intrinsics, calibration)
+    if (name := camera_name(path)) is not None:
+        from elasticfusion_ros.io.sources.realsense.live import LiveRecording  # loads the SDK
+
+        bag = None if record is None else Path(record).expanduser().absolute()
+        return LiveRecording(name, _choices(recipe, stated), recipe, stated, outside, bag)
+    if record is not None:
+        raise InputError(f"{path} is no camera: leave out {Option.RECORD}, or give realsense.")
+    return _open(recipe, stated, outside)
 
 
 def reopen(recipe: Recipe) -> Recording:
@@ -304,17 +319,21 @@ def reopen(recipe: Recipe) -> Recording:
     return _open(recipe, recipe.lens.intrinsics("the saved map") if recipe.lens else None, None)
 
 
-def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> Recording:
-    path, start, every, max_frames = recipe.path, recipe.start, recipe.every, recipe.max_frames
-    choices = Choices(
+def _choices(recipe: Recipe, stated: Intrinsics | None) -> Choices:
+    return Choices(
         intrinsics=None if stated and stated.yields else stated,
         depth_scale=recipe.depth_scale,
         rgb_topic=recipe.rgb_topic,
         depth_topic=recipe.depth_topic,
         fps=recipe.fps,
-        frames_needed=max_frames and start + every * max_frames,
         working_width_px=recipe.working_width_px,
+        frames_needed=recipe.max_frames and recipe.start + recipe.every * recipe.max_frames,
     )
+
+
+def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> Recording:
+    path, start, every, max_frames = recipe.path, recipe.start, recipe.every, recipe.max_frames
+    choices = _choices(recipe, stated)
     source = find_source(Path(path).expanduser(), choices)
     if not source.shots:
         raise InputError(f"{path} lists no frames: its list needs lines of a stamp and a path.")

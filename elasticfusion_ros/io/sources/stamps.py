@@ -72,6 +72,11 @@ def associate(first: Array, second: Array, tolerance: float) -> Indices:
     return partners
 
 
+def farthest_colour_s(step_s: float) -> float:
+    """How far from a depth image its colour image may be, for depth images a step apart."""
+    return min(max(0.75 * step_s, FARTHEST_COLOUR_S), _FARTHEST_SLOW_COLOUR_S)
+
+
 def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
     """For each depth stamp, the index of its colour image, or -1. Both are sorted.
 
@@ -81,8 +86,7 @@ def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
         return np.full(len(depth_s), -1, np.intp)
     partners = associate(depth_s, colour_s, SAME_MOMENT_S)
     partners = np.where(partners < 0, nearest(colour_s, depth_s), partners)
-    farthest_s = np.clip(0.75 * typical_step(depth_s), FARTHEST_COLOUR_S, _FARTHEST_SLOW_COLOUR_S)
-    is_near = np.abs(colour_s[partners] - depth_s) <= farthest_s
+    is_near = np.abs(colour_s[partners] - depth_s) <= farthest_colour_s(typical_step(depth_s))
     if not is_near.any():
         raise InputError(
             f"The colour stamps ({colour_s[0]:.3f} to {colour_s[-1]:.3f} s) match none of the "

@@ -1,12 +1,15 @@
 """Bags of the RealSense Viewer and SDK, whose own layout is made to look like a ROS driver's.
 
 Each stream has its topics under `/device_0/sensor_0/Depth_0` or the like. In a `.bag` they are
-ROS 1 messages with meaningless frames; in a `.db3`, all but the samples are `name=value;` strings.
+ROS 1 messages with meaningless frames; in a `.db3`, all but the samples are `name=value;` strings,
+and the samples' headers hold the recorder's time.
 """
 
 import math
 import re
+from array import array
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -17,6 +20,7 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.fields import Message, calibration_field
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
+from elasticfusion_ros.io.sources import stamps
 from elasticfusion_ros.io.sources.bags import messages
 from elasticfusion_ros.io.sources.bags.bag import Bag, Topic, typestore
 from elasticfusion_ros.io.sources.bags.storage import Channel
@@ -55,6 +59,8 @@ def convert(bag: Bag) -> None:
 
     for match in streams:
         (stream, sensor), samples = match.group(1, 2), recorded[match[0]]
+        if metadata := recorded.get(f"{stream}/{match[3]}/metadata"):
+            _restamp(samples, metadata)
         frame = stream.strip("/").replace("/", "_")
         if topic := below(rf"{stream}/tf/(ref_)?\d+"):
             reference = f"{stream.split('/')[1]}_reference_{topic.name[-1]}"
@@ -69,12 +75,39 @@ def convert(bag: Bag) -> None:
         if sensor == "Depth":
             option = below(f"{stream.rpartition('/')[0]}/option/Depth.Units/value")
             if unit_m := _depth_unit_m(samples, option):
-                bag.depth_scales[samples.name] = float(f"{1 / unit_m:.6g}")
+                bag.depth_scales[samples.name] = units_per_metre(unit_m)
     add("/tf_static", messages.TF, recorded["/file_version"], lambda _: messages.tf(0, links))
     gyro = inertial.get("Gyro") or inertial.get("Motion")
     accelerometer = inertial.get("Accel") or inertial.get("Motion")
     if first := gyro or accelerometer:
         add("/imu", messages.IMU, first[0], _united(*first, bool(gyro), accelerometer))
+
+
+def seconds(stamp_ms: float) -> float:
+    """One of the SDK's stamps, rounded as in its bags: live and stored ones must be equal."""
+    return round(stamp_ms, 6) / 1000
+
+
+def units_per_metre(unit_m: float) -> float:
+    """Without the error of the SDK's float32."""
+    return float(f"{1 / unit_m:.6g}")
+
+
+def _restamp(samples: Topic, metadata: Topic) -> None:
+    """Take the camera's stamps from a .db3's metadata. A sample that has none keeps its lag."""
+    if metadata.serialisation != "cdr":
+        return
+    stated_s = {}
+    for index, received_ns in enumerate(metadata.received_ns.tolist()):
+        with suppress(InputError, ValueError):
+            stated_s[received_ns] = seconds(float(_field(metadata.message(index), "timestamp")))
+    known = sorted(each for each in stated_s.items() if math.isfinite(each[1]))
+    if known:
+        known_ns, known_s = np.transpose(known)
+        received_ns = samples.received_ns
+        nearest = stamps.nearest(known_ns, received_ns.astype(float))
+        stamps_s = known_s[nearest] + (received_ns - known_ns[nearest]) / 1e9
+        samples._stamps_s = array("d", stamps_s)
 
 
 def _image(topic: Topic, frame: str, index: int) -> Message:
