@@ -21,7 +21,7 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.graph.optimiser import assess, linearise, solve, stepped
-from elasticfusion_ros.graph.pose_graph import PoseGraph
+from elasticfusion_ros.graph.pose_graph import PoseGraph, is_shortcut
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.refine.equations import Columns, joint_system, joint_terms
 from elasticfusion_ros.refine.placing import Placer
@@ -38,8 +38,8 @@ class Stage(NamedTuple):
 
 
 FINEST_BLUR_PX = 0.7
-_OF_ROBOT = EdgeKind.WHEELS, EdgeKind.GYRO
-LEAST_TRUST, _MOST_TRUST = 0.01, 10.0
+LEAST_TRUST = 0.01
+_UNBIASED_EDGES = 100  # a bias adds up along a chain, so a longer one is trusted less than stated
 _TRUSTED_SQUARE = 2.0  # of an edge's error, in sigmas, at which the edges count as they are stated
 _Photo = TypeVar("_Photo", Photo, StoredPhoto)
 
@@ -71,7 +71,7 @@ class Bundle:
     ) -> None:
         """There is one photo for each pose of the graph. `home` is a keyframe that stays.
 
-        `trust` is the weight of the edges that the camera measured.
+        `trust` is the weight of odometry's edges.
         """
         self._trust = trust
         self.poses, self._graph, self._home, self._workers = graph.poses, graph, home, workers
@@ -150,14 +150,15 @@ class Bundle:
         for number, each in enumerate(np.unique(graph.maps)):
             inside = graph.maps == each
             edges = graph.edges[inside[graph.edges["first"]] & ~graph.edges["retracted"]]
-            edges["information"][~np.isin(edges["kind"], _OF_ROBOT)] *= min(self._trust, 1)
+            edges["information"][edges["kind"] == EdgeKind.ODOMETRY] *= self._trust
+            edges["information"][is_shortcut(edges)] *= LEAST_TRUST  # they are of these very photos
             priors = graph.priors[inside[graph.priors["keyframe"]]]
             anchor, firm = self._home if inside[self._home] else each, np.zeros(len(edges), bool)
             members, hessian, gradient = linearise(
                 self.poses, edges, priors, anchor, firm, not len(priors)
             )
             unknowns = np.append(_blocks(members, 6), building + _blocks([number], 6))
-            yield unknowns, max(self._trust, 1) * hessian, max(self._trust, 1) * gradient
+            yield unknowns, hessian, gradient
 
     def _of_cameras(self) -> Iterator["_Part"]:
         information = np.diag(_SIGMAS.vector() ** -2)
@@ -183,7 +184,8 @@ def trust_in(graph: PoseGraph) -> float:
     edges = graph.edges[(graph.edges["kind"] == EdgeKind.ODOMETRY) & ~graph.edges["retracted"]]
     squares = assess(graph.poses, edges, graph.priors[:0], np.ones(len(edges), bool)).squares
     square = float(np.median(squares)) if len(edges) else _TRUSTED_SQUARE
-    return float(np.clip((_TRUSTED_SQUARE / (square + 1e-9)) ** 3, LEAST_TRUST, _MOST_TRUST))
+    most = _UNBIASED_EDGES / max(len(edges), 10)
+    return max(min((_TRUSTED_SQUARE / (square + 1e-9)) ** 3, most), LEAST_TRUST)
 
 
 def _kind(taken: Circumstances) -> tuple[Camera, bool]:
