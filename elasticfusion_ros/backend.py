@@ -156,7 +156,7 @@ class Backend:
             self.statistics.are_poses_given = True
             if is_keyframe:
                 self._leveller.observe(frame, frame.view, is_keyframe)
-                self._catch_up()
+                self.catch_up()
             return Step()
         with stage("prediction"):
             drawn = self._serve(frame) if self._is_prediction_due(frame) else None
@@ -174,7 +174,7 @@ class Backend:
                 return None
             if kinds != {ClosureKind.LOCAL} and self._closes_loops:
                 self._searched_s, self._is_refining = -np.inf, True
-            self._catch_up()
+            self.catch_up()
             drawn = self._serve(self._latest or frame)
             return drawn.prediction if drawn else None
 
@@ -233,7 +233,7 @@ class Backend:
     def rebuild(self, views: Iterable[Fused]) -> None:
         """Move the layers to the graph's poses, and fuse a new dense map in the order of time."""
         self.model = model = self._new_model(Config(**self.model.settings(self.config)))
-        self._catch_up()
+        self.catch_up()
         model.closes_loops, last_s, ownership = False, -np.inf, self.atlas.path.ownership
         for each in views:
             at = each.view, self.layout.in_store(each.where), each.clock_s
@@ -255,7 +255,7 @@ class Backend:
         if drawn and drawn.frame.pose.segment == frame.pose.segment:
             atlas.tie_to_surface(frame.pose, self.layout.main_owner(drawn.surface))
         self.closures.review(len(atlas.keyframes) - 1)
-        self._catch_up()
+        self.catch_up()
         return True
 
     def _fuse(self, frame: TrackedFrame) -> TrackedFrame:
@@ -278,7 +278,7 @@ class Backend:
         if loops := self.model.proven_loops():
             for each in loops:
                 self.closures.add(self.layout.as_loop(frame.pose, each))
-            self._catch_up()
+            self.catch_up()
         return self._latest
 
     def _prepare(self, frame: TrackedFrame, own: RelativePose) -> None:
@@ -330,7 +330,7 @@ class Backend:
         self.scheduler.offer(frame, is_keyframe and seeks_loops, True)
         if drawn and (is_keyframe or is_due):
             self._leveller.observe(frame, drawn.view.view, is_keyframe)
-            self._catch_up()
+            self.catch_up()
         if not (drawn and is_due and search):
             return None
         self._searched_s, self._is_refining = frame.pose.clock_s, False
@@ -365,7 +365,7 @@ class Backend:
         atlas.hint = None
         return True
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         """Move the map and the layers to the graph's poses, and mend them after a retraction."""
         frame, atlas = self._latest, self.atlas
         own = atlas.relative(frame.pose) if frame else None
@@ -471,7 +471,7 @@ class Backend:
             self.scans.restore(part(state, "scans"))
         except InputError as cause:
             raise unusable(saved.origin, template_of(cause)) from cause
-        self._catch_up()
+        self.catch_up()
         if saved.unfused is not None:
             self.fuse_afresh(range(count - saved.unfused, count))
             self.is_changed = self.atlas.mode is Mode.MAPPING  # localising leaves a map as it is

@@ -84,7 +84,7 @@ def correct():
         graph.edges["first_from_second"][across] = steps[across]
         graph.edges["information"][across] /= 1e5
         graph.edges["slack_m"][across] *= 1e5
-        slam.backend._catch_up()
+        slam.backend.catch_up()
 
     return correct
 

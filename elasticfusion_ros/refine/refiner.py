@@ -27,6 +27,7 @@ from elasticfusion_ros.tracking.mending import view_of
 _ROUGHLY = [Stage(2.5, 0.1, 3, is_local=True)]
 _FINELY = [Stage(1.5, 0.15, 3), Stage(FINEST_BLUR_PX, 0.03, 4)]
 _JUDGING_GATE_M = 0.1
+_MISSHAPEN = 0.85
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Comparison:
     def is_better(self) -> bool:
         """A gain in one kind may outweigh a smaller loss in the other."""
         return bool(np.prod([*self._ratios.values()]) < 1)
+
+    @property
+    def was_misshapen(self) -> bool:
+        """Whether keyframes alone make a truer surface than the old one, with its many frames."""
+        return self._ratios.get("depth", 1) < _MISSHAPEN
 
     def describe(self, used: str) -> str:
         """`used` names what was refined."""
@@ -83,8 +89,11 @@ class Refiner:
         bundle = bundle_of(material, extra_rows(material), trust)
         self._adjust(bundle, _FINELY, "Adjusting")
         comparison, witnesses = self._judge(*online)
-        if comparison.is_better:
+        has_better_views = material.footage or comparison.was_misshapen
+        if comparison.is_better and (has_better_views or not self._backend.model.is_deformable):
             fuse_afresh(material, bundle, witnesses)
+        elif comparison.is_better:
+            self._backend.catch_up()
         return comparison
 
     def _with_edges(self, first_from_second: Array) -> PoseGraph:

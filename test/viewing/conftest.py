@@ -45,5 +45,5 @@ def split(turn):
     )
     backend.closures.retract(backend.closures.lines[-1].id)
     slam.process(replace(corridor.frame(90), stamp=10.0))
-    backend._catch_up()
+    backend.catch_up()
     return slam
