@@ -107,8 +107,9 @@ class Backend:
         self._leveller = Leveller(atlas, config.mapping, self._closes_loops)
         self._occupancy: tuple[tuple[int, int], Occupancy] | None = None
         self._latest: TrackedFrame | None = None
-        self._drawn: _Drawn | None = None
-        self._served = -1, 0.0  # the revision and the time of the tracker's latest prediction
+        self._drawings: dict[str, _Drawn] = {}  # the latest for each camera
+        # The revision and the time of each camera's latest prediction.
+        self._served: dict[str, tuple[int, float]] = {}
         self._segment = 0  # of the latest frame, as the tracker numbers it
         self._searched_s = -np.inf
         self._is_refining = False  # the old surface stays inactive for one local loop to be tried
@@ -133,9 +134,15 @@ class Backend:
         return self._latest
 
     @property
+    def _drawn(self) -> _Drawn | None:
+        """For the latest frame's camera."""
+        return self._drawings.get(self._latest.pose.camera_name) if self._latest else None
+
+    @property
     def last_prediction(self) -> tuple[TrackedFrame, Prediction] | None:
         """For the viewer, with the frame that it was drawn for."""
-        return (self._drawn.frame, self._drawn.prediction) if self._drawn else None
+        drawn = next(iter(self._drawings.values()), None)
+        return (drawn.frame, drawn.prediction) if drawn else None
 
     def reconfigure(self, config: Config) -> None:
         """Follow a change of the grid's settings, of `loops.enabled` or of `loops.interval_s`."""
@@ -154,7 +161,7 @@ class Backend:
             frame = self._fuse(frame)
         if frame.is_given:
             self.statistics.are_poses_given = True
-            if is_keyframe:
+            if is_keyframe and self.atlas.guides(frame.pose):
                 self._leveller.observe(frame, frame.view, is_keyframe)
                 self.catch_up()
             return Step()
@@ -197,11 +204,12 @@ class Backend:
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""
-        if not self.lighting.highlights or not self._latest:
+        if not (self._latest and self.lighting.filter_for(self._latest.pose)):
             return None
         is_drawn = self._drawn and self._drawn.frame is self._latest
         if not (is_drawn or self._draw(self._latest)):
             return None
+        assert self.lighting.highlights
         return self.lighting.highlights.reflections(self.revision)
 
     def add_lights(self, lights: Lights) -> None:
@@ -270,7 +278,7 @@ class Backend:
         self._latest = fused = replace(frame, view=self.lighting.diffuse(frame))
         self._prepare(frame, own)
         corrected = self.model.fuse(fused.view, pose, clock_s)
-        self.scans.offer(frame.view, pose, clock_s)
+        self.scans.offer(frame.view, pose, clock_s, frame.pose.camera_name)
         self.is_changed = True
         if corrected is not None:
             self.atlas.refer(frame.pose, self.layout.relative(own.keyframe, corrected))
@@ -296,13 +304,15 @@ class Backend:
 
     def _is_prediction_due(self, frame: TrackedFrame) -> bool:
         """However often frames are fused, a prediction serves for a few of them."""
-        revision, age_s = self._served[0], frame.pose.clock_s - self._served[1]
-        return revision != self.revision or not 0 < age_s < _PREDICTION_LIFE_S
+        revision, served_s = self._served.get(frame.pose.camera_name, (-1, 0.0))
+        return (
+            revision != self.revision or not 0 < frame.pose.clock_s - served_s < _PREDICTION_LIFE_S
+        )
 
     def _serve(self, frame: TrackedFrame) -> _Drawn | None:
         """Draw for the tracker. What is drawn only for the lights does not reach it."""
         if drawn := self._draw(frame):
-            self._served = self.revision, frame.pose.clock_s
+            self._served[frame.pose.camera_name] = self.revision, frame.pose.clock_s
         return drawn
 
     def _draw(self, frame: TrackedFrame) -> _Drawn | None:
@@ -314,8 +324,9 @@ class Backend:
         prediction = Prediction(
             replace(frame.pose, segment=self._segment), masked, self.model.ranked()
         )
-        self._drawn = _Drawn(frame, view, view.grid(), prediction)
-        return self._drawn
+        drawn = _Drawn(frame, view, view.grid(), prediction)
+        self._drawings[frame.pose.camera_name] = drawn
+        return drawn
 
     def _inspect(
         self, frame: TrackedFrame, drawn: _Drawn | None, is_keyframe: bool, search: bool
@@ -328,7 +339,7 @@ class Backend:
             return None
         seeks_loops = self._closes_loops or bool(self.atlas.graph.maps.any())
         self.scheduler.offer(frame, is_keyframe and seeks_loops, True)
-        if drawn and (is_keyframe or is_due):
+        if drawn and (is_keyframe or is_due) and self.atlas.guides(frame.pose):
             self._leveller.observe(frame, drawn.view.view, is_keyframe)
             self.catch_up()
         if not (drawn and is_due and search):

@@ -34,7 +34,7 @@ from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.results import Results
-from elasticfusion_ros.tracking.tracker import Tracker
+from elasticfusion_ros.tracking.rig import Rig
 
 _log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class Slam:
         self.config = config = config or Config()
         workers = Workers(config.compute.threads)
         devices = Devices(config, workers)
-        self._tracker = Tracker(config, workers, lineariser=devices.lineariser)
+        self._tracker = Rig(config, workers, lineariser=devices.lineariser)
         mode = Mode.LOCALISATION if localize else Mode.MAPPING
         self.backend = Backend(config, workers, devices, saved, mode)  # no part of the public API
         self._detector = LoopDetector(config, workers, self.backend.atlas.keyframes)

@@ -11,6 +11,9 @@ string state     # tracking, degenerate or lost
 string loss_cause  # as report.json names it; empty unless the frame is lost
 string[] doubts    # what the tracker found wrong with the frame, as the verdict names it
 
+string camera_name              # empty unless there are several
+float64[<=16] lead_from_camera  # its mount on the first of them
+
 float64[16] odom_from_camera  # of the optical frame
 float64[36] covariance        # translation, then rotation, along the camera's axes
 float64[<=36] bridge          # the covariance with which sensors crossed the break before this segment

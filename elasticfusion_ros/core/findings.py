@@ -19,6 +19,8 @@ class Cause(str, Enum):
     DARK = "dark"
     PROJECTOR = "projector"
     ODOMETRY = "odometry"
+    MOUNT = "mount"  # of one of several cameras
+    SILENT = "silent"  # one of several cameras stopped
     SELF_VIEW = "self_view"
     DEGENERATE = "degenerate"  # many views were too bare to fix the pose
     UNCHECKED = "unchecked"

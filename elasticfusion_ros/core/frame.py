@@ -32,6 +32,7 @@ class Frame:
         robot: The mount, wheel odometry and IMU, where there are any.
         calibration: What `refine` has found out about the camera, from `open_recording`.
         baseline_m: Of the stereo pair that `depth` was matched from. Its noise follows from that.
+        camera_name: Tells a robot's cameras apart. Each then needs its mount in `robot`.
     """
 
     stamp: float
@@ -45,6 +46,7 @@ class Frame:
     robot: RobotReadings | None = None
     calibration: Calibration | None = None
     baseline_m: float | None = None
+    camera_name: str = ""
 
     def __post_init__(self) -> None:
         size = (self.camera.height, self.camera.width)
@@ -68,6 +70,8 @@ class Frame:
                 f"{np.shape(self.colour)}: give a uint8 RGB array of shape {(*size, 3)}, "
                 "registered to the depth image."
             )
+        if not isinstance(self.camera_name, str):
+            raise InputError(f"The camera's name is {self.camera_name!r}: give a string.")
         optional = {"depth_scale": self.depth_scale, "baseline_m": self.baseline_m}
         given = {name: value for name, value in optional.items() if value is not None}
         for name, value in (given | {"stamp_unit_s": self.stamp_unit_s}).items():

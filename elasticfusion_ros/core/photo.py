@@ -7,7 +7,7 @@ import numpy as np
 from elasticfusion_ros.core.calibration import UNCALIBRATED, Calibration
 from elasticfusion_ros.core.compute.arrays import Bytes3, Counts2, Floats2
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 
 _DEPTH_STEP_M = 2e-4  # unless the farthest reading needs more
@@ -24,6 +24,7 @@ class Circumstances:
         colour_lag_s: How long after the depth the colour was taken, by their stamps.
         calibration: The best that is known.
         is_raw: False if the tracker has mended the images already, in a way that is not known.
+        camera_name, lead_from_camera: Which camera of a rig it is, and where; None for the first.
     """
 
     camera: Camera
@@ -32,6 +33,8 @@ class Circumstances:
     colour_lag_s: float = 0.0
     calibration: Calibration = UNCALIBRATED
     is_raw: bool = True
+    camera_name: str = ""
+    lead_from_camera: Transform | None = None
 
     @property
     def depth_camera(self) -> Camera:

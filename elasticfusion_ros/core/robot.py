@@ -37,3 +37,15 @@ class RobotReadings:
                     f"The robot's {field.name} is malformed: give a NumPy array of shape {shape} "
                     "with finite numbers, or None."
                 )
+
+    def of_other(self, camera_from_other: Transform) -> "RobotReadings":
+        """The same readings, for another camera on the same body."""
+        turn = camera_from_other[:3, :3]
+        changes = {"gyro_from_camera": turn, "up": turn}
+        return RobotReadings(
+            **{
+                field.name: value @ changes.get(field.name, camera_from_other)
+                for field in fields(self)
+                if (value := getattr(self, field.name)) is not None
+            }
+        )

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+import numpy as np
+
 from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.directions import RankedSurfels
-from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Upright
 from elasticfusion_ros.core.photo import Photo
@@ -58,6 +60,20 @@ class OdometryPose:
     robot: RobotReadings = field(default_factory=RobotReadings)  # of the wheels and the gyro
     bridge: Array | None = None  # if sensors crossed the break before its segment: how uncertainly
     doubts: tuple[str, ...] = ()  # what the tracker found wrong with the frame, each a `Cause`
+    camera_name: str = ""
+    lead_from_camera: Transform | None = None  # of each camera of a rig but the first
+
+    @property
+    def odom_from_lead(self) -> Transform:
+        """The pose of the rig's first camera, whose path stands for all."""
+        mount = self.lead_from_camera
+        return self.odom_from_camera if mount is None else self.odom_from_camera @ inverse(mount)
+
+    def other_from_camera(self, other: "OdometryPose") -> Transform:
+        """Where this pose's camera is mounted, as seen from another's."""
+        mounts = (each.lead_from_camera for each in (other, self))
+        theirs, own = (np.eye(4) if each is None else each for each in mounts)
+        return inverse(theirs) @ own
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ from elasticfusion_ros.graph.edge import (
     information_of,
     slack_m,
     spherical,
+    to_other_camera,
 )
 from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_from_state, keyframes_state
 from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
@@ -42,6 +43,7 @@ _MATCH_VARIANCES = 2.0  # a frame's covariance describes its match; its error la
 _UNUSED_S = 0.25  # a first map that is lost sooner has served nobody, and the next takes its place
 _REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
 _MAX_COASTING_S = 6.0  # after a longer gap, the velocity before it says nothing
+_SILENT_S = 0.6
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
 _LOST_RADIUS_M, _LOST_M_PER_S = 1.5, 1.0  # how far a camera may get while it is lost
 _Seen = tuple[View, Photo]
@@ -161,6 +163,8 @@ class Atlas:
         seen = view, photo or Photo.of_view(view)
         if self._reference is None or self._reference.pose.segment != pose.segment:
             return self._after_break(pose, seen)
+        if not self.guides(pose):
+            return self._follow_other(pose, seen, doubted)
         reference = self._reference
         step = inverse(reference.pose.odom_from_camera) @ pose.odom_from_camera
         carry = adjoint(inverse(step))
@@ -174,9 +178,7 @@ class Atlas:
         distances = keyframe_distances(self.graph.poses, map_from_camera)
         if distances[reference.keyframe] < 1:
             return False
-        slack = self.graph.slack_m(reference.keyframe, doubted)
-        usable = slack < NEAR_M if self.mode is Mode.MAPPING else np.isfinite(slack)
-        nearest = int(np.where(usable, distances, np.inf).argmin())
+        nearest = int(np.where(self._usable(doubted), distances, np.inf).argmin())
         from_odom = reference.keyframe_from_odom @ pose.odom_from_camera
         if self.mode is Mode.LOCALISATION and nearest == reference.keyframe:
             return False
@@ -188,6 +190,37 @@ class Atlas:
             return False
         self._add_keyframe(pose, seen, reference)
         return True
+
+    def guides(self, pose: OdometryPose) -> bool:
+        """Whether the chain of keyframes follows this camera. A rig's others hang theirs on it."""
+        return self._reference is None or self._reference.pose.camera_name == pose.camera_name
+
+    def _follow_other(self, pose: OdometryPose, seen: _Seen, doubted: Mask) -> bool:
+        """It takes the chain over if it is the lead, or if the guide has stopped sending."""
+        reference = self._reference
+        assert reference
+        is_silent = pose.clock_s - reference.pose.clock_s > _SILENT_S
+        takes_over = is_silent or pose.lead_from_camera is None
+        map_from_camera = self._map_from_odom() @ pose.odom_from_camera
+        distances = keyframe_distances(self.graph.poses, map_from_camera)
+        if distances.min() < 1 or self.mode is Mode.LOCALISATION:
+            distances[~self._usable(doubted)] = np.inf
+        nearest = int(distances.argmin())
+        if distances[nearest] >= 1 and self.mode is Mode.MAPPING:
+            self._add_keyframe(pose, seen, reference, is_reference=takes_over)
+            return True
+        if takes_over:
+            self._reference = None
+            self.refer(
+                pose, RelativePose(nearest, inverse(self.graph.poses[nearest]) @ map_from_camera)
+            )
+        return False
+
+    def _usable(self, doubted: Mask) -> Mask:
+        """The keyframes that the camera may be referred to."""
+        assert self._reference
+        slack = self.graph.slack_m(self._reference.keyframe, doubted)
+        return np.asarray(slack < NEAR_M if self.mode is Mode.MAPPING else np.isfinite(slack))
 
     def refer(self, pose: OdometryPose, where: RelativePose, start_s: float | None = None) -> None:
         """From now on, odometry's `pose` lies at `where`."""
@@ -262,22 +295,36 @@ class Atlas:
         self._add_keyframe(pose, seen, None)
         return True
 
-    def _add_keyframe(self, pose: OdometryPose, seen: _Seen, before: _Reference | None) -> None:
+    def _add_keyframe(
+        self, pose: OdometryPose, seen: _Seen, before: _Reference | None, is_reference: bool = True
+    ) -> None:
         index, edges, map_from_camera = len(self.keyframes), [], pose.odom_from_camera
         if before:
-            step = before.keyframe_from_odom @ pose.odom_from_camera
-            information = information_of(drift(step) + before.covariance)
-            edges = [Edge(before.keyframe, index, step, information, EdgeKind.ODOMETRY)]
-            if before.made_at:
-                edges = self._robot_edges.with_robot(edges[0], before.made_at, pose)
-            map_from_camera = self.graph.poses[before.keyframe] @ step
-        self.keyframes.append(
-            Keyframe.of(seen[0], pose.stamp, pose.clock_s, StoredPhoto.of(seen[1]))
+            edges = self._edges_to(pose, before)
+            map_from_camera = self.graph.poses[before.keyframe] @ edges[0].first_from_second
+        taken = replace(
+            seen[1].taken, camera_name=pose.camera_name, lead_from_camera=pose.lead_from_camera
         )
+        photo = StoredPhoto.of(replace(seen[1], taken=taken))
+        self.keyframes.append(Keyframe.of(seen[0], pose.stamp, pose.clock_s, photo))
         self.graph.add_keyframe(map_from_camera, edges)
-        self.refer(pose, RelativePose(index, np.eye(4)))
-        assert self._reference
-        self._reference.made_at = pose
+        if is_reference:
+            self.refer(pose, RelativePose(index, np.eye(4)))
+            assert self._reference
+            self._reference.made_at = pose
+
+    def _edges_to(self, pose: OdometryPose, before: _Reference) -> list[Edge]:
+        """Drift is gathered along the way of the reference's own camera."""
+        is_own = pose.camera_name == before.pose.camera_name
+        guide_from_camera = np.eye(4) if is_own else pose.other_from_camera(before.pose)
+        step = before.keyframe_from_odom @ pose.odom_from_camera @ inverse(guide_from_camera)
+        information = information_of(drift(step) + before.covariance)
+        edge = Edge(before.keyframe, len(self.keyframes), step, information, EdgeKind.ODOMETRY)
+        if not is_own:
+            return [to_other_camera(edge, guide_from_camera)]
+        if before.made_at:
+            return self._robot_edges.with_robot(edge, before.made_at, pose)
+        return [edge]
 
     def _map_from_odom(self) -> Transform:
         assert self._reference

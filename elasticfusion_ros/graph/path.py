@@ -58,7 +58,7 @@ class Path:
 
     def append(self, pose: OdometryPose) -> None:
         """Add a frame. It may come before the stretch that it belongs to."""
-        self._frames.extend((pose.stamp, pose.clock_s, pose.segment, *pose.odom_from_camera.flat))
+        self._frames.extend((pose.stamp, pose.clock_s, pose.segment, *pose.odom_from_lead.flat))
 
     def placed(self, keyframe_poses: Array, earlier_sessions: bool = False) -> Placed:
         """The frames, in the order in which they were added.

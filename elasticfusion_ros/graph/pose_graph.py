@@ -109,7 +109,7 @@ def is_shortcut(edges: Records) -> Mask:
 
 def as_records(edges: list[Edge]) -> Records:
     """For edges between the same two keyframes, which hold them together jointly."""
-    slack = slack_m(
+    slack = edges[0].slack_m or slack_m(
         edges[0].first_from_second, np.sum([edge.information for edge in edges], axis=0)
     )
     rows = [

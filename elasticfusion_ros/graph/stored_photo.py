@@ -14,7 +14,7 @@ from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.core.state import State, checked, checked_records, require
 from elasticfusion_ros.errors import InputError
 
-_JPEG_QUALITY = 92
+_JPEG_QUALITY, _NAME_BYTES = 92, 128
 _MAX_SIDE_PX, _MAX_SPEED, _MAX_LAG_S = 8192, 1e4, 1.0
 _RECORD = np.dtype(
     [
@@ -25,6 +25,8 @@ _RECORD = np.dtype(
         ("colour_lag_s", "f8"),
         ("calibration", "f8", len(UNCALIBRATED.vector())),
         ("is_raw", "?"),
+        ("camera_name", f"S{_NAME_BYTES}"),
+        ("lead_from_camera", "f8", (4, 4)),  # 0 for the lead
         ("depth_step_m", "f8"),
         ("file_bytes", "i8", 2),
     ]
@@ -88,7 +90,9 @@ def photos_state(photos: Sequence[StoredPhoto | None]) -> State:
             taken, sizes = photo.taken, (len(photo.png), len(photo.jpeg))
             camera = astuple(taken.camera), taken.factor, taken.velocity, taken.colour_lag_s
             known = taken.calibration.vector(), taken.is_raw
-            records.append((index, *camera, *known, photo.depth_step_m, sizes))
+            mount = np.zeros((4, 4)) if taken.lead_from_camera is None else taken.lead_from_camera
+            rig = taken.camera_name.encode(errors="replace")[-_NAME_BYTES:], mount
+            records.append((index, *camera, *known, *rig, photo.depth_step_m, sizes))
             files += [photo.png, photo.jpeg]
     return {"photos": np.array(records, _RECORD), "photo_files": np.concatenate(files)}
 
@@ -118,6 +122,8 @@ def photos_from_state(state: State, keyframes: int) -> list[StoredPhoto | None]:
             float(each["colour_lag_s"]),
             Calibration.of(each["calibration"]),
             bool(each["is_raw"]),
+            each["camera_name"].decode(errors="replace"),
+            each["lead_from_camera"] if each["lead_from_camera"].any() else None,
         )
         photos[each["keyframe"]] = StoredPhoto(png, jpeg, float(each["depth_step_m"]), taken)
     return photos

@@ -58,6 +58,8 @@ class Scheduler:
             return
         self._probed_s, own = pose.clock_s, atlas.relative(pose)
         made = atlas.keyframes[-1] if is_keyframe else None
+        if made and not atlas.guides(pose):
+            own = RelativePose(len(atlas.keyframes) - 1, np.eye(4))
         keyframe = made or Keyframe.of(frame.view, pose.stamp, pose.clock_s)
         if atlas.mode is Mode.LOCALISATION and own:
             atlas.strayed = Expectation(own, pose.odom_from_camera, _STRAYED_M)

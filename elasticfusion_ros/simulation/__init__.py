@@ -1,6 +1,7 @@
 """Rooms and an office floor with exact geometry, seen by a simulated RGB-D camera."""
 
 from elasticfusion_ros.simulation.paths import camera_pose
+from elasticfusion_ros.simulation.rig import WithRear
 from elasticfusion_ros.simulation.scenarios import SCENES, Scenario, simulate
 from elasticfusion_ros.simulation.scene import Mover, Scene
 from elasticfusion_ros.simulation.sensor import Sensor
@@ -15,6 +16,7 @@ __all__ = [
     "Sensor",
     "Shape",
     "Simulation",
+    "WithRear",
     "box",
     "camera_pose",
     "cylinder",

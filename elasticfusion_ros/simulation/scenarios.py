@@ -232,4 +232,5 @@ def simulate(
         sensor=sensor or scenario.sensor,
         lighting=lighting,
         readings=readings,
+        base_from_camera=scenario.chassis.base_from_camera if scenario.chassis else None,
     )

@@ -21,7 +21,7 @@ from elasticfusion_ros.io.decoding.stereo import StereoPair, beside
 from elasticfusion_ros.simulation.disparity import DEEPEST_M, DEPTH_SCALE
 from elasticfusion_ros.simulation.lighting import LIGHTINGS
 from elasticfusion_ros.simulation.new_ground import in_new_ground, spread_intervals
-from elasticfusion_ros.simulation.paths import RATE_HZ
+from elasticfusion_ros.simulation.paths import RATE_HZ, camera_pose
 from elasticfusion_ros.simulation.raycast import Hits, cast_rays
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor
@@ -58,6 +58,7 @@ class Simulation:
         sensor: Sensor | None = None,
         lighting: str = "day",
         readings: Sequence[RobotReadings] | None = None,
+        base_from_camera: Transform | None = None,
     ) -> None:
         check_seed(seed)
         if width < _SMALLEST_WIDTH:
@@ -68,13 +69,27 @@ class Simulation:
             raise InputError(f"There are {len(readings)} readings: give one for each pose.")
         self._lighting, self._readings = LIGHTINGS[lighting], readings
         self.scene = scene
-        self.seed = seed
+        self.seed = self._noise_seed = seed
+        self._mount = base_from_camera
         self.sensor = sensor or Sensor()
         self.ground_truth = Trajectory(np.arange(len(poses)) / RATE_HZ, _checked(poses))
         height, focal = width * 3 // 4, width * (self.sensor.focal_px / 640)
         self.camera = Camera(
             width=width, height=height, fx=focal, fy=focal, cx=(width - 1) / 2, cy=(height - 1) / 2
         )
+
+    @property
+    def base_from_camera(self) -> Transform:
+        """The robot's; a hand-held camera is its own base, with x ahead and z up."""
+        mount = self._readings[0].base_from_camera if self._readings else self._mount
+        return camera_pose(0, 0, 0, 0, 0) if mount is None else mount
+
+    def twin(self, sensor: Sensor | None, width: int | None, noise_seed: int) -> "Simulation":
+        """Another camera in the same world."""
+        choices: Any = {"width": width or self.camera.width, "sensor": sensor or self.sensor}
+        twin = Simulation(self.scene, self.ground_truth.poses, seed=self.seed, **choices)
+        twin._lighting, twin._noise_seed = self._lighting, noise_seed
+        return twin
 
     def __len__(self) -> int:
         return len(self.ground_truth)
@@ -95,15 +110,15 @@ class Simulation:
 
     def frame(self, index: int) -> Frame:
         """One frame of the path. A negative index counts from the end."""
-        frame = self.render(*self._moment(index))
+        frame = self.render(*self.moment(index))
         return frame if self._readings is None else replace(frame, robot=self._readings[index])
 
     def pair(self, index: int, baseline_m: float = BASELINE_M) -> StereoPair:
         """The same through a stereo head, whose left camera is on the path."""
-        pair = self.render_pair(*self._moment(index), baseline_m)
+        pair = self.render_pair(*self.moment(index), baseline_m)
         return pair if self._readings is None else replace(pair, robot=self._readings[index])
 
-    def _moment(self, index: int) -> tuple[Transform, float, Array]:
+    def moment(self, index: int) -> tuple[Transform, float, Array]:
         """The pose, the time, and the twist per second."""
         if not -len(self) <= index < len(self):
             raise InputError(f"There is no frame {index}: give 0 to {len(self) - 1}.")
@@ -140,7 +155,7 @@ class Simulation:
     def _random(self, time_s: float) -> np.random.Generator:
         if not np.isfinite(time_s):
             raise InputError(f"The time is {time_s}: give it in seconds.")
-        return np.random.default_rng((self.seed, round(time_s * 1e6) % 2**64))
+        return np.random.default_rng((self._noise_seed, round(time_s * 1e6) % 2**64))
 
     def _render(
         self,
@@ -151,7 +166,7 @@ class Simulation:
     ) -> Frame:
         solids = self.scene.solids(_checked(np.asarray(world_from_camera)[None])[0], time_s)
         hits = cast_rays(solids, self.camera)
-        depth = self.sensor.measure_depth(hits, self.camera, random, self.seed)
+        depth = self.sensor.measure_depth(hits, self.camera, random, self._noise_seed)
         image = self._exact_colour(solids, hits)
         if self.sensor.hole_share:
             depth[self.sensor.holes(_world_points(hits, world_from_camera))] = 0

@@ -22,7 +22,7 @@ _JITTER_M, _UNSURE_SHARE = 0.003, 0.1  # a step's deviation is the first, plus t
 _STALLED = 0.05  # of the tolerance
 _MAX_SPEEDS = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
 # Standard deviations, in metres or radians.
-_FAINT, _UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
+_FAINT, UNCONSTRAINED, _FREE_SIGMA = 0.004, 0.015, 0.02
 _LINGERING_S = 1.0  # a direction counts as free for this long after it last looked so
 _PROBATION_S = 1.0  # a sensor is ignored for this long after it disagreed
 _ABSENT_S = 0.5
@@ -177,7 +177,7 @@ class Priors:
     def _free_directions(self, measured: Transform, covariance: Array) -> Array:
         """Unconstrained twists, as columns. They linger, since noise hides them now and then."""
         variances, axes = np.linalg.eigh(covariance)
-        loose = variances > _UNCONSTRAINED**2
+        loose = variances > UNCONSTRAINED**2
         if self._guess is not None and self.is_complete:
             # Faint shading may seem to hold a direction, and then drags the pose along it.
             departures = np.abs(to_twist(inverse(self._guess) @ measured) @ axes)

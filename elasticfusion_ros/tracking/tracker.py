@@ -32,9 +32,10 @@ from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
 from elasticfusion_ros.tracking.preparation import colour_lag_s, enlarged
-from elasticfusion_ros.tracking.priors import Priors
+from elasticfusion_ros.tracking.priors import UNCONSTRAINED, Priors
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.search import Fix, Guess, Search
+from elasticfusion_ros.tracking.support import Support
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _YOUNG_S = 0.5  # of a segment
@@ -43,7 +44,7 @@ _MAX_GYRO_BRIDGE_S = 1.0
 _SLIP_M, _SLIP_M_PER_S = 0.08, 2.0
 _MAX_CONTRADICTED = 0.25  # of the room, that may stand in space which was seen to be free
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
-_DOUBTED_COVARIANCE = 0.02**2 * np.eye(6)
+_START_COVARIANCE, _DOUBTED_COVARIANCE = 0.002**2 * np.eye(6), 0.02**2 * np.eye(6)
 
 
 @dataclass(eq=False)
@@ -54,8 +55,11 @@ class _Work:
     whole: View
     still: View  # without what moves
     velocity: Array
+    support: Support | None
     moving: NDArray[np.bool_] | None = None
     fix: Fix | None = None
+    measured: tuple[Transform, Array] | None = None  # by this camera alone, if that was believed
+    is_kept: bool = False
     is_given: bool = False
     is_doubted: bool = False
     was_misled: bool = False  # by a mover, since the last check; so its step is no measurement
@@ -78,6 +82,7 @@ class Tracker:
         first_pose: Transform | None = None,
         segment: int = 0,
         lineariser: Lineariser | None = None,
+        clock: Clock | None = None,
     ) -> None:
         """`first_pose` is the first `odom_from_camera`; by default, upright at the origin."""
         self._config = config
@@ -87,10 +92,10 @@ class Tracker:
         self._aligner = Aligner(workers, config.tracking.colour_weight, self._lineariser)
         self._selective = SelectiveAligner(workers, config)
         self.surfels_used: int | None = None  # for the last frame, if it was tracked by surfels
-        self._clock, self._motion, self._movers = Clock(), MotionModel(), Movers()
+        self._clock, self.motion, self._movers = clock or Clock(), MotionModel(), Movers()
         self._priors, self._reckoning = Priors(), DeadReckoning()
         self._first_pose = first_pose
-        self._segment = segment
+        self.segment = segment
         self._prediction: Reference | None = None
         self._last: Reference | None = None  # the latest frame with a pose
         self._checked: Reference | None = None  # and the latest that later ones are checked by
@@ -104,28 +109,51 @@ class Tracker:
         """Follow a change of the depth range, or of `mapping.fuse_interval_s`."""
         self._config, self._intake.config = config, config.input
 
+    @property
+    def measured(self) -> tuple[Transform, Array] | None:
+        """The last frame's pose by its own images, and the covariance, for the other cameras."""
+        return self._work.measured if self._work else None
+
+    @property
+    def has_view(self) -> bool:
+        """Whether the next frame can be tracked against the last."""
+        return bool(self._work and self._work.is_kept)
+
+    def restart(self, segment: int, odom_from_camera: Transform) -> None:
+        """Forget all earlier views. The next frame that sees anything has this pose."""
+        self.segment, self._segment_s = segment, self._clock.now_s
+        self._first_pose, self._bridge = odom_from_camera, None
+        self._prediction = self._last = self._checked = None
+        self._movers.forget_poses()
+        self.motion.stop()
+        self._reckoning.confirm()
+
     def accept(self, prediction: Prediction | None) -> None:
         """Track against this from now on, unless it is from before a loss."""
-        if prediction and prediction.pose.segment == self._segment:
+        if prediction and prediction.pose.segment == self.segment:
             view, ranked, pose = prediction.view, prediction.surfels, prediction.pose
             surfels = None if ranked is None else SparseSource(view, ranked)
             self._prediction = Reference(pose.odom_from_camera, view, self._lineariser, 1, surfels)
 
     def track(
-        self, frame: Frame, odom_from_camera: Transform | None = None
+        self,
+        frame: Frame,
+        odom_from_camera: Transform | None = None,
+        support: Support | None = None,
     ) -> tuple[OdometryPose, TrackedFrame | None]:
         """The frame's pose, and the frame itself if it is worth fusing.
 
-        A given `odom_from_camera` is taken as it is, in place of tracking.
+        A given `odom_from_camera` is taken as it is, in place of tracking. `support` is what
+        the other cameras of a rig have seen.
         """
-        step_s = self._clock.tick(frame.time_s)
+        step_s = self._clock.tick(frame.time_s, frame.camera_name)
         if step_s <= 0:
-            self._motion.stop()
+            self.motion.stop()
         lag_s = colour_lag_s(frame) + self._intake.calibration(frame).colour_lag_s
-        velocity = self._motion.velocity(step_s)
-        view = self._intake.view(frame, self._motion.expected(lag_s) if lag_s else None, velocity)
+        velocity = self.motion.velocity(step_s)
+        view = self._intake.view(frame, self.motion.expected(lag_s) if lag_s else None, velocity)
         self._work = work = _Work(
-            frame, view, view, velocity, is_given=odom_from_camera is not None
+            frame, view, view, velocity, support, is_given=odom_from_camera is not None
         )
         self.surfels_used = None
         if odom_from_camera is None:
@@ -169,19 +197,28 @@ class Tracker:
         last = self._last.odom_from_camera if self._last else self._start_pose(frame)
         if self._last is None:
             self._follow_movers(work, last)
+            if work.support:
+                return self._carried(work, work.support)
+            work.measured = None if blind else (last, _START_COVARIANCE)
             state = TrackingState.LOST if blind else TrackingState.TRACKING
             return self._pose(frame, state, last, _UNKNOWN_COVARIANCE if blind else _CERTAIN)
 
         elapsed_s, priors = frame.time_s - self._last.time_s, self._priors
-        constant_velocity = self._motion.expected(elapsed_s)
+        constant_velocity = self.motion.expected(elapsed_s)
         sensed = priors.guess(frame.robot, constant_velocity, elapsed_s, self._clock.now_s)
         guesses = [] if sensed is None else [Guess(last @ sensed, priors.sigmas, True)]
-        guesses.append(Guess(last @ constant_velocity, has_turn=self._motion.is_steady))
+        if support := work.support:
+            guesses.append(Guess(support.guess, has_turn=support.has_turn))
+        else:
+            guesses.append(Guess(last @ constant_velocity, has_turn=self.motion.is_steady))
         wheels = sensed if priors.is_complete else None
         recent = 0 <= elapsed_s <= self._config.tracking.patience_s
         fix = None if blind else self._locate(work, self._last, guesses, recent)
         if fix and (wheels is None or not _has_slid(fix, last @ wheels, elapsed_s)):
             return self._take(work, fix, last)
+        if support:
+            work.is_doubted = True
+            return self._carried(work, support)
         if wheels is not None and self._reckoning.allows(
             wheels, self._last.view, work.still, blind
         ):
@@ -227,15 +264,27 @@ class Tracker:
         work.is_doubted = not fix.is_good or self._movers.contradicted > _MAX_CONTRADICTED
         self.surfels_used = self._selective.surfels_used if fix.reference.surfels else None
         self._reckoning.confirm()
-        step = inverse(last) @ pose
-        if not work.was_misled and (held := self._priors.combine(step, found.covariance)):
-            return self._pose(work.frame, TrackingState.DEGENERATE, last @ held[0], held[1])
-        state = TrackingState.DEGENERATE if found.free_directions else TrackingState.TRACKING
         # A slip may hide in frames that were doubted, unless this one rests on the map again.
         is_unsure = work.is_doubted or (self._doubted_s is not None and fix.reference is self._last)
-        return self._pose(
-            work.frame, state, pose, found.covariance + is_unsure * _DOUBTED_COVARIANCE
-        )
+        covariance, is_free = found.covariance, found.free_directions > 0
+        own = pose, covariance + work.is_doubted * _DOUBTED_COVARIANCE
+        if support := work.support:
+            if (joint := support.solve(*own)) is None:
+                work.is_doubted = True
+                return self._carried(work, support)
+            pose, covariance = joint
+            is_free, is_unsure = np.linalg.eigvalsh(covariance)[-1] > UNCONSTRAINED**2, False
+        work.measured, step = own, inverse(last) @ pose
+        if not work.was_misled and (held := self._priors.combine(step, covariance)):
+            return self._pose(work.frame, TrackingState.DEGENERATE, last @ held[0], held[1])
+        state = TrackingState.DEGENERATE if is_free else TrackingState.TRACKING
+        return self._pose(work.frame, state, pose, covariance + is_unsure * _DOUBTED_COVARIANCE)
+
+    def _carried(self, work: _Work, support: Support) -> OdometryPose:
+        """Where the other cameras put this one."""
+        is_free = np.linalg.eigvalsh(support.covariance)[-1] > UNCONSTRAINED**2
+        state = TrackingState.DEGENERATE if is_free else TrackingState.TRACKING
+        return self._pose(work.frame, state, support.guess, support.covariance)
 
     def _follow_movers(self, work: _Work, odom_from_camera: Transform) -> None:
         self._movers.follow(work.whole, odom_from_camera, self._clock.waited_s)
@@ -258,8 +307,9 @@ class Tracker:
         """The frame becomes the last one, and teaches what it can."""
         if start := self._checked if work.was_misled else self._last:
             step = inverse(start.odom_from_camera) @ pose
-            self._motion.observe(step, work.frame.time_s - start.time_s, lag_s)
+            self.motion.observe(step, work.frame.time_s - start.time_s, lag_s)
         self._last = now = self._reference(work, pose)
+        work.is_kept = True
         self._priors.rebase(work.frame.robot)
         self._intake.fit_colour(work.whole, pose)
         if self._is_check_due():
@@ -318,28 +368,26 @@ class Tracker:
         self, work: _Work, last: Reference, step: Transform | None, elapsed_s: float
     ) -> OdometryPose:
         """Go on with this frame: where the sensors' `step` puts it, or else at the last pose."""
-        by_wheels, pose, self._bridge = self._priors.is_complete, last.odom_from_camera, None
+        by_wheels, pose, bridge = self._priors.is_complete, last.odom_from_camera, None
         by_gyro = self._priors.has_gyro and 0 < elapsed_s < _MAX_GYRO_BRIDGE_S
         if step is not None and (
             not contradicts(step, last.view, work.still) if by_wheels else by_gyro
         ):
-            pose, self._bridge = pose @ step, bridge_covariance(step, elapsed_s, by_wheels)
-        self._segment, self._segment_s = self._segment + 1, self._clock.now_s
-        self._prediction = self._last = self._checked = None
-        self._movers.forget_poses()
-        self._motion.stop()
-        self._reckoning.confirm()
+            pose, bridge = pose @ step, bridge_covariance(step, elapsed_s, by_wheels)
+        self.restart(self.segment + 1, pose)
+        self._bridge, work.measured = bridge, (pose, _START_COVARIANCE)
         return self._pose(work.frame, TrackingState.TRACKING, pose, _CERTAIN)
 
     def _pose(
         self, frame: Frame, state: TrackingState, odom_from_camera: Transform, covariance: Array
     ) -> OdometryPose:
-        when = frame.stamp, self._clock.now_s, self._segment
+        when = frame.stamp, self._clock.now_s, self.segment
         pose = OdometryPose(*when, state, odom_from_camera, covariance, Upright.of(frame.robot))
         causes = self._intake.doubts + [Cause.SELF_VIEW] * self._movers.is_self_in_view
         causes += [Cause.ODOMETRY] * self._priors.disagrees
         robot, doubts = self._priors.sound_readings(), tuple(cause.value for cause in causes)
-        return replace(pose, time_s=frame.time_s, robot=robot, bridge=self._bridge, doubts=doubts)
+        pose = replace(pose, time_s=frame.time_s, camera_name=frame.camera_name)
+        return replace(pose, robot=robot, bridge=self._bridge, doubts=doubts)
 
 
 def _has_slid(fix: Fix, by_wheels: Transform, elapsed_s: float) -> bool:

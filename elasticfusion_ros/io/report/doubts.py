@@ -23,6 +23,10 @@ _MESSAGES = {
         "the wheels or the outside odometry disagreed with the camera, and were set aside: check "
         "the mount, and that the poses are the optical frame's, in metres, on the camera's clock."
     ),
+    Cause.MOUNT: (
+        "a camera's motion disagreed with that of the others, so its mount is likely wrong: "
+        "`elasticfusion refine` corrects the map, and reports the mount to put into TF."
+    ),
     Cause.COLOUR_FIT: (
         "colour did not fit depth, so it was registered from the images or lost its weight: "
         "record depth that is registered to colour, and colour that keeps step with it."

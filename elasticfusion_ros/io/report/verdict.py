@@ -31,6 +31,7 @@ _CASTING_DOUBT = {
     Cause.POSES,
     Cause.COLOUR_FIT,
     Cause.DEPTH_SHAPE,
+    Cause.MOUNT,
     Cause.INTRINSICS,
     Cause.DEGENERATE,
     Cause.UNCHECKED,

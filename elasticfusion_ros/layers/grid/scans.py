@@ -41,13 +41,14 @@ class Scans:
         self.kept: list[Scan] = []
         self.moves = 0  # counts the corrections
         self._places = np.zeros((0, 3, 2))
-        self._taken_s = -np.inf
+        self._latest: dict[str, Scan] = {}  # of each camera
 
-    def offer(self, view: View, map_from_camera: Transform, clock_s: float) -> None:
-        """Keep the view if it is due."""
-        place = map_from_camera[:3, 2:]
-        recent = clock_s - self._taken_s < _REFRESH_S
-        if (recent and _apart_m(self._places[-1], place) < _APART_M) or not view.coverage:
+    def offer(self, view: View, map_from_camera: Transform, clock_s: float, name: str = "") -> None:
+        """Keep the view of the camera with this name, if one is due."""
+        place, last = map_from_camera[:3, 2:], self._latest.get(name)
+        is_recent = last and clock_s - last.born_s < _REFRESH_S
+        is_near = last and _apart_m(last.map_from_camera[:3, 2:], place) < _APART_M
+        if (is_recent and is_near) or not view.coverage:
             return
         number = self.kept[-1].number + 1 if self.kept else 0
         replaced = np.flatnonzero(_apart_m(self._places, place) < _SAME_PLACE_M)
@@ -55,7 +56,7 @@ class Scans:
             del self.kept[index]
         self.kept.append(Scan(number, map_from_camera, clock_s, *_nearest_of_blocks(view)))
         self._places = np.concatenate([np.delete(self._places, replaced, axis=0), [place]])
-        self._taken_s = clock_s
+        self._latest[name] = self.kept[-1]
 
     def follow(self, correction: Correction) -> None:
         """Move each scan with its owner."""

@@ -39,19 +39,23 @@ class Lighting:
         if self.highlights:
             self.highlights.forget()
 
+    def filter_for(self, pose: OdometryPose) -> HighlightFilter | None:
+        """Of a rig, only the first camera looks for lights."""
+        return self.highlights if pose.lead_from_camera is None else None
+
     def diffuse(self, frame: TrackedFrame) -> View:
         """The frame's view for fusion: at the map's exposure, and with lights on, matt."""
-        if self.highlights:
-            return self.highlights.remove(frame)
+        if highlights := self.filter_for(frame.pose):
+            return highlights.remove(frame)
         if frame.exposure is None or frame.view.colour is None:
             return frame.view
         return replace(frame.view, colour=exposed(frame.view.colour, gain_for(frame.exposure)))
 
     def masked(self, pose: OdometryPose, drawn: TimedView, map_from_camera: Transform) -> View:
         """The prediction for tracking: masked where lights are reflected, if lights are on."""
-        if not self.highlights:
+        if not (highlights := self.filter_for(pose)):
             return drawn.view
-        return self.highlights.mask(pose, drawn, map_from_camera, self.lights)
+        return highlights.mask(pose, drawn, map_from_camera, self.lights)
 
     def follow(self, correction: Correction) -> None:
         """Move the lights with a correction of the map."""

@@ -121,6 +121,8 @@ _POSE = Record(
     ),
     bridge=numbers(np.float64, 6, 6),
     doubts=Plain(list, tuple),
+    camera_name=scalar(str),
+    lead_from_camera=_ANY_TRANSFORM,
 )
 _FRAME = Record(
     TrackedFrame,
