@@ -103,11 +103,12 @@ def run(drive: Drive) -> dict[str, float]:
         "surface_cm": surface_error_mm(points, office.scene, found.world_from_map) / 10,
         "floor_cm": 100 * float(np.abs(heights_m).max()),
         "share": 100 * len(path) / sum(not office.sensor.is_covered(t) for t in truth.stamps),
-        "false": _false_loops(slam, office),
+        "false": false_loops(slam, office),
     }
 
 
-def _false_loops(slam: Slam, office: Simulation) -> int:
+def false_loops(slam: Slam, office: Simulation) -> int:
+    """How many of the closures that stand are wrong."""
     atlas, truth = slam.backend.atlas, office.ground_truth
     true = truth.poses[nearest(truth.stamps, np.array([each.stamp for each in atlas.keyframes]))]
     standing = [each["id"] for each in slam.report()["closures"] if not each["retracted"]]

@@ -82,7 +82,8 @@ class Intake:
         }
         self.doubts = [cause for cause, holds in found.items() if holds]
         self._depth_from_colour, self._is_learning = depth_from_colour, not frame.calibration
-        self._is_fitting = self._is_learning and not dark and view.colour is not None
+        may_misfit = view.colour is not None and not frame.baseline_m  # a pair's is its left image
+        self._is_fitting = self._is_learning and not dark and may_misfit
         self.unseen = view.masked
         if dark or misfit or view.masked is not None:
             view = replace(view, colour=None if dark or misfit else view.colour, masked=None)

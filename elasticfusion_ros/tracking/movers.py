@@ -104,13 +104,15 @@ class Movers:
         self._carried_m: Floats2 | None = None  # and how far it has come along with the camera
         self._intruding: Mask | None = None
         self.contradicted = 0.0  # the share of the room that earlier views saw through
+        self.sees_outlines = True  # if not, whatever is small enough may be a figure
 
     @property
     def segments(self) -> Segments:
         """Those of the latest frame."""
         assert self._now
         self._segments = self._segments or segment(self._now.view, self._now.up)
-        return self._segments
+        found = self._segments
+        return found if self.sees_outlines else found._replace(is_figure=found.is_small)
 
     @property
     def is_self_in_view(self) -> bool:

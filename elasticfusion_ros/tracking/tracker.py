@@ -43,6 +43,7 @@ _CHECK_S, _CHECK_YOUNG_S = 0.15, 0.09
 _MAX_GYRO_BRIDGE_S = 1.0
 _SLIP_M, _SLIP_M_PER_S = 0.08, 2.0
 _MAX_CONTRADICTED = 0.25  # of the room, that may stand in space which was seen to be free
+_STEREO_COLOUR_TRUST = 3.0  # its colour is in exact register, and a window's depths err together
 _CERTAIN, _UNKNOWN_COVARIANCE = np.zeros((6, 6)), 9999 * np.eye(6)
 _START_COVARIANCE, _DOUBTED_COVARIANCE = 0.002**2 * np.eye(6), 0.02**2 * np.eye(6)
 
@@ -146,6 +147,7 @@ class Tracker:
         A given `odom_from_camera` is taken as it is, in place of tracking. `support` is what
         the other cameras of a rig have seen.
         """
+        self._suit(frame)
         step_s = self._clock.tick(frame.time_s, frame.camera_name)
         if step_s <= 0:
             self.motion.stop()
@@ -176,6 +178,12 @@ class Tracker:
         view = work.still if unseen is None else replace(work.still, masked=unseen)
         sent = view, work.exposure, self.surfels_used, work.is_given, moving_m, self._photo(work)
         return pose, TrackedFrame(pose, *sent)
+
+    def _suit(self, frame: Frame) -> None:
+        """Depth that is matched from a stereo pair is blurred over the matcher's window."""
+        self._movers.sees_outlines = is_sharp = frame.baseline_m is None
+        trust = 1 if is_sharp else _STEREO_COLOUR_TRUST
+        self._aligner.colour_weight = trust * self._config.tracking.colour_weight
 
     def _photo(self, work: _Work) -> Photo:
         """The frame as it was taken, less what moves and colour that is of no use."""

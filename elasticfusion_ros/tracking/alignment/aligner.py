@@ -102,7 +102,7 @@ class Aligner:
         self, workers: Workers, colour_weight: float, lineariser: Lineariser | None = None
     ) -> None:
         self._lineariser: Lineariser = lineariser or CpuLineariser(workers)
-        self._colour_weight = colour_weight
+        self.colour_weight = colour_weight
 
     def align(
         self,
@@ -122,8 +122,8 @@ class Aligner:
         """
         levels = list(zip(source[::-1], target[::-1], strict=False))[::-1]
         coloured = source[0].view.colour is not None and target[0].view.colour is not None
-        coloured &= self._colour_weight > 0 and gain is not None
-        trust = _COLOUR_TRUST * self._colour_weight * coloured
+        coloured &= self.colour_weight > 0 and gain is not None
+        trust = _COLOUR_TRUST * self.colour_weight * coloured
         estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), trust, tracks=tracks)
         estimate.departure[6:] = np.array([1, MID_GREY]) * ((gain or 1) - 1)
         if guess_sigmas is not None:
