@@ -1,7 +1,7 @@
 """The only wiring of graph, map and layers. `Slam` and the mapping node both call it."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
@@ -441,8 +441,14 @@ class Backend:
         }
         return SavedMap(description, {**arrays, **nested(model=self.model.state())})
 
-    def relive(self, elapsed_s: float) -> None:
-        """Let the results be those of all loaded sessions. Their frames share the time evenly."""
+    def relive(self, elapsed_s: float, mended: Sequence[str] = ()) -> None:
+        """Let the results be those of all loaded sessions. Their frames share the time evenly.
+
+        Findings of the `mended` causes are forgotten.
+        """
+        for index, session in enumerate(self.sessions):
+            left = [each for each in session.findings if each.cause not in mended]
+            self.sessions[index] = session.model_copy(update={"findings": left})
         frames, retracted = self.atlas.path.state()["frames"], self.atlas.graph.edges["retracted"]
         count = max(len(frames) + sum(len(each.lost) for each in self.sessions), 1)
         self.statistics, self.atlas.path.loaded, earlier = Statistics(), 0, []

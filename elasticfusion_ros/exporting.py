@@ -35,13 +35,14 @@ from elasticfusion_ros.io.exports.grid_files import grid_writers
 from elasticfusion_ros.io.exports.ply import write_ply
 from elasticfusion_ros.io.exports.thinning import merged, taken, thinned
 from elasticfusion_ros.io.floor_plan import FloorPlan, plan_of, write_dxf, write_svg
-from elasticfusion_ros.io.saved_maps import file_to_read, read_map
+from elasticfusion_ros.io.saved_maps import file_to_read, read_map, settings_of
 from elasticfusion_ros.io.textured.baking import TexturedMesh, textured
 from elasticfusion_ros.io.textured.cleaning import cleaned
 from elasticfusion_ros.io.textured.colmap import check_no_model, write_colmap
 from elasticfusion_ros.io.textured.files import glb_writers, obj_writers
 from elasticfusion_ros.io.textured.sight import Posed
 from elasticfusion_ros.io.textured.surface import Surface
+from elasticfusion_ros.maps.registry import new_model
 from elasticfusion_ros.results import Results
 
 _log = logging.getLogger(__name__)
@@ -52,6 +53,7 @@ _NO_PHOTOS = (
     "for those, run again on a recording with colour",
 )
 _STARTING_POINTS = 200_000
+_AT_ONCE = 0.01  # a confidence that one view gives
 _MARGIN_M = 0.1  # of points round the crop, so that the mesh does not fray there
 
 
@@ -77,7 +79,8 @@ def export_map(
         resolution_m: The spacing of points, or the side of a texture's pixel or of a grid's cell.
         triangles: The most that a mesh may have.
         part: Which of several maps that never merged: 1 has most frames.
-        config: The settings, of which `volume` shapes a mesh and `grid` a Nav2 map.
+        config: The settings, of which `volume` shapes a mesh and `grid` a Nav2 map; by default, those
+            that the map was made with.
     """
     to, box = Path(to).expanduser(), EVERYWHERE if crop is None else Box.between(crop)
     chosen = _format_of(to, format)
@@ -88,7 +91,7 @@ def export_map(
     check_writable(folder)
     for name in chosen.libraries:  # before the wait
         library(name)
-    config = config or Config()
+    config = config or settings_of(saved_map)
     workers = Workers(config.compute.threads)
     devices = Devices(config, workers)
     backend = Backend(config, workers, devices, read_map(saved_map), Mode.LOCALISATION)
@@ -126,6 +129,9 @@ class _Job:
     def surface(self) -> tuple[Surface, Mesh]:
         """The clean and simple mesh of what is in the box, and the full one that it is made of."""
         backend, cloud = self.backend, self.cloud(_MARGIN_M)
+        if backend.model.is_sparse and self.keyframes():
+            cloud = _fused(self.keyframes(), backend.config)
+            cloud = taken(cloud, self.box.holds(cloud.positions, _MARGIN_M))
         full = backend.model.mesh(
             backend.config, backend.layout.part(self.results.map), lambda: cloud
         )
@@ -148,6 +154,15 @@ class _Job:
             )
             if owner == self.results.map and keyframe.photo and len(keyframe.photo.jpeg)
         ]
+
+
+def _fused(keyframes: Posed, config: Config) -> Cloud:
+    """A dense surface of these views alone."""
+    settings = Config(input=config.input.model_dump(), mapping={"stable_confidence": _AT_ONCE})
+    model = new_model("surfels", settings, workers=Workers(config.compute.threads), splatter=None)
+    for keyframe, pose in keyframes:
+        model.fuse(keyframe.full_view(), pose, 0.0)
+    return model.cloud()
 
 
 def _mesh(writers: Callable[[str, TexturedMesh], Writers], job: _Job) -> list[str]:
@@ -196,7 +211,7 @@ def _nav2(job: _Job) -> list[str]:
     if (grid.cells[tuple(cells.T)] == UNKNOWN).all():
         raise InputError(
             "The grid would be empty: widen the crop, if there is one, or map the place again "
-            "with the floor in view."
+            "with the floor in view. The earliest maps hold nothing to draw a grid from."
         )
     (row, column), (last_row, last_column) = cells[0], cells[-1]
     x, y = grid.centres_m(cells[0]) - grid.resolution_m / 2
@@ -238,6 +253,8 @@ def _format_of(to: Path, name: str | None) -> _Format:
         raise InputError(f"{cause}: give one of {', '.join(_FORMATS)} as the format.")
     if by_suffix not in (None, wanted):
         raise InputError(f"{to} is named as {by_suffix}: leave out the format, or rename it.")
+    if wanted == "nav2" and suffix in ("yaml", "pgm"):
+        raise InputError(f"A Nav2 map is two files, and {to} names one: give a folder.")
     return _FORMATS[wanted]
 
 

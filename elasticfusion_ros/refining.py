@@ -1,17 +1,24 @@
 """The offline pass, from a saved map to an output folder."""
 
+import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy.spatial.transform import Rotation
+
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.findings import Cause
+from elasticfusion_ros.core.geometry.transforms import Transform, separation
 from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.core.photo import Circumstances
 from elasticfusion_ros.core.progress import Progress, silently
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.gpu.devices import Devices
@@ -26,12 +33,14 @@ from elasticfusion_ros.io.exports.export import (
 from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
-from elasticfusion_ros.io.saved_maps import SavedMap, read_description, read_map
+from elasticfusion_ros.io.saved_maps import SavedMap, read_map, settings_of
 from elasticfusion_ros.io.sources.refined import Refined
 from elasticfusion_ros.refine.footage import Footage, Given, find_footage, ground_truth_of
 from elasticfusion_ros.refine.refiner import Comparison, Refiner
 from elasticfusion_ros.refine.route import Route
 from elasticfusion_ros.results import Results
+
+_log = logging.getLogger(__name__)
 
 
 def refine_map(
@@ -72,21 +81,16 @@ def check_output(saved_map: Path, output: Path) -> None:
     check_writable(output)
 
 
-def settings_of(saved_map: str | PathLike[str]) -> Config:
-    """Those that it was made with, but for the choice of devices, which was another machine's."""
-    settings = read_description(saved_map).get("settings")
-    groups = settings if isinstance(settings, dict) else {}
-    return Config(**{name: group for name, group in groups.items() if name != "compute"})
-
-
 @dataclass(frozen=True, eq=False)
 class Refinement:
     """The better of the two maps."""
 
     backend: Backend
     footage: list[Footage]
+    recorded_frames: int
     comparison: Comparison
     loop_counts: dict[str, dict[str, Any]]
+    corrections: dict[str, Transform]  # of the mounts, by camera
 
     def mesh(self) -> Mesh:
         """Its surface."""
@@ -105,12 +109,19 @@ class Refinement:
         return read_report(folder.expanduser()), written
 
     def _summary(self) -> dict[str, Any]:
-        comparison, frames = self.comparison, sum(len(each.rows) for each in self.footage)
+        comparison, frames = self.comparison, self.recorded_frames
         used = f"{len(self.backend.atlas.keyframes)} keyframes"
-        used += f" and {frames} recorded frames" if frames else " alone"
+        used += f" and {frames} recorded frames" if frames else " alone" * comparison.is_better
+        mounts = {name: self._mount(name) for name in self.corrections}
+        moved = "".join(
+            f" The mount of '{name}' moved by {100 * each['moved_m']:.1f} cm and "
+            f"{each['turned_deg']:.1f} degrees: see `mounts` in the report."
+            for name, each in mounts.items()
+        )
         return {
+            **({"mounts": mounts} if mounts else {}),
             "kept": "refined" if comparison.is_better else "online",
-            "message": comparison.describe(used),
+            "message": comparison.describe(used) + moved,
             "recorded_frames": frames,
             "disagreement": {
                 "online": comparison.online._asdict(),
@@ -118,14 +129,28 @@ class Refinement:
             },
         }
 
+    def _photos(self) -> Iterator[Circumstances]:
+        """From the last keyframe back."""
+        return (each.photo.taken for each in self.backend.atlas.keyframes[::-1] if each.photo)
+
+    def _mount(self, name: str) -> dict[str, Any]:
+        """The camera's optical frame in the first camera's."""
+        mounts = (each.lead_from_camera for each in self._photos() if each.camera_name == name)
+        mount = next(each for each in mounts if each is not None)
+        moved_m, turned_deg = separation(np.eye(4), self.corrections[name])
+        return {
+            "translation_m": mount[:3, 3].tolist(),
+            "rotation_xyzw": Rotation.from_matrix(mount[:3, :3]).as_quat().tolist(),
+            "moved_m": moved_m,
+            "turned_deg": turned_deg,
+        }
+
     def _calibration(self) -> Writers:
-        """That of the last session's camera."""
-        photo, sessions = self.backend.atlas.keyframes[-1].photo, self.backend.sessions
-        assert photo
+        """That of the last session's first camera."""
+        taken = next(each for each in self._photos() if each.lead_from_camera is None)
+        sessions = self.backend.sessions
         lens = sessions[-1].recording.lens if sessions and sessions[-1].recording else None
-        text = Refined.of(photo.taken.camera, photo.taken.calibration).text(
-            lens.plain() if lens else None
-        )
+        text = Refined.of(taken.camera, taken.calibration).text(lens.plain() if lens else None)
         return {CALIBRATION_FILE: lambda file: file.write(text.encode())}
 
 
@@ -146,11 +171,14 @@ def refined(
             f"Cannot refine {saved.origin}, which {lack if keyframes else 'is empty'}: map the "
             "recording again, and refine that."
         )
+    if any(each.are_poses_given for each in backend.sessions):
+        _log.warning("The poses that the map was given are refined as any others, and so change.")
     route = Route(backend.atlas, backend.sessions)
     footage = [] if recordings is None else find_footage(backend, route, recordings)
     refiner = Refiner(backend, route, footage, progress)
     comparison, counts = refiner.refine(), refiner.detector.counts()
+    corrections = dict(zip(refiner.mounts.names, refiner.mounts.corrections, strict=False))
     if not comparison.is_better:
-        backend = load(read())
-    backend.relive(time.perf_counter() - started)
-    return Refinement(backend, footage, comparison, counts)
+        backend, corrections = load(read()), {}
+    backend.relive(time.perf_counter() - started, mended=[Cause.MOUNT] * bool(corrections))
+    return Refinement(backend, footage, refiner.recorded_frames, comparison, counts, corrections)

@@ -29,6 +29,7 @@ class Option(Enum):
     FPS = "`fps`", "--fps", "the rate"
     ODOMETRY = "`odometry`", "--odometry", "outside odometry"
     RECORD = "`record`", "--record", "a recorder"
+    RECORDING = "a further argument", "--recording", "a recording"
     POSES = "the file of poses", "--poses", "the file of poses"
     UP = "`mapping.up`", "--up", "the parameter mapping.up"
     MASK = "`input.mask`", "--mask", "the parameter input.mask"

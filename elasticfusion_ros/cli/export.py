@@ -31,7 +31,8 @@ def export(
     from elasticfusion_ros.exporting import export_map
     from elasticfusion_ros.settings import load_config
 
-    config = load_config(config_file, assignments=assignments or [])
+    given = config_file or assignments
+    config = load_config(config_file, assignments=assignments or []) if given else None
     with Interruption():
         written = export_map(
             saved_map,

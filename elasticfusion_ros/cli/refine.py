@@ -28,8 +28,8 @@ def refine(
     from elasticfusion_ros.cli import summary
     from elasticfusion_ros.cli.runner import add_mesh
     from elasticfusion_ros.io.exports.claim import claimed
-    from elasticfusion_ros.io.saved_maps import read_map
-    from elasticfusion_ros.refining import check_output, refined, settings_of
+    from elasticfusion_ros.io.saved_maps import read_map, settings_of
+    from elasticfusion_ros.refining import check_output, refined
     from elasticfusion_ros.settings import changed
     from elasticfusion_ros.wording import FrontEnd
 

@@ -175,7 +175,7 @@ class Run:
             terminal.note(f"Stopped after {report['frames']} frames, which are saved.")
             raise self.failure
         if refine and not interrupted:
-            self._refine(output, extra, mesh, grid)
+            self._refine(output, {**extra, "joined": report["joined"]}, mesh, grid)
         elif mesh:
             add_mesh(output, self.slam.mesh, self._interruption)
         if interrupted:

@@ -81,6 +81,12 @@ class Path:
         has_pose = stretches["segment"][own] == frames["segment"]
         return Placed(frames["stamp"], poses, np.where(has_pose, stretches["keyframe"][own], -1))
 
+    def turn_keyframes(self, new_from_old: Array) -> None:
+        """Each keyframe's frame has proved to lie otherwise on the body, which did not move."""
+        self.stretches = stretches = self.stretches.copy()
+        moves = new_from_old[stretches["keyframe"]]
+        stretches["keyframe_from_odom"] = moves @ stretches["keyframe_from_odom"]
+
     def settle(self, poses: Array, keyframe_poses: Array) -> None:
         """Give all frames these poses in their maps, whose keyframes now have those."""
         frames = np.array(self._frames).view(FRAME)

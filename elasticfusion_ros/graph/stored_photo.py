@@ -25,7 +25,7 @@ _RECORD = np.dtype(
         ("colour_lag_s", "f8"),
         ("calibration", "f8", len(UNCALIBRATED.vector())),
         ("is_raw", "?"),
-        ("camera_name", f"S{_NAME_BYTES}"),
+        ("camera_name", "u1", _NAME_BYTES),  # UTF-8, padded with zeros
         ("lead_from_camera", "f8", (4, 4)),  # 0 for the lead
         ("depth_step_m", "f8"),
         ("file_bytes", "i8", 2),
@@ -91,7 +91,8 @@ def photos_state(photos: Sequence[StoredPhoto | None]) -> State:
             camera = astuple(taken.camera), taken.factor, taken.velocity, taken.colour_lag_s
             known = taken.calibration.vector(), taken.is_raw
             mount = np.zeros((4, 4)) if taken.lead_from_camera is None else taken.lead_from_camera
-            rig = taken.camera_name.encode(errors="replace")[-_NAME_BYTES:], mount
+            name = taken.camera_name.encode(errors="replace")[-_NAME_BYTES:]
+            rig = list(name.ljust(_NAME_BYTES, b"\0")), mount
             records.append((index, *camera, *known, *rig, photo.depth_step_m, sizes))
             files += [photo.png, photo.jpeg]
     return {"photos": np.array(records, _RECORD), "photo_files": np.concatenate(files)}
@@ -122,7 +123,7 @@ def photos_from_state(state: State, keyframes: int) -> list[StoredPhoto | None]:
             float(each["colour_lag_s"]),
             Calibration.of(each["calibration"]),
             bool(each["is_raw"]),
-            each["camera_name"].decode(errors="replace"),
+            each["camera_name"].tobytes().rstrip(b"\0").decode(errors="replace"),
             each["lead_from_camera"] if each["lead_from_camera"].any() else None,
         )
         photos[each["keyframe"]] = StoredPhoto(png, jpeg, float(each["depth_step_m"]), taken)

@@ -25,6 +25,7 @@ class DenseMap(ABC):
     name: ClassVar[str]  # as `mapping.model` has it
     is_rigid: ClassVar[bool] = False  # it cannot follow a loop
     is_deformable: ClassVar[bool] = True  # its points can move one by one
+    is_sparse: ClassVar[bool] = False  # its points leave plain surfaces bare
     closes_loops = True  # whether it is to look for `proven_loops`
 
     @abstractmethod

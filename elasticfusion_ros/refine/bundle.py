@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,7 @@ from elasticfusion_ros.graph.optimiser import assess, linearise, solve, stepped
 from elasticfusion_ros.graph.pose_graph import PoseGraph, is_shortcut
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.refine.equations import Columns, joint_system, joint_terms
+from elasticfusion_ros.refine.mounts import Mounts
 from elasticfusion_ros.refine.placing import Placer
 from elasticfusion_ros.refine.survey import Survey
 
@@ -68,12 +69,13 @@ class Bundle:
         home: int,
         workers: Workers,
         trust: float,
+        mounts: Mounts,
     ) -> None:
         """There is one photo for each pose of the graph. `home` is a keyframe that stays.
 
         `trust` is the weight of odometry's edges.
         """
-        self._trust = trust
+        self._trust, self._mounts = trust, mounts
         self.poses, self._graph, self._home, self._workers = graph.poses, graph, home, workers
         kinds = [_kind(photo.taken) for photo in photos]
         # What the tracker had learnt by the last keyframe is the best start.
@@ -85,8 +87,12 @@ class Bundle:
 
     @property
     def photos(self) -> list[StoredPhoto]:
-        """With the calibrations found so far."""
-        return [self.calibrated(photo) for photo in self._photos]
+        """With the calibrations and the mounts found so far."""
+        photos, mount = map(self.calibrated, self._photos), self._mounts.lead_from_camera
+        return [
+            replace(each, taken=replace(each.taken, lead_from_camera=mount(index)))
+            for index, each in enumerate(photos)
+        ]
 
     def calibrated(self, photo: _Photo) -> _Photo:
         """With the calibration of its camera, if that is one of the bundle's."""
@@ -115,12 +121,12 @@ class Bundle:
                 yield
 
     def _step(self, survey: Survey, partners: list[list[int]], gate_m: float) -> bool:
-        """One of Gauss-Newton. The unknowns: poses, calibrations, and each map's heading."""
+        """One of Gauss-Newton. The unknowns: poses, calibrations, each map's heading, mounts."""
         count = len(self.poses)
         of_photos = self._workers.map(lambda each: self._of_host(survey, each, gate_m), partners)
         size = 6 * count + self._calibrations.size + 6 * len(np.unique(self._graph.maps))
-        hessian, gradient = _gathered(size, self._of_graph(), self._of_cameras(), of_photos)
-        steps = solve(hessian, gradient)
+        hessian, gradient = _gathered(size, self._of_cameras(), of_photos)
+        steps = solve(*self._with_graph(hessian, gradient))
         twists = steps[: 6 * count].reshape(count, 6)
         found = self._calibrations + steps[6 * count :][: self._calibrations.size].reshape(
             -1, _SIZE
@@ -128,8 +134,21 @@ class Bundle:
         if not (np.isfinite(twists).all() and is_plausible(found)):
             return True  # these images fit no camera, and the judgement will tell
         self.poses, self._calibrations = stepped(self.poses, twists), found
+        self._mounts.step(steps[size:])
         survey.recalibrate(self.photos)
         return bool(np.sqrt(np.mean(twists**2)) < _SETTLED)
+
+    def _with_graph(self, hessian: sparse.csc_matrix, gradient: Array) -> tuple[Any, Array]:
+        """The graph's errors depend on the mounts too, which become the last unknowns."""
+        size, (mount_hessian, mount_gradient) = len(gradient), self._mounts.prior()
+        by_mounts = self._mounts.by_unknowns(len(self.poses))
+        by_mounts.resize(size, self._mounts.size)
+        by_all = sparse.hstack([sparse.identity(size), by_mounts], "csc")
+        own_hessian, own_gradient = _gathered(size, self._of_graph())
+        return (
+            sparse.block_diag([hessian, mount_hessian]) + by_all.T @ own_hessian @ by_all,
+            np.append(gradient, mount_gradient) + by_all.T @ own_gradient,
+        )
 
     def _of_host(self, survey: Survey, members: list[int], gate_m: float) -> "_Part":
         host, landmarks = members[0], survey.landmarks[members[0]]
@@ -147,6 +166,7 @@ class Bundle:
 
     def _of_graph(self) -> Iterator["_Part"]:
         graph, building = self._graph, 6 * len(self.poses) + self._calibrations.size
+        poses = self._mounts.believed(self.poses)
         for number, each in enumerate(np.unique(graph.maps)):
             inside = graph.maps == each
             edges = graph.edges[inside[graph.edges["first"]] & ~graph.edges["retracted"]]
@@ -155,7 +175,7 @@ class Bundle:
             priors = graph.priors[inside[graph.priors["keyframe"]]]
             anchor, firm = self._home if inside[self._home] else each, np.zeros(len(edges), bool)
             members, hessian, gradient = linearise(
-                self.poses, edges, priors, anchor, firm, not len(priors)
+                poses, edges, priors, anchor, firm, not len(priors)
             )
             unknowns = np.append(_blocks(members, 6), building + _blocks([number], 6))
             yield unknowns, hessian, gradient
@@ -176,21 +196,23 @@ class Bundle:
             )
 
 
-def trust_in(graph: PoseGraph) -> float:
+def trust_in(graph: PoseGraph, mounts: Mounts) -> float:
     """How well odometry fits poses that the photos alone gave: a variance component.
 
     It sums up all frames between two keyframes, which is worth much if the camera was calibrated.
     """
     edges = graph.edges[(graph.edges["kind"] == EdgeKind.ODOMETRY) & ~graph.edges["retracted"]]
-    squares = assess(graph.poses, edges, graph.priors[:0], np.ones(len(edges), bool)).squares
+    squares = assess(
+        mounts.believed(graph.poses), edges, graph.priors[:0], np.ones(len(edges), bool)
+    ).squares
     square = float(np.median(squares)) if len(edges) else _TRUSTED_SQUARE
     most = _UNBIASED_EDGES / max(len(edges), 10)
     return max(min((_TRUSTED_SQUARE / (square + 1e-9)) ** 3, most), LEAST_TRUST)
 
 
-def _kind(taken: Circumstances) -> tuple[Camera, bool]:
+def _kind(taken: Circumstances) -> tuple[Camera, bool, str]:
     """Photos of one kind share a calibration."""
-    return taken.depth_camera, taken.is_raw
+    return taken.depth_camera, taken.is_raw, taken.camera_name
 
 
 _Part = tuple[np.ndarray, Array | sparse.csc_matrix, Array]  # unknowns, Hessian and gradient

@@ -16,16 +16,18 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Array
-from elasticfusion_ros.core.photo import Photo
+from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.core.progress import Progress
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.lens import Lens
 from elasticfusion_ros.io.saved_maps.sessions import Session
 from elasticfusion_ros.io.sources.recipe import Recipe
 from elasticfusion_ros.io.sources.recording import reopen
+from elasticfusion_ros.refine.mounts import Mounts
 from elasticfusion_ros.refine.route import Route
 from elasticfusion_ros.tracking.illumination import is_dark
 from elasticfusion_ros.tracking.intake import Intake
+from elasticfusion_ros.wording import Message, Option
 
 _log = logging.getLogger(__name__)
 _SAME_DEPTH, _MIN_SAME_SHARE = 0.02, 0.7
@@ -41,29 +43,35 @@ class Footage:
 
     def photos(self, backend: Backend, route: Route) -> Iterator[tuple[int, Photo]]:
         """Each frame that has a pose, with its row."""
-        intake = Intake(backend.config.input, Workers(1))
         waiting = defaultdict[float, deque[int]](deque)
         for row in self.rows:
             waiting[route.stamps[row]].append(row)
-        keyframe = route.first_keyframe(self.rows)
-        photo = None if keyframe is None else backend.atlas.keyframes[keyframe].photo
+        stored = (backend.atlas.keyframes[index].photo for index in route.made_in(self.rows))
+        cameras = {each.taken.camera_name: each.taken for each in stored if each}
+        intakes = {name: Intake(backend.config.input, Workers(1)) for name in cameras}
         left = len(self.rows)
         for frame in self.frames:
             if not isinstance(frame, Frame):
                 raise InputError("A recording gives no frames: give its path, or `open_recording`.")
-            if not waiting.get(frame.stamp):
+            if not waiting.get(frame.stamp) or (known := cameras.get(frame.camera_name)) is None:
                 continue
             row, left = waiting[frame.stamp].popleft(), left - 1
-            taken = intake.take(frame, route.velocities[row])
-            if photo and photo.taken.depth_camera.size == taken.taken.depth_camera.size:
-                # The run may have had a refined camera in place of the recording's.
-                camera = Lens(photo.taken.camera).resized(*taken.taken.camera.size).camera
-                taken = replace(taken, taken=replace(taken.taken, camera=camera))
-            is_lit = taken.colour is not None and not is_dark(taken.colour)
+            photo = intakes[frame.camera_name].take(frame, route.velocity(row, known))
             if route.keyframes[row] >= 0:
-                yield row, taken if is_lit else replace(taken, colour=None)
+                yield row, _as_in_the_run(photo, known)
             if not left:
                 return
+
+
+def _as_in_the_run(photo: Photo, known: Circumstances) -> Photo:
+    """`known` is of a keyframe. The run may have had a refined camera, not the recording's."""
+    taken = replace(
+        photo.taken, camera_name=known.camera_name, lead_from_camera=known.lead_from_camera
+    )
+    if known.depth_camera.size == taken.depth_camera.size:
+        taken = replace(taken, camera=Lens(known.camera).resized(*taken.camera.size).camera)
+    is_lit = photo.colour is not None and not is_dark(photo.colour)
+    return Photo(photo.depth_m, photo.colour if is_lit else None, taken)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +83,7 @@ class Material:
     footage: list[Footage]
     workers: Workers
     progress: Progress
+    mounts: Mounts
 
     @property
     def frames(self) -> int:
@@ -138,15 +147,18 @@ def _fitting(
         cause: object = "It no longer holds the keyframes' images."
     except InputError as error:
         cause = error
-    _log.warning("Only keyframes stand for the recording %s. %s", recipe.path, cause)
+    _log.warning(
+        "Only keyframes stand for the recording %s, unless %s says where it is now. %s",
+        *(recipe.path, Message(str(Option.RECORDING)), cause),
+    )
     return None
 
 
 def _is_same(backend: Backend, route: Route, footage: Footage) -> bool:
     """Whether the session's first keyframe is one of its frames. It has no more readings."""
-    if (keyframe := route.first_keyframe(footage.rows)) is None:
+    if not (made := route.made_in(footage.rows)):
         return False
-    stored, row = backend.atlas.keyframes[keyframe].photo, route.rows[keyframe]
+    stored, row = backend.atlas.keyframes[made[0]].photo, route.rows[made[0]]
     for _, photo in replace(footage, rows=range(row, row + 1)).photos(backend, route):
         if stored and (kept_m := stored.opened().depth_m).shape == photo.depth_m.shape:
             is_same = np.abs(photo.depth_m - kept_m) < _SAME_DEPTH * kept_m

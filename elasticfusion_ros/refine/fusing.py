@@ -1,13 +1,15 @@
 """Makes a new dense map at the adjusted poses."""
 
-import heapq
+import logging
+from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from elasticfusion_ros.backend import Fused
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.photo import Photo
+from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.loop import RelativePose
 from elasticfusion_ros.refine.bundle import FINEST_BLUR_PX, Bundle
 from elasticfusion_ros.refine.footage import Material
@@ -15,47 +17,84 @@ from elasticfusion_ros.refine.hindsight import with_hindsight
 from elasticfusion_ros.refine.raw_view import RawView
 from elasticfusion_ros.tracking.mending import view_of
 
-_Timed = tuple[float, Fused | None]
+_log = logging.getLogger(__name__)
+_Recorded = tuple[int, Photo, bool]  # its row, and whether it is to be fused
+_NOTABLY_FEWER = 0.9
 
 
-def fuse_afresh(material: Material, bundle: Bundle, witnesses: list[list[int]]) -> None:
+def fuse_afresh(material: Material, bundle: Bundle, witnesses: list[list[int]]) -> int:
     """Recorded frames are tracked, and fused as often as in a run; elsewhere keyframes are fused.
 
-    `witnesses` are, for each keyframe, itself and those that overlap with it.
+    `witnesses` are, for each keyframe, itself and those that overlap with it. Gives the
+    number of recorded frames.
     """
     backend, route, footage = material.backend, material.route, material.footage
     keyframes, anchors = backend.atlas.keyframes, backend.atlas.graph.poses
     poses, placer = material.poses().copy(), bundle.placer() if footage else None
-    due = _due(route.clocks_s, backend.config.mapping.fuse_interval_s)
+    tracked: list[int] = []
+    maps, interval_s = backend.atlas.graph.maps, backend.config.mapping.fuse_interval_s
 
-    def fused(photo: Photo, pose: Transform, owner: int, clock_s: float, alone: bool) -> Fused:
-        others = [(keyframes[i], inverse(anchors[i]) @ pose) for i in witnesses[owner][alone:]]
-        view = with_hindsight(view_of(photo, keyframes[owner].noise), others)
-        return Fused(view, RelativePose(owner, inverse(anchors[owner]) @ pose), clock_s, alone)
+    def fused(photo: Photo, pose: Transform, like: int, clock_s: float, alone: bool) -> Fused:
+        others = [(keyframes[i], inverse(anchors[i]) @ pose) for i in witnesses[like][alone:]]
+        view = with_hindsight(view_of(photo, keyframes[like].noise), others)
+        return Fused(view, RelativePose(like, inverse(anchors[like]) @ pose), clock_s, alone)
 
-    def of_frame(item: tuple[int, Photo]) -> _Timed:
-        row, photo, owner = item[0], bundle.calibrated(item[1]), int(route.keyframes[item[0]])
+    def of_frame(item: _Recorded) -> Fused | None:
         assert placer
-        view = RawView.of(photo, keyframes[owner].noise, FINEST_BLUR_PX)
-        poses[row], clock_s = placer.place(view, poses[row], owner), route.clocks_s[row]
-        return clock_s, fused(photo, poses[row], owner, clock_s, False) if due[row] else None
+        row, photo, is_due = item[0], bundle.calibrated(item[1]), item[2]
+        mount = np.eye(4) if photo.taken.lead_from_camera is None else photo.taken.lead_from_camera
+        pose, clock_s = poses[row] @ mount, route.clocks_s[row]
+        is_near = maps == maps[route.keyframes[row]]
+        like = int(np.where(is_near, keyframe_distances(anchors, pose), np.inf).argmin())
+        pose = placer.place(RawView.of(photo, keyframes[like].noise, FINEST_BLUR_PX), pose, like)
+        poses[row] = pose @ inverse(mount)
+        tracked.append(row)
+        return fused(photo, pose, like, clock_s, False) if is_due else None
 
-    def of_keyframe(index: int) -> _Timed:
+    def of_keyframe(index: int) -> Fused:
         stored, clock_s = keyframes[index].photo, keyframes[index].clock_s
         assert stored
-        return clock_s, fused(stored.opened(), anchors[index], index, clock_s, True)
+        return fused(stored.opened(), anchors[index], index, clock_s, True)
 
-    alone = [i for i, row in enumerate(route.rows) if not any(row in f.rows for f in footage)]
-    frames = material.workers.map(of_frame, material.recorded())
-    views = heapq.merge(frames, material.workers.map(of_keyframe, alone), key=lambda e: e[0])
-    with material.progress(views, len(alone) + material.frames, "Fusing") as counted:
-        backend.rebuild(each for _, each in counted if each)
+    frames = _due(material.recorded(), route.clocks_s, interval_s)
+    views = material.workers.map(
+        lambda each: of_keyframe(each) if isinstance(each, int) else of_frame(each),
+        _with_keyframes(frames, route.clocks_s, [each.clock_s for each in keyframes]),
+    )
+    count = material.frames + sum(not any(row in f.rows for f in footage) for row in route.rows)
+    with material.progress(views, count, "Fusing") as counted:
+        backend.rebuild(filter(None, counted))
     backend.atlas.path.settle(poses, anchors)
+    if len(tracked) < _NOTABLY_FEWER * material.frames:
+        _log.warning(
+            "The recording gave only %d of the map's %d frames, so keyframes stand for the rest: "
+            "for a finer surface, give the whole of it.",
+            *(len(tracked), material.frames),
+        )
+    return len(tracked)
 
 
-def _due(clocks_s: Array, interval_s: float) -> NDArray[np.bool_]:
-    due, last_s = np.zeros(len(clocks_s), bool), -np.inf
-    for row, clock_s in enumerate(clocks_s):
-        if clock_s - last_s >= interval_s:
-            due[row], last_s = True, clock_s
-    return due
+def _with_keyframes(
+    frames: Iterator[_Recorded], clocks_s: Array, keyframes_s: list[float]
+) -> Iterator[_Recorded | int]:
+    """In the order of time, with each keyframe whose own frame is not among them."""
+    waiting = deque(enumerate(keyframes_s))
+    for frame in frames:
+        while waiting and waiting[0][1] <= clocks_s[frame[0]]:
+            index, clock_s = waiting.popleft()
+            if clock_s < clocks_s[frame[0]]:
+                yield index
+        yield frame
+    yield from (index for index, _ in waiting)
+
+
+def _due(
+    photos: Iterator[tuple[int, Photo]], clocks_s: Array, interval_s: float
+) -> Iterator[_Recorded]:
+    """With whether each is to be fused."""
+    last_s: dict[str, float] = {}
+    for row, photo in photos:
+        name = photo.taken.camera_name
+        if is_due := clocks_s[row] - last_s.get(name, -np.inf) >= interval_s:
+            last_s[name] = clocks_s[row]
+        yield row, photo, is_due

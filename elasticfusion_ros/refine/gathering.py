@@ -20,7 +20,7 @@ def extra_rows(material: Material) -> set[int]:
     """Recorded frames between the keyframes, since a short scan has too few to calibrate by."""
     atlas, chosen, poses = material.backend.atlas, set(), material.poses()
     rows = [row for f in material.footage for row in f.rows if material.route.keyframes[row] >= 0]
-    if not rows or len(atlas.keyframes) >= _MIN_VIEWS:
+    if not rows or len(atlas.keyframes) >= _MIN_VIEWS or material.mounts.names:
         return set()
     apart = np.min([keyframe_distances(poses[rows], each) for each in atlas.graph.poses], axis=0)
     for _ in range(_MIN_VIEWS - len(atlas.keyframes)):
@@ -37,7 +37,7 @@ def bundle_of(material: Material, extras: set[int], trust: float) -> Bundle:
     photos, graph = [each.photo for each in atlas.keyframes if each.photo], copy.copy(atlas.graph)
     for index, row in enumerate(route.rows):
         if row >= 0 and photos[index].taken.is_raw:
-            taken = replace(photos[index].taken, velocity=route.velocities[row])
+            taken = replace(photos[index].taken, velocity=route.velocity(row, photos[index].taken))
             photos[index] = replace(photos[index], taken=taken)
     noises, known = [each.noise for each in atlas.keyframes], photos[-1].taken.calibration
     if extras:
@@ -50,4 +50,6 @@ def bundle_of(material: Material, extras: set[int], trust: float) -> Bundle:
                 taken = replace(photo.taken, calibration=known)
                 photos.append(StoredPhoto.of(replace(photo, taken=taken)))
                 noises.append(noises[owner])
-    return Bundle(photos, noises, graph, atlas.home_keyframe, material.workers, trust)
+    return Bundle(
+        photos, noises, graph, atlas.home_keyframe, material.workers, trust, material.mounts
+    )

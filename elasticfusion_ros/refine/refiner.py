@@ -19,6 +19,7 @@ from elasticfusion_ros.refine.bundle import FINEST_BLUR_PX, LEAST_TRUST, Bundle,
 from elasticfusion_ros.refine.footage import Footage, Material
 from elasticfusion_ros.refine.fusing import fuse_afresh
 from elasticfusion_ros.refine.gathering import bundle_of, extra_rows
+from elasticfusion_ros.refine.mounts import Mounts
 from elasticfusion_ros.refine.route import Route
 from elasticfusion_ros.refine.search import search_loops
 from elasticfusion_ros.refine.survey import Disagreement, Survey
@@ -27,7 +28,7 @@ from elasticfusion_ros.tracking.mending import view_of
 _ROUGHLY = [Stage(2.5, 0.1, 3, is_local=True)]
 _FINELY = [Stage(1.5, 0.15, 3), Stage(FINEST_BLUR_PX, 0.03, 4)]
 _JUDGING_GATE_M = 0.1
-_MISSHAPEN = 0.85
+_CLEARLY_BETTER, _MISSHAPEN = 0.98, 0.85  # shares of the old disagreement
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Comparison:
     @property
     def is_better(self) -> bool:
         """A gain in one kind may outweigh a smaller loss in the other."""
-        return bool(np.prod([*self._ratios.values()]) < 1)
+        return bool(np.prod([*self._ratios.values()]) < _CLEARLY_BETTER)
 
     @property
     def was_misshapen(self) -> bool:
@@ -61,7 +62,7 @@ class Comparison:
             return f"Refined from {used}. The keyframes' disagreement changed by {changes}."
         return (
             f"Kept the map as it was: refined from {used}, the keyframes' disagreement would "
-            f"change by {changes}."
+            f"change by {changes}, which is no clear gain."
         )
 
 
@@ -73,25 +74,28 @@ class Refiner:
     ) -> None:
         self._backend, self._atlas, self._progress = backend, backend.atlas, progress
         self._workers = Workers(backend.threads)
-        self._material = Material(backend, route, footage, self._workers, progress)
+        self.mounts = Mounts([each.photo.taken for each in self._atlas.keyframes if each.photo])
+        self._material = Material(backend, route, footage, self._workers, progress, self.mounts)
+        self.recorded_frames = 0  # that were tracked again
         self.detector = LoopDetector(backend.config, self._workers, self._atlas.keyframes)
 
     def refine(self) -> Comparison:
         """Calibrate, search, adjust, judge, and then track and fuse afresh."""
         online, material = (list(self._atlas.keyframes), self._atlas.graph.poses), self._material
-        measured = self._atlas.graph.edges["first_from_second"]
+        measured, count = self._atlas.graph.edges["first_from_second"], len(self._atlas.keyframes)
         self._adjust(bundle_of(material, set(), LEAST_TRUST), _ROUGHLY, "Calibrating")
-        trust = trust_in(self._with_edges(measured))
+        trust = trust_in(self._with_edges(measured), self.mounts)
         if self._backend.config.loops.enabled:
             search = search_loops(self._backend, self.detector)
-            self._do(search, len(self._atlas.keyframes), "Searching for loops")
+            self._do(search, count, "Searching for loops")
         self._atlas.adopt(self._with_edges(measured))
         bundle = bundle_of(material, extra_rows(material), trust)
         self._adjust(bundle, _FINELY, "Adjusting")
+        self._atlas.path.turn_keyframes(self.mounts.believed(np.tile(np.eye(4), (count, 1, 1))))
         comparison, witnesses = self._judge(*online)
         has_better_views = material.footage or comparison.was_misshapen
         if comparison.is_better and (has_better_views or not self._backend.model.is_deformable):
-            fuse_afresh(material, bundle, witnesses)
+            self.recorded_frames = fuse_afresh(material, bundle, witnesses)
         elif comparison.is_better:
             self._backend.catch_up()
         return comparison

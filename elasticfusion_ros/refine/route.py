@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.core.geometry.transforms import Array, adjoint, inverse
+from elasticfusion_ros.core.photo import Circumstances
 from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.io.saved_maps.sessions import Session, with_rows
 
@@ -19,15 +20,20 @@ class Route:
         placed = atlas.path.placed(atlas.graph.poses, earlier_sessions=True)
         self.stamps, self.keyframes = placed.stamps, placed.keyframes
         self.clocks_s = frames["clock_s"]
-        self.velocities = _velocities(frames["odom_from_camera"], self.clocks_s, frames["segment"])
+        self._velocities = _velocities(frames["odom_from_camera"], self.clocks_s, frames["segment"])
         at = {clock_s: row for row, clock_s in enumerate(self.clocks_s.tolist())}
         self.rows = np.array([at.get(keyframe.clock_s, -1) for keyframe in atlas.keyframes], int)
         self.sessions = with_rows(sessions, len(frames))
 
-    def first_keyframe(self, rows: range) -> int | None:
-        """The first that was made in these rows."""
-        inside = np.flatnonzero((self.rows >= rows.start) & (self.rows < rows.stop))
-        return int(inside[0]) if len(inside) else None
+    def velocity(self, row: int, camera: Circumstances) -> Array:
+        """That of one of the rig's cameras, as a twist per second."""
+        if (lead_from_camera := camera.lead_from_camera) is None:
+            return np.asarray(self._velocities[row])
+        return np.asarray(adjoint(inverse(lead_from_camera)) @ self._velocities[row])
+
+    def made_in(self, rows: range) -> list[int]:
+        """The keyframes of these rows."""
+        return list(np.flatnonzero((self.rows >= rows.start) & (self.rows < rows.stop)).tolist())
 
 
 def _velocities(poses: Array, clocks_s: Array, segments: NDArray[np.float64]) -> Array:

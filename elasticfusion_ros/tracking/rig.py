@@ -20,7 +20,7 @@ from elasticfusion_ros.tracking.tracker import Tracker
 
 _RECENT_S = 0.25  # after which a camera's word says little of the present
 _GAP_MEMORY_S = 2.0
-_CROOKED = np.array([0.02, math.radians(0.6)])  # a lasting gap between a camera and the others
+_CROOKED = np.array([0.035, math.radians(0.8)])  # a lasting gap between a camera and the others
 
 
 @dataclass(eq=False)

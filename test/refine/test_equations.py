@@ -101,6 +101,7 @@ def test_the_file_gives_back_the_calibration(tmp_path_factory, seed):
         ("zoom: 1.0", "zoom: 90"),
         ("bias_per_m", "bias"),
         ("x_m", "x"),
+        ("refined:", "refine:"),
     ],
 )
 def test_a_spoilt_file_is_refused(tmp_path, spoil):

@@ -57,6 +57,13 @@ def test_a_refined_map_goes_on_and_gives_the_poses_of_all_sessions(flawed):
     assert evaluate(path, flawed.room.ground_truth).ate_rmse_m < flawed.ate_m / 3
 
 
+def test_keyframes_stand_for_what_a_recording_lacks(flawed, tmp_path, caplog):
+    report = refine_map(flawed.folder / "online.efmap", tmp_path, flawed.frames[:20])
+    assert report["refinement"]["recorded_frames"] == 20
+    assert report["surfels"] > 0.7 * flawed.report["surfels"]
+    assert "gave only 20 of" in caplog.text
+
+
 def test_frames_of_another_recording_are_refused(flawed, clip, tmp_path):
     with pytest.raises(InputError, match="does not hold the frames"):
         refine_map(flawed.folder / "online.efmap", tmp_path / "out", clip.frames)

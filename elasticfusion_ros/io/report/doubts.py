@@ -6,6 +6,7 @@ from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.wording import Option
 
 _HANDFUL, _NOTABLE_SHARE = 5, 0.03  # a finding takes more frames than both
+MOUNT_REMEDY = "`elasticfusion refine` corrects the map, and reports the mount to put into TF."
 _MESSAGES = {
     Cause.DARK: (
         "the colour was too dark to use, so the pose rested on depth alone: add light, lengthen "
@@ -24,8 +25,7 @@ _MESSAGES = {
         "the mount, and that the poses are the optical frame's, in metres, on the camera's clock."
     ),
     Cause.MOUNT: (
-        "a camera's motion disagreed with that of the others, so its mount is likely wrong: "
-        "`elasticfusion refine` corrects the map, and reports the mount to put into TF."
+        f"a camera's motion disagreed with the others', so its mount may be wrong: {MOUNT_REMEDY}"
     ),
     Cause.COLOUR_FIT: (
         "colour did not fit depth, so it was registered from the images or lost its weight: "

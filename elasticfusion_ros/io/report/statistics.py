@@ -18,6 +18,7 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.timeline import Timeline
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
 from elasticfusion_ros.io.report.doubts import doubt_findings
+from elasticfusion_ros.io.report.roll_call import RollCall
 from elasticfusion_ros.io.saved_maps.sessions import Session
 
 
@@ -38,6 +39,7 @@ class Statistics:
         self.are_poses_given = False
         self._doubted: defaultdict[str, list[float]] = defaultdict(list)  # stamps, by cause
         self._unbooked_ms = 0.0
+        self.roll_call = RollCall()
 
     def __len__(self) -> int:
         """The frames so far."""
@@ -67,12 +69,13 @@ class Statistics:
         self._degenerate.append(pose.state is TrackingState.DEGENERATE)
         if pose.state is not TrackingState.LOST:
             self.tracked_times_s.append(pose.time_s)
+        self.roll_call.hear(pose)
         for cause in pose.doubts:
             self._doubted[cause].append(tracking.stamp)
 
     def findings(self) -> list[Finding]:
         """What the tracker doubted in more than a handful of frames."""
-        return doubt_findings(self._doubted, len(self._stamps))
+        return doubt_findings(self._doubted, len(self._stamps)) + self.roll_call.findings()
 
     def gaps(self) -> dict[str, Any]:
         """The stamps of the frames that were lost or degenerate, and why most were lost."""
@@ -116,6 +119,7 @@ class Statistics:
             "tracked": int(has_pose.sum()),
             "degenerate": int(timeline.degenerate.sum()),
             "loss_cause": cause if timeline.lost.any() else None,
+            **self.roll_call.summary(),
             "frame_ms": {
                 name: round(float(value), 3)
                 for name, value in zip(("mean", "median", "p99", "max"), figures, strict=True)

@@ -6,8 +6,8 @@ from elasticfusion_ros.io.saved_maps.journal import Journal, discard_journal, se
 from elasticfusion_ros.io.saved_maps.saved_map import (
     SavedMap,
     file_to_read,
-    read_description,
     read_map,
+    settings_of,
     unusable,
     write_map,
 )
@@ -19,9 +19,9 @@ __all__ = [
     "discard_journal",
     "file_to_read",
     "pack",
-    "read_description",
     "read_map",
     "set_aside",
+    "settings_of",
     "unpack",
     "unusable",
     "write_map",

@@ -69,10 +69,11 @@ def write_map(path: str | PathLike[str], saved: SavedMap) -> None:
         replace_together(file.parent, {file.name: saved.write})
 
 
-def read_description(path: str | PathLike[str]) -> dict[str, Any]:
-    """A map's model, camera, settings and sessions. It is quick."""
+def settings_of(path: str | PathLike[str]) -> Config:
+    """Those that a map was made with, but for the devices, which were another machine's."""
     with _reading(file_to_read(path)) as (_, description):
-        return description
+        groups = settings if isinstance(settings := description.get("settings"), dict) else {}
+    return Config(**{name: group for name, group in groups.items() if name != "compute"})
 
 
 @contextmanager

@@ -127,7 +127,7 @@ def _read_cameras(path: Path, is_sure: bool) -> list[Intrinsics]:
             return cameras
         raise InputError(f"{path} holds no camera that can be read: write {_EXPECTED}.")
     text = re.sub(r"(?m)^[ \t]*(#|//).*", "", read_text(path, MAX_KB))
-    if re.search(rf"\b{SECTION}\W? *:", text):
+    if re.search(rf"\b({SECTION}|bias_per_m)\W? *:", text):
         return [_read_refined(path, text)]
     for parse in (parse_fields, _parse_one_liner, _parse_labels):
         with suppress(yaml.YAMLError, ValueError, RecursionError, OverflowError):
@@ -144,9 +144,10 @@ def _read_refined(path: Path, text: str) -> Intrinsics:
         if lens := content[SECTION].get("lens"):
             return replace(GivenLens(**lens).intrinsics(path.name), refined=refined)
     except (yaml.YAMLError, LookupError, OverflowError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
         raise InputError(
-            f"The refined calibration in {path} is incomplete or implausible: give the file as "
-            "`refine` wrote it."
+            f"Cannot use the refined calibration in {path} ({cause}): give the file as `refine` "
+            "wrote it."
         ) from error
     camera = refined.camera
     values = camera.fx, camera.fy, camera.cx, camera.cy

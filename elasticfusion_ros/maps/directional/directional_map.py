@@ -52,7 +52,7 @@ _TRIMMINGS = 10
 class DirectionalMap(DenseMap):
     """Sparse surfels that are segmented by direction, and know their own uncertainty."""
 
-    name = "directional"
+    name, is_sparse = "directional", True
 
     def __init__(self, config: Config, _workers: Workers) -> None:
         self._mapping, self._config = config.mapping, config.directional

@@ -13,6 +13,7 @@ from elasticfusion_ros.io.report.checks.evidence import Evidence
 from elasticfusion_ros.io.report.checks.ghosts import find_ghosts
 from elasticfusion_ros.io.report.checks.intrinsics import check_intrinsics
 from elasticfusion_ros.io.report.checks.jumps import find_jumps
+from elasticfusion_ros.io.report.checks.mounts import check_mounts
 from elasticfusion_ros.io.report.checks.pairs import MIN_SHARED, Pairs, check_pairs
 from elasticfusion_ros.io.report.checks.thumbnails import Indices, Thumbnails
 from elasticfusion_ros.wording import Option
@@ -23,7 +24,7 @@ _PRIOR_PAIRS = 10  # that count as fitting, or one blurred view would decide the
 _BROKEN_SHARE = 0.2  # of the pairs, that contradict themselves
 _GHOST_SHARE = 0.25
 _MARKED_KEYFRAMES = 12
-_MEND_FIRST = "Mend the fault of the images, which is the likely cause, and map again."
+_MEND_FIRST = "Mend the fault of the camera, which is the likely cause, and map again."
 _REMEDY = (
     "Record that part again more slowly, with corners and texture in view, and return to mapped "
     f"places so that loops close. If it is so all along, check {Option.INTRINSICS}."
@@ -88,7 +89,7 @@ def _inspect(evidence: Evidence) -> Inspection:
         if len(own)
         else None
     )
-    causes = [cause] if cause else []
+    causes = [cause] if cause else check_mounts(evidence, views, pairs)
     if not symptoms:
         return Inspection(causes, figures)
 
@@ -99,7 +100,7 @@ def _inspect(evidence: Evidence) -> Inspection:
         text = f"The given poses disagree with the depth images: {symptoms}. {remedy}"
         finding = Finding(Cause.POSES, text, stamps)
     else:
-        text = f"The map contradicts itself: {symptoms}. {_MEND_FIRST if cause else _REMEDY}"
+        text = f"The map contradicts itself: {symptoms}. {_MEND_FIRST if causes else _REMEDY}"
         finding = Finding(Cause.INCONSISTENT, text, stamps)
     is_broken = worst_m > _BROKEN_M or mean_m > _BROKEN_MEAN_M
     is_broken |= len(contradicting) > _BROKEN_SHARE * overlapping

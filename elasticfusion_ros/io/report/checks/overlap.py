@@ -12,7 +12,7 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.io.report.checks.thumbnails import SAMPLES, Floats, Indices, Thumbnails
 
 CLEARANCE = 3.0  # in tolerances: a point this far before a surface was seen through
-_WIDTHS = 8.0, 6.0, 4.0, 3.0, 2.0, 1.0, 1.0, 0.5  # of the robust weight in each iteration
+WIDTHS = 8.0, 6.0, 4.0, 3.0, 2.0, 1.0, 1.0, 0.5  # of the robust weight in each iteration
 DAMPING = 300.0  # holds the directions that the surfaces leave free
 _PLAIN = 0.01  # texture below this is noise
 
@@ -106,7 +106,7 @@ def _sums(views: Thumbnails, pairs: Indices, target_from_source: Array) -> Array
 
 def align(views: Thumbnails, pairs: Indices, target_from_source: Array) -> Array:
     """The nearest poses at which the surfaces fit, by point-to-plane ICP."""
-    for width in _WIDTHS:
+    for width in WIDTHS:
         found = Partners.of(views, pairs, target_from_source)
         weights = found.weights(width)
         rows = found.jacobians() * weights[:, None]
