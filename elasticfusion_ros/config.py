@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from typing_extensions import Self
 
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.wording import Option
 
 _warn_once = functools.cache(logging.getLogger(__name__).warning)
 _MAX_NAME = 100
@@ -48,6 +49,14 @@ class InputConfig(_Group):
         if 0 < self.working_width_px < 80:
             raise ValueError("working_width_px must be 0 or at least 80")
         return self
+
+    def check_cameras(self, count: int) -> None:
+        """Raises ConfigError if these settings cannot serve so many cameras."""
+        if self.mask and count > 1:
+            raise ConfigError(
+                f"{Option.MASK} would hide the same pixels of all {count} cameras: leave it out, "
+                "and raise input.min_depth_m until the robot's body is too near to count."
+            )
 
 
 class TrackingConfig(_Group):

@@ -22,6 +22,8 @@ class Option(Enum):
     DEPTH_SCALE = "`depth_scale`", "--depth-scale", "the parameter depth_scale"
     RGB_TOPIC = "`rgb_topic`", "--rgb-topic", "rgb_topic:="
     DEPTH_TOPIC = "`depth_topic`", "--depth-topic", "depth_topic:="
+    CAMERAS = "`cameras`", "--cameras", "cameras:="
+    ALL_CAMERAS = '`cameras="all"`', "--cameras all", "cameras:=all"
     NO_COLOUR = '`rgb_topic="none"`', "--rgb-topic none", "`elasticfusion run`"
     START = "`start`", "--start", "the first frame"
     EVERY = "`every`", "--every", "the load on the machine"

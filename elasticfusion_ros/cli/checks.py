@@ -44,11 +44,21 @@ def open_if_it_fits(config: Config, path: Path, **choices: Any) -> Recording:
     check = partial(check_working_size, config.input)
     with checking_depth_sizes(check):
         recording = open_recording(path, working_width_px=config.input.working_width_px, **choices)
-    check(recording.camera.width, recording.camera.height)
+    for each in recording.cameras.values():
+        check(each.camera.width, each.camera.height)
+    config.input.check_cameras(len(recording.cameras))
     return recording
 
 
-def check_depth_scale(recording: Recording, config: Config) -> list[str]:
+def check_depth_scales(recording: Recording, config: Config) -> list[str]:
+    """`check_depth_scale` for each camera."""
+    doubts = []
+    for name, each in recording.cameras.items():
+        doubts += check_depth_scale(each, config, name)
+    return doubts
+
+
+def check_depth_scale(recording: Recording, config: Config, name: str = "") -> list[str]:
     """Refuse a depth scale that leaves nothing to map; warn of an unlikely one, and return why."""
     near_m, far_m = config.input.min_depth_m, config.input.max_depth_m
     shares, medians_m = [], []
@@ -71,9 +81,10 @@ def check_depth_scale(recording: Recording, config: Config) -> list[str]:
     if recording.baseline_m:
         return _doubt_range(recording.baseline_m, distance_m, config, any(shares))
     message = f"At a depth scale of {recording.depth_scale:g}, the scene is {distance_m:.3g} m away"
-    likely = _likely_scales(
-        distance_m, recording.depth_scale, _SCALES if is_in_range else _SCALES | _RARE_SCALES
-    )
+    message += f" from the camera '{name}'" if name else ""
+    option = f"--cameras with {name}:" if name else "--depth-scale "
+    scales = _SCALES if is_in_range else _SCALES | _RARE_SCALES
+    likely = _likely_scales(distance_m, recording.depth_scale, scales, option)
     if is_in_range and likely is None:  # a close-up or a hall, which no other scale explains
         return []
     remedy = likely or "give the units per metre with --depth-scale"
@@ -108,10 +119,12 @@ def _is_usual(distance_m: float) -> bool:
     return _USUAL_DISTANCE_M[0] <= distance_m <= _USUAL_DISTANCE_M[1]
 
 
-def _likely_scales(distance_m: float, used: float, scales: dict[int, str]) -> str | None:
+def _likely_scales(
+    distance_m: float, used: float, scales: dict[int, str], option: str
+) -> str | None:
     """All that fit: 4000 and 5000 both look right, and the wrong one shrinks the map by a fifth."""
     offers = [
-        f"--depth-scale {scale} ({unit}) for {distance_m * used / scale:.2g} m"
+        f"{option}{scale} ({unit}) for {distance_m * used / scale:.2g} m"
         for scale, unit in scales.items()
         if scale != used and _is_usual(distance_m * used / scale)
     ]

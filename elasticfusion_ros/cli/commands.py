@@ -1,9 +1,10 @@
 """The commands. Each imports what it needs when it runs, so that none waits for another's."""
 
 import json
+from collections.abc import Iterable
 from contextlib import closing
 from enum import Enum
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -107,6 +108,7 @@ def run(
     depth_scale: options.DepthScale = None,
     rgb_topic: options.RgbTopic = None,
     depth_topic: options.DepthTopic = None,
+    cameras: options.Cameras = None,
     swap_red_blue: options.SwapRedBlue = False,
     start: options.Start = 0,
     max_frames: options.MaxFrames = None,
@@ -153,6 +155,7 @@ def run(
         depth_scale=depth_scale,
         rgb_topic=rgb_topic,
         depth_topic=depth_topic,
+        cameras=cameras,
         swap_red_blue=swap_red_blue,
         start=start,
         max_frames=max_frames,
@@ -163,7 +166,7 @@ def run(
     )
     given = checks.given_poses(poses, recording) if poses else None
     terminal.note(summary.describe_recording(recording))
-    doubts = checks.check_depth_scale(recording, config) + checks.doubt_intrinsics(recording)
+    doubts = checks.check_depth_scales(recording, config) + checks.doubt_intrinsics(recording)
     with claimed(output), Interruption() as interruption, window as opened:
         mapping = Run(
             config, interruption, poses=given, load=load, localize=localize, doubts=doubts
@@ -219,6 +222,7 @@ def simulate(
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Stop early.")] = None,
     chosen: Annotated[Format | None, Option("--format", help=_FORMAT_HELP)] = None,
     stereo: Annotated[bool, Option("--stereo", help="A stereo head's pairs, in a bag.")] = False,
+    rear: Annotated[bool, Option("--rear", help="Add a camera that looks back, in a bag.")] = False,
 ) -> None:
     """Write a simulated recording, with its ground truth, as a TUM folder or a ROS 2 bag."""
     from elasticfusion_ros import simulation
@@ -229,19 +233,32 @@ def simulate(
     by_suffix = STORAGE_OF_SUFFIX.get(output.suffix)
     if chosen and by_suffix and chosen != by_suffix:
         raise InputError(f"{output} is named as {by_suffix}: leave out --format, or rename it.")
-    is_bag = stereo or output.name.endswith("bag")
+    is_bag = stereo or rear or output.name.endswith("bag")
     chosen = chosen or Format(by_suffix or ("mcap" if is_bag else "tum"))
-    if stereo and chosen is Format.TUM:
-        raise InputError("A TUM folder cannot hold stereo pairs: leave out --format.")
+    if (stereo or rear) and chosen is Format.TUM:
+        held = "stereo pairs" if stereo else "two cameras"
+        raise InputError(f"A TUM folder cannot hold {held}: leave out --format.")
     simulated = simulation.simulate(scene, seed=seed, width=width)
     count = min(len(simulated), max_frames or len(simulated))
     render: Any = simulated.pair if stereo else simulated.frame
-    rendering = terminal.progress(map(render, range(count)), count, "Rendering")
+    rendered: Iterable[Any] = map(render, range(count))
+    mount = {}
+    if rear:
+        rig, mount = (
+            simulation.WithRear(simulated),
+            {"base_from_camera": simulated.base_from_camera},
+        )
+        both: Iterable[Any] = map(rig.frames, range(count))
+        if stereo:
+            both = ((render(index), back) for index, (_, back) in enumerate(both))
+        rendered, count = chain.from_iterable(both), 2 * count
+    rendering = terminal.progress(rendered, count, "Rendering")
     with claimed(output, is_file=by_suffix is not None), Interruption(), rendering as frames:
         if chosen is Format.TUM:
             write_tum(output.expanduser(), frames, simulated.ground_truth)
         else:
-            write_bag(output.expanduser(), frames, simulated.ground_truth, storage=chosen.value)
+            truth = simulated.ground_truth
+            write_bag(output.expanduser(), frames, truth, storage=chosen.value, **mount)
     terminal.show(f"Wrote {count} frames to {output}")
 
 

@@ -39,6 +39,14 @@ RgbTopic = Annotated[
 DepthTopic = Annotated[
     str | None, Option(metavar="TOPIC", help="A bag's depth images.", rich_help_panel=_RECORDING)
 ]
+Cameras = Annotated[
+    str | None,
+    Option(
+        metavar="all|NAME,NAME",
+        help="Use several of a bag's cameras. The trajectory is that of the first.",
+        rich_help_panel=_RECORDING,
+    ),
+]
 SwapRedBlue = Annotated[
     bool,
     Option("--swap-red-blue", help="For colour stored the other way.", rich_help_panel=_RECORDING),

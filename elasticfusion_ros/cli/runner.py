@@ -15,6 +15,7 @@ from elasticfusion_ros.cli.interruption import INTERRUPTED, Interruption
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
@@ -48,6 +49,8 @@ class Run:
         self._doubts = list(doubts)
         self._interruption = interruption
         self._poses = poses
+        self._lead_name: str | None = None
+        self._lead_from_base: Transform | None = None
         self._without_pose = 0
         self._elapsed_s = 0.0
         self._live: LiveView | None = None
@@ -108,7 +111,7 @@ class Run:
         self._elapsed_s += time.perf_counter() - started
 
     def _take(self, frame: Frame) -> None:
-        pose = None if self._poses is None else self._poses.at(frame.stamp)
+        pose = None if self._poses is None else self._given_pose(self._poses, frame)
         if self._poses is not None and pose is None:
             self._without_pose += 1
             return
@@ -119,6 +122,19 @@ class Run:
             self._safekeeping.after_frame()
         if self._live:
             self._live.after(frame, tracking)
+
+    def _given_pose(self, poses: PoseInterpolator, frame: Frame) -> Transform | None:
+        """The poses are those of the first frame's camera, so the others wait until it has one."""
+        pose = poses.at(frame.stamp)
+        self._lead_name = frame.camera_name if self._lead_name is None else self._lead_name
+        if pose is None or not frame.camera_name:
+            return pose
+        assert frame.robot and frame.robot.base_from_camera is not None
+        if frame.camera_name == self._lead_name:
+            self._lead_from_base = inverse(frame.robot.base_from_camera)
+        if self._lead_from_base is None:
+            return None
+        return pose @ self._lead_from_base @ frame.robot.base_from_camera
 
     def finish(
         self,

@@ -18,6 +18,9 @@ _FEW_RAYS = 100
 
 def describe_recording(recording: Recording) -> str:
     """What was found, and where each figure came from."""
+    if len(recording.cameras) > 1:
+        parts = recording.cameras.items()
+        return "\n".join(f"Camera '{name}', {describe_recording(part)}" for name, part in parts)
     camera = recording.camera
     count = "frames" if recording.is_live else f"{len(recording)} frames"
     details = "".join(f"{name.title()}: {text}\n" for name, text in recording.details.items())

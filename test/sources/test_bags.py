@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from rosbags import rosbag1, rosbag2
 
+from elasticfusion_ros.core.geometry.transforms import inverse
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources import open_recording
 from elasticfusion_ros.io.sources.bags import find_camera, open_bag
@@ -20,6 +21,9 @@ from elasticfusion_ros.io.sources.bags.bag import typestore
 from elasticfusion_ros.io.sources.bags.compression import zstd
 from elasticfusion_ros.io.sources.bags.tf import fixed_transform
 from elasticfusion_ros.io.sources.bags.writer import write_bag
+from elasticfusion_ros.io.sources.poses import BODY_FROM_OPTICAL
+from elasticfusion_ros.io.sources.recipe import Recipe
+from elasticfusion_ros.io.sources.recording import reopen
 
 WIDTH, HEIGHT, FRAMES, START_NS, STEP_NS = 64, 48, 8, 1_700_000_000 * 10**9, 40_000_000
 NOISE = np.random.default_rng(0).integers(0, 200, (HEIGHT, WIDTH)).astype(np.uint16)
@@ -72,12 +76,12 @@ def link(parent, child, x=0.0):
     return TF, cdr(("I", 1), *header(0, parent), child, ("d", x, 0, 0, 0, 0, 0, 1))
 
 
-def camera(prefix="/camera", frames=range(FRAMES)):
+def camera(prefix="/camera", frames=range(FRAMES), frame="optical"):
     """Messages as (topic, type, data)."""
-    messages = [(f"{prefix}/color/camera_info", *info())]
+    messages = [(f"{prefix}/color/camera_info", *info(frame))]
     for index in frames:
-        messages.append((f"{prefix}/color/image_raw", *colour(index)))
-        messages.append((f"{prefix}/aligned_depth_to_color/image_raw", *depth(index)))
+        messages.append((f"{prefix}/color/image_raw", *colour(index, frame)))
+        messages.append((f"{prefix}/aligned_depth_to_color/image_raw", *depth(index, frame)))
     return messages
 
 
@@ -485,3 +489,91 @@ def test_an_interrupted_writer_leaves_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_bag(tmp_path / "bag", frames())
     assert [path.name for path in tmp_path.iterdir()] == ["source.mcap"]
+
+
+MOUNTS = [
+    ("/tf_static", *link("bar", "a_optical", 1)),
+    ("/tf_static", *link("bar", "b_optical", 3)),
+]
+
+
+def two_cameras(tmp_path, front=range(1, 9), back=range(10), links=MOUNTS):
+    cameras = camera("/robot/front", front, "a_optical") + camera("/robot/back", back, "b_optical")
+    return write_mcap(tmp_path / "two.mcap", links + cameras)
+
+
+def turns(recording):
+    """Such as "f1 b1": each frame's camera, and its index."""
+    return " ".join(
+        f"{frame.camera_name[6]}{(frame.stamp - START_NS / 1e9) * 1e9 / STEP_NS:.0f}"
+        for frame in recording
+    )
+
+
+@pytest.mark.parametrize(
+    ("choices", "expected"),
+    [
+        ({"cameras": "all", "max_frames": 2}, "f1 b1 f2 b2"),
+        ({"cameras": "back, /robot/front", "max_frames": 2}, "b0 b1 f1"),
+        ({"cameras": ["front", "back"], "start": 6}, "f7 b7 f8 b8 b9"),
+        ({"cameras": "all", "every": 2, "start": 1, "max_frames": 2}, "f2 b2 f4 b4"),
+    ],
+)
+def test_the_lead_comes_first_and_its_frames_set_the_span(tmp_path, choices, expected):
+    recording = open_recording(two_cameras(tmp_path), **choices)
+    assert turns(recording) == expected and len(recording) == len(expected.split())
+    kept = Recipe.model_validate_json(recording.recipe.model_dump_json())
+    assert turns(reopen(kept)) == expected
+
+
+def test_the_lead_comes_first_when_its_first_frame_is_damaged(tmp_path):
+    front = camera("/robot/front", range(3), "a_optical")
+    front[2] = *front[2][:2], front[2][2][:-100]
+    bag = write_mcap(
+        tmp_path / "a.mcap", MOUNTS + front + camera("/robot/back", [0, 1], "b_optical")
+    )
+    assert turns(open_recording(bag, cameras="all")) == "f1 b1 f2"
+
+
+def test_with_no_base_the_lead_is_its_own_and_has_the_given_lens_and_odometry(tmp_path):
+    (poses := tmp_path / "poses.txt").write_text(
+        "".join(f"{START_NS / 1e9 + step / 25:.3f} 5 0 0 0 0 0 1\n" for step in range(10))
+    )
+    choices = {"intrinsics": (70, 70, 32, 24), "odometry": poses, "max_frames": 1}
+    front, back = open_recording(two_cameras(tmp_path), cameras="front,back:4000", **choices)
+    assert (front.camera.fx, back.camera.fx) == (70, 60)
+    assert (front.depth_scale, back.depth_scale) == (1000, 4000)
+    assert front.robot.base_from_camera == pytest.approx(BODY_FROM_OPTICAL)
+    front_from_back = inverse(front.robot.base_from_camera) @ back.robot.base_from_camera
+    assert front_from_back[:3, 3] == pytest.approx((2, 0, 0))
+    assert back.robot.outside_from_camera[:3, 3] == pytest.approx((7, 0, 0))
+
+
+def test_one_name_gives_an_ordinary_recording(tmp_path):
+    frames = list(open_recording(two_cameras(tmp_path, links=[]), cameras="back"))
+    assert len(frames) == 10 and {frame.camera_name for frame in frames} == {""}
+
+
+@pytest.mark.parametrize(
+    ("bag", "choices", "message"),
+    [
+        ({}, {}, r'`depth_topic` one of.*`cameras="all"` \(robot/back,robot/front\)'),
+        ({}, {"cameras": "side"}, "no camera named 'side'.*robot/back,robot/front"),
+        ({}, {"cameras": "front,"}, "no camera named ''"),
+        ({}, {"cameras": "robot"}, "several cameras named 'robot'"),
+        ({}, {"cameras": "front,robot/front"}, "twice"),
+        ({}, {"cameras": "front:nan"}, "no depth scale"),
+        ({}, {"cameras": "all", "depth_topic": "/a"}, "finds each camera's topics"),
+        ({"links": MOUNTS[:1]}, {"cameras": "all"}, "'robot/back' has no mount: record /tf_static"),
+        ({"back": range(500, 503)}, {"cameras": "all"}, "one clock"),
+    ],
+)
+def test_cameras_that_cannot_work_together_get_one_message(tmp_path, bag, choices, message):
+    with pytest.raises(InputError, match=message):
+        open_recording(two_cameras(tmp_path, **bag), **choices)
+
+
+def test_only_a_bag_has_cameras_to_choose_from(tum_folder):
+    for path in (tum_folder, "realsense"):
+        with pytest.raises(InputError, match=r"no bag.*leave out `cameras`"):
+            open_recording(path, cameras="all")

@@ -19,7 +19,7 @@ from elasticfusion_ros.io.decoding.lens import Lens
 from elasticfusion_ros.io.decoding.stereo import beside
 from elasticfusion_ros.io.sources.bags import messages
 from elasticfusion_ros.io.sources.bags.bag import typestore
-from elasticfusion_ros.io.sources.poses import to_quaternion
+from elasticfusion_ros.io.sources.poses import BODY_FROM_OPTICAL, to_quaternion
 from elasticfusion_ros.io.sources.recording import reopen
 from elasticfusion_ros.ros.launch.description import describe
 from elasticfusion_ros.simulation import Scene, Sensor, Simulation, box, camera_pose
@@ -144,6 +144,32 @@ def test_depth_comes_before_a_pair_unless_it_is_left_out(tmp_path):
         assert {"stereo:=true", "right/camera_info:=/head/right/camera_info"} <= {
             *process.arguments
         }
+
+
+def test_a_stereo_head_that_looks_ahead_leads_a_colourless_camera_at_another_rate(tmp_path):
+    turned = from_twist(np.array([0, 0, 0, 0, 0, np.pi]))
+    mounts = [
+        ("base_link", "left", BODY_FROM_OPTICAL),
+        ("base_link", "z", turned @ BODY_FROM_OPTICAL),
+    ]
+    published = [*head(), ("/tf_static", messages.tf(0, mounts))]
+    lens = (32, 24), np.array([[30.0, 0, 16], [0, 30, 12], [0, 0, 1]]), "plumb_bob", np.zeros(5)
+    published.append(("/aft/depth/camera_info", messages.camera_info(1, "z", *lens)))
+    for step in range(40):
+        time_s, metres = 0.98 + step / 50, np.full((24, 32), 2, np.float32)
+        wheels = [("odom", "base_link", from_twist(np.array([time_s, 0, 0, 0, 0, 0])))]
+        published.append(("/tf", messages.tf(time_s, wheels)))
+        published.append(("/aft/depth/image", messages.image(time_s, "z", metres, "32FC1")))
+    frames = list(open_recording(bag_of(tmp_path, published), cameras="all", max_frames=2))
+    lead, aft = frames[:2]
+    assert (lead.camera_name, aft.camera_name) == ("head", "aft")
+    assert lead.baseline_m == pytest.approx(0.1) and aft.baseline_m is aft.colour is None
+    assert aft.depth.max() * aft.metres_per_unit == 2
+    assert np.diff([frame.time_s for frame in frames]).min() >= 0
+    for frame in frames:
+        base = frame.robot.base_from_camera
+        assert base == pytest.approx(mounts[frame.camera_name == "aft"][2])
+        assert (frame.robot.wheels_from_camera @ inverse(base))[0, 3] == pytest.approx(frame.time_s)
 
 
 def test_of_two_heads_one_is_chosen(tmp_path):

@@ -81,6 +81,8 @@ def _recognise(path: Path, choices: Choices) -> Source | None:
         from elasticfusion_ros.io.sources.bags.reader import read_bag  # only bags wait for rosbags
 
         return read_bag(path, choices)
+    if source and choices.cameras:
+        raise InputError(f"{path} is no bag, and has one camera: leave out {Option.CAMERAS}.")
     if source and (choices.rgb_topic or choices.depth_topic):
         raise InputError(
             f"{path} is no bag: leave out {Option.RGB_TOPIC} and {Option.DEPTH_TOPIC}."

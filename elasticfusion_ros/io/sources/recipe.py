@@ -44,6 +44,7 @@ class Recipe(BaseModel):
     depth_scale: PositiveFloat | None = None
     rgb_topic: str | None = None
     depth_topic: str | None = None
+    cameras: tuple[str, ...] = ()
     swap_red_blue: bool = False
     start: NonNegativeInt = 0
     max_frames: PositiveInt | None = None

@@ -1,14 +1,15 @@
 """A recording of any format as a stream of frames."""
 
+import heapq
 import logging
 import math
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
-from functools import cached_property
-from itertools import islice, repeat
+from functools import cached_property, partial
+from itertools import dropwhile, islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +31,10 @@ from elasticfusion_ros.io.sources.calibration_files import read_intrinsics
 from elasticfusion_ros.io.sources.formats import find_source
 from elasticfusion_ros.io.sources.frame_rate import on_clock_of
 from elasticfusion_ros.io.sources.images import Images
-from elasticfusion_ros.io.sources.poses import PoseInterpolator
+from elasticfusion_ros.io.sources.poses import BODY_FROM_OPTICAL, PoseInterpolator
 from elasticfusion_ros.io.sources.realsense import camera_name
 from elasticfusion_ros.io.sources.recipe import GivenLens, Recipe
-from elasticfusion_ros.io.sources.source import Choices, Shot, Source, stamps_by_number
+from elasticfusion_ros.io.sources.source import Choices, Companion, Shot, Source, stamps_by_number
 from elasticfusion_ros.io.sources.stamps import spread
 from elasticfusion_ros.wording import Message, Option, template_of
 
@@ -42,6 +43,7 @@ _FRAMES_AHEAD = 4
 _MAX_WARNINGS = 3
 _FIRST_TRIES = 30
 _SAMPLED_OF_A_VIDEO = 90
+_NOTICEABLE_S = 1.0
 _METRES = 1.0, "floating-point depth"
 
 
@@ -121,11 +123,14 @@ class Recording:
         self.depth_scale_origin = Message(origin)
         baseline_m = source.read_baseline_m()
         self.baseline_m = baseline_m and baseline_m / self.depth_scale
+        self._follow(odometry)
+        for finding in self.findings:
+            _log.warning("%s", Message(finding.message))
+
+    def _follow(self, odometry: Path | None) -> None:
         self._odometry = odometry and self.cover(
             self.read_poses(odometry), odometry, Option.ODOMETRY
         )
-        for finding in self.findings:
-            _log.warning("%s", Message(finding.message))
 
     @cached_property
     def ground_truth(self) -> Trajectory | None:
@@ -159,6 +164,11 @@ class Recording:
         """The stamps of the chosen frames."""
         return [shot.stamp for shot in self._shots]
 
+    @property
+    def cameras(self) -> Mapping[str, "Recording"]:
+        """Each camera's part of the recording, by the `camera_name` of its frames."""
+        return {"": self}
+
     def __len__(self) -> int:
         return len(self._shots)
 
@@ -166,9 +176,8 @@ class Recording:
         """Decode a few frames ahead on another thread; skip and count the unreadable."""
         self.skipped = 0
         decoder = ThreadPoolExecutor(1, "elasticfusion-decode")
-        shots = zip(self._shots, self._readings(), strict=False)
         try:
-            jobs = (decoder.submit(self._frame, shot, robot) for shot, robot in shots)
+            jobs = map(decoder.submit, self._jobs())
             ahead = deque(islice(jobs, _FRAMES_AHEAD))
             while ahead:
                 ahead.extend(islice(jobs, 1))
@@ -200,6 +209,10 @@ class Recording:
             with suppress(InputError):
                 if (image := shot.decode()[1]) is not None:
                     yield image
+
+    def _jobs(self) -> Iterator[Callable[[], Frame]]:
+        for shot, robot in zip(self._shots, self._readings(), strict=False):
+            yield partial(self._frame, shot, robot)
 
     def _readings(self) -> Iterator[RobotReadings | None]:
         unit_s, read_robot = self._source.stamp_unit_s, self._source.read_robot
@@ -241,6 +254,91 @@ class Recording:
         )
 
 
+class _RigRecording(Recording):
+    """The frames of several cameras in the order of time. Its attributes are the lead's."""
+
+    def __init__(
+        self,
+        source: Source,
+        shots: Sequence[Shot],
+        recipe: Recipe,
+        stated: Intrinsics | None,
+        odometry: Path | None,
+    ) -> None:
+        """`shots` are the lead's chosen ones."""
+        lead, *others = self._rig = source.rig
+        self._parts = {lead.name: Recording(source, shots, lead.choices, recipe, stated)}
+        for other in others:
+            own = _beside(lead, shots, other, recipe)
+            self._parts[other.name] = Recording(other.source, own, other.choices, recipe, None)
+        vars(self).update(vars(self._parts[lead.name]))
+        self.findings = [each for part in self._parts.values() for each in part.findings]
+        self.details = {"cameras": ",".join(self._parts), **source.details}
+        streams = (zip(self._parts[each.name]._shots, repeat(each)) for each in self._rig)
+        self._shots, self._takers = zip(
+            *heapq.merge(*streams, key=lambda taken: _time_s(taken[0])), strict=True
+        )
+        self._follow(odometry)
+
+    @property
+    def cameras(self) -> Mapping[str, Recording]:
+        return self._parts
+
+    def __iter__(self) -> Generator[Frame, None, None]:
+        """The lead comes first, even if its first frames cannot be read."""
+        with closing(super().__iter__()) as frames:
+            yield from dropwhile(lambda frame: frame.camera_name != self._rig[0].name, frames)
+
+    def sample(self, count: int) -> Iterator[Frame]:
+        """Of the lead."""
+        return self._parts[self._rig[0].name].sample(count)
+
+    def _jobs(self) -> Iterator[Callable[[], Frame]]:
+        """The lead's readings serve all, so that the gyro is integrated once."""
+        has_base = None
+        for shot, taker, robot in zip(self._shots, self._takers, self._readings(), strict=False):
+            robot = robot or RobotReadings()
+            if has_base is None:
+                has_base, base_from_lead = robot.base_from_camera is not None, BODY_FROM_OPTICAL
+            if has_base and robot.base_from_camera is not None:
+                base_from_lead = robot.base_from_camera
+            robot = replace(robot, base_from_camera=base_from_lead)
+            yield partial(self._frame_of, taker.name, shot, robot.of_other(taker.lead_from_camera))
+
+    def _frame_of(self, name: str, shot: Shot, robot: RobotReadings) -> Frame:
+        return replace(self._parts[name]._frame(shot, robot), camera_name=name)
+
+
+def _time_s(shot: Shot) -> float:
+    """Of a bag, whose stamps are seconds."""
+    return shot.stamp + shot.clock_shift_s
+
+
+def _beside(
+    lead: Companion, chosen: Sequence[Shot], other: Companion, recipe: Recipe
+) -> list[Shot]:
+    """Another camera's shots in the span of time that `start` and `max_frames` cut out."""
+    end = recipe.start + recipe.every * (recipe.max_frames or len(lead.source.shots))
+    start_s = _time_s(chosen[0])
+    end_s = _time_s(lead.source.shots[end]) if end < len(lead.source.shots) else math.inf
+    theirs = other.source.shots
+    ours_s, theirs_s = (
+        [_time_s(each[0]), _time_s(each[-1])] for each in (lead.source.shots, theirs)
+    )
+    shots = [shot for shot in theirs if start_s <= _time_s(shot) < end_s][:: recipe.every]
+    if not shots or theirs_s[0] > ours_s[1] + _NOTICEABLE_S:
+        raise InputError(
+            f"The camera '{other.name}' (stamps {theirs_s[0]:.2f} to {theirs_s[1]:.2f}) has no "
+            f"frame beside those of '{lead.name}' ({start_s:.2f} to {_time_s(chosen[-1]):.2f}): "
+            f"have the drivers stamp by one clock, or leave it out of {Option.CAMERAS}."
+        )
+    if not recipe.start and start_s - theirs_s[0] > _NOTICEABLE_S:
+        early = f"The first {start_s - theirs_s[0]:.1f} s of '{other.name}' are left out"
+        remedy = f"to keep them, name it first in {Option.CAMERAS}"
+        _log.warning("%s", Message(f"{early}, since '{lead.name}' starts later: {remedy}."))
+    return shots
+
+
 def open_recording(
     path: str | Path,
     *,
@@ -249,6 +347,7 @@ def open_recording(
     depth_scale: float | None = None,
     rgb_topic: str | None = None,
     depth_topic: str | None = None,
+    cameras: str | Sequence[str] | None = None,
     swap_red_blue: bool = False,
     start: int = 0,
     max_frames: int | None = None,
@@ -267,6 +366,8 @@ def open_recording(
         depth_scale: Stored depth units per metre, in place of the recording's own.
         rgb_topic, depth_topic: A bag's camera. An `rgb_topic` of "none" leaves colour out, and
             a `depth_topic` of "none" takes the bag's stereo pair in place of its depth.
+        cameras: "all", or the names of some of a bag's cameras. The first is the lead: poses,
+            intrinsics and calibration are its own, and `start` and `max_frames` count its frames.
         swap_red_blue: For colour that was stored the other way round.
         start: How many frames to leave out at the beginning.
         max_frames: The most frames to give.
@@ -288,11 +389,13 @@ def open_recording(
             f"{Option.DEPTH_SCALE} is {depth_scale:g}: give units per metre, "
             "such as 1000 for millimetres."
         )
+    names = () if cameras is None else _camera_names(cameras, rgb_topic, depth_topic)
     recipe = Recipe.model_construct(
         path=str(path),
         depth_scale=depth_scale,
         rgb_topic=rgb_topic,
         depth_topic=depth_topic,
+        cameras=names,
         swap_red_blue=swap_red_blue,
         start=start,
         max_frames=max_frames,
@@ -305,6 +408,8 @@ def open_recording(
     outside = None if odometry is None else Path(odometry).expanduser()
     stated = _given_intrinsics(intrinsics, calibration)
     if (name := camera_name(path)) is not None:
+        if names:
+            raise InputError(f"{path} is no bag, but one camera: leave out {Option.CAMERAS}.")
         from elasticfusion_ros.io.sources.realsense.live import LiveRecording  # loads the SDK
 
         bag = None if record is None else Path(record).expanduser().absolute()
@@ -319,12 +424,27 @@ def reopen(recipe: Recipe) -> Recording:
     return _open(recipe, recipe.lens.intrinsics("the saved map") if recipe.lens else None, None)
 
 
+def _camera_names(
+    cameras: str | Sequence[str], rgb_topic: str | None, depth_topic: str | None
+) -> tuple[str, ...]:
+    names = tuple(cameras.split(",") if isinstance(cameras, str) else cameras)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{Option.CAMERAS} is {cameras!r}: give all, or the cameras' names.")
+    if depth_topic is not None or (rgb_topic is not None and rgb_topic.lower() != "none"):
+        raise InputError(
+            f"{Option.CAMERAS} finds each camera's topics: leave it out, or else "
+            f"{Option.RGB_TOPIC} and {Option.DEPTH_TOPIC}."
+        )
+    return tuple(name.strip() for name in names)
+
+
 def _choices(recipe: Recipe, stated: Intrinsics | None) -> Choices:
     return Choices(
         intrinsics=None if stated and stated.yields else stated,
         depth_scale=recipe.depth_scale,
         rgb_topic=recipe.rgb_topic,
         depth_topic=recipe.depth_topic,
+        cameras=recipe.cameras,
         fps=recipe.fps,
         working_width_px=recipe.working_width_px,
         frames_needed=recipe.max_frames and recipe.start + recipe.every * recipe.max_frames,
@@ -344,6 +464,9 @@ def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> R
             "give a lower number."
         )
     recipe = recipe.model_copy(update={"path": str(Path(path).expanduser().absolute())})
+    if len(source.rig) > 1:
+        return _RigRecording(source, shots, recipe, stated, odometry)
+    choices = source.rig[0].choices if source.rig else choices
     return Recording(source, shots, choices, recipe, stated, odometry)
 
 

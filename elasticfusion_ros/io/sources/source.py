@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
+from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.io.decoding.stereo import WORKING_WIDTH_PX
 from elasticfusion_ros.io.sources.calibration import Intrinsics
@@ -21,6 +22,7 @@ class Choices:
     depth_scale: float | None = None
     rgb_topic: str | None = None
     depth_topic: str | None = None
+    cameras: tuple[str, ...] = ()
     fps: float | None = None
     frames_needed: int | None = None  # from the first on; a reader may leave out the rest
     working_width_px: int = WORKING_WIDTH_PX  # at which stereo pairs are matched
@@ -56,6 +58,7 @@ class Source:
         is_sequential: Reaching a late frame takes as long as decoding all before it.
         details: Whatever else the reader chose, for the user to check.
         findings: What is wrong with the recording, and was worked round.
+        rig: The cameras that were chosen by name. All else here is of the first, the lead.
     """
 
     layout: str
@@ -72,6 +75,17 @@ class Source:
     is_sequential: bool = False
     details: Mapping[str, str] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
+    rig: Sequence["Companion"] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Companion:
+    """One of the cameras on a body, with those of the user's choices that are meant for it."""
+
+    name: str
+    source: Source
+    choices: Choices
+    lead_from_camera: Transform
 
 
 def stamps_by_number(shots: Sequence[Shot]) -> dict[float, float]:

@@ -1,7 +1,8 @@
-"""A bag's camera as a recording."""
+"""A bag's camera, or several, as a recording."""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,12 @@ from elasticfusion_ros.io.decoding.lens import Lens
 from elasticfusion_ros.io.decoding.stereo_messages import StereoDecoder
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.io.sources.bags.bag import Bag, Topic, open_bag
+from elasticfusion_ros.io.sources.bags.cameras import choose_cameras
 from elasticfusion_ros.io.sources.bags.robot import read_robot
 from elasticfusion_ros.io.sources.bags.tf import fixed_transform
 from elasticfusion_ros.io.sources.bags.timing import pair_sides, pair_streams
 from elasticfusion_ros.io.sources.bags.topics import (
+    CameraTopics,
     PairTopics,
     find_camera,
     find_pair,
@@ -34,7 +37,7 @@ from elasticfusion_ros.io.sources.calibration import GIVE_INTRINSICS, Intrinsics
 from elasticfusion_ros.io.sources.files import child
 from elasticfusion_ros.io.sources.images import Images
 from elasticfusion_ros.io.sources.poses import read_trajectory
-from elasticfusion_ros.io.sources.source import Choices, Source
+from elasticfusion_ros.io.sources.source import Choices, Companion, Source
 from elasticfusion_ros.io.sources.stamps import spread
 from elasticfusion_ros.wording import Option
 
@@ -43,13 +46,31 @@ GROUND_TRUTH_TOPIC, POSE = "/ground_truth", "geometry_msgs/msg/PoseStamped"
 
 def read_bag(path: Path, choices: Choices) -> Source:
     """The frames of the bag's camera, undistorted and registered, or matched."""
-    bag = open_bag(path)
+    bag, named = open_bag(path), (choices.rgb_topic, choices.depth_topic)
+    if not choices.cameras:
+        return _source(bag, find_pair(bag, *named) or find_camera(bag, *named), choices)
+    members = choose_cameras(bag, choices.cameras, with_colour=choices.rgb_topic is None)
+    rig: list[Companion] = []
+    for member in members:
+        # Among several cameras, a depth scale is not meant for a stereo head's metres.
+        is_matched = isinstance(member.topics, PairTopics) and len(members) > 1
+        own = replace(
+            choices,
+            intrinsics=None if rig else choices.intrinsics,
+            depth_scale=member.depth_scale or (None if is_matched else choices.depth_scale),
+        )
+        source = _source(bag, member.topics, own)
+        rig.append(Companion(member.name, source, own, member.lead_from_camera))
+    return replace(rig[0].source, rig=rig)
+
+
+def _source(bag: Bag, topics: CameraTopics | PairTopics, choices: Choices) -> Source:
     camera: _BagCamera | _BagStereo
-    if pair := find_pair(bag, choices.rgb_topic, choices.depth_topic):
-        camera, stated_scale = _BagStereo(bag, pair, choices), 1.0
+    if isinstance(topics, PairTopics):
+        camera, stated_scale = _BagStereo(bag, topics, choices), 1.0
         shots, findings = pair_sides(camera.left, camera.right, camera.images)
     else:
-        camera = _BagCamera(bag, choices)
+        camera = _BagCamera(bag, topics, choices)
         shots, findings = pair_streams(camera.depth, camera.colour, camera.images)
         stated_scale = bag.depth_scales.get(camera.depth.name, 0.0)
     shifts_s = {shot.clock_shift_s for shot in shots}
@@ -99,9 +120,8 @@ class _Decoded:
 class _BagCamera(_Decoded):
     """The topics of one camera, and all that turns their messages into frames."""
 
-    def __init__(self, bag: Bag, choices: Choices) -> None:
-        self._bag, self._given = bag, choices.intrinsics
-        self._topics = topics = find_camera(bag, choices.rgb_topic, choices.depth_topic)
+    def __init__(self, bag: Bag, topics: CameraTopics, choices: Choices) -> None:
+        self._bag, self._topics, self._given = bag, topics, choices.intrinsics
         self.depth = bag.topics[topics.depth]
         self.colour = bag.topics[topics.rgb] if topics.rgb else None
         self._decoder = FrameDecoder(

@@ -1,7 +1,7 @@
 """Which of a bag's topics make up its camera, by their types, encodings and names."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import takewhile
 from operator import eq
@@ -73,16 +73,19 @@ def first_message(topic: Topic) -> Message:
 
 
 def find_camera(
-    bag: Bag, rgb_topic: str | None = None, depth_topic: str | None = None
+    bag: Bag,
+    rgb_topic: str | None = None,
+    depth_topic: str | None = None,
+    foreign: Collection[str] = (),
 ) -> CameraTopics:
     """The bag's only camera, or the one that a given topic belongs to.
 
-    An `rgb_topic` of "none" leaves colour out.
+    An `rgb_topic` of "none" leaves colour out. `foreign` topics are other cameras'.
 
     Raises:
         InputError: with a list of the topics, if there is no camera or there are several.
     """
-    images = _first_images(bag)
+    images = {name: image for name, image in _first_images(bag).items() if name not in foreign}
     if not images:
         raise InputError(
             f"{bag.path} has no image topic ({', '.join(sorted(bag.topics)) or 'it is empty'}): "
@@ -134,8 +137,8 @@ def find_pair(
         )
     if not lefts:
         return None
-    if len({_STREAM.sub("", name) for name in lefts}) == 1:  # one head's images, in several forms
-        lefts = _best(lefts, lambda name: (is_rectified(name), "color" in name, -len(name)))
+    if len({_STREAM.sub("", name) for name in lefts}) == 1:
+        lefts = _best_lefts(lefts)
     left = _only(bag, lefts, "stereo", Option.RGB_TOPIC)
     return pair_of(bag, left, rights[left])
 
@@ -146,6 +149,65 @@ def pair_of(bag: Bag, left_topic: str, right_topic: str) -> PairTopics:
     left, right = (str(_given(images, name, "each side")) for name in (left_topic, right_topic))
     first, second = (_find_info(bag, name, images[name]) for name in (left, right))
     return PairTopics((left, right), (first, None if second == first else second))
+
+
+def list_cameras(bag: Bag) -> dict[str, tuple[str, ...]]:
+    """By name, each camera's depth topic, or else its left and right ones.
+
+    A camera is named by the namespace of its topics; where that does not tell it, by the topic.
+    """
+    images = _without_twins(_first_images(bag), ())
+    rights = _right_of_each(images)
+    sides = {*rights, *rights.values()}
+    depths = [name for name in _depths(images, None) if name not in sides]
+    found: dict[str, tuple[str, ...]] = {}
+    for space, names in _grouped(depths, lambda name: _STREAM.sub("", name)).items():
+        by_frame = {frame_id(images[name]): name for name in _best_depths(images, names, None)}
+        for name in by_frame.values():
+            found[space if len(by_frame) == 1 else _stream_of(name)] = (name,)
+    # A depth camera may send the pair that its depth is made from.
+    spaces = tuple(f"{space}/" for space in found if space)
+    lefts = [name for name in rights if not name.startswith(spaces)]
+    heads = _grouped(lefts, lambda name: _shared_start(name, rights[name]))
+    for space, names in heads.items():
+        left = _best_lefts(names)[0]
+        found[space or "/stereo"] = left, rights[left]
+    if not found:
+        return {"camera": (find_camera(bag).depth,)}  # which tells what the bag lacks
+    return {space.strip("/") or "camera": found[space] for space in sorted(found)}
+
+
+def topics_of(
+    bag: Bag, cameras: Mapping[str, tuple[str, ...]], name: str, with_colour: bool
+) -> CameraTopics | PairTopics:
+    """All the topics of one of `list_cameras`."""
+    if len(cameras[name]) == 2:
+        return pair_of(bag, *cameras[name])
+    (depth,), images = cameras[name], _first_images(bag)
+    rivals = [topics[0] for other, topics in cameras.items() if other != name]
+    foreign = [
+        topic
+        for topic, image in images.items()
+        if frame_id(image) != frame_id(images[depth])
+        and any(_kinship(topic, rival) >= _kinship(topic, depth) for rival in rivals)
+    ]
+    return find_camera(bag, None if with_colour else "none", depth, foreign)
+
+
+def _grouped(names: Iterable[str], key: Callable[[str], str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(key(name), []).append(name)
+    return groups
+
+
+def _shared_start(name: str, other: str) -> str:
+    return name[: len(list(takewhile(bool, map(eq, name, other))))].rstrip("/_")
+
+
+def _best_lefts(lefts: list[str]) -> list[str]:
+    """Of one head's images, in several forms."""
+    return _best(lefts, lambda name: (is_rectified(name), "color" in name, -len(name)))
 
 
 def _right_of_each(images: dict[str, Message]) -> dict[str, str]:
@@ -218,14 +280,31 @@ def _given(images: dict[str, Message], name: str | None, option: Option | str) -
     raise InputError(f"The bag has no images on {name}: give {option} one of {', '.join(images)}.")
 
 
-def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
+def _depths(images: dict[str, Message], rgb: str | None) -> list[str]:
     usable = [name for name in _not_other_sensors(images) if name != rgb]
     # An 8-bit topic that is named as depth comes last: decoding it gives the remedy.
     names = [name for name in usable if _is_depth(images[name])]
     names = names or [name for name in usable if "depth" in name.lower()]
     # Thermal and other grey cameras use mono16 too.
-    names = _best(names, lambda name: "depth" in name or encoding_of(images[name]) != "mono16")
-    if not names:
+    return _best(names, lambda name: "depth" in name or encoding_of(images[name]) != "mono16")
+
+
+def _best_depths(images: dict[str, Message], names: list[str], rgb: str | None) -> list[str]:
+    """Of one camera's depth, in several forms."""
+    colours = [images[name] for name in ([rgb] if rgb else _colours(images))]
+    return _best(
+        names,
+        lambda name: (
+            any(shares_frame(images[name], colour) for colour in colours),
+            bool(_REGISTERED.search(name)),
+            name == _stream_of(name),
+            is_rectified(name),
+        ),
+    )
+
+
+def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
+    if not (names := _depths(images, rgb)):
         raise InputError(
             f"{bag.path} has no depth images, only {', '.join(images)}: record the camera's "
             f"depth topic, or name it with {Option.DEPTH_TOPIC}; or record a stereo pair, with "
@@ -234,16 +313,7 @@ def _find_depth(bag: Bag, images: dict[str, Message], rgb: str | None) -> str:
     if rgb is not None:
         names = _best(names, lambda name: _kinship(name, rgb))
     if len({_STREAM.sub("", name) for name in names}) == 1:
-        colours = [images[name] for name in ([rgb] if rgb else _colours(images))]
-        names = _best(
-            names,
-            lambda name: (
-                any(shares_frame(images[name], colour) for colour in colours),
-                bool(_REGISTERED.search(name)),
-                name == _stream_of(name),
-                is_rectified(name),
-            ),
-        )
+        names = _best_depths(images, names, rgb)
     return _only(bag, names, "depth", Option.DEPTH_TOPIC)
 
 
@@ -309,5 +379,10 @@ def _best(names: list[str], merit: Callable[[str], int | tuple[int, ...]]) -> li
 def _only(bag: Bag, names: list[str], stream: str, option: Option) -> str:
     if len(names) > 1:
         listed = ", ".join(f"{name} ({len(bag.topics[name])} images)" for name in names)
-        raise InputError(f"{bag.path} has several {stream} topics: give {option} one of {listed}.")
+        cameras = () if stream == "colour" else list_cameras(bag)
+        rig = f"; or use them together with {Option.ALL_CAMERAS} ({','.join(cameras)})"
+        raise InputError(
+            f"{bag.path} has several {stream} topics: give {option} one of {listed}"
+            f"{rig if len(cameras) > 1 else ''}."
+        )
     return names[0]

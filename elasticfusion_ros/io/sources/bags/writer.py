@@ -3,6 +3,7 @@
 import sqlite3
 import tempfile
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Final
 
@@ -62,8 +63,9 @@ def write_bag(
     Args:
         path: A new or empty folder; or a file, if the name ends in .mcap or .db3.
         frames: Their stamps are kept, in seconds. Depth is rounded to millimetres. A pair is
-            written as a stereo head publishes it.
-        ground_truth: Poses of the optical frame, stamped like the frames.
+            written as a stereo head publishes it. A frame's `camera_name` takes the place of
+            "camera" in its topics and its TF frame, and it brings its own mount.
+        ground_truth: Poses of the first frame's optical frame, stamped like the frames.
         storage: `mcap` or `sqlite3`, for a folder.
         base_from_camera: The pose of the optical frame in `base_link`.
     """
@@ -87,9 +89,14 @@ def write_bag(
         raise OutputError(f"Cannot write the bag to {path} ({reason}): {_REMEDY}.") from error
 
 
-def _camera_info(time_s: float, camera: Camera, baseline_m: float = 0.0) -> Message:
+def named(default: str, camera_name: str) -> str:
+    """A topic or the optical frame, for one of several cameras."""
+    return default.replace("camera", camera_name or "camera", 1)
+
+
+def _camera_info(time_s: float, optical: str, camera: Camera, baseline_m: float = 0.0) -> Message:
     lens = camera.size, camera.matrix, "plumb_bob", np.zeros(5)
-    return messages.camera_info(time_s, OPTICAL_FRAME, *lens, baseline_m)
+    return messages.camera_info(time_s, optical, *lens, baseline_m)
 
 
 class _Driver:
@@ -103,34 +110,43 @@ class _Driver:
     def publish_all(
         self, frames: Iterable[Frame | StereoPair], base_from_camera: Transform
     ) -> None:
-        for index, frame in enumerate(frames):
+        links: dict[str, tuple[str, str, Transform]] = {}  # by camera
+        for frame in frames:
             time_s = frame.time_s if isinstance(frame, Frame) else frame.stamp
-            if index == 0:
-                mount = messages.tf(time_s, [(BASE_FRAME, OPTICAL_FRAME, base_from_camera)])
-                self._publish("/tf_static", time_s, mount, [_LATCHED])
+            if (name := getattr(frame, "camera_name", "")) not in links:
+                own = frame.robot.base_from_camera if name and frame.robot else None
+                mount = base_from_camera if own is None else own
+                links[name] = BASE_FRAME, named(OPTICAL_FRAME, name), mount
+                # Only the last message of a latched topic is kept, so it has all the mounts.
+                self._publish(
+                    "/tf_static", time_s, messages.tf(time_s, [*links.values()]), [_LATCHED]
+                )
             if isinstance(frame, Frame):
                 self._publish_frame(frame)
             else:
                 self._publish_pair(frame)
-            if self._truth and (world_from_camera := self._truth.at(frame.stamp)) is not None:
+            truth = self._truth if name == next(iter(links)) else None
+            if truth and (world_from_camera := truth.at(frame.stamp)) is not None:
                 pose = messages.pose(time_s, "world", world_from_camera)
                 self._publish(GROUND_TRUTH_TOPIC, time_s, pose)
 
     def _publish_frame(self, frame: Frame) -> None:
-        time_s = frame.time_s
-        self._publish(CAMERA_INFO_TOPIC, time_s, _camera_info(time_s, frame.camera))
+        time_s, own = frame.time_s, partial(named, camera_name=frame.camera_name)
+        optical = own(OPTICAL_FRAME)
+        self._publish(own(CAMERA_INFO_TOPIC), time_s, _camera_info(time_s, optical, frame.camera))
         if frame.colour is not None:
             stamp = frame.stamp if frame.colour_stamp is None else frame.colour_stamp
             colour_s = stamp * frame.stamp_unit_s + frame.clock_shift_s
-            colour = messages.image(colour_s, OPTICAL_FRAME, frame.colour, "rgb8")
-            self._publish(COLOUR_TOPIC, time_s, colour)
+            colour = messages.image(colour_s, optical, frame.colour, "rgb8")
+            self._publish(own(COLOUR_TOPIC), time_s, colour)
         depth = stored_depth(frame, 1000).astype("<u2")
-        self._publish(DEPTH_TOPIC, time_s, messages.image(time_s, OPTICAL_FRAME, depth, "16UC1"))
+        self._publish(own(DEPTH_TOPIC), time_s, messages.image(time_s, optical, depth, "16UC1"))
 
     def _publish_pair(self, pair: StereoPair) -> None:
         time_s = pair.stamp
         for side, pixels, x_m in (("left", pair.left, 0.0), ("right", pair.right, pair.baseline_m)):
-            self._publish(f"/{side}/camera_info", time_s, _camera_info(time_s, pair.camera, x_m))
+            info = _camera_info(time_s, OPTICAL_FRAME, pair.camera, x_m)
+            self._publish(f"/{side}/camera_info", time_s, info)
             encoding = "rgb8" if pixels.ndim == 3 else "mono8"
             image = messages.image(time_s, OPTICAL_FRAME, pixels, encoding)
             self._publish(f"/{side}/image_rect", time_s, image)
