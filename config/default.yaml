@@ -23,7 +23,7 @@ tracking:
 mapping:
   # The kind of a new map: surfels, tsdf, submaps or directional.
   model: surfels  # name
-  # Least time between fused frames. 0 fuses every frame.
+  # Least time between fused frames, of all cameras together. 0 fuses every frame.
   fuse_interval_s: 0.09  # s
   # Confidence from which a surfel is predicted and exported. A view adds 1 at the image's centre
   # and 0.25 in a corner.

@@ -91,7 +91,10 @@ class MappingConfig(_Group):
         "surfels", "name", "The kind of a new map: surfels, tsdf, submaps or directional."
     )
     fuse_interval_s: float = _setting(
-        0.09, "s", "Least time between fused frames. 0 fuses every frame.", ge=0
+        0.09,
+        "s",
+        "Least time between fused frames, of all cameras together. 0 fuses every frame.",
+        ge=0,
     )
     stable_confidence: float = _setting(
         2.0,

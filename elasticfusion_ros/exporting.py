@@ -79,8 +79,8 @@ def export_map(
         resolution_m: The spacing of points, or the side of a texture's pixel or of a grid's cell.
         triangles: The most that a mesh may have.
         part: Which of several maps that never merged: 1 has most frames.
-        config: The settings, of which `volume` shapes a mesh and `grid` a Nav2 map; by default, those
-            that the map was made with.
+        config: The settings, of which `volume` shapes a mesh and `grid` a Nav2 map; by default,
+            those that the map was made with.
     """
     to, box = Path(to).expanduser(), EVERYWHERE if crop is None else Box.between(crop)
     chosen = _format_of(to, format)

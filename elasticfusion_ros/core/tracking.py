@@ -69,11 +69,11 @@ class OdometryPose:
         mount = self.lead_from_camera
         return self.odom_from_camera if mount is None else self.odom_from_camera @ inverse(mount)
 
-    def other_from_camera(self, other: "OdometryPose") -> Transform:
-        """Where this pose's camera is mounted, as seen from another's."""
-        mounts = (each.lead_from_camera for each in (other, self))
-        theirs, own = (np.eye(4) if each is None else each for each in mounts)
-        return inverse(theirs) @ own
+    def camera_from(self, other: "OdometryPose") -> Transform:
+        """Where another pose's camera is mounted, as seen from this one's."""
+        mounts = (each.lead_from_camera for each in (self, other))
+        own, theirs = (np.eye(4) if each is None else each for each in mounts)
+        return inverse(own) @ theirs
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,6 +44,7 @@ _UNUSED_S = 0.25  # a first map that is lost sooner has served nobody, and the n
 _REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
 _MAX_COASTING_S = 6.0  # after a longer gap, the velocity before it says nothing
 _SILENT_S = 0.6
+_LEAST_DRIFT_SHARE = 0.1  # of the variance, as the simulated office has it with a rear camera
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
 _LOST_RADIUS_M, _LOST_M_PER_S = 1.5, 1.0  # how far a camera may get while it is lost
 _Seen = tuple[View, Photo]
@@ -88,6 +89,7 @@ class Atlas:
         self.strayed: Expectation | None = None  # of a localising camera that has lost its place
         self._velocity = np.zeros(3)  # along the camera's axes
         self._robot_edges = RobotEdges()
+        self._heard: dict[str, OdometryPose] = {}  # the latest of each camera
         self._home = 0  # a keyframe of the home map
         self._reference: _Reference | None = None
         self._segments: dict[int, tuple[int, float]] = {}  # odometry's: our number, clock offset
@@ -160,7 +162,7 @@ class Atlas:
         It takes no keyframe that only `doubted` edges bring near, since the chain of odometry
         must be whole if they are retracted.
         """
-        seen = view, photo or Photo.of_view(view)
+        seen, self._heard[pose.camera_name] = (view, photo or Photo.of_view(view)), pose
         if self._reference is None or self._reference.pose.segment != pose.segment:
             return self._after_break(pose, seen)
         if not self.guides(pose):
@@ -316,15 +318,21 @@ class Atlas:
     def _edges_to(self, pose: OdometryPose, before: _Reference) -> list[Edge]:
         """Drift is gathered along the way of the reference's own camera."""
         is_own = pose.camera_name == before.pose.camera_name
-        guide_from_camera = np.eye(4) if is_own else pose.other_from_camera(before.pose)
+        guide_from_camera = np.eye(4) if is_own else before.pose.camera_from(pose)
         step = before.keyframe_from_odom @ pose.odom_from_camera @ inverse(guide_from_camera)
-        information = information_of(drift(step) + before.covariance)
+        information = information_of(self._drift_share(pose) * drift(step) + before.covariance)
         edge = Edge(before.keyframe, len(self.keyframes), step, information, EdgeKind.ODOMETRY)
         if not is_own:
             return [to_other_camera(edge, guide_from_camera)]
         if before.made_at:
             return self._robot_edges.with_robot(edge, before.made_at, pose)
         return [edge]
+
+    def _drift_share(self, now: OdometryPose) -> float:
+        """Most of the drift comes from a bias, which cancels as far as cameras look apart."""
+        heard = [each for each in self._heard.values() if now.clock_s - each.clock_s < _SILENT_S]
+        ahead = np.mean([now.camera_from(each)[:3, 2] for each in heard], axis=0)
+        return 1.0 if len(heard) == 1 else max(float(ahead @ ahead), _LEAST_DRIFT_SHARE)
 
     def _map_from_odom(self) -> Transform:
         assert self._reference

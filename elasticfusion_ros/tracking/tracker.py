@@ -357,7 +357,9 @@ class Tracker:
         # Until the first prediction arrives, any frame may be the one that relocalises the camera.
         is_new = self._prediction is None and self._clock.now_s - self._segment_s < _YOUNG_S
         waited_s = self._clock.now_s - self._sent_s
-        return (is_new and not work.is_given) or waited_s >= self._config.mapping.fuse_interval_s
+        cameras = 1 + (len(work.support.others) if work.support else 0)  # they take turns
+        is_due = waited_s >= cameras * self._config.mapping.fuse_interval_s
+        return (is_new and not work.is_given) or is_due
 
     def _is_check_due(self) -> bool:
         """A young map could not outvote a misled frame, so each that it takes is checked."""
