@@ -1,7 +1,7 @@
 """Stereo pairs.
 
 A [stereo head](stereo.md) with a baseline of 9 cm and images of 640x480 drives the office's 100 m,
-with no other sensor. The first seed also served to choose the matcher's constants. A frame's time
+with no other sensor. The first two seeds also served to choose the constants. A frame's time
 is one thread's, with matching, beside that of the RGB-D camera on the same first 50 s, in turns.
 The motorcycle is a real pair with measured truth, from Scharstein et al., *High-Resolution Stereo
 Datasets with Subpixel-Accurate Ground Truth*, as scikit-image ships it at 741x500.

@@ -23,7 +23,7 @@ from elasticfusion_ros.io.sources.poses import BODY_FROM_OPTICAL, to_quaternion
 from elasticfusion_ros.io.sources.recording import reopen
 from elasticfusion_ros.ros.launch.description import describe
 from elasticfusion_ros.simulation import Scene, Sensor, Simulation, box, camera_pose
-from elasticfusion_ros.simulation.paints import BARE, COLLAGE
+from elasticfusion_ros.simulation.paints import BARE, COLLAGE, plaster
 from elasticfusion_ros.tracking.intake import Intake
 
 WALL = Scene([box((-4, 4), (2, 3), (-1, 4), BARE, front=COLLAGE)])
@@ -69,6 +69,13 @@ def test_the_motorcycle_has_its_true_depth():
 def test_a_bare_wall_gets_no_depth():
     scene = Scene([box((-4, 4), (2, 3), (-1, 4), BARE)])
     assert np.mean(Simulation(scene, [POSE], width=320).pair(0).matched().depth > 0) < 0.01
+
+
+def test_a_plastered_wall_gets_its_depth_from_smaller_images():
+    scene = Scene([box((-4, 4), (2, 3), (-1, 4), plaster((200, 200, 200)))])
+    pose = camera_pose(0, 0.5, 1.4, yaw_deg=90)
+    depth_m = Simulation(scene, [pose], width=320).pair(0).matched().depth
+    assert np.mean(np.abs(depth_m - 1.5) < 0.1) > 0.5
 
 
 def test_the_tracker_expects_the_noise_of_the_baseline():

@@ -18,31 +18,35 @@ _BLOCK_PX, _STEP_COST, _JUMP_COST = 7, 200, 2000
 _WINDOW_PX, _SHADING_PX, _SMOOTHING_PX, _LAST_SMOOTHING_PX, _BLUR_PX = 13, 11, 11, 5, 0.7
 _SHARED_PIXELS = 6  # of a window, that have one error between them after the blur
 _STRONG, _BARE, _DAMPING = 1.0, 0.1, 0.02  # slopes, in grey levels per pixel, squared
-_MAX_SIGMA_PX, _MAX_COARSE_SIGMA_PX, _MAX_CHANGE_PX = 0.25, 0.35, 1.0
-_STAIR_PX = 0.7
+_MAX_SIGMA_PX, _MAX_CHANGE_PX = 0.25, 1.0
+_SIZES = 3  # each half of the last
+_STAIR_PX = 0.7  # the most by which a stair lies off its slope
 _TINY, _AREA = 1e-6, cv2.INTER_AREA
 _Floats = NDArray[np.float32]
 
 
 def find_disparity(left: NDArray[np.uint8], right: NDArray[np.uint8]) -> _Floats:
     """In pixels, for each of the left image; NaN where there is no sure match."""
+    return np.asarray(_filled(left.astype(np.float32), right.astype(np.float32), _SIZES), "f4")
+
+
+def _filled(left: Any, right: Any, sizes: int) -> Any:
+    """Plaster and paint have faint, broad patterns, which rise above the noise at smaller sizes."""
+    fine, texture = _match(left, right)
+    if sizes == 1:
+        return fine
     height, width = left.shape
-    fine, texture = _match(left.astype(np.float32), right.astype(np.float32), _MAX_SIGMA_PX)
-    # Plaster and paint have faint, broad patterns, which rise above the noise at half the size.
-    halves = (
-        cv2.resize(each.astype(np.float32), (_half(width), _half(height)), interpolation=_AREA)
-        for each in (left, right)
-    )
-    coarse = _match(next(halves), next(halves), _MAX_COARSE_SIGMA_PX)[0]
-    coarse = cv2.resize(coarse * (width / coarse.shape[1]), (width, height))
-    return np.asarray(np.where(np.isnan(fine) & (texture < _BARE), coarse, fine), np.float32)
+    half = _half(width), _half(height)
+    first, second = (cv2.resize(each, half, interpolation=_AREA) for each in (left, right))
+    coarse = cv2.resize(_filled(first, second, sizes - 1) * (width / half[0]), (width, height))
+    return np.where(np.isnan(fine) & (texture < _BARE), coarse, fine)
 
 
 def _half(side_px: int) -> int:
     return (side_px + 1) // 2
 
 
-def _match(left: Any, right: Any, max_sigma_px: float) -> tuple[Any, Any]:
+def _match(left: Any, right: Any) -> tuple[Any, Any]:
     """The disparity at one size, and how much texture the two images share."""
     rough = _semi_global(left, right)
     rows, columns = map(np.asarray, np.indices(left.shape, np.float32))
@@ -64,7 +68,7 @@ def _match(left: Any, right: Any, max_sigma_px: float) -> tuple[Any, Any]:
     weighted = weight * error
     disparity = smooth + _mean(weighted * (slope + other_slope)) / (2 * (texture + _DAMPING))
 
-    allowed = max_sigma_px**2 * _WINDOW_PX**2 / _SHARED_PIXELS
+    allowed = _MAX_SIGMA_PX**2 * _WINDOW_PX**2 / _SHARED_PIXELS
     is_sure = is_matched & (_mean(weighted * error) < allowed * texture)
     is_sure &= (np.abs(disparity - rough) < _MAX_CHANGE_PX) & (disparity > 0)
     disparity = _smoothed(disparity, is_sure.astype(np.float32), _LAST_SMOOTHING_PX)
