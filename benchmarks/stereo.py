@@ -1,6 +1,6 @@
 """Stereo pairs.
 
-A [stereo head](stereo.md) with a baseline of 9 cm and images of 640x480 drives the office's 100 m,
+A [stereo head](../docs/stereo.md), 9 cm wide and with images of 640x480, drives the office's 100 m,
 with no other sensor. The first two seeds also served to choose the constants. A frame's time
 is one thread's, with matching, beside that of the RGB-D camera on the same first 50 s, in turns.
 The motorcycle is a real pair with measured truth, from Scharstein et al., *High-Resolution Stereo
