@@ -80,9 +80,10 @@ class Simulation:
 
     @property
     def base_from_camera(self) -> Transform:
-        """The robot's; a hand-held camera is its own base, with x ahead and z up."""
+        """The robot's. A hand-held camera's base is level at the start, with x ahead."""
         mount = self._readings[0].base_from_camera if self._readings else self._mount
-        return camera_pose(0, 0, 0, 0, 0) if mount is None else mount
+        pitch_deg = np.degrees(np.arcsin(self.ground_truth.poses[0, 2, 2]))
+        return camera_pose(0, 0, 0, 0, pitch_deg) if mount is None else mount
 
     def twin(self, sensor: Sensor | None, width: int | None, noise_seed: int) -> "Simulation":
         """Another camera in the same world."""

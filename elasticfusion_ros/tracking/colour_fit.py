@@ -27,6 +27,7 @@ _MAX_PIXELS, _MIN_SIDE_PX = 150_000, 48
 _GAP_PX, _STEP = 7, 1.15  # so far beyond an outline, the depth is this many times greater
 _STEEPEST = 20.0  # grey levels per pixel: one glaring edge must not outvote the rest
 _POINTS, _MIN_POINTS = 150, 30  # along each axis of a view
+_MIN_SPREAD = 0.06  # of the image
 _NEW_VIEW_M, _NEW_VIEW_DEG = 0.05, 3.0
 _VIEWS, _FITS_AT, _LAST_VIEW = 16, (3, 5, 8, 12, 16, 24, 40), 40
 _ZOOMS = np.geomspace(0.55, 1.9, 32)
@@ -49,6 +50,14 @@ class _Outlines(NamedTuple):
     )
     slopes: tuple[Floats3, Floats3]  # along each axis, less their surroundings: blurred, and sharp
     camera: Camera
+
+    @property
+    def are_telling(self) -> bool:
+        """One straight edge fits any lens that moves it onto some line of the picture."""
+        if len(self.points) < _MIN_POINTS:
+            return False
+        low, high = np.percentile(self.points[:, :2], [10, 90], axis=0)
+        return bool(((high - low) / self.camera.size).min() > _MIN_SPREAD)
 
 
 class ColourFit:
@@ -73,7 +82,7 @@ class ColourFit:
         self._seen_from, view = odom_from_camera, view.at_most(_MAX_PIXELS)
         if view.colour is None or min(view.depth.shape) < _MIN_SIDE_PX:
             return
-        if len((outlines := _outlines(view)).points) >= _MIN_POINTS:
+        if (outlines := _outlines(view)).are_telling:
             self._views.append(outlines)
             self._count += 1
             if self._count in _FITS_AT:

@@ -37,6 +37,10 @@ class MotionModel:
         travel_s = _DAMPING_S * -math.expm1(-abs(elapsed_s) / _DAMPING_S)
         return from_twist(self._velocity * math.copysign(travel_s, elapsed_s))
 
+    def undamped(self, elapsed_s: float) -> Transform:
+        """The same for an instant later, where it is no mere start of a search and must not lag."""
+        return from_twist(self._velocity * elapsed_s)
+
     def observe(self, earlier_from_later: Transform, elapsed_s: float, lag_s: float = 0.0) -> None:
         """Take in a measured step, whose colour image was moved by `lag_s` of this velocity."""
         turned_deg = separation(self.expected(elapsed_s), earlier_from_later)[1]

@@ -49,7 +49,7 @@ class Support:
     def guess(self) -> Transform:
         """`odom_from_camera`, by the others."""
         newest = self.others[-1]
-        step = newest.motion.expected(self.time_s - newest.time_s)
+        step = newest.motion.undamped(self.time_s - newest.time_s)
         return np.asarray(newest.joint @ step @ self._other_from_camera(newest))
 
     @property
@@ -84,7 +84,7 @@ class Support:
     def _carried(self, other: Sighting, measured: Transform, covariance: Array) -> Transform:
         """The other's estimate, moved on by this camera's own step where that is well measured."""
         elapsed_s, other_from_camera = self.time_s - other.time_s, self._other_from_camera(other)
-        step = inverse(other_from_camera) @ other.motion.expected(elapsed_s) @ other_from_camera
+        step = inverse(other_from_camera) @ other.motion.undamped(elapsed_s) @ other_from_camera
         if (own := self.own) and abs(elapsed_s) < 2 * (self.time_s - own.time_s):
             share = elapsed_s / (self.time_s - own.time_s)
             seen = from_twist(share * to_twist(inverse(own.measured) @ measured))

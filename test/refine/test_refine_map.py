@@ -18,8 +18,8 @@ from elasticfusion_ros.simulation import simulate
 
 @pytest.fixture(scope="module")
 def flawed(tmp_path_factory):
-    room, folder = simulate("room", width=160, sensor=FLAWED), tmp_path_factory.mktemp("flawed")
-    frames = list(map(room.frame, range(0, len(room), 2)))
+    room, folder = simulate("room", width=240, sensor=FLAWED), tmp_path_factory.mktemp("flawed")
+    frames = list(map(room.frame, range(0, len(room), 3)))
     (slam := mapped(frames)).save(folder / "online.efmap")
     report = refine_map(folder / "online.efmap", folder / "out", frames)
     online_m = evaluate(slam.trajectory(), room.ground_truth).ate_rmse_m

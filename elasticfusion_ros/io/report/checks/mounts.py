@@ -17,7 +17,7 @@ from elasticfusion_ros.io.report.checks.pairs import MIN_SHARED, Pairs, relative
 from elasticfusion_ros.io.report.checks.thumbnails import Indices, Thumbnails
 from elasticfusion_ros.io.report.doubts import MOUNT_REMEDY
 
-_MIN_PAIRS, _MAX_PAIRS = 4, 100
+_MIN_PAIRS, _MAX_PAIRS = 10, 100
 _CROOKED_M, _CROOKED_DEG, _CLEAR_GAIN = 0.06, 1.3, 0.04  # a bias of depth looks like less
 
 
