@@ -2,7 +2,6 @@
 
 import os
 import signal
-import struct
 import subprocess
 import sys
 import threading
@@ -16,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import rclpy
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
@@ -23,13 +23,17 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.io.sources.bags import open_bag
-from elasticfusion_ros.io.sources.bags.writer import CAMERA_INFO_TOPIC, COLOUR_TOPIC, DEPTH_TOPIC
+from elasticfusion_ros.io.sources.bags.writer import (
+    CAMERA_INFO_TOPIC,
+    COLOUR_TOPIC,
+    DEPTH_TOPIC,
+    named,
+)
 from elasticfusion_ros.ros import topics
-from elasticfusion_ros.ros.launch.suite import make_room_for_images
+from elasticfusion_ros.ros.launch.suite import camera_names, make_room_for_images
 from elasticfusion_ros.ros.topics import Topic
 
 _KINDS = {CAMERA_INFO_TOPIC: CameraInfo, COLOUR_TOPIC: Image, DEPTH_TOPIC: Image}
-_STAMP, _STAMP_OFFSET = struct.Struct("<iI"), 4  # in a serialised message with a header
 _PATIENCE_S = 300  # the first start compiles the kernels
 
 
@@ -56,6 +60,7 @@ class Timing:
 
     sent_s: dict[float, float] = field(default_factory=dict)
     answered_s: dict[float, float] = field(default_factory=dict)
+    located: set[float] = field(default_factory=set)  # the stamps of `pose`
     memory_mb: list[float] = field(default_factory=list)  # of odometry, as the frames went
 
     def latencies_ms(self, start: float = -np.inf, end: float = np.inf) -> np.ndarray:
@@ -73,21 +78,29 @@ class Timing:
 
 
 def play_live(bag_path: Path, output: Path, speed: float = 1.0, **arguments: object) -> Timing:
-    """Map a bag of `write_bag` with slam.launch.py, as if its camera were live."""
+    """Map a bag of `write_bag` with slam.launch.py, as if its `cameras` were live."""
     bag, timing = open_bag(bag_path), Timing()
-    first_s = float(bag.topics[DEPTH_TOPIC].stamps_s[0])
-    inputs = {"rgb_topic": COLOUR_TOPIC, "depth_topic": DEPTH_TOPIC}
+    cameras = camera_names(str(arguments.get("cameras", "")))
+    kinds = {named(name, camera): kind for camera in cameras for name, kind in _KINDS.items()}
+    frames = sorted(
+        (stamp, camera, index)
+        for camera in cameras
+        for index, stamp in enumerate(bag.topics[named(DEPTH_TOPIC, camera)].stamps_s.tolist())
+    )
+    inputs = {
+        argument: ",".join(named(topic, camera) for camera in cameras)
+        for argument, topic in (("rgb_topic", COLOUR_TOPIC), ("depth_topic", DEPTH_TOPIC))
+    }
     with _listening(timing) as node, _launched(output=output, **inputs, **arguments) as odometry:
-        publishers = {name: Topic(name, kind, 10).publisher(node) for name, kind in _KINDS.items()}
+        publishers = {name: Topic(name, kind, 10).publisher(node) for name, kind in kinds.items()}
         mount = topics.TF_STATIC.publisher(node)
-        mount.publish(bag.topics["/tf_static"].data(0))
-        _await_subscribers(node, [*_KINDS, topics.TRACKED_FRAME.name, topics.LOOP_REQUEST.name])
+        mount.publish(bag.topics["/tf_static"].data(len(cameras) - 1))
+        _await_subscribers(node, [*kinds, topics.TRACKED_FRAME.name, topics.LOOP_REQUEST.name])
         started_s = time.monotonic()
-        for index in range(len(bag.topics[DEPTH_TOPIC].stamps_s)):
-            messages = {name: bytes(bag.topics[name].data(index)) for name in _KINDS}
-            seconds, nanoseconds = _STAMP.unpack_from(messages[DEPTH_TOPIC], _STAMP_OFFSET)
-            stamp = seconds + nanoseconds / 1e9
-            time.sleep(max(started_s + (stamp - first_s) / speed - time.monotonic(), 0))
+        for stamp, camera, index in frames:
+            own = (named(name, camera) for name in _KINDS)
+            messages = {name: bytes(bag.topics[name].data(index)) for name in own}
+            time.sleep(max(started_s + (stamp - frames[0][0]) / speed - time.monotonic(), 0))
             timing.sent_s[stamp] = time.monotonic()
             for name, data in messages.items():
                 publishers[name].publish(data)
@@ -105,6 +118,9 @@ def _listening(timing: Timing) -> Iterator[rclpy.node.Node]:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node, executor = rclpy.create_node("camera"), SingleThreadedExecutor()
     Topic("odom", Odometry, 100).subscribe(node, on_odom)
+    Topic("pose", PoseWithCovarianceStamped, 100).subscribe(
+        node, lambda message: timing.located.add(stamp_s(message))
+    )
     executor.add_node(node)
     thread = threading.Thread(target=executor.spin)
     thread.start()

@@ -2,11 +2,14 @@
 
 Three nodes run as separate processes. A fourth publishes 640x480 images from a bag, as a driver
 would, and times each from its publication to the arrival of its `odom`. All share the two cores.
+The rows of two cameras are also printed alone by `python -m benchmarks.nodes two_cameras`.
 """
 
 import json
+import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +20,18 @@ from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.io.report.evaluation import evaluate
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.io.sources.bags.writer import write_bag
-from elasticfusion_ros.simulation import simulate
+from elasticfusion_ros.simulation import WithRear, simulate
 
 _AFTER_A_CLOSURE_S = 1.0
 
 
-def figures() -> Iterator[Row]:
+def figures(*chosen: str) -> Iterator[Row]:
     """The camera shares the machine with the nodes, as a driver would."""
     stay_on_loopback()
-    for part in (_real_recording, _corridor):
+    parts = {"real": _real_recording, "corridor": _corridor, "two_cameras": _two_cameras}
+    if not parts.keys() >= set(chosen):
+        raise SystemExit(f"Choose from {', '.join(parts)}.")
+    for part in map(parts.__getitem__, chosen or parts):
         with tempfile.TemporaryDirectory() as folder:
             yield from part(Path(folder, "bag"), Path(folder, "out"))
 
@@ -78,6 +84,16 @@ def _corridor(bag: Path, output: Path) -> Iterator[Row]:
         yield Row("corridor: p95 latency in the second after each closure", latency, "≤ 50 ms")
 
 
+def _two_cameras(bag: Path, output: Path) -> Iterator[Row]:
+    """The rear camera lags, so that each frame is known by its stamp."""
+    rig, name = WithRear(simulate("corridor"), lag_s=0.02), "corridor, two cameras at 15 Hz"
+    write_bag(bag, (each for index in range(0, len(rig.front), 2) for each in rig.frames(index)))
+    timing = play_live(bag, output, cameras="front,rear")
+    shares = f"{len(timing.located) / len(timing.sent_s):.1%}; {timing.answered_share:.1%}"
+    yield Row(f"{name}: frames with a `pose`; with an `odom`", shares, "≥ 98%")
+    yield Row(f"{name}: ATE", f"{_ate_cm(output, rig.ground_truth):.2f} cm", "keeps tracking")
+
+
 def _promptness(name: str, timing: Timing) -> Iterator[Row]:
     yield Row(f"{name} at 30 Hz: frames with a pose", f"{timing.answered_share:.1%}", "≥ 99%")
     latency = f"{np.percentile(timing.latencies_ms(), 95):.1f} ms"
@@ -89,4 +105,4 @@ def _ate_cm(output: Path, truth: Trajectory) -> float:
 
 
 if __name__ == "__main__":
-    show(figures)
+    show(partial(figures, *sys.argv[1:]))

@@ -10,6 +10,7 @@ from launch.actions import (
 )
 from launch_ros.actions import Node
 
+from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.ros.launch.arguments import OTHER_NODES, Arguments
 from elasticfusion_ros.ros.launch.suite import shared_file
 from elasticfusion_ros.ros.launch.supervisor import supervised
@@ -21,6 +22,7 @@ def generate_launch_description():
             "robot", default_value="simulated", description="simulated, or real: Nav2 drives it."
         ),
         DeclareLaunchArgument("seed", default_value="", description="Of the simulated robot."),
+        DeclareLaunchArgument("rear", default_value="false", description="Give it a rear camera."),
         DeclareLaunchArgument(
             "own_tf", default_value="true", description="Use tf in the namespace, as Nav2 does."
         ),
@@ -37,7 +39,11 @@ def generate_launch_description():
 def choose_robot(context):
     given = Arguments(context)
     simulated = given.choice("robot", "simulated", "real") == "simulated"
+    if given.switch("rear") and not simulated:
+        raise ConfigError("rear:= is for the simulated robot: name a real one's with cameras:=.")
+    cameras = given["cameras"] or "front,rear" * given.switch("rear")
     return [
+        SetLaunchConfiguration("cameras", cameras),
         SetLaunchConfiguration("use_sim_time", str(given.switch("use_sim_time", simulated))),
         SetLaunchConfiguration(OTHER_NODES, "explorer" + ",simulated_robot" * simulated),
     ]

@@ -34,8 +34,7 @@ def generate_launch_description():
 def find_topics(context):
     if not (bag := context.launch_configurations["bag"]):
         raise ConfigError("replay needs bag:=PATH: the bag to play.")
-    given = Arguments(context, bag)
-    found = given.topics | {"stereo": str(given.stereo)}
+    found = Arguments(context, bag).found()
     return [SetLaunchConfiguration(name, value) for name, value in found.items()]
 
 
@@ -46,6 +45,7 @@ def start_player(context):
         "rate": given.number("rate", float, 0.001, 1000) or 1.0,
         "loop": given.switch("loop"),
         "stereo": given.stereo,
+        **given.camera_parameters(),
     }
 
     def player(name, **supervision):

@@ -10,6 +10,7 @@ from elasticfusion_ros.ros.launch.supervisor import supervised
 # Name, default and description. An empty one leaves the choice to the preset or to params_file.
 ARGUMENTS = [
     ("camera", "", "A driver's preset: azure_kinect, orbbec, realsense, turtlebot4 or zed."),
+    ("cameras", "", "Several, as NAME,NAME: their topics' namespaces. In replay, also all."),
     ("rgb_topic", "", "Colour images, raw or compressed."),
     ("depth_topic", "", "Depth images, raw or compressedDepth."),
     ("camera_info_topic", "", "The colour camera's calibration; by default, beside rgb_topic."),
@@ -67,6 +68,7 @@ def start_nodes(context):
         ("imu", given.topics["imu_topic"]),
         ("odom_prior", given.topics["odom_prior_topic"]),
         ("odom", given.topics["odom_topic"]),
+        *given.camera_remappings(),
         *given.namespace_remappings(),
     ]
     # Every setting may stand here too. None, "" and False leave a parameter to params_file.

@@ -39,7 +39,7 @@ class Scheduler:
         self._conflicts = 0
 
     def hint(self, map_from_camera: Transform) -> None:
-        """Search near this pose for a while. The present pose stands unless that succeeds."""
+        """Search near this pose of the lead for a while. The present one stands unless found."""
         self._hint = map_from_camera
 
     def offer(self, frame: TrackedFrame, is_keyframe: bool, is_explained: bool) -> None:
@@ -95,7 +95,9 @@ class Scheduler:
     def _follow_hint(self, frame: TrackedFrame) -> bool:
         """Whether a hint is in force."""
         if self._hint is not None:
-            self._atlas.expect(self._hint, frame.pose, _HINT_RADIUS_M)
+            mount = frame.pose.lead_from_camera
+            hint = self._hint if mount is None else self._hint @ mount
+            self._atlas.expect(hint, frame.pose, _HINT_RADIUS_M)
             self._hint, self._hinted_s = None, frame.pose.clock_s
         if frame.pose.clock_s - self._hinted_s > _HINT_LIFETIME_S:
             self._atlas.hint = None

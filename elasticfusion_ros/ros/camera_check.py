@@ -1,4 +1,4 @@
-"""Listens to a camera as `odometry` would, and tells what would keep that from tracking."""
+"""Listens to the cameras as `odometry` would, and tells what would keep that from tracking."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -50,9 +50,12 @@ class _Listener(SuiteNode):
         self.get_logger().set_level(LoggingSeverity.FATAL)
         self._map_frame_id = self.parameter("map_frame_id", "map", "The frame of the map.")
         self._robot = Robot(self, self._map_frame_id)
-        self._camera = CameraInput(self, self._robot.tree, self._on_input)
-        self._pair: tuple[Message, Message] | None = None
-        self._stamps_s: list[float] = []
+        self._cameras = [
+            CameraInput(self, self._robot.tree, self._on_input, name=name)
+            for name in self.cameras()
+        ]
+        self._pairs: dict[CameraInput, tuple[Message, Message]] = {}
+        self._stamps_s: dict[CameraInput, list[float]] = {each: [] for each in self._cameras}
         self._samples: list[Message] = []
         self._owned_by_others: set[str] = set()  # the frames below `map`
         topics.Topic("imu", Imu, 1000, reliable=False).subscribe(self, self._samples.append)
@@ -60,11 +63,12 @@ class _Listener(SuiteNode):
         self.until_s = time.monotonic() + _PATIENCE_S
 
     def _on_input(self) -> None:
-        if pair := self._camera.newest():
-            if not self._pair:
-                self.until_s = time.monotonic() + _WATCHING_S
-            self._pair = pair
-            self._stamps_s.append(stamp_s(pair[0]))
+        for source in self._cameras:
+            if pair := source.newest():
+                if self._pairs.keys() == set(self._cameras) - {source}:
+                    self.until_s = time.monotonic() + _WATCHING_S
+                self._pairs[source] = pair
+                self._stamps_s[source].append(stamp_s(pair[0]))
 
     def _on_tf(self, message: Message) -> None:
         links = (each for each in message.transforms if frame_id(each) == self._map_frame_id)
@@ -72,29 +76,58 @@ class _Listener(SuiteNode):
 
     def diagnoses(self, grade_of_silence: str) -> Iterator[Diagnosis]:
         warnings = [text for _, text in self.current_warnings()]
-        if not self._pair:
-            grade = FAULT if self._camera.pairing.received else grade_of_silence
-            unpaired = "No colour and depth images of about one stamp came: see max_stamp_gap_s."
-            yield from (Diagnosis(grade, text) for text in warnings or [unpaired])
+        unpaired = "No colour and depth images of about one stamp came: see max_stamp_gap_s."
+        for source in self._cameras:
+            is_explained = any(text.startswith(source.about("")) for text in warnings)
+            warnings += [] if source in self._pairs or is_explained else [source.about(unpaired)]
+        is_heard = any(each.pairing.received for each in self._cameras)
+        yield from (Diagnosis(FAULT if is_heard else grade_of_silence, text) for text in warnings)
+        if not (heard := [each for each in self._cameras if each in self._pairs]):
             return
-        yield from (Diagnosis(FAULT, text) for text in warnings)
-        yield self._rate()
-        depth, colour = self._pair
+        lead, time_s = self._moment(heard[0])
+        for source in heard:
+            beside = () if source is heard[0] else self._beside(source, lead, time_s)
+            for each in (*self._camera(source), *beside):
+                yield Diagnosis(each.grade, source.about(each.text))
+        yield from self._map_frame()
+        if len(self._samples) > 1:
+            yield self._imu(lead, time_s)
+
+    def _moment(self, source: CameraInput) -> tuple[str, float]:
+        """The TF frame and the stamp of its latest images."""
+        depth, colour = self._pairs[source]
+        return frame_id(colour) or frame_id(depth) or "camera", stamp_s(depth)
+
+    def _beside(self, source: CameraInput, lead: str, lead_s: float) -> Iterator[Diagnosis]:
+        camera, time_s = self._moment(source)
+        if camera == lead or self._robot.tree.lookup(lead, camera, time_s) is None:
+            yield Diagnosis(
+                FAULT,
+                f"TF does not place '{camera}' beside '{lead}': give each camera a frame of its "
+                "own, and publish their mounts.",
+            )
+        if abs(time_s - lead_s) > _WATCHING_S:
+            yield Diagnosis(
+                FAULT,
+                f"Its stamps are {abs(time_s - lead_s):.3g} s from those in '{lead}': have all "
+                "drivers stamp by one clock.",
+            )
+
+    def _camera(self, source: CameraInput) -> Iterator[Diagnosis]:
+        yield self._rate(source)
+        depth, colour = self._pairs[source]
         try:
-            yield _depths(frame := self._camera.decode(depth, colour))
+            yield _depths(frame := source.decode(depth, colour))
             how = "shares colour's frame" if shares_frame(depth, colour) else "can be registered"
             how = f"is matched over {frame.baseline_m:.3g} m" if frame.baseline_m else how
             yield Diagnosis(GOOD, f"Depth {how}")
         except InputError as error:
             yield Diagnosis(FAULT, FrontEnd.ROS.word(error))
-        camera = frame_id(colour) or frame_id(depth) or "camera"
-        yield from self._frames(camera, stamp_s(depth))
-        if len(self._samples) > 1:
-            yield self._imu(camera, stamp_s(depth))
+        yield from self._frames(*self._moment(source))
 
-    def _rate(self) -> Diagnosis:
-        rate_hz = _rate_hz(self._stamps_s)
-        streams = "Left and right" if self._camera.is_stereo else "Colour and depth"
+    def _rate(self, source: CameraInput) -> Diagnosis:
+        rate_hz = _rate_hz(self._stamps_s[source])
+        streams = "Left and right" if source.is_stereo else "Colour and depth"
         text = f"{streams} come in pairs at {rate_hz:.0f} Hz"
         if round(rate_hz) >= _MIN_RATE_HZ:
             return Diagnosis(GOOD, text)
@@ -120,6 +153,8 @@ class _Listener(SuiteNode):
             )
         else:
             yield Diagnosis(GOOD, f"TF links '{base}' to '{camera}'")
+
+    def _map_frame(self) -> Iterator[Diagnosis]:
         is_mapping = self.count_publishers(self.resolve_topic_name(topics.PREDICTION.name))
         if self._owned_by_others and not is_mapping:
             yield Diagnosis(

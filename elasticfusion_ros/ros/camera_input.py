@@ -1,9 +1,11 @@
 """A camera's topics, however its driver publishes them, and what to say when they fail."""
 
 import math
+import re
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,7 @@ from elasticfusion_ros.io.decoding.stereo import SAME_INSTANT_S, WORKING_WIDTH_P
 from elasticfusion_ros.io.decoding.stereo_messages import StereoDecoder
 from elasticfusion_ros.io.decoding.tf_tree import TfTree
 from elasticfusion_ros.ros.image_pairing import Pairing
-from elasticfusion_ros.ros.launch.suite import RGBD_INPUTS, STEREO_INPUTS
+from elasticfusion_ros.ros.launch.suite import inputs_of
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic, take_waiting
 
@@ -98,27 +100,26 @@ class CameraInput:
         tree: TfTree,
         wake: Callable[[], None],
         working_width_px: int = WORKING_WIDTH_PX,
+        name: str = "",
     ) -> None:
-        self.is_stereo = node.parameter(
-            "stereo", False, "Take a stereo pair, not colour and depth."
-        )
-        max_gap_s = node.parameter(
+        self.name, parameter = name, partial(node.camera_parameter, name)
+        self.is_stereo = parameter("stereo", False, "Take a stereo pair, not colour and depth.")
+        max_gap_s = parameter(
             "max_stamp_gap_s",
             SAME_INSTANT_S if self.is_stereo else 0.05,
             "The most by which the stamps of a frame's two images may differ.",
         )
-        depth_scale = node.parameter(
+        depth_scale = parameter(
             "depth_scale", 0.0, "Depth units per metre. 0: millimetres, or metres if float."
         )
-        self._vouched = node.parameter(
+        self._vouched = parameter(
             "depth_registered", False, "Depth is registered to colour, whatever its frame_id says."
         )
         self.pairing: Pairing[Message] = Pairing(max_gap_s)
         self._node, self._tree = node, tree
-        names = (STEREO_INPUTS if self.is_stereo else RGBD_INPUTS).values()
         self._colour, self._depth, self._colour_info, self._depth_info = (
-            _Input(node, name, CameraInfo if name.endswith("info") else Image, wake)
-            for name in names
+            _Input(node, topic, CameraInfo if topic.endswith("info") else Image, wake)
+            for topic in inputs_of(name, self.is_stereo)
         )
         self._needed_infos = [self._colour_info] + [self._depth_info] * self.is_stereo
         self._infos: dict[_Input, Message] = {}
@@ -161,19 +162,33 @@ class CameraInput:
             depth, colour, info, depth_info=depth_info, colour_from_depth=colour_from_depth
         )
 
+    @property
+    def is_silent(self) -> bool:
+        """Whether one of its topics is overdue."""
+        return bool(self._silent_topics())
+
+    def about(self, text: str) -> str:
+        """With the camera's name, if it has one."""
+        return f"Camera '{self.name}': {text}" if self.name else text
+
+    def warn(self, text: str, *, error: bool = False, about: str = "") -> None:
+        """Apart from the other cameras' warnings, though their names differ only in a digit."""
+        key = self.name + (about or re.sub(r"[\d.]+", "", text)) if self.name else about
+        self._node.warn_throttled(self.about(text), error=error, about=key)
+
     def _watch(self) -> None:
         for source in (self._depth, self._colour, self._colour_info, self._depth_info):
             source.follow_publishers()
         if silent := self._silent_topics():
-            self._node.warn_throttled(self._explain_silence(silent), about=f"silence of {silent}")
+            self.warn(self._explain_silence(silent), about=f"silence of {silent}")
         elif self.pairing.is_frozen:
-            self._node.warn_throttled(
+            self.warn(
                 "The images keep one stamp, so they are skipped: have the driver stamp each, and "
                 "if it uses simulated time, publish /clock.",
                 error=True,
             )
         elif (lead_s := self.pairing.mismatch_s) is not None and self._are_streaming():
-            self._node.warn_throttled(
+            self.warn(
                 f"The stamps of {self._colour.name} and {self._depth.name} are {abs(lead_s):.3f} s "
                 "apart: have the driver stamp both by one clock, or raise max_stamp_gap_s.",
                 error=True,

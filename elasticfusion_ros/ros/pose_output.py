@@ -16,6 +16,7 @@ from elasticfusion_ros.msg import TrackedPose
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import poses, wire
 from elasticfusion_ros.ros.nodes.stage import StageNode
+from elasticfusion_ros.ros.stamp_order import StampOrder
 from elasticfusion_ros.wording import FrontEnd
 
 _POSE = topics.Topic("pose", PoseWithCovarianceStamped, 50)
@@ -36,7 +37,8 @@ class PoseOutput:
 
     def __init__(self, node: StageNode, on_pose: Callable[[], None]) -> None:
         self.header = Header(frame_id=node.map_frame_id)  # of the latest frame
-        self.base_from_camera: Transform = np.eye(4)
+        self.base_from_camera: Transform = np.eye(4)  # of the camera whose path is kept
+        self._order = StampOrder()
         self.unplaced_frames = 0  # in a row
         self._node, self._on_pose = node, on_pose
         self._publish_tf = node.live("publish_map_tf", True, "Publish map -> odom on /tf.")
@@ -65,18 +67,22 @@ class PoseOutput:
 
     def _locate(self, message: TrackedPose) -> None:
         self.header = Header(stamp=message.header.stamp, frame_id=self._node.map_frame_id)
-        self.base_from_camera = message.base_from_camera.reshape(4, 4)
+        odometry, base_from_camera = wire.decode(message), message.base_from_camera.reshape(4, 4)
+        mount = odometry.lead_from_camera
+        self.base_from_camera = (
+            base_from_camera if mount is None else base_from_camera @ inverse(mount)
+        )
         if self._hint is not None:
             self._backend.scheduler.hint(self._hint @ self.base_from_camera)
             self._hint = None
-        tracking = self._backend.locate(wire.decode(message))
+        tracking = self._backend.locate(odometry)
         if tracking.pose is None or tracking.covariance is None:
             self.unplaced_frames += 1
             return
         self.unplaced_frames = 0
-        pose = poses.base_pose(tracking.pose, tracking.covariance, self.base_from_camera)
+        pose = poses.base_pose(tracking.pose, tracking.covariance, base_from_camera)
         self._pose.publish(PoseWithCovarianceStamped(header=self.header, pose=pose))
-        if self._publish_tf.value:
+        if self._order.admits(odometry.camera_name, tracking.stamp) and self._publish_tf.value:
             stamp = poses.time_message(tracking.stamp + _TF_LEAD_S)
             header = Header(stamp=stamp, frame_id=self._node.map_frame_id)
             map_from_root = tracking.pose @ inverse(message.root_from_camera.reshape(4, 4))

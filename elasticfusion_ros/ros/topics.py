@@ -1,7 +1,7 @@
 """The topics between the nodes. Each is declared once, so both of its ends agree."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -37,6 +37,10 @@ class Topic:
             durability=kept.TRANSIENT_LOCAL if self.latched else kept.VOLATILE,
             reliability=sure.RELIABLE if self.reliable else sure.BEST_EFFORT,
         )
+
+    def shared_by(self, cameras: int) -> "Topic":
+        """With room enough that one camera's messages do not push out another's."""
+        return self if cameras == 1 else replace(self, queue=(self.queue + 1) * cameras)
 
     # Each default event callback would add to the cost of every wait for a message.
     def publisher(self, node: Node) -> Publisher:

@@ -3,21 +3,32 @@
 import itertools
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from elasticfusion_ros.core.frame import Frame
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    adjoint,
+    inverse,
+    transform_points,
+)
+from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.exploration.planning import Body, Pose2
 from elasticfusion_ros.io.decoding.stereo import StereoPair
 from elasticfusion_ros.simulation.odometry import GRAVITY, Chassis, Odometry, advanced
 from elasticfusion_ros.simulation.paths import camera_pose
+from elasticfusion_ros.simulation.rig import rear_mount
 from elasticfusion_ros.simulation.scene import Scene
 from elasticfusion_ros.simulation.sensor import Sensor
 from elasticfusion_ros.simulation.simulation import Simulation
 
 BODY = Body(radius_m=0.18)
 BASE_FROM_CAMERA = camera_pose(-0.1, 0, 0.6, pitch_deg=-15)
+BASE_FROM_REAR = rear_mount(BASE_FROM_CAMERA)
+BASE_FROM_REAR[0, 3] = -0.15  # within the hull
 HULL = np.array(
     [
         (BODY.radius_m * math.cos(angle), BODY.radius_m * math.sin(angle), z)
@@ -28,6 +39,7 @@ HULL = np.array(
 )
 _CHASSIS = Chassis(BASE_FROM_CAMERA, track_m=0.3, slip_ratio=0.6)
 _ACCELERATIONS = np.array([1.0, 3.0])  # limits, in m/s² and rad/s²
+_FRONT_FROM_REAR = inverse(BASE_FROM_CAMERA) @ BASE_FROM_REAR
 _ORIGIN = Pose2(0, 0, 0)
 
 
@@ -92,15 +104,28 @@ class SimulatedRobot:
         specific_force = change[0] / duration_s, speed * turning, GRAVITY
         self._odometry.sample_imu((0, 0, turning), specific_force, duration_s)
 
-    def frame(self) -> Frame:
-        """What its camera sees now, with its other readings."""
-        frame = self._simulation.render(self.world_from_camera, self.time_s, self._twist())
-        return replace(frame, robot=self._odometry.readings())
+    def frame(self, rear: bool = False) -> Frame:
+        """What its camera, or its rear one, sees now, with its other readings."""
+        simulation, moment, readings = self._camera(rear)
+        return replace(simulation.render(*moment), robot=readings)
 
-    def pair(self) -> StereoPair:
-        """The same through its stereo head, whose left camera is in that camera's place."""
-        pair = self._simulation.render_pair(self.world_from_camera, self.time_s, self._twist())
-        return replace(pair, robot=self._odometry.readings())
+    def pair(self, rear: bool = False) -> StereoPair:
+        """The same through a stereo head, whose left camera is in that camera's place."""
+        simulation, moment, readings = self._camera(rear)
+        return replace(simulation.render_pair(*moment), robot=readings)
+
+    @cached_property
+    def _rear(self) -> Simulation:
+        return self._simulation.twin(None, None, self._simulation.seed + 1)
+
+    def _camera(
+        self, rear: bool
+    ) -> tuple[Simulation, tuple[Transform, float, Array], RobotReadings]:
+        pose, twist, readings = self.world_from_camera, self._twist(), self._odometry.readings()
+        if not rear:
+            return self._simulation, (pose, self.time_s, twist), readings
+        moment = pose @ _FRONT_FROM_REAR, self.time_s, adjoint(inverse(_FRONT_FROM_REAR)) @ twist
+        return self._rear, moment, readings.of_other(_FRONT_FROM_REAR)
 
     def _twist(self) -> Array:
         camera_from_base = BASE_FROM_CAMERA[:3, :3].T

@@ -16,12 +16,13 @@ _log = logging.getLogger(__name__)
 _MAX_SAMPLES = 4000
 _GRAVITY_WINDOW_S = 0.25
 _GRAVITY, _GRAVITY_TOLERANCE = 9.81, 1.0  # any other force is a shake, or is in other units
+_LATE_S = 1.0
 _NOT_GIVEN = -1  # as the first number of a covariance
 _PATIENCE_S = 2.0  # before the warning about a sensor that has given no usable reading
 
 
 class RobotFeed:
-    """Makes each frame's `RobotReadings`. Ask for the frames in order of time.
+    """Makes each frame's `RobotReadings`. Ask for each camera's frames in order of time.
 
     Only a frame named "odom" or `odom` is the wheels': others may hold a motion capture.
     """
@@ -32,6 +33,7 @@ class RobotFeed:
         self._samples: deque[tuple[float, ...]] = deque(maxlen=_MAX_SAMPLES)  # time, rate, force
         self._gyro_from_imu: Transform = np.eye(4)
         self._integrated_s: float | None = None
+        self._camera: str | None = None  # for which it was
         self._useless_since_s: dict[str, float] = {}
 
     def add_imu(self, message: Message) -> None:
@@ -69,8 +71,11 @@ class RobotFeed:
     def _inertial(self, imu: str, camera: str, time_s: float) -> dict[str, Array | None]:
         imu_from_camera = self._tree.lookup(imu, camera, time_s)
         start_s, self._integrated_s = self._integrated_s, time_s
-        start_s = time_s if start_s is None or start_s > time_s else start_s
-        while len(self._samples) > 1 and self._samples[1][0] < start_s - _GRAVITY_WINDOW_S:
+        # One camera's frame may be a little older than the last of another.
+        late_s, self._camera = _LATE_S * (camera != self._camera), camera
+        start_s = time_s if start_s is None or start_s > time_s + late_s else start_s
+        oldest_s = min(start_s, time_s) - max(_GRAVITY_WINDOW_S, late_s)
+        while len(self._samples) > 1 and self._samples[1][0] < oldest_s:
             self._samples.popleft()
         if imu_from_camera is None:
             self._expect("The IMU", False, f"TF does not link '{imu}' to '{camera}'", time_s)
@@ -85,17 +90,18 @@ class RobotFeed:
         }
 
     def _integrate(self, samples: Array, start_s: float, end_s: float) -> bool:
-        """Turn by the gyro's rates, and tell whether they cover the span."""
+        """Turn by the gyro's rates, back in time too, and tell whether they cover the span."""
         samples = samples[np.isfinite(samples[:, 1:4]).all(axis=1)]
         times_s = samples[:, 0]
-        edges_s = np.array([start_s, *times_s[(times_s > start_s) & (times_s < end_s)], end_s])
+        between_s = times_s[(times_s > min(start_s, end_s)) & (times_s < max(start_s, end_s))]
+        edges_s = np.array([start_s, *(between_s if start_s < end_s else between_s[::-1]), end_s])
         middles_s = (edges_s[1:] + edges_s[:-1]) / 2
         if not len(times_s) or np.abs(times_s - end_s).min() > TIMELY_S:
             return False
         rates = np.column_stack([np.interp(middles_s, times_s, axis) for axis in samples.T[1:4]])
         for turn in rates * np.diff(edges_s)[:, None]:
             self._gyro_from_imu = self._gyro_from_imu @ from_twist(np.append(np.zeros(3), turn))
-        return bool(np.diff(edges_s).max() <= 2 * TIMELY_S)
+        return bool(np.abs(np.diff(edges_s)).max() <= 2 * TIMELY_S)
 
     def _expect(self, sensor: str, is_useful: bool, trouble: str, time_s: float) -> None:
         """Warn once if a sensor never gives a reading. The tracker warns of one that drops out."""

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,19 @@ import yaml
 
 from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.ros.launch import launcher, suite
-from elasticfusion_ros.ros.launch.suite import INPUTS, LIGHT_NODE, NODES, shared_file
+from elasticfusion_ros.ros.launch.suite import (
+    CAMERA_INPUTS,
+    INPUTS,
+    LIGHT_NODE,
+    NODES,
+    ROBOT_INPUTS,
+    ros_name,
+    shared_file,
+)
 
 # A launch file that includes slam.launch.py names its own nodes in this, for `nodes:=`.
 OTHER_NODES = "elasticfusion_other_nodes"
-_ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+_DRIVER_NAMESPACE = re.compile(r"^.*?\b(?=rgb|color|depth|aligned)")  # in a preset's topic
 _NO_FILE = {"file_is_of_ros": False, "file_sets": (), "file_turns_lights_on": False}
 _INFO_OF = {
     "rgb_topic": "camera_info_topic",
@@ -28,40 +37,96 @@ _INFO_OF = {
 _SETTINGS = {"backend": "compute.backend", "model": "mapping.model"}
 
 
+@dataclass(frozen=True)
+class _Camera:
+    """One of those in `cameras`, with the topic of each of the `CAMERA_INPUTS`."""
+
+    name: str
+    stereo: bool
+    topics: dict[str, str]
+
+
 class Arguments:
     """Raises ConfigError for those that cannot work. An empty one is one that was not given.
 
     Attributes:
-        topics: The topic of each of the `INPUTS`, and of `odom_topic`.
-        stereo: Whether the camera is a stereo head, as asked for or as the topics say.
+        topics: The topic of each of the `INPUTS`, and of `odom_topic`; of the first camera.
+        stereo: Whether each camera is a stereo head, as asked for or as the topics say.
         settings: Those that have arguments of their own.
     """
 
     def __init__(self, context: Any, bag: str = "") -> None:
         self._values: Mapping[str, str] = context.launch_configurations
-        self._preset = _camera_preset(self["camera"])
+        self._preset = _camera_preset(
+            self["camera"].split(",")[0] if self["cameras"] else self["camera"]
+        )
         namespace = self["namespace"].strip("/")
-        self.namespace = _ros_name(f"/{namespace}") if namespace else None
+        self.namespace = ros_name(f"/{namespace}") if namespace else None
         self.localising = self.switch("localization") or self.switch("localize")
         self.map, self.output = self._map_and_output()
         self.settings: dict[str, Any] = {k: self[n] for n, k in _SETTINGS.items() if self[n]}
+        self._cameras: list[_Camera] = []
+        if self["cameras"]:
+            self._find_cameras(bag)
+        else:
+            self._find_camera(bag)
+        if self["lights"]:
+            self.settings["lights.enabled"] = self.switch("lights")
+
+    def _find_camera(self, bag: str) -> None:
         given = self._preset.get("topics", {}) | {name: self[name] for name in INPUTS if self[name]}
         stereo = self.switch("stereo") if self["stereo"] else "left_topic" in given or None
         self._found = _preflight(self.path("params_file"), self.settings, bag, given, stereo)
         self.stereo = bool(stereo) or (stereo is None and "left_topic" in self._found["topics"])
-        self.topics = self._topics(self._found["topics"])
-        if self["lights"]:
-            self.settings["lights.enabled"] = self.switch("lights")
+        self.topics = self._topics(self._found["topics"], self.stereo)
+
+    def _find_cameras(self, bag: str) -> None:
+        """A bag is searched for them, unless their topics are given."""
+        robot = {name: self[name] for name in ROBOT_INPUTS if self[name]}
+        searched = "" if any(self[name] for name in ("camera", *CAMERA_INPUTS)) else bag
+        file = self.path("params_file")
+        self._found = _preflight(file, self.settings, searched, robot, None, self["cameras"])
+        if searched:
+            for name, topics in self._found["cameras"].items():
+                self._add_camera(name, "left_topic" in topics, topics)
+        else:
+            names = suite.camera_names(self["cameras"])
+            for index, name in enumerate(names):
+                self._add_given_camera(name, index, len(names))
+        self.stereo, lead = all(each.stereo for each in self._cameras), self._cameras[0]
+        self.topics = self._topics(self._found["topics"] | lead.topics, lead.stereo)
+
+    def _add_given_camera(self, name: str, index: int, count: int) -> None:
+        """Each argument has a value for each camera, or one that serves them all."""
+
+        def own(argument: str) -> str:
+            if len(values := self[argument].split(",")) == count:
+                return values[index].strip()
+            if len(values) > 1 or values[0].startswith("/"):
+                raise ConfigError(
+                    f"{argument}:={self[argument]} does not serve {count} cameras: give a value "
+                    "for each, with commas between, or one that starts with no slash."
+                )
+            is_topic = argument in CAMERA_INPUTS
+            return values[0] and (suite.topic_of(name, values[0]) if is_topic else values[0])
+
+        preset = _camera_preset(own("camera")).get("topics", {})
+        topics = {key: _DRIVER_NAMESPACE.sub(f"{name}/", each) for key, each in preset.items()}
+        topics |= {key: own(key) for key in CAMERA_INPUTS if own(key)}
+        stereo = _switch("stereo", own("stereo"), "left_topic" in topics)
+        self._add_camera(name, stereo, topics)
+
+    def _add_camera(self, name: str, stereo: bool, topics: Mapping[str, str]) -> None:
+        usual = {key: suite.topic_of(name, each) for key, each in CAMERA_INPUTS.items()}
+        chosen = {key: ros_name(each) for key, each in (usual | _with_infos(topics)).items()}
+        self._cameras.append(_Camera(name, stereo, chosen))
 
     def __getitem__(self, name: str) -> str:
         return self._values.get(name, "")
 
     def switch(self, name: str, default: bool = False) -> bool:
         """An argument that is true or false."""
-        text = (self[name] or str(default)).lower()
-        if text not in ("true", "false", "1", "0"):
-            raise ConfigError(f"{name}:={self[name]} is not understood: give true or false.")
-        return text in ("true", "1")
+        return _switch(name, self[name], default)
 
     def number(self, name: str, kind: type, least: float, most: float) -> Any:
         """An int or a float in a range; None if it is not given."""
@@ -84,7 +149,32 @@ class Arguments:
 
     def sensor_remappings(self) -> list[tuple[str, str]]:
         """For a node that stands in for the sensors."""
-        return [(own, self.topics[name]) for name, own in (INPUTS | {"odom_topic": "odom"}).items()]
+        inputs = INPUTS | {"odom_topic": "odom"}
+        return [(own, self.topics[name]) for name, own in inputs.items()] + self.camera_remappings()
+
+    def camera_remappings(self) -> list[tuple[str, str]]:
+        """Those of each of `cameras`."""
+        return [
+            (suite.topic_of(camera.name, own), camera.topics[name])
+            for camera in self._cameras
+            for name, own in CAMERA_INPUTS.items()
+        ]
+
+    def camera_parameters(self) -> dict[str, Any]:
+        """Those that tell a node of `cameras`."""
+        heads = {
+            suite.parameter_of(each.name, "stereo"): True for each in self._cameras if each.stereo
+        }
+        return heads | {"cameras": self.found()["cameras"]} if self._cameras else {}
+
+    def found(self) -> dict[str, str]:
+        """The arguments with which a launch needs no bag to know the sensors."""
+        if not (cameras := self._cameras):
+            return self.topics | {"stereo": str(self.stereo)}
+        lists = {name: [each.topics[name] for each in cameras] for name in CAMERA_INPUTS}
+        lists["cameras"] = [each.name for each in cameras]
+        lists["stereo"] = [str(each.stereo) for each in cameras]
+        return self.topics | {name: ",".join(values) for name, values in lists.items()}
 
     def namespace_remappings(self) -> list[tuple[str, str]]:
         """Those that keep this robot's TF, and a simulated robot's clock, apart from others'."""
@@ -98,7 +188,9 @@ class Arguments:
         preset = self._preset.get("parameters", {})
         chosen = {name: preset[name] for name in preset.keys() - self._found["file_sets"]}
         chosen |= {name: v for name, v in values.items() if v is not False and v not in (None, "")}
-        chosen |= self.settings | {"use_sim_time": self.switch("use_sim_time")}
+        chosen |= (
+            self.camera_parameters() | self.settings | {"use_sim_time": self.switch("use_sim_time")}
+        )
         if self["autostart"]:
             chosen["autostart"] = self.switch("autostart")
         if file and not is_of_ros:
@@ -157,31 +249,33 @@ class Arguments:
             raise ConfigError("Localization needs map:=PATH: a saved map, or its folder.")
         return start, output or ("" if self.localising else folder)
 
-    def _topics(self, given: Mapping[str, str]) -> dict[str, str]:
-        topics = dict(given)
-        for images, info in _INFO_OF.items():
-            if images in topics:
-                folder, slash, _ = topics[images].removesuffix("/compressed").rpartition("/")
-                topics.setdefault(info, f"{folder}{slash}camera_info")
+    def _topics(self, given: Mapping[str, str], stereo: bool) -> dict[str, str]:
         odom = self["odom_topic"] or self._preset.get("remappings", {}).get("odom", "odom")
-        topics = INPUTS | topics | {"odom_topic": odom}
-        if self.stereo:  # for RViz's camera display
+        topics = INPUTS | _with_infos(given) | {"odom_topic": odom}
+        if stereo:  # for RViz's camera display
             topics["rgb_topic"] = topics["left_topic"]
             topics["camera_info_topic"] = topics["left_info_topic"]
         if topics["odom_prior_topic"].strip("/") == odom.strip("/"):
             raise ConfigError(
                 f"Odometry would take its own '{odom}' for a prior: move that with odom_topic:=."
             )
-        return {name: _ros_name(topic) for name, topic in topics.items()}
+        return {name: ros_name(topic) for name, topic in topics.items()}
 
 
-def _ros_name(name: str) -> str:
-    if not _ROS_NAME.fullmatch(name):
-        raise ConfigError(
-            f"'{name}' is no ROS name: write parts of letters, digits and _ between slashes, none "
-            "starting with a digit."
-        )
-    return name
+def _switch(name: str, value: str, default: bool) -> bool:
+    if (text := (value or str(default)).lower()) not in ("true", "false", "1", "0"):
+        raise ConfigError(f"{name}:={value} is not understood: give true or false.")
+    return text in ("true", "1")
+
+
+def _with_infos(given: Mapping[str, str]) -> dict[str, str]:
+    """A calibration that is not named is beside its images."""
+    topics = dict(given)
+    for images, info in _INFO_OF.items():
+        if images in topics:
+            folder, slash, _ = topics[images].removesuffix("/compressed").rpartition("/")
+            topics.setdefault(info, f"{folder}{slash}camera_info")
+    return topics
 
 
 def _camera_preset(camera: str) -> dict[str, Any]:
@@ -197,13 +291,18 @@ def _camera_preset(camera: str) -> dict[str, Any]:
 
 
 def _preflight(
-    file: str, settings: dict[str, Any], bag: str, topics: dict[str, str], stereo: bool | None
+    file: str,
+    settings: dict[str, Any],
+    bag: str,
+    topics: dict[str, str],
+    stereo: bool | None,
+    cameras: str = "",
 ) -> Any:
     """An installation has a program for it, which runs in the nodes' Python."""
     if not (file or settings or bag):
         return _NO_FILE | {"topics": topics}
     request: Any = {"params_file": file, "settings": settings, "bag": bag, "topics": topics}
-    request["stereo"] = stereo
+    request |= {"stereo": stereo, "cameras": cameras}
     for program in (share / "preflight" for share in suite.shares_above()):
         if program.is_file():
             return _ask(program, json.dumps(request))

@@ -14,10 +14,12 @@ import yaml
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError, ElasticFusionError, InputError
 from elasticfusion_ros.io.sources.bags import Bag, find_camera, find_pair, open_bag
+from elasticfusion_ros.io.sources.bags.cameras import choose_cameras
 from elasticfusion_ros.io.sources.bags.robot import find_imu
-from elasticfusion_ros.io.sources.bags.topics import pair_of
+from elasticfusion_ros.io.sources.bags.topics import CameraTopics, PairTopics, pair_of
 from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.text import read_text
+from elasticfusion_ros.ros.launch.suite import ROBOT_INPUTS, ros_name
 from elasticfusion_ros.settings import load_config
 from elasticfusion_ros.wording import FrontEnd
 
@@ -30,17 +32,24 @@ def inspect(
     bag: str,
     topics: Mapping[str, str],
     stereo: bool | None,
+    cameras: str = "",
 ) -> dict[str, Any]:
     """What a launch must know of them, as JSON can hold it."""
     for key, value in settings.items():
         group, _, name = key.partition(".")
         Config(**{group: {name: value}})
     of_ros, parameters = _read(Path(params_file)) if params_file else (False, {})
-    return {
+    found: dict[str, Any] = {"topics": topics}
+    if bag:
+        found = (
+            _find_cameras(bag, topics, cameras)
+            if cameras
+            else {"topics": find_topics(bag, topics, stereo)}
+        )
+    return found | {
         "file_is_of_ros": of_ros,
         "file_sets": list(parameters),
         "file_turns_lights_on": str(parameters.get("lights.enabled")).lower() in _TRUE,
-        "topics": find_topics(bag, topics, stereo) if bag else topics,
     }
 
 
@@ -79,8 +88,24 @@ def find_topics(path: str, given: Mapping[str, str], stereo: bool | None) -> dic
         found = _stereo_topics(bag, given, stereo) or _rgbd_topics(bag, given)
     except InputError as error:
         raise InputError(FrontEnd.ROS.word(error)) from None
+    return _with_robot(bag, found, given)
+
+
+def _find_cameras(path: str, given: Mapping[str, str], cameras: str) -> dict[str, Any]:
+    """The same for several: the robot's `topics`, and those of each of the `cameras`."""
+    bag, found = open_bag(path), {}
+    for member in choose_cameras(bag, [ros_name(name.strip()) for name in cameras.split(",")]):
+        own = member.topics
+        named = _of_pair(own, {}) if isinstance(own, PairTopics) else _of_camera(bag, own, {})
+        topics = _with_robot(bag, named, given)
+        found[member.name] = {name: topics[name] for name in topics.keys() - ROBOT_INPUTS.keys()}
+    return {"cameras": found, "topics": _with_robot(bag, {}, given)}
+
+
+def _with_robot(bag: Bag, found: dict[str, str | None], given: Mapping[str, str]) -> dict[str, str]:
+    """Raises InputError for a topic that the bag lacks."""
     needed, imu = [name for name in found if name != "depth_info_topic"], find_imu(bag)
-    found |= {
+    found = found | {
         "imu_topic": given.get("imu_topic", imu.name if imu else None),
         "odom_prior_topic": given.get("odom_prior_topic"),
     }
@@ -88,14 +113,20 @@ def find_topics(path: str, given: Mapping[str, str], stereo: bool | None) -> dic
     for name in (*needed, *topics):
         if topics.get(name) not in bag.topics:
             raise InputError(
-                f"{path} has no topic for {name}:=. Name one of {', '.join(sorted(bag.topics))}; "
+                f"{bag.path} has no topic for {name}:=. Name one of "
+                f"{', '.join(sorted(bag.topics))}; "
                 "`elasticfusion run` also takes bags without colour or calibration."
             )
     return topics
 
 
 def _rgbd_topics(bag: Bag, given: Mapping[str, str]) -> dict[str, str | None]:
-    camera = find_camera(bag, given.get("rgb_topic"), given.get("depth_topic"))
+    return _of_camera(
+        bag, find_camera(bag, given.get("rgb_topic"), given.get("depth_topic")), given
+    )
+
+
+def _of_camera(bag: Bag, camera: CameraTopics, given: Mapping[str, str]) -> dict[str, str | None]:
     if (scale := bag.depth_scales.get(camera.depth, 1000)) != 1000:
         raise InputError(f"{bag.path} has {scale:g} depth units a metre: use `elasticfusion run`.")
     return {
@@ -118,6 +149,10 @@ def _stereo_topics(
         if stereo is False or not (found := find_pair(bag, left, depth)):
             return {}
         pair = found
+    return _of_pair(pair, given)
+
+
+def _of_pair(pair: PairTopics, given: Mapping[str, str]) -> dict[str, str | None]:
     return {
         "left_topic": pair.images[0],
         "right_topic": pair.images[1],

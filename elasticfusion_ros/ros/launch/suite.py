@@ -1,6 +1,7 @@
 """The suite's executables and inputs, and its installed files. It needs no ROS."""
 
 import os
+import re
 import sys
 from dataclasses import dataclass
 from importlib import metadata
@@ -29,9 +30,11 @@ STEREO_INPUTS = {
     "right_info_topic": "right/camera_info",
 }
 ROBOT_INPUTS = {"imu_topic": "imu", "odom_prior_topic": "odom_prior"}
-INPUTS = RGBD_INPUTS | STEREO_INPUTS | ROBOT_INPUTS
+CAMERA_INPUTS = RGBD_INPUTS | STEREO_INPUTS
+INPUTS = CAMERA_INPUTS | ROBOT_INPUTS
 PROFILE_VARIABLES = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
 _KILTED_RCLPY = 9
+_ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,45 @@ class Process:
     arguments: tuple[str, ...] = ()
     package: str = PACKAGE
     is_job: bool = False  # whether the launch has done its work when this ends
+
+
+def ros_name(name: str) -> str:
+    """The name itself. Raises ConfigError if ROS would refuse it."""
+    if not _ROS_NAME.fullmatch(name):
+        raise ConfigError(
+            f"'{name}' is no ROS name: write parts of letters, digits and _ between slashes, none "
+            "starting with a digit."
+        )
+    return name
+
+
+def camera_names(text: str) -> list[str]:
+    """Those in `cameras`. If it is empty there is one camera, with no name."""
+    if not text.strip():
+        return [""]
+    names = [ros_name(name.strip("/ ")) for name in text.split(",")]
+    if len({parameter_of(name, "") for name in names}) < len(names):
+        raise ConfigError(f"cameras:={text} names a camera twice: give each once.")
+    if "all" in names:
+        raise ConfigError("Only a bag can tell all its cameras: give cameras:=NAME,NAME.")
+    return names
+
+
+def inputs_of(camera: str, is_stereo: bool) -> list[str]:
+    """Its two images and their calibrations, as odometry knows them."""
+    return [
+        topic_of(camera, each) for each in (STEREO_INPUTS if is_stereo else RGBD_INPUTS).values()
+    ]
+
+
+def topic_of(camera: str, topic: str) -> str:
+    """A camera's name is the namespace of its topics."""
+    return f"{camera}/{topic}" if camera else topic
+
+
+def parameter_of(camera: str, parameter: str) -> str:
+    """The name under which one camera departs from a parameter."""
+    return f"{camera.replace('/', '_')}_{parameter}" if camera else parameter
 
 
 def shared_file(name: str) -> str:

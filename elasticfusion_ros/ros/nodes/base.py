@@ -16,6 +16,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.ros.launch.suite import camera_names, parameter_of
 from elasticfusion_ros.ros.notes import Notes, launch_folder
 from elasticfusion_ros.wording import FrontEnd
 
@@ -58,6 +59,16 @@ class SuiteNode(Node):
     def parameter(self, name: str, default: _Value, description: str) -> _Value:
         """The value of a parameter that is read once."""
         return _checked(name, self.declared(name, default, description), default)
+
+    def cameras(self) -> list[str]:
+        """Their names. The only camera has none."""
+        return camera_names(self.parameter("cameras", "", "Several, as NAME,NAME; the lead first."))
+
+    def camera_parameter(self, camera: str, name: str, default: _Value, description: str) -> _Value:
+        """A parameter that holds for all cameras, but for one that has its own."""
+        if camera and name in self.given:
+            default = self.parameter(name, default, description)
+        return self.parameter(parameter_of(camera, name), default, description)
 
     def live(
         self, name: str, default: _Value, description: str, above: float | None = None

@@ -43,6 +43,7 @@ from elasticfusion_ros.ros.verdict_watch import VerdictWatch
 from elasticfusion_ros.srv import ExportMap, LoadMap, SaveMap
 from elasticfusion_ros.wording import FrontEnd
 
+_BACKLOG = 2  # frames of each of several cameras
 _NOT_RECOGNISED = (
     "No frame was recognised in the loaded map, so nothing was written: start where the map was "
     "made, or give an initialpose."
@@ -84,7 +85,8 @@ class MappingNode(StageNode):
         self._mode = Mode.LOCALISATION if before.get("localising", localising) else Mode.MAPPING
         self._paused, self._unsaved = bool(before.get("paused")), False
         self._frame_header, self._forget = Header(), self._storage.forget
-        self._predictions = topics.PREDICTION.publisher(self)
+        self._cameras = len(self.cameras())
+        self._predictions = topics.PREDICTION.shared_by(self._cameras).publisher(self)
         self._loops = LoopLink(self, self._on_loops)
         self._robot = PoseOutput(self, lambda: self._displays.outdate(displays.PATH))
         self._displays: displays.MapDisplays = displays.MapDisplays(self, self._robot)
@@ -93,9 +95,19 @@ class MappingNode(StageNode):
         else:
             self._use(self._reopen(before["map"]) if "map" in before else self._open(file))
             self._backend.is_changed |= bool(before.get("owed"))  # saved, but not yet to `output`
-        topics.TRACKED_FRAME.subscribe(self, self._on_frame)
+        self._frames = topics.TRACKED_FRAME.shared_by(self._cameras).subscribe(
+            self, self._on_frames
+        )
         self._offer_services()
         self.every(0.2, self._on_idle)
+
+    def _on_frames(self, first: Message) -> None:
+        """Of a backlog, each camera keeps its newest: a full queue might always drop one's."""
+        waiting = [first, *(topics.take_waiting(self._frames) if self._cameras > 1 else ())]
+        for index, message in enumerate(waiting):
+            newer = (each.pose.camera_name for each in waiting[index + 1 :])
+            if list(newer).count(message.pose.camera_name) < _BACKLOG:
+                self._on_frame(message)
 
     def _on_frame(self, message: Message) -> None:
         if self._paused:

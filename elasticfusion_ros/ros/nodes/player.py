@@ -18,7 +18,7 @@ from elasticfusion_ros.io.sources.bags import open_bag
 from elasticfusion_ros.io.sources.bags.bag import typestore
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions.poses import time_message
-from elasticfusion_ros.ros.launch.suite import RGBD_INPUTS, ROBOT_INPUTS, STEREO_INPUTS
+from elasticfusion_ros.ros.launch.suite import ROBOT_INPUTS, inputs_of
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic
 
@@ -37,12 +37,13 @@ class PlayerNode(SuiteNode):
         self._bag = open_bag(self.parameter("bag", "", "The bag to play."))
         self._rate = self.parameter("rate", 1.0, "How many times faster than it was recorded.")
         self._loop = self.parameter("loop", False, "Play it again and again.")
-        stereo = self.parameter("stereo", False, "Play a stereo pair, and not colour and depth.")
+        inputs, about = [], "Play a stereo pair, and not colour and depth."
+        for camera in self.cameras():
+            inputs += inputs_of(camera, self.camera_parameter(camera, "stereo", False, about))
         if not self._rate > 0:
             raise ConfigError(f"The rate is {self._rate}: give a number above zero.")
         wanted = {topic.name: topic for topic in (topics.TF, topics.TF_STATIC)}
-        inputs = (STEREO_INPUTS if stereo else RGBD_INPUTS) | ROBOT_INPUTS
-        for name in map(self.resolve_topic_name, inputs.values()):
+        for name in map(self.resolve_topic_name, [*inputs, *ROBOT_INPUTS.values()]):
             if recorded := self._bag.topics.get(name):
                 if not (kind := _TYPES.get(recorded.type.rpartition("/")[2])):
                     raise InputError(f"{name} is of the type {recorded.type}: name another topic.")

@@ -23,15 +23,21 @@ from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message, transform_message
-from elasticfusion_ros.ros.launch.suite import RGBD_INPUTS, STEREO_INPUTS
+from elasticfusion_ros.ros.launch.suite import inputs_of, topic_of
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation.driver import Driver
 from elasticfusion_ros.simulation.flats import flat
-from elasticfusion_ros.simulation.robot import BASE_FROM_CAMERA, BODY, SimulatedRobot
+from elasticfusion_ros.simulation.robot import (
+    BASE_FROM_CAMERA,
+    BASE_FROM_REAR,
+    BODY,
+    SimulatedRobot,
+)
 from elasticfusion_ros.wording import FrontEnd
 
-_ODOM, _BASE, _OPTICAL = "odom", "base_link", "camera_optical_frame"
+_ODOM, _BASE = "odom", "base_link"
+_MOUNTS = {"camera_optical_frame": BASE_FROM_CAMERA, "rear_optical_frame": BASE_FROM_REAR}
 _EPOCH_S = 1.0  # to TF, a stamp of 0 means the latest
 _MAX_WAIT_S = 0.5
 _LOST_S = 1.5
@@ -43,7 +49,14 @@ class SimulatedRobotNode(SuiteNode):
     def __init__(self) -> None:
         super().__init__("simulated_robot")
         seed = self.parameter("seed", 0, "Chooses the patterns, the noise and the wheels' faults.")
-        self._is_stereo = self.parameter("stereo", False, "Send stereo pairs, and no depth.")
+        self._is_stereo = {  # by camera: the front one, and perhaps the rear one
+            camera: self.camera_parameter(
+                camera, "stereo", False, "Send stereo pairs, and no depth."
+            )
+            for camera in self.cameras()
+        }
+        if len(self._is_stereo) > len(_MOUNTS):
+            raise ConfigError("The simulated robot has two cameras: give cameras:=front,rear.")
         width = self.parameter("image_width", 320, "Pixels.")
         rate_hz = self.parameter("frame_rate", 15.0, "Frames per simulated second.")
         if seed < 0:
@@ -54,14 +67,15 @@ class SimulatedRobotNode(SuiteNode):
             )
         self._period_s = 1 / rate_hz
         self._robot, self._driver = SimulatedRobot(flat(), seed=seed, width=width), Driver(BODY)
-        self._robot.frame()  # bakes the scene
+        for index in range(len(self._is_stereo)):
+            self._robot.frame(rear=index > 0)  # bakes the scene
         self._history: deque[tuple[float, Transform]] = deque(maxlen=300)  # of the wheels' pose
         self._map_from_wheels: Transform | None = None
         self._map_frame_id = "map"
         self._sent_s = self._tracked_s = self._located_s = 0.0  # stamps
         self._sent_wall_s = 0.0
 
-        names = (STEREO_INPUTS if self._is_stereo else RGBD_INPUTS).values()
+        names = [name for camera in self._is_stereo.items() for name in inputs_of(*camera)]
         self._outlets = {
             topic.name: topic.publisher(self)
             for topic in (
@@ -73,12 +87,14 @@ class SimulatedRobotNode(SuiteNode):
                 *(
                     Topic(name, CameraInfo if name.endswith("info") else Image, 5)
                     for name in names
-                    if name != "depth/camera_info"
+                    if not name.endswith("depth/camera_info")
                 ),
             )
         }
-        mount = transform_message(Header(frame_id=_BASE), _OPTICAL, BASE_FROM_CAMERA)
-        self._outlets[topics.TF_STATIC.name].publish(TFMessage(transforms=[mount]))
+        mounts = [transform_message(Header(frame_id=_BASE), *each) for each in _MOUNTS.items()]
+        self._outlets[topics.TF_STATIC.name].publish(
+            TFMessage(transforms=mounts[: len(self._is_stereo)])
+        )
         Topic("odom", Odometry, 1).subscribe(self, self._on_odom)
         grid_messages.ROBOT_POSE.subscribe(self, self._on_pose)
         grid_messages.GRID.subscribe(self, self._on_grid)
@@ -141,18 +157,27 @@ class SimulatedRobotNode(SuiteNode):
 
     def _messages(self) -> dict[str, Message]:
         robot, stamp = self._robot, time_message(self._sent_s)
-        odom, base, optical, world = (
-            Header(stamp=stamp, frame_id=name) for name in (_ODOM, _BASE, _OPTICAL, "world")
+        odom, base, world, *opticals = (
+            Header(stamp=stamp, frame_id=name) for name in (_ODOM, _BASE, "world", *_MOUNTS)
         )
         imu = Imu(header=base, angular_velocity=_vector(robot.angular_velocity))
         imu.linear_acceleration, imu.orientation_covariance[0] = _vector(robot.acceleration), -1
         wheels = transform_message(odom, _BASE, robot.wheel_pose.matrix)
-        return {
+        messages = {
             "/clock": Clock(clock=stamp),
             topics.TF.name: TFMessage(transforms=[wheels]),
             "imu": imu,
             "ground_truth": PoseStamped(header=world, pose=pose_message(robot.world_from_camera)),
-        } | (_stereo(optical, robot.pair()) if self._is_stereo else _rgbd(optical, robot.frame()))
+        }
+        for index, (camera, is_stereo) in enumerate(self._is_stereo.items()):
+            optical, rear = opticals[index], index > 0
+            own = (
+                _stereo(optical, robot.pair(rear))
+                if is_stereo
+                else _rgbd(optical, robot.frame(rear))
+            )
+            messages |= {topic_of(camera, name): message for name, message in own.items()}
+        return messages
 
 
 def _rgbd(header: Header, frame: Frame) -> dict[str, Message]:
