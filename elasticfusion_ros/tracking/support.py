@@ -68,7 +68,9 @@ class Support:
         """The pose that suits all cameras, and its covariance; None if this one gives way."""
         information, pull = np.linalg.inv(covariance), np.zeros(6)
         for other in self.others:
-            theirs = self._seen_here(other)
+            # This camera's own step bridges only the time since its last frame.
+            unbridged_s = max(self.own.time_s - other.time_s, 0) if self.own else None
+            theirs = self._seen_here(other) + self._unforeseen(other, unbridged_s)
             self.gap = to_twist(inverse(measured) @ self._carried(other, measured, covariance))
             usual = _DISPUTE + _DISPUTE_SIGMAS**2 * (covariance + theirs)
             if self.gap @ np.linalg.solve(usual, self.gap) > 1:
@@ -101,5 +103,7 @@ class Support:
         change = adjoint(inverse(self._other_from_camera(other)))
         return np.asarray(change @ other.covariance @ change.T)
 
-    def _unforeseen(self, other: Sighting) -> Array:
-        return np.eye(6) * (_VELOCITY_SIGMA * (self.time_s - other.time_s)) ** 2
+    def _unforeseen(self, other: Sighting, elapsed_s: float | None = None) -> Array:
+        """The covariance of a step by its velocity: by default, up to this frame."""
+        elapsed_s = self.time_s - other.time_s if elapsed_s is None else elapsed_s
+        return np.eye(6) * (_VELOCITY_SIGMA * elapsed_s) ** 2

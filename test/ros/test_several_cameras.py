@@ -133,7 +133,7 @@ def test_each_frame_gets_a_pose_and_the_rear_goes_on_when_the_lead_stops(rig):
     for message in heard("odom"):
         index = dict(sent)[stamp_s(message)]
         expected = inverse(truth[0]) @ truth[index]
-        assert_near(matrix(message.pose.pose), expected, degrees=1 if index < 15 else 2)
+        assert_near(matrix(message.pose.pose), expected, degrees=1)
     for one, other in zip(heard("pose")[10:28:2], heard("pose")[11:28:2], strict=True):
         assert_near(matrix(one.pose.pose), matrix(other.pose.pose))
     for child in ("odom", "base_link"):
