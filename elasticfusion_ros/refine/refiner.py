@@ -76,7 +76,7 @@ class Refiner:
         self._workers = Workers(backend.threads)
         self.mounts = Mounts([each.photo.taken for each in self._atlas.keyframes if each.photo])
         self._material = Material(backend, route, footage, self._workers, progress, self.mounts)
-        self.recorded_frames = 0  # that were tracked again
+        self.recorded_frames = self._material.frames  # or fewer, once they have been read
         self.detector = LoopDetector(backend.config, self._workers, self._atlas.keyframes)
 
     def refine(self) -> Comparison:

@@ -99,7 +99,8 @@ def test_the_gyro_alone_holds_a_roll_before_a_bare_wall(mapped):
     frames = list(Simulation(bare_wall(), truth, width=160))
     readings = [RobotReadings(gyro_from_camera=pose[:3, :3]) for pose in truth]
     helped = [replace(frame, robot=each) for frame, each in zip(frames, readings, strict=True)]
-    for given, rolled_deg in ((helped, 28), (frames, 0)):
+    blind = [replace(frame, colour=None) for frame in frames]  # shading tells a little of the roll
+    for given, rolled_deg in ((helped, 28), (blind, 0)):
         poses = mapped(given).trajectory().poses
         assert separation(poses[0], poses[-1])[1] == pytest.approx(rolled_deg, abs=2)
 

@@ -1,5 +1,7 @@
 """The loop detector gets all keyframes, however many there are and whichever node restarts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -46,7 +48,8 @@ def new_server():
 def assert_catches_up(client, server, keyframes):
     for _ in range(6):
         client.receive(answer(server, client.request(None)))
-    ours, theirs = keyframes_state(keyframes), keyframes_state(server.detector.keyframes)
+    ours = keyframes_state([replace(each, photo=None) for each in keyframes])  # they stay behind
+    theirs = keyframes_state(server.detector.keyframes)
     assert all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
 

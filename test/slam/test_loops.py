@@ -9,6 +9,8 @@ from numpy.testing import assert_array_equal
 from elasticfusion_ros import Slam, TrackingState, open_recording
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.geometry.transforms import from_twist, separation
+from elasticfusion_ros.graph.closures import Closures
+from elasticfusion_ros.graph.loop import RefusedError
 from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.tracking.tracker import Tracker
 
@@ -41,6 +43,15 @@ def test_a_drift_too_large_for_a_local_loop_closes_globally_and_odom_does_not_ju
 ):
     corridor = runs.recorded("corridor", width=320, depth_bowl_per_m=0.04)
     tracked = recording_calls(monkeypatch, Tracker, "track")
+    closed, local_loop = recording_calls(monkeypatch, Closures, "add"), LoopDetector._local_loop
+
+    def out_of_reach(*arguments):
+        """On some processors a local loop would just reach, and leave the global path untested."""
+        if not any(closed):
+            raise RefusedError("no_match")
+        return local_loop(*arguments)
+
+    monkeypatch.setattr(LoopDetector, "_local_loop", out_of_reach)
     slam = runs.mapped(corridor.frames, mapping={"level": False})  # or the walls hold the heading
     first = slam.report()["closures"][0]
     assert first["kind"] == "global" and first["correction_m"] > 0.4

@@ -89,6 +89,8 @@ class DirectionalMap(DenseMap):
         mixture.label_newborn(store.surfels, fresh, self.clusters, random.random(len(fresh)))
         self._expire()
         matches = _joined(_matches(seen), births)
+        # One that has just expired must not be sampled, or removed again as a twin.
+        matches = matches[store.surfels["confidence"][matches["surfel"]] > 0]
         self._shading.follow(store.surfels, view, matches, learn=True)
         self._infer(np.ascontiguousarray(matches["surfel"]), random)
         self._latest = view, map_from_camera, matches
