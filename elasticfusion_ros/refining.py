@@ -41,6 +41,11 @@ from elasticfusion_ros.refine.route import Route
 from elasticfusion_ros.results import Results
 
 _log = logging.getLogger(__name__)
+_MIN_SHARED_VIEWS = 8
+_ROUGH_MOUNT = (
+    ", but it shares too few views with the first camera for that to be believed: to calibrate it, "
+    "record a full turn."
+)
 
 
 def refine_map(
@@ -91,6 +96,7 @@ class Refinement:
     comparison: Comparison
     loop_counts: dict[str, dict[str, Any]]
     corrections: dict[str, Transform]  # of the mounts, by camera
+    shared_views: dict[str, int]
 
     def mesh(self) -> Mesh:
         """Its surface."""
@@ -115,7 +121,8 @@ class Refinement:
         mounts = {name: self._mount(name) for name in self.corrections}
         moved = "".join(
             f" The mount of '{name}' moved by {100 * each['moved_m']:.1f} cm and "
-            f"{each['turned_deg']:.1f} degrees: see `mounts` in the report."
+            f"{each['turned_deg']:.1f} degrees"
+            + (": see `mounts` in the report." if each["is_reliable"] else _ROUGH_MOUNT)
             for name, each in mounts.items()
         )
         return {
@@ -141,6 +148,7 @@ class Refinement:
         return {
             "translation_m": mount[:3, 3].tolist(),
             "rotation_xyzw": Rotation.from_matrix(mount[:3, :3]).as_quat().tolist(),
+            "is_reliable": self.shared_views[name] >= _MIN_SHARED_VIEWS,
             "moved_m": moved_m,
             "turned_deg": turned_deg,
         }
@@ -181,4 +189,12 @@ def refined(
     if not comparison.is_better:
         backend, corrections = load(read()), {}
     backend.relive(time.perf_counter() - started, mended=[Cause.MOUNT] * bool(corrections))
-    return Refinement(backend, footage, refiner.recorded_frames, comparison, counts, corrections)
+    return Refinement(
+        backend,
+        footage,
+        refiner.recorded_frames,
+        comparison,
+        counts,
+        corrections,
+        refiner.shared_views,
+    )

@@ -185,7 +185,7 @@ class Run:
         if report["lights"]:
             terminal.show(summary.describe_lights(report["lights"]))
         if evaluation:
-            terminal.show(summary.describe_errors(evaluation, len(trajectory)))
+            terminal.show(summary.describe_errors(evaluation, len(set(trajectory.stamps.tolist()))))
         summary.show_results(report, written, output)
         if self.failure:
             terminal.note(f"Stopped after {report['frames']} frames, which are saved.")

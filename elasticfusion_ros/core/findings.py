@@ -20,6 +20,7 @@ class Cause(str, Enum):
     PROJECTOR = "projector"
     ODOMETRY = "odometry"
     MOUNT = "mount"  # of one of several cameras
+    COVERED = "covered"  # one of several cameras saw nothing
     SILENT = "silent"  # one of several cameras stopped
     SELF_VIEW = "self_view"
     DEGENERATE = "degenerate"  # many views were too bare to fix the pose

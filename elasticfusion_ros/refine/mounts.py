@@ -44,6 +44,11 @@ class Mounts:
         weights = np.tile(_INFORMATION, len(self.names))
         return np.diag(weights), weights * np.ravel([*map(to_twist, self.corrections[:-1])])
 
+    def shared_views(self, partners: list[list[int]]) -> dict[str, int]:
+        """For each camera, how many of its keyframes overlap with one of the lead."""
+        shared = [self._own[each[0]] for each in partners if (self._own[each[1:]] < 0).any()]
+        return {name: shared.count(index) for index, name in enumerate(self.names)}
+
     def step(self, twists: Array) -> None:
         """Improve the corrections."""
         for index, twist in enumerate(twists.reshape(-1, 6)):

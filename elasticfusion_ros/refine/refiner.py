@@ -77,6 +77,7 @@ class Refiner:
         self.mounts = Mounts([each.photo.taken for each in self._atlas.keyframes if each.photo])
         self._material = Material(backend, route, footage, self._workers, progress, self.mounts)
         self.recorded_frames = self._material.frames  # or fewer, once they have been read
+        self.shared_views: dict[str, int] = {}
         self.detector = LoopDetector(backend.config, self._workers, self._atlas.keyframes)
 
     def refine(self) -> Comparison:
@@ -93,6 +94,7 @@ class Refiner:
         self._adjust(bundle, _FINELY, "Adjusting")
         self._atlas.path.turn_keyframes(self.mounts.believed(np.tile(np.eye(4), (count, 1, 1))))
         comparison, witnesses = self._judge(*online)
+        self.shared_views = self.mounts.shared_views(witnesses)
         has_better_views = material.footage or comparison.was_misshapen
         if comparison.is_better and (has_better_views or not self._backend.model.is_deformable):
             self.recorded_frames = fuse_afresh(material, bundle, witnesses)

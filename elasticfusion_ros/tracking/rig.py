@@ -84,6 +84,8 @@ class Rig:
         pose, tracked = eye.tracker.track(frame, odom_from_camera, support)
         if pose.state is not TrackingState.LOST:
             self._note(eye, pose, lead_from_camera, support)
+        if support and odom_from_camera is None and not eye.tracker.has_view:
+            pose = replace(pose, doubts=(Cause.COVERED.value,))
         if eye is not self._lead:
             doubts = pose.doubts + (Cause.MOUNT.value,) * eye.is_crooked
             pose = replace(pose, lead_from_camera=lead_from_camera, doubts=doubts)

@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import mapped
-from elasticfusion_ros import Slam, TrackingState, refine_map
+from elasticfusion_ros import Slam, TrackingState, open_recording, refine_map
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation, to_twist
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.io.sources.bags.writer import write_bag
 from elasticfusion_ros.simulation import Sensor, WithRear, simulate
 from elasticfusion_ros.tracking.clock import Clock
 from elasticfusion_ros.tracking.motion import MotionModel
@@ -104,6 +105,9 @@ def test_a_covered_camera_keeps_its_pose_and_a_stopped_one_is_named(frames):
     assert TrackingState.LOST not in {slam.process(each).state for each in left}
     assert ate_m(slam) < 0.01
     assert "'rear' stopped at the stamp 2.40" in causes(slam.report())["silent"]
+    assert "14 frames the camera 'front'" in causes(slam.report())["covered"]
+    slam.backend.statistics.roll_call.expected = ["front", "rear", "left"]
+    assert "'left' gave no frame" in causes(slam.report())["silent"]
 
 
 def test_after_both_were_blind_they_go_on_in_one_map(frames):
@@ -138,7 +142,17 @@ def test_a_crooked_mount_is_found_and_refined(tmp_path):
         Rotation.from_quat(mount["rotation_xyzw"]).as_matrix(), mount["translation_m"]
     ]
     assert np.less(separation(found, rig.front_from_rear), (0.012, 0.4)).all()
-    assert "mount" not in causes(report)
+    assert mount["is_reliable"] and "mount" not in causes(report)
+
+
+def test_each_camera_of_a_simulated_bag_has_its_own_truth(frames, tmp_path):
+    write_bag(tmp_path / "two.mcap", frames[:6], ROOM.ground_truth)
+    front, rear = (
+        open_recording(tmp_path / "two.mcap", cameras=[name]).ground_truth.poses[0]
+        for name in ("front", "rear")
+    )
+    assert_allclose(front, ROOM.ground_truth.poses[0], atol=1e-6)
+    assert_allclose(rear, front @ WithRear(ROOM).front_from_rear, atol=1e-6)
 
 
 def test_a_second_camera_needs_its_mount(frames):

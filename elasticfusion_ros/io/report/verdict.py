@@ -226,7 +226,8 @@ def explain_empty_run(report: Report, localize: bool = False, refused: bool = Tr
         )
     return (
         f"No frame had enough depth in range{outcome}: check the depth images, "
-        f"{Option.DEPTH_SCALE}, and input.min_depth_m and input.max_depth_m."
+        f"{Option.DEPTH_SCALE}, and input.min_depth_m and input.max_depth_m. Of a stereo pair, "
+        "check that left and right are not swapped."
     )
 
 

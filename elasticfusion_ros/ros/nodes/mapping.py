@@ -85,7 +85,8 @@ class MappingNode(StageNode):
         self._mode = Mode.LOCALISATION if before.get("localising", localising) else Mode.MAPPING
         self._paused, self._unsaved = bool(before.get("paused")), False
         self._frame_header, self._forget = Header(), self._storage.forget
-        self._cameras = len(self.cameras())
+        self._cameras = len(names := list(self.cameras()))
+        self._rig = names if self._cameras > 1 else []
         self._predictions = topics.PREDICTION.shared_by(self._cameras).publisher(self)
         self._loops = LoopLink(self, self._on_loops)
         self._robot = PoseOutput(self, lambda: self._displays.outdate(displays.PATH))
@@ -156,6 +157,7 @@ class MappingNode(StageNode):
         self.get_logger().info(self._devices.describe())
         self._backend, self._announcer, self._unsaved = backend, Announcer(backend), False
         backend.atlas.mode = self._mode
+        backend.statistics.roll_call.expected = self._rig
         self._loops.serve(backend.atlas.keyframes)
         for follower in (self._lights, self._robot, self._displays):
             follower.serve(backend)

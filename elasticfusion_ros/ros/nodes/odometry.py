@@ -47,6 +47,7 @@ class _Camera:
     input: CameraInput
     moving: Publisher
     images: tuple[Message, Message] | None = None  # that wait to be tracked
+    failing_s: float | None = None  # when a frame of it was first refused
     previous: tuple[OdometryPose, Mount] | None = None
 
 
@@ -129,7 +130,10 @@ class OdometryNode(StageNode):
             mount = self._robot.mount(camera, frame.stamp)
         except InputError as error:
             source.images = None
-            source.input.warn(FrontEnd.ROS.word(error), error=True)
+            source.failing_s = source.failing_s or time.monotonic()
+            # A further camera's mount may follow its first images.
+            if source is self._cameras[0] or time.monotonic() - source.failing_s > self._tf_wait_s:
+                source.input.warn(FrontEnd.ROS.word(error), error=True)
             return
         if self._tracker is None:
             first_pose = None if mount.base == camera else mount.base_from_camera

@@ -1,6 +1,6 @@
 """A bag's camera, or several, as a recording."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -73,6 +73,7 @@ def _source(bag: Bag, topics: CameraTopics | PairTopics, choices: Choices) -> So
         camera = _BagCamera(bag, topics, choices)
         shots, findings = pair_streams(camera.depth, camera.colour, camera.images)
         stated_scale = bag.depth_scales.get(camera.depth.name, 0.0)
+    shown = topics.images[0] if isinstance(topics, PairTopics) else topics.depth
     shifts_s = {shot.clock_shift_s for shot in shots}
     return Source(
         layout=bag.kind,
@@ -83,18 +84,22 @@ def _source(bag: Bag, topics: CameraTopics | PairTopics, choices: Choices) -> So
         read_intrinsics=camera.intrinsics,
         applies_calibration=True,
         read_baseline_m=camera.baseline_m,
-        read_ground_truth=partial(read_ground_truth, bag),
+        read_ground_truth=partial(read_ground_truth, bag, shown.split("/")[1:2]),
         read_robot=lambda times_s: read_robot(bag, camera.frame, shifts_s, times_s),
         details=camera.describe(),
         findings=findings,
     )
 
 
-def read_ground_truth(bag: Bag) -> Trajectory | None:
-    """From groundtruth.txt in the bag's folder, or from the topic that `write_bag` gives it."""
-    if bag.path.is_dir() and (file := child(bag.path, "groundtruth.txt")):
+def read_ground_truth(bag: Bag, namespace: Sequence[str] = ()) -> Trajectory | None:
+    """From groundtruth.txt in the bag's folder, or from the topic that `write_bag` gives it.
+
+    A camera other than the first has that topic in its own namespace.
+    """
+    topic = bag.topics.get(f"/{'/'.join(namespace)}{GROUND_TRUTH_TOPIC}")
+    if topic is None and bag.path.is_dir() and (file := child(bag.path, "groundtruth.txt")):
         return read_trajectory(file)
-    topic = bag.topics.get(GROUND_TRUTH_TOPIC)
+    topic = bag.topics.get(GROUND_TRUTH_TOPIC) if topic is None else topic
     if topic is None or topic.type != POSE:
         return None
     poses = np.array([to_matrix(each.pose.position, each.pose.orientation) for each in topic])

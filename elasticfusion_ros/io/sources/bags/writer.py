@@ -13,7 +13,7 @@ from rosbags import interfaces, rosbag2
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.decoding.stereo import StereoPair
@@ -125,10 +125,11 @@ class _Driver:
                 self._publish_frame(frame)
             else:
                 self._publish_pair(frame)
-            truth = self._truth if name == next(iter(links)) else None
-            if truth and (world_from_camera := truth.at(frame.stamp)) is not None:
-                pose = messages.pose(time_s, "world", world_from_camera)
-                self._publish(GROUND_TRUTH_TOPIC, time_s, pose)
+            if self._truth and (world_from_first := self._truth.at(frame.stamp)) is not None:
+                first, topic = next(iter(links)), f"/{name}{GROUND_TRUTH_TOPIC}"
+                first_from_camera = inverse(links[first][2]) @ links[name][2]
+                pose = messages.pose(time_s, "world", world_from_first @ first_from_camera)
+                self._publish(GROUND_TRUTH_TOPIC if name == first else topic, time_s, pose)
 
     def _publish_frame(self, frame: Frame) -> None:
         time_s, own = frame.time_s, partial(named, camera_name=frame.camera_name)
