@@ -204,13 +204,12 @@ class Backend:
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""
-        if not (self._latest and self.lighting.filter_for(self._latest.pose)):
+        if not (self._latest and (highlights := self.lighting.filter_for(self._latest.pose))):
             return None
         is_drawn = self._drawn and self._drawn.frame is self._latest
         if not (is_drawn or self._draw(self._latest)):
             return None
-        assert self.lighting.highlights
-        return self.lighting.highlights.reflections(self.revision)
+        return highlights.reflections(self.revision)
 
     def add_lights(self, lights: Lights) -> None:
         """Take the estimator's lights, unless the map has moved since it saw it."""

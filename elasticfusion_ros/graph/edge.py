@@ -15,7 +15,7 @@ LEVER_M = 2.0  # a turn counts as the shift of a surface this far from the camer
 # The tracker's drift, as a random walk. It is generous, since it must cover a sensor's bias too.
 _DRIFT_M_PER_ROOT_M = 0.015
 _DRIFT_RAD_PER_ROOT_M, _DRIFT_RAD_PER_ROOT_RAD = math.radians(0.25), math.radians(0.6)
-_MOUNT = np.diag(np.repeat([0.002, math.radians(0.1)], 3) ** 2)
+_MOUNT_M, _MOUNT_RAD = 0.002, math.radians(0.1)
 _SHORTEST_M = 0.05
 _UNKNOWN_M2 = 100.0  # the variance that stands for a free direction
 _USUAL_SLACK_M = 7.0  # the drift over this path, 4 cm, is no more than a plain match may be off
@@ -70,7 +70,9 @@ def drift(step: Transform) -> Array:
 def to_other_camera(edge: Edge, second_from_other: Transform) -> Edge:
     """The edge, continued to another camera on the same body. Its mount is not quite certain."""
     change, step = adjoint(inverse(second_from_other)), edge.first_from_second
-    covariance = change @ information_of(edge.information) @ change.T + _MOUNT
+    covariance = change @ information_of(edge.information) @ change.T + spherical(
+        _MOUNT_M, _MOUNT_RAD
+    )
     moved = step @ second_from_other, information_of(covariance)
     return Edge(edge.first, edge.second, *moved, edge.kind, slack_m(step, edge.information))
 

@@ -21,9 +21,10 @@ from elasticfusion_ros.core.geometry.projection import (
     plus,
     rotate,
     scaled,
+    vector,
 )
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
-from elasticfusion_ros.refine.landmarks import Landmarks, Sightings, vector
+from elasticfusion_ros.refine.landmarks import Landmarks, Sightings
 from elasticfusion_ros.refine.raw_view import Eye, RawView, find, flow, on_bias_grid, row_time
 
 # Neighbouring landmarks share their errors, and several hosts use each view: so many count as one.

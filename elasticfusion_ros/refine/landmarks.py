@@ -8,10 +8,9 @@ import cv2
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Floats2
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
+from elasticfusion_ros.core.compute.kernels import f32, kernel
 from elasticfusion_ros.core.geometry.projection import (
     Rigid,
-    Vector,
     as_rigid,
     cross,
     depth_noise_m,
@@ -22,6 +21,7 @@ from elasticfusion_ros.core.geometry.projection import (
     rotate,
     scaled,
     unit,
+    vector,
 )
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
@@ -94,11 +94,6 @@ def sight(
     for view, pose, out in zip(views, poses, readings, strict=True):
         _sight(*view.eyes, view.images, as_rigid(pose), landmarks, gate_m, out)
     return Sightings(*readings.swapaxes(0, 1))
-
-
-@inlined
-def vector(rows: Floats2, index: int) -> Vector:
-    return rows[index, 0], rows[index, 1], rows[index, 2]
 
 
 @kernel

@@ -56,7 +56,7 @@ class Rig:
         self._latest = self._lead = _Eye(self._tracker(first_pose))
         self._eyes: dict[str, _Eye] = {}
         self._odom_from_lead: Transform | None = None  # the latest
-        self._seer, self._seen_s = self._lead, -math.inf  # the camera that last saw, and when
+        self._seen_s = -math.inf  # when any camera last had a view
 
     def reconfigure(self, config: Config) -> None:
         """As for a `Tracker`."""
@@ -98,7 +98,8 @@ class Rig:
     def _eye_of(self, frame: Frame) -> tuple[_Eye, Transform]:
         """And its `lead_from_camera`."""
         mount, name = frame.robot.base_from_camera if frame.robot else None, frame.camera_name
-        if self._eyes.setdefault(next(iter(self._eyes), name), self._lead) is self._eyes.get(name):
+        self._eyes = self._eyes or {name: self._lead}
+        if self._eyes.get(name) is self._lead:
             self._lead.base_from_camera = self._lead.base_from_camera if mount is None else mount
             return self._lead, np.eye(4)
         if mount is None or self._lead.base_from_camera is None:
@@ -129,8 +130,7 @@ class Rig:
         self, eye: _Eye, time_s: float, lead_from_camera: Transform, support: Support | None
     ) -> None:
         """A camera that has missed a stretch takes the others' pose; with none, a new segment."""
-        missed_s = self._seen_s - eye.seen_s
-        is_behind = eye is not self._seer and missed_s > self._config.tracking.patience_s
+        is_behind = self._seen_s > eye.seen_s + self._config.tracking.patience_s
         if self._odom_from_lead is None or not (is_behind or eye.tracker.segment != self._segment):
             return
         if support:
@@ -153,7 +153,7 @@ class Rig:
         if not (support and support.is_disputed):
             eye.agreed_s = pose.time_s
         if eye.tracker.has_view:
-            self._seer, self._seen_s, eye.seen_s = eye, pose.time_s, pose.time_s
+            self._seen_s = eye.seen_s = pose.time_s
         if measured := eye.tracker.measured:
             joint = pose.odom_from_camera, eye.tracker.motion
             eye.sighting = Sighting(pose.time_s, lead_from_camera, *measured, *joint)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, narrowed
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Transform
@@ -73,6 +74,12 @@ def rigid(transform: Transform) -> Rigid:
     y = f32(t[1, 0]), f32(t[1, 1]), f32(t[1, 2]), f32(t[1, 3])
     z = f32(t[2, 0]), f32(t[2, 1]), f32(t[2, 2]), f32(t[2, 3])
     return Rigid(*(x + y + z))
+
+
+@inlined
+def vector(rows: Floats2, index: int) -> Vector:
+    """The first three numbers of a row."""
+    return rows[index, 0], rows[index, 1], rows[index, 2]
 
 
 @inlined

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.wording import Option
 
-_HANDFUL, _NOTABLE_SHARE = 5, 0.03  # a finding takes more frames than both
+HANDFUL, _NOTABLE_SHARE = 5, 0.03  # a finding takes more frames than both
 MOUNT_REMEDY = "`elasticfusion refine` corrects the map, and reports the mount to put into TF."
 _MESSAGES = {
     Cause.DARK: (
@@ -39,5 +39,5 @@ def doubt_findings(stamps: Mapping[str, Sequence[float]], frames: int) -> list[F
     return [
         Finding(cause.value, f"In {len(own)} of {frames} frames {message}", tuple(own))
         for cause, message in _MESSAGES.items()
-        if len(own := stamps.get(cause.value, ())) > max(_HANDFUL, _NOTABLE_SHARE * frames)
+        if len(own := stamps.get(cause.value, ())) > max(HANDFUL, _NOTABLE_SHARE * frames)
     ]

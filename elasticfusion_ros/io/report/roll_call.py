@@ -5,8 +5,9 @@ from typing import Any
 
 from elasticfusion_ros.core.findings import Cause, Finding
 from elasticfusion_ros.core.tracking import OdometryPose
+from elasticfusion_ros.io.report.doubts import HANDFUL
 
-_USUAL_WAIT_FRAMES, _HANDFUL = 15, 5
+_USUAL_WAIT_FRAMES = 15
 _GONE = "and the others went on without it: check its cable, its driver and its port's bandwidth."
 _SILENT_S = 2.0  # on the map's clock, which skips the pauses of all cameras
 
@@ -59,5 +60,5 @@ class RollCall:
                 tuple(stamps),
             )
             for name, stamps in self._covered.items()
-            if len(stamps) > _HANDFUL
+            if len(stamps) > HANDFUL
         ]

@@ -12,7 +12,7 @@ from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.core.compute.kernels import inlined, kernel, narrowed
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
-from elasticfusion_ros.core.geometry.projection import Vector
+from elasticfusion_ros.core.geometry.projection import Vector, vector
 
 # The fields that every kind of cell has: a point in it, and when that was mapped.
 ANCHOR = [("position", "f4", 3), ("born_s", "f4")]
@@ -100,12 +100,6 @@ def anchor(cell: Any, point: Vector, born_s: float) -> None:
     """In a kernel: say where and when a cell was mapped."""
     cell.position[0], cell.position[1], cell.position[2] = point
     cell.born_s = born_s
-
-
-@inlined
-def vector(rows: Floats2, i: int) -> Vector:
-    """In a kernel: the first three numbers of a row."""
-    return rows[i, 0], rows[i, 1], rows[i, 2]
 
 
 @kernel

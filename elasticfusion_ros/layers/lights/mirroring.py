@@ -10,11 +10,10 @@ import numpy as np
 from elasticfusion_ros.config import LightsConfig
 from elasticfusion_ros.core.compute.arrays import Bytes2, Floats2, Floats3
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
-from elasticfusion_ros.core.geometry.projection import Vector, dot, minus, scaled, unit
+from elasticfusion_ros.core.geometry.projection import Vector, dot, minus, scaled, unit, vector
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import Light
-from elasticfusion_ros.layers.lights.cells import vector
 
 _MASK_COLUMNS = 64
 _MAX_MASKED = 0.7  # under many lights, some colour must be left to track

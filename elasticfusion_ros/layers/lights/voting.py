@@ -11,7 +11,16 @@ from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
-from elasticfusion_ros.core.geometry.projection import Vector, cross, dot, minus, plus, scaled, unit
+from elasticfusion_ros.core.geometry.projection import (
+    Vector,
+    cross,
+    dot,
+    minus,
+    plus,
+    scaled,
+    unit,
+    vector,
+)
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.layers.lights.cells import (
     ANCHOR,
@@ -20,7 +29,6 @@ from elasticfusion_ros.layers.lights.cells import (
     anchor,
     has_room,
     row_of,
-    vector,
 )
 
 VOXEL_M = 0.1
