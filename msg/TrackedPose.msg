@@ -11,6 +11,7 @@ string state     # tracking, degenerate or lost
 string loss_cause  # as report.json names it; empty unless the frame is lost
 string[] doubts    # what the tracker found wrong with the frame, as the verdict names it
 
+string robot_name               # empty but in a fleet, where `mapping` fills it in
 string camera_name              # empty unless there are several
 float64[<=16] lead_from_camera  # its mount on the first of them
 
