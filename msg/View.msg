@@ -13,6 +13,7 @@ Picture colour
 
 # Five mono8 planes, one below the other: how many pixels each vertex lies to the right of its
 # pixel's ray and below it, and its normal's x, y and z. A byte b stands for (b - 128) / steps.
+# A lean view has none: `depth` is then `steps` divided by the metres, and gives the normals.
 Picture surface
 float64 steps
 int32[] strays      # the pixels whose vertex lies too far off for that, counted row by row
