@@ -147,8 +147,8 @@ def _walk() -> Iterator[Row]:
 
 def _large_closure() -> Row:
     backend = tiled_map(1_000_000).backend
-    assert backend._latest is not None
-    own = backend.atlas.relative(pose := backend._latest.pose)
+    assert backend.last_frame is not None
+    own = backend.atlas.relative(pose := backend.last_frame.pose)
     assert own is not None
     poses, drift = backend.atlas.graph.poses, from_twist(np.array([0.1, 0.1, 0.1, 0, 0, 0]))
     old = RelativePose(0, inverse(poses[0]) @ drift @ own.in_map(poses))

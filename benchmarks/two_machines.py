@@ -1,16 +1,13 @@
 """Two machines.
 
 The simulated robot, with a 640x480 camera at 30 Hz, and `odometry` run in one network namespace;
-`mapping`, `loop_closure` and `explorer` run in another, at the far end of a veth pair. Traffic is
+`mapping`, `loop_closure` and `explorer` run in another, at the far end of a tunnel. Traffic is
 the interface's count of bytes both ways, per simulated second, while the robot explores. Then the
 link goes down and comes back. It needs `ip` and user namespaces, and nothing leaves those it makes.
 """
 
 import json
 import os
-import signal
-import subprocess
-import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -21,81 +18,40 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Row, show
+from benchmarks.network import Machine, isolated, network
 from elasticfusion_ros.core.geometry.transforms import inverse, separation
 from elasticfusion_ros.io.decoding.fields import stamp_s
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 
 CUT_S = 10.0
-ISOLATED = "unshare --user --map-root-user --net --pid --mount-proc --kill-child"
 _PATIENCE_S = 150
-_CHECKOUT = Path(__file__).parents[1]
 
 
 def measure(width: int, rate_hz: float, metered_s: float) -> dict[str, Any]:
     """Explore with the robot on one machine. Traffic is metered for some simulated seconds."""
     call = f"from benchmarks.two_machines import _inside; _inside({width}, {rate_hz}, {metered_s})"
-    paths = os.pathsep.join(filter(None, (str(_CHECKOUT), os.environ.get("PYTHONPATH"))))
-    own = {name: value for name, value in os.environ.items() if not name.startswith("ROS_")}
-    ran = subprocess.run(
-        [*ISOLATED.split(), sys.executable, "-c", call],
-        env=own | {"PYTHONPATH": paths, "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"},
-        capture_output=True,
-        text=True,
-        timeout=4 * _PATIENCE_S,
-    )
-    if ran.returncode:
-        raise RuntimeError(f"The two machines failed:\n{ran.stderr}")
-    return {**json.loads(ran.stdout.splitlines()[-1]), "log": ran.stderr}
-
-
-def _run(*command: str) -> None:
-    subprocess.run(" ".join(command).split(), check=True)
-
-
-def _make_workstation() -> str:
-    """This process is the robot. Gives the prefix of a command that runs on the other machine."""
-    command = ["unshare", "--net", "--mount", "sh", "-c", "echo; exec sleep infinity"]
-    holder = subprocess.Popen(command, stdout=subprocess.PIPE)
-    assert holder.stdout and holder.stdout.readline()
-    there = f"nsenter --target {holder.pid} --net --mount"
-    _run(f"ip link add wifi type veth peer name wifi netns {holder.pid}")
-    for prefix, address in (("", "192.0.2.1/24"), (there, "192.0.2.2/24")):
-        _run(prefix, "mount -t tmpfs shm /dev/shm")  # so that no message takes a short cut
-        _run(prefix, f"ip address add {address} dev wifi")
-        _run(prefix, "ip link set lo up")
-        _run(prefix, "ip link set wifi up")
-    return there
-
-
-def _link_bits() -> int:
-    line = next(each for each in Path("/proc/net/dev").read_text().splitlines() if "wifi:" in each)
-    counters = line.partition(":")[2].split()
-    return 8 * (int(counters[0]) + int(counters[8]))
+    return isolated(call, 4 * _PATIENCE_S)
 
 
 def _inside(width: int, rate_hz: float, metered_s: float) -> None:
-    there = _make_workstation()
+    robot, workstation = network(2)
     with tempfile.TemporaryDirectory() as folder:
         os.environ["ROS_LOG_DIR"] = folder
         parameters = {"image_width": width, "frame_rate": rate_hz, "wait_for_transform": 60}
         file = Path(folder, "robot.yaml")
         file.write_text(json.dumps({"/**": {"ros__parameters": parameters}}))
-        launch = sys.executable, "-m", "elasticfusion_ros", "launch", "explore"
-        commands = (
-            [*launch, "nodes:=simulated_robot,odometry", f"params_file:={file}"],
-            [*there.split(), *launch, "nodes:=mapping,loop_closure,explorer"],
-        )
-        machines = [subprocess.Popen(command, stdout=sys.stderr) for command in commands]
-        try:
-            found = _watch(there, metered_s)
-        finally:
-            for machine in machines:
-                machine.send_signal(signal.SIGINT)
-            statuses = [machine.wait() for machine in machines]
-    print(json.dumps(found | {"statuses": statuses}))
+        launch = "-m", "elasticfusion_ros", "launch", "explore"
+        with (
+            robot.running(
+                [*launch, "nodes:=simulated_robot,odometry", f"params_file:={file}"]
+            ) as a,
+            workstation.running([*launch, "nodes:=mapping,loop_closure,explorer"]) as b,
+        ):
+            found = _watch(robot, metered_s)
+    print(json.dumps(found | {"statuses": [a.returncode, b.returncode]}))
 
 
-def _watch(there: str, metered_s: float) -> dict[str, Any]:
+def _watch(robot: Machine, metered_s: float) -> dict[str, Any]:
     """From the robot's side of the link."""
     import rclpy
     from diagnostic_msgs.msg import DiagnosticArray
@@ -125,15 +81,15 @@ def _watch(there: str, metered_s: float) -> dict[str, Any]:
         return max((int(pair.value) for pair in pairs if pair.key == "surfels"), default=0)
 
     wait_for(lambda: heard["goal_pose"] and heard["pose"] and surfels())
-    start_s, bits = latest_s("ground_truth"), _link_bits()
+    start_s, bits = latest_s("ground_truth"), robot.bits
     wait_for(lambda: latest_s("ground_truth") > start_s + metered_s)
-    cut_s, bits = latest_s("ground_truth"), _link_bits() - bits
+    cut_s, bits = latest_s("ground_truth"), robot.bits - bits
 
-    _run(there, "ip link set wifi down")
+    robot.is_cut = True
     until_s = time.monotonic() + CUT_S
     wait_for(lambda: time.monotonic() > until_s)
     restored_s, located_s, surfels_before = latest_s("ground_truth"), latest_s("pose"), surfels()
-    _run(there, "ip link set wifi up")
+    robot.is_cut = False
     resumed_after_s = wait_for(lambda: latest_s("pose") > restored_s)
     wait_for(lambda: surfels() > 1.05 * surfels_before and latest_s("pose") > restored_s + 1)
 

@@ -1,7 +1,8 @@
 """The only wiring of graph, map and layers. `Slam` and the mapping node both call it."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
@@ -12,12 +13,10 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Correction
-from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Transform, fit_transform, separation
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import Lights, Reflections
 from elasticfusion_ros.core.state import checked_poses, nested, part
-from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, Tracking
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.gpu.devices import Devices
@@ -37,6 +36,7 @@ from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.layers.lights.lighting import Lighting
 from elasticfusion_ros.loops.scheduler import Scheduler
 from elasticfusion_ros.maps.registry import new_model
+from elasticfusion_ros.member import Drawn, Member
 from elasticfusion_ros.wording import template_of
 
 _log = logging.getLogger(__name__)
@@ -63,18 +63,11 @@ class Fused:
     is_alone: bool  # a keyframe, without the frames round it
 
 
-@dataclass(frozen=True, eq=False)
-class _Drawn:
-    """The map from a frame's pose."""
-
-    frame: TrackedFrame
-    view: TimedView
-    surface: TimedPoints  # a grid of it, in the camera's frame
-    prediction: Prediction
-
-
 class Backend:
-    """One atlas, from its start or loading on. It takes over the arrays of `saved`."""
+    """One atlas, from its start or loading on. It takes over the arrays of `saved`.
+
+    The robots of a fleet take turns, frame by frame. "The latest frame" is that of any of them.
+    """
 
     def __init__(
         self,
@@ -94,9 +87,7 @@ class Backend:
         self.model = self._new_model(config)
         self.atlas = atlas = Atlas(mode, pause_s=config.mapping.active_window_s + 1)
         self.closures, self.layout = Closures(atlas, config.loops.max_drift), Layout(atlas)
-        self.scheduler = Scheduler(config.loops, atlas)
         self.lighting, self.scans = Lighting(config.lights), Scans()
-        self.statistics = Statistics(is_searching=saved is not None)
         self.input_findings: list[Finding] = []  # those of the recording
         self.recipe: Recipe | None = None  # likewise
         self.sessions: list[Session] = []  # the earlier ones
@@ -104,23 +95,31 @@ class Backend:
         self.is_changed = False  # whether it holds anything that no saved map does
         self.revision = 0  # counts the moves of the map
         self._closes_loops = config.loops.enabled and not self.model.is_rigid
-        self._leveller = Leveller(atlas, config.mapping, self._closes_loops)
-        self._occupancy: tuple[tuple[int, int], Occupancy] | None = None
-        self._latest: TrackedFrame | None = None
-        self._drawings: dict[str, _Drawn] = {}  # the latest for each camera
-        # The revision and the time of each camera's latest prediction.
-        self._served: dict[str, tuple[int, float]] = {}
-        self._segment = 0  # of the latest frame, as the tracker numbers it
-        self._searched_s = -np.inf
-        self._is_refining = False  # the old surface stays inactive for one local loop to be tried
-        self._fused_in: tuple[int, int] | None = None  # the segment, and how maps were grouped
+        self._occupancies: dict[tuple[int, int], Occupancy] = {}
+        self._member = self._new_member()  # whose turn it is
+        self._members: dict[str, Member] = {}  # that have been heard, in that order
         if saved:
             self._restore(saved, atlas.pause_s if ages else 1e-3)
 
     @property
+    def members(self) -> list[Member]:
+        """The robots, in the order of their frames in the path."""
+        return list(self._members.values()) or [self._member]
+
+    @property
+    def scheduler(self) -> Scheduler:
+        """That of the latest frame's robot."""
+        return self._member.scheduler
+
+    @property
+    def statistics(self) -> Statistics:
+        """Likewise."""
+        return self._member.statistics
+
+    @property
     def camera(self) -> Camera | None:
         """That of the latest frame, at working resolution."""
-        return self._latest.view.camera if self._latest else None
+        return self._member.latest.view.camera if self._member.latest else None
 
     @property
     def working_camera(self) -> Camera | None:
@@ -131,38 +130,58 @@ class Backend:
     @property
     def last_frame(self) -> TrackedFrame | None:
         """The latest that it was given, on the atlas's clock."""
-        return self._latest
-
-    @property
-    def _drawn(self) -> _Drawn | None:
-        """For the latest frame's camera."""
-        return self._drawings.get(self._latest.pose.camera_name) if self._latest else None
+        return self._member.latest
 
     @property
     def last_prediction(self) -> tuple[TrackedFrame, Prediction] | None:
         """For the viewer, with the frame that it was drawn for."""
-        drawn = next(iter(self._drawings.values()), None)
+        drawn = next(iter(self._member.drawings.values()), None)
         return (drawn.frame, drawn.prediction) if drawn else None
 
     def reconfigure(self, config: Config) -> None:
         """Follow a change of the grid's settings, of `loops.enabled` or of `loops.interval_s`."""
-        self.config, self.scheduler.config, self._occupancy = config, config.loops, None
+        self.config, self._occupancies = config, {}
         self._closes_loops = config.loops.enabled and not self.model.is_rigid
-        self._leveller.adds_priors = self.model.closes_loops = self._closes_loops
+        self.model.closes_loops = self._closes_loops
+        for each in self.members:
+            each.scheduler.config, each.leveller.adds_priors = config.loops, self._closes_loops
+
+    @contextmanager
+    def attending_to(self, robot_name: str) -> Iterator[None]:
+        """Meanwhile, it and its atlas answer for this robot. The turn stays with the other."""
+        other = self._member
+        self._attend_to(robot_name)
+        try:
+            yield
+        finally:
+            self._attend_to(other.name)
+
+    def _attend_to(self, name: str) -> None:
+        if name not in self._members:
+            self._members[name] = self._new_member() if self._members else self._member
+            self._members[name].name = name
+        self._member = self._members[name]
+        self.atlas.attend_to(name)
+
+    def _new_member(self) -> Member:
+        leveller = Leveller(self.atlas, self.config.mapping, self._closes_loops)
+        scheduler = Scheduler(self.config.loops, self.atlas)
+        return Member(scheduler, leveller, Statistics(is_searching=self.is_loaded))
 
     def step(self, frame: TrackedFrame, search: bool = True) -> Step:
         """Fuse a frame and predict from its pose. `search` is false while the detector is busy."""
+        self._attend_to(frame.pose.robot_name)
         stage = self.statistics.stage
         with stage("loops"):
-            self._segment = frame.pose.segment
-            self._latest = frame = replace(frame, pose=self.atlas.on_clock(frame.pose))
+            self._member.segment = frame.pose.segment
+            self._member.latest = frame = replace(frame, pose=self.atlas.in_turn(frame.pose))
             is_keyframe = self._follow(frame)
         with stage("fusion"):
             frame = self._fuse(frame)
         if frame.is_given:
             self.statistics.are_poses_given = True
             if is_keyframe and self.atlas.guides(frame.pose):
-                self._leveller.observe(frame, frame.view, is_keyframe)
+                self._member.leveller.observe(frame, frame.view, is_keyframe)
                 self.catch_up()
             return Step()
         with stage("prediction"):
@@ -170,44 +189,51 @@ class Backend:
         with stage("loops"):
             views = self._inspect(frame, drawn, is_keyframe, search)
             snapshot = self.scheduler.snapshot(views, self.closures.doubted()) if search else None
-        return Step(drawn.prediction if drawn else None, snapshot)
+        loops, self._member.loops = self._member.loops, []
+        corrected = self.add(loops) if loops else None
+        return Step(corrected or (drawn.prediction if drawn else None), snapshot)
 
-    def add(self, loops: Iterable[Loop]) -> Prediction | None:
-        """Take in the detector's loops. If any is accepted, it gives a new prediction."""
+    def add(self, loops: Sequence[Loop]) -> Prediction | None:
+        """Take in the loops of one search. If any is accepted, it gives a new prediction."""
+        # A correction must keep its robot's view whole, so it waits for that robot's next frame.
+        if loops and (robot := self._members.get(loops[0].pose.robot_name)) is not self._member:
+            if robot:
+                robot.loops += loops
+            return None
         with self.statistics.stage("loops"):
-            frame = self._latest
+            frame = self._member.latest
             kinds = {loop.kind for loop in loops if frame and self._accept(loop, frame.pose)}
             if frame is None or not kinds:
                 return None
             if kinds != {ClosureKind.LOCAL} and self._closes_loops:
-                self._searched_s, self._is_refining = -np.inf, True
+                self._member.searched_s, self._member.is_refining = -np.inf, True
             self.catch_up()
-            drawn = self._serve(self._latest or frame)
+            drawn = self._serve(self._member.latest or frame)
             return drawn.prediction if drawn else None
 
     def locate(self, pose: OdometryPose) -> Tracking:
         """Every frame ends here: its pose joins the trajectory and the report."""
-        with self.statistics.stage("tracking"):
-            tracking = self.atlas.locate(pose)
-        self.statistics.end_frame(pose, tracking)
+        with self.attending_to(pose.robot_name):
+            with self.statistics.stage("tracking"):
+                tracking = self.atlas.locate(pose)
+            self.statistics.end_frame(pose, tracking)
         return tracking
 
-    def findings(self) -> list[Finding]:
-        """What was found wrong with the input so far."""
-        of_grid = self._occupancy[1].findings if self._occupancy else []
-        return [
-            *self.input_findings,
-            *self._leveller.findings,
-            *of_grid,
-            *self.statistics.findings(),
-        ]
+    def findings(self, members: Iterable[Member] | None = None) -> list[Finding]:
+        """What was found wrong with the input so far: of some robots, or of all."""
+        of_grids = (each for grid in self._occupancies.values() for each in grid.findings)
+        of_robots = (each for member in members or self.members for each in member.findings())
+        return list(dict.fromkeys([*self.input_findings, *of_robots, *of_grids]))
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""
-        if not (self._latest and (highlights := self.lighting.filter_for(self._latest.pose))):
+        if not (
+            self._member.latest
+            and (highlights := self.lighting.filter_for(self._member.latest.pose))
+        ):
             return None
-        is_drawn = self._drawn and self._drawn.frame is self._latest
-        if not (is_drawn or self._draw(self._latest)):
+        is_drawn = self._member.drawn and self._member.drawn.frame is self._member.latest
+        if not (is_drawn or self._draw(self._member.latest)):
             return None
         return highlights.reflections(self.revision)
 
@@ -217,12 +243,13 @@ class Backend:
             self.lighting.found = lights.lights
 
     def occupancy(self, chosen: int) -> Occupancy:
-        """A map's grid. That of the latest one asked for is kept, and only added to."""
-        key = chosen, self.atlas.regroupings
-        if self._occupancy is None or self._occupancy[0] != key:
+        """A map's grid. It is kept, and only added to, until maps merge or split."""
+        key, grids = (chosen, self.atlas.regroupings), self._occupancies
+        if key not in grids:
             of_map = partial(self.layout.part, chosen), partial(self.atlas.level, chosen)
-            self._occupancy = key, Occupancy(self.scans, self.config.grid, *of_map)
-        return self._occupancy[1]
+            self._occupancies = {old: grids[old] for old in grids if old[1] == key[1]}
+            self._occupancies[key] = Occupancy(self.scans, self.config.grid, *of_map)
+        return self._occupancies[key]
 
     def fuse_afresh(self, keyframes: Iterable[int]) -> None:
         """Fill in what the map and the grid lack of these keyframes, from their own images."""
@@ -235,7 +262,7 @@ class Backend:
             for _ in range(_FUSIONS_PER_KEYFRAME):
                 self.model.fuse(view, pose, clock_s)
             self.scans.offer(view, pose, clock_s)
-        self._fused_in, self.is_changed = None, True
+        self._member.fused_in, self.is_changed = None, True
 
     def rebuild(self, views: Iterable[Fused]) -> None:
         """Move the layers to the graph's poses, and fuse a new dense map in the order of time."""
@@ -250,12 +277,12 @@ class Backend:
             model.wake(*at, ownership.births(maps == maps[each.where.keyframe]))
             for _ in range(_FUSIONS_PER_KEYFRAME if each.is_alone else 1):
                 model.fuse(*at)
-        self._occupancy, self.is_changed = None, True
+        self._occupancies, self.is_changed = {}, True
         self.revision += 1
 
     def _follow(self, frame: TrackedFrame) -> bool:
         """Bring the graph up to a frame. Tells whether it became a keyframe."""
-        atlas, drawn = self.atlas, self._drawn
+        atlas, drawn = self.atlas, self._member.drawn
         if not atlas.follow(frame.pose, frame.view, self.closures.doubted(), frame.photo):
             return False
         self.layout.add_keyframe()
@@ -267,17 +294,18 @@ class Backend:
 
     def _fuse(self, frame: TrackedFrame) -> TrackedFrame:
         """Also takes in the loops that submaps prove. Gives the frame without its highlights."""
-        frame = self._latest or frame
+        frame = self._member.latest or frame
         self.model.note_tracking(frame)
         own = self.atlas.relative(frame.pose)
         if self.atlas.mode is Mode.LOCALISATION or own is None:
-            self._fused_in = None
+            self._member.fused_in = None
             return frame
         pose, clock_s = self.layout.in_store(own), frame.pose.clock_s
-        self._latest = fused = replace(frame, view=self.lighting.diffuse(frame))
+        self._member.latest = fused = replace(frame, view=self.lighting.diffuse(frame))
         self._prepare(frame, own)
         corrected = self.model.fuse(fused.view, pose, clock_s)
-        self.scans.offer(frame.view, pose, clock_s, frame.pose.camera_name)
+        source = frame.pose.robot_name + "/" + frame.pose.camera_name
+        self.scans.offer(frame.view, pose, clock_s, source)
         self.is_changed = True
         if corrected is not None:
             self.atlas.refer(frame.pose, self.layout.relative(own.keyframe, corrected))
@@ -286,15 +314,15 @@ class Backend:
             for each in loops:
                 self.closures.add(self.layout.as_loop(frame.pose, each))
             self.catch_up()
-        return self._latest
+        return self._member.latest
 
     def _prepare(self, frame: TrackedFrame, own: RelativePose) -> None:
         """Make active what lies near the camera in the graph."""
         at = frame.view, self.layout.in_store(own), frame.pose.clock_s
-        if self._fused_in != (now := (frame.pose.segment, self.atlas.regroupings)):
-            self._fused_in = now
+        if self._member.fused_in != (now := (frame.pose.segment, self.atlas.regroupings)):
+            self._member.fused_in = now
             self.model.resume(*at)
-        if not self._is_refining:
+        if not self._member.is_refining:
             self._wake(*at, own.keyframe)
 
     def _wake(self, view: View, pose: Transform, clock_s: float, keyframe: int) -> None:
@@ -303,35 +331,35 @@ class Backend:
 
     def _is_prediction_due(self, frame: TrackedFrame) -> bool:
         """However often frames are fused, a prediction serves for a few of them."""
-        revision, served_s = self._served.get(frame.pose.camera_name, (-1, 0.0))
+        revision, served_s = self._member.served.get(frame.pose.camera_name, (-1, 0.0))
         return (
             revision != self.revision or not 0 < frame.pose.clock_s - served_s < _PREDICTION_LIFE_S
         )
 
-    def _serve(self, frame: TrackedFrame) -> _Drawn | None:
+    def _serve(self, frame: TrackedFrame) -> Drawn | None:
         """Draw for the tracker. What is drawn only for the lights does not reach it."""
         if drawn := self._draw(frame):
-            self._served[frame.pose.camera_name] = self.revision, frame.pose.clock_s
+            self._member.served[frame.pose.camera_name] = self.revision, frame.pose.clock_s
         return drawn
 
-    def _draw(self, frame: TrackedFrame) -> _Drawn | None:
+    def _draw(self, frame: TrackedFrame) -> Drawn | None:
         if (own := self.atlas.relative(frame.pose)) is None:
             return None
         pose, is_localising = self.layout.in_store(own), self.atlas.mode is Mode.LOCALISATION
         view = self.model.predict(frame.view, pose, whole=is_localising)
         masked = self.lighting.masked(frame.pose, view, pose)
         prediction = Prediction(
-            replace(frame.pose, segment=self._segment), masked, self.model.ranked()
+            replace(frame.pose, segment=self._member.segment), masked, self.model.ranked()
         )
-        drawn = _Drawn(frame, view, view.grid(), prediction)
-        self._drawings[frame.pose.camera_name] = drawn
+        drawn = Drawn(frame, view, view.grid(), prediction)
+        self._member.drawings[frame.pose.camera_name] = drawn
         return drawn
 
     def _inspect(
-        self, frame: TrackedFrame, drawn: _Drawn | None, is_keyframe: bool, search: bool
+        self, frame: TrackedFrame, drawn: Drawn | None, is_keyframe: bool, search: bool
     ) -> ModelViews | None:
         """Offer the frame to the scheduler; now and then, level the map and draw its old part."""
-        waited_s = frame.pose.clock_s - self._searched_s
+        waited_s = frame.pose.clock_s - self._member.searched_s
         is_due = drawn is not None and not 0 <= waited_s < self.config.loops.interval_s
         if self.atlas.mode is Mode.LOCALISATION:
             self.scheduler.offer(frame, False, not drawn or drawn.view.explains(frame.view))
@@ -339,14 +367,14 @@ class Backend:
         seeks_loops = self._closes_loops or bool(self.atlas.graph.maps.any())
         self.scheduler.offer(frame, is_keyframe and seeks_loops, True)
         if drawn and (is_keyframe or is_due) and self.atlas.guides(frame.pose):
-            self._leveller.observe(frame, drawn.view.view, is_keyframe)
+            self._member.leveller.observe(frame, drawn.view.view, is_keyframe)
             self.catch_up()
         if not (drawn and is_due and search):
             return None
-        self._searched_s, self._is_refining = frame.pose.clock_s, False
+        self._member.searched_s, self._member.is_refining = frame.pose.clock_s, False
         return self._model_views(drawn) if self._closes_loops else None
 
-    def _model_views(self, drawn: _Drawn) -> ModelViews | None:
+    def _model_views(self, drawn: Drawn) -> ModelViews | None:
         own = self.atlas.relative(drawn.frame.pose)
         pose = self.layout.in_store(own) if own else None
         if pose is None or not (inactive := self.model.predict_inactive(drawn.view.view, pose)):
@@ -377,7 +405,7 @@ class Backend:
 
     def catch_up(self) -> None:
         """Move the map and the layers to the graph's poses, and mend them after a retraction."""
-        frame, atlas = self._latest, self.atlas
+        frame, atlas = self._member.latest, self.atlas
         own = atlas.relative(frame.pose) if frame else None
         before = self.layout.in_store(own) if own else np.eye(4)
         is_mapping = frame and own and atlas.mode is Mode.MAPPING
@@ -397,7 +425,7 @@ class Backend:
                 misled = range(len(atlas.keyframes))
             self.fuse_afresh(misled)
             self.closures.misled.clear()
-            self._latest = frame = replace(frame, pose=atlas.carry_on(frame.pose))
+            self._member.latest = frame = replace(frame, pose=atlas.carry_on(frame.pose))
         elif seated is not None:
             atlas.refer(frame.pose, self.layout.relative(own.keyframe, seated))
         if own := atlas.relative(frame.pose):
@@ -411,7 +439,7 @@ class Backend:
         So that surface goes with the camera's keyframe. Where it cannot, the camera must go with
         the surface, and this gives its new pose.
         """
-        drawn = self._drawn
+        drawn = self._member.drawn
         if not drawn or drawn.frame.pose.segment != frame.pose.segment or not len(drawn.surface):
             return None
         points = drawn.surface.placed(before)
@@ -450,7 +478,7 @@ class Backend:
             self.sessions[index] = session.model_copy(update={"findings": left})
         frames, retracted = self.atlas.path.state()["frames"], self.atlas.graph.edges["retracted"]
         count = max(len(frames) + sum(len(each.lost) for each in self.sessions), 1)
-        self.statistics, self.atlas.path.loaded, earlier = Statistics(), 0, []
+        self._member.statistics, self.atlas.path.loaded, earlier = Statistics(), 0, []
         for session, rows in with_rows(self.sessions, len(frames)):
             own = frames[rows.start : rows.stop]
             self.statistics.replay(session, own["stamp"], own["clock_s"], 1e3 * elapsed_s / count)
@@ -464,16 +492,20 @@ class Backend:
         self.is_loaded, self.is_changed = False, True
 
     def _all_sessions(self) -> list[Session]:
-        if not self._latest:
+        """Each robot of a fleet counts as one. The last has the closures of all."""
+        if not any(each.latest for each in self.members):
             return self.sessions
-        own = Session(
-            first=self.atlas.path.loaded,
-            findings=self.findings(),
-            closures=self.closures.lines,
-            recording=self.recipe,
-            **self.statistics.gaps(),
-        )
-        return [*self.sessions, own]
+        sessions, first = list(self.sessions), self.atlas.path.loaded
+        for member in self.members:
+            own = Session(
+                first=first,
+                findings=self.findings([member]),
+                closures=self.closures.lines if member is self.members[-1] else [],
+                recording=self.recipe,
+                **member.statistics.gaps(),
+            )
+            sessions, first = [*sessions, own], first + len(member.statistics.tracked_times_s)
+        return sessions
 
     def _restore(self, saved: SavedMap, pause_s: float) -> None:
         state = saved.arrays

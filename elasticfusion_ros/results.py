@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -25,7 +26,7 @@ from elasticfusion_ros.io.exports.export import (
     Writers,
     check_unused,
 )
-from elasticfusion_ros.io.exports.folder import write_outcome
+from elasticfusion_ros.io.exports.folder import robot_writers, write_outcome
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
 from elasticfusion_ros.io.exports.outcome import MapGraph, Outcome
@@ -33,7 +34,7 @@ from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.io.report.checks.evidence import SURFACE_POINTS, Evidence
 from elasticfusion_ros.io.report.checks.inspection import Inspection, inspect
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
-from elasticfusion_ros.io.report.statistics import loop_summary
+from elasticfusion_ros.io.report.statistics import Statistics, loop_summary
 from elasticfusion_ros.io.report.verdict import History, judge
 from elasticfusion_ros.wording import FrontEnd
 
@@ -57,10 +58,32 @@ class Results:
         self.map = self._by_size()[0] if chosen is None else chosen
         self._part = backend.layout.part(self.map)
 
-    def trajectory(self) -> Trajectory:
-        """The poses of this session's frames."""
+    @cached_property
+    def _statistics(self) -> Statistics:
+        return Statistics.joined([each.statistics for each in self._backend.members])
+
+    def trajectory(self, robot_name: str | None = None) -> Trajectory:
+        """The poses of this session's frames, or of those of one robot of a fleet."""
         own = self._maps == self.map
+        if robot_name is not None:
+            own &= self._robots().get(robot_name, False)
         return Trajectory(self._frames.stamps[own], self._frames.poses[own])
+
+    def _robots(self) -> dict[str, NDArray[np.bool_]]:
+        """The frames of each robot of a fleet."""
+        members, rows = self._backend.members, np.arange(len(self._maps))
+        ends = np.cumsum([len(each.statistics.tracked_times_s) for each in members])
+        numbers = np.searchsorted(ends, rows, side="right")
+        return {each.name: numbers == n for n, each in enumerate(members) if each.name}
+
+    def _fleet(self) -> dict[str, Any]:
+        """For the report: how many of each robot's frames have a pose in this map."""
+        frames = {each.name: len(each.statistics) for each in self._backend.members}
+        robots = {
+            name: {"frames": frames[name], "tracked": int(self._has_pose()[own].sum())}
+            for name, own in self._robots().items()
+        }
+        return {"robots": robots} if robots else {}
 
     def cloud(self) -> Cloud:
         """The surface, with its seams closed."""
@@ -107,7 +130,8 @@ class Results:
         is_joined = bool(np.isin(self._maps, atlas.graph.maps[: atlas.loaded_keyframes]).any())
         refusals = {kind.value: counts for kind, counts in backend.closures.refusals.items()}
         return {
-            **backend.statistics.summary(self._has_pose()),
+            **self._statistics.summary(self._has_pose()),
+            **self._fleet(),
             **loop_summary(loop_counts, refusals, map(asdict, backend.closures.lines)),
             **backend.model.report(),
             "surfels": surfels,
@@ -115,7 +139,7 @@ class Results:
             "other_maps": [{"frames": int((self._maps == each).sum())} for each in self._others()],
             "keyframes": len(atlas.keyframes),
             "joined": is_joined if backend.is_loaded else None,
-            "search_frames": backend.statistics.lost_at_start if backend.is_loaded else 0,
+            "search_frames": self._statistics.lost_at_start if backend.is_loaded else 0,
             "level": atlas.level(self.map).summary(),
             **backend.devices.report(),
             "lights": backend.lighting.summary(),
@@ -126,12 +150,12 @@ class Results:
 
     def evidence(self, with_surface: bool = True) -> Evidence:
         """What the checks of this map need."""
-        graph, statistics = self._atlas.graph, self._backend.statistics
+        graph, statistics = self._atlas.graph, self._statistics
         positions = self.preview(SURFACE_POINTS).positions if with_surface else np.zeros((0, 3))
         steps = graph.edges[graph.edges["kind"] <= EdgeKind.GYRO]
         parents = np.full(len(graph.poses), -1, np.intp)
         parents[steps["second"]] = steps["first"]
-        frames = self._atlas.path.state()["frames"]
+        frames = self._atlas.path.frames()
         frames = frames[len(frames) - len(self._maps) :][self._has_pose()]
         evidence = Evidence(
             keyframes=tuple(self._atlas.keyframes),
@@ -175,7 +199,7 @@ class Results:
         cells = occupancy.grid() if grid else None
         report = {"evaluation": errors and errors.figures(), **report}
         report = self._judged({**report, "grid_has_floor": occupancy.has_floor if grid else None})
-        timeline = backend.statistics.timeline(self._has_pose())
+        timeline = self._statistics.timeline(self._has_pose())
         outcome = replace(
             Outcome(report, trajectory, cloud, timeline, self.lights(), cells, errors),
             camera=backend.working_camera,
@@ -184,6 +208,7 @@ class Results:
             graph=MapGraph.of(self._atlas.graph, self.map),
         )
         more = {**direction_writers(self.directions()), **(besides or {})}
+        more |= robot_writers({name: self.trajectory(name) for name in self._robots()})
         more |= mesh_writers(self.mesh()) if mesh else {}
         if backend.is_changed or self._atlas.mode is Mode.MAPPING:
             more[SAVED_MAP_FILE] = backend.capture().write
@@ -203,7 +228,7 @@ class Results:
     def history(self) -> History:
         """What was found along the way, each frame's state, and the stamps in other maps."""
         apart = self._frames.stamps[(self._maps >= 0) & ~self._has_pose()]
-        timeline = self._backend.statistics.timeline(self._has_pose())
+        timeline = self._statistics.timeline(self._has_pose())
         return History(self._backend.findings(), timeline, apart)
 
     def _by_size(self) -> list[int]:

@@ -22,6 +22,7 @@ def generate_launch_description():
             "robot", default_value="simulated", description="simulated, or real: Nav2 drives it."
         ),
         DeclareLaunchArgument("seed", default_value="", description="Of the simulated robot."),
+        DeclareLaunchArgument("start", default_value="", description="Its place, such as kitchen."),
         DeclareLaunchArgument("rear", default_value="false", description="Give it a rear camera."),
         DeclareLaunchArgument(
             "own_tf", default_value="true", description="Use tf in the namespace, as Nav2 does."
@@ -54,6 +55,7 @@ def start_exploring(context):
     simulated = given["robot"] != "real"
     seed = given.number("seed", int, 0, 999_999_999)
     values = {"exit_when_done": simulated, "seed": seed, "stereo": given.stereo}
+    values["start"] = given["start"]
 
     def node(name, **supervision):
         return Node(

@@ -1,8 +1,6 @@
 # Where explorers are, and which frontiers they are making for.
 
-std_msgs/Header header
-
-int64 map  # from `mapping`: the map that the robot is in. A merge may change it, and its frame
+int64 map  # that the robots are in. It changes with the frame, as at a merge
 
 geometry_msgs/Point[] places
 geometry_msgs/Point[] goals

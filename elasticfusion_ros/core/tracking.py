@@ -62,6 +62,7 @@ class OdometryPose:
     doubts: tuple[str, ...] = ()  # what the tracker found wrong with the frame, each a `Cause`
     camera_name: str = ""
     lead_from_camera: Transform | None = None  # of each camera of a rig but the first
+    robot_name: str = ""  # in a fleet
 
     @property
     def odom_from_lead(self) -> Transform:

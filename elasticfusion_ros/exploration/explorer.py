@@ -2,18 +2,21 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import FREE, OccupancyGrid
+from elasticfusion_ros.exploration.claims import Claim, unclaimed
 from elasticfusion_ros.exploration.frontiers import Frontier, frontier_cells, rank_frontiers
 from elasticfusion_ros.exploration.planning import Body, Paths, Pose2
 
 _log = logging.getLogger(__name__)
 _ARRIVED_M, _ARRIVED_RAD = 0.3, 0.35  # a little more than Nav2's usual tolerances
 _LOOKING_S = 2.5  # at the goal, for the grid to catch up
+STALE_S = 2.5  # a grid that is older cannot show what a robot saw at its goal
 _PROGRESS_M, _PROGRESS_RAD = 0.15, 0.5
 _SLOWEST_M_PER_S = 0.05  # a robot that moves, but never arrives, fails too
 _LEFT_OF_A_FRONTIER = 0.3  # with less of it left, a frontier counts as seen
@@ -46,10 +49,16 @@ class Explorer:
         self.done = False
         self.goals = self.failures = 0
         self._body, self._patience_s = body, patience_s
-        self._start: Array | None = None
         self._turns: list[float] = []
+        self._has_turned = self._is_stale = False
+        self.change_frame()
+
+    def change_frame(self) -> None:
+        """The grid has another frame from now on, as after a merge: forget all places."""
+        self._start: Array | None = None
+        self._has_turned &= not self._turns
         self._errand: _Errand | None = None
-        self._dropped_m, self._missed_m = np.zeros((2, 0, 2))
+        self._dropped_m, self._missed_m, self._awaited_m = np.zeros((3, 0, 2))
         self._spent: list[Pose2] = []
         self._idle_since_s = math.inf
 
@@ -58,20 +67,43 @@ class Explorer:
         """Where the robot should be going."""
         return self._errand.goal if self._errand else None
 
-    def update(self, grid: OccupancyGrid, robot: Pose2, time_s: float) -> Pose2 | None:
-        """Call this about once a second. It gives a goal when there is a new one."""
-        if self._start is None:
-            self._start, self._turns = robot.position, [robot.yaw + turn for turn in _FIRST_TURNS]
-        paths = Paths(grid, self._body, robot.position, self._start)
-        if self._errand and self._is_over(self._errand, paths, robot, time_s):
+    def claim(self, robot: Pose2) -> Claim | None:
+        """What the other explorers of a fleet should leave to this one."""
+        frontier = self._errand and self._errand.frontier
+        return Claim((robot.x, robot.y), frontier.middle_m) if frontier else None
+
+    def update(
+        self,
+        grid: OccupancyGrid,
+        robot: Pose2,
+        time_s: float,
+        rivals: Sequence[Claim] = (),
+        is_stale: bool = False,
+    ) -> Pose2 | None:
+        """Call this about once a second. It gives a goal when there is a new one.
+
+        A grid `is_stale` if it lacks what the robot has lately seen, as in an outage.
+        """
+        self._start = robot.position if self._start is None else self._start
+        if not self._has_turned:
+            self._has_turned, self._turns = True, [robot.yaw + turn for turn in _FIRST_TURNS]
+        self._is_stale, self._awaited_m = is_stale, self._awaited_m[: None if is_stale else 0]
+        paths, own = Paths(grid, self._body, robot.position, self._start), self.claim(robot)
+        is_beaten = own and any(each.beats(own) for each in rivals)
+        if self._errand and (is_beaten or self._is_over(self._errand, paths, robot, time_s)):
             self._errand = None
-        self.frontiers = rank_frontiers(paths, self._body, robot, self._dropped_m, self._spent)
+        left_out_m = np.vstack([self._dropped_m, self._awaited_m])
+        found = rank_frontiers(paths, self._body, robot, left_out_m, self._spent)
+        self.frontiers = unclaimed(found, rivals)
         if self._errand:
             return None
         if self._turns:
             return self._send(robot._replace(yaw=self._turns.pop(0)), None, robot, time_s)
         if self.frontiers:
             return self._send(self.frontiers[0].viewpoint, self.frontiers[0], robot, time_s)
+        if rivals or is_stale:  # more may come to light
+            self._idle_since_s = math.inf
+            return None
         self._idle_since_s = min(self._idle_since_s, time_s)
         if not self.done and time_s - self._idle_since_s >= _SURE_AFTER_S:
             self.done = True
@@ -119,8 +151,10 @@ class Explorer:
 
     def _miss(self, errand: _Errand) -> None:
         """Give up a viewpoint that showed nothing or is out of reach; one more may be tried."""
-        if errand.frontier:
-            middle = errand.frontier.positions_m.mean(axis=0)
+        if errand.frontier and self._is_stale:  # what it showed is yet to be known
+            self._awaited_m = np.vstack([self._awaited_m, errand.frontier.positions_m])
+        elif errand.frontier:
+            middle = errand.frontier.middle_m
             if (np.linalg.norm(self._missed_m - middle, axis=1) < _SAME_FRONTIER_M).any():
                 self._drop(errand.frontier)
             self._missed_m = np.vstack([self._missed_m, middle])

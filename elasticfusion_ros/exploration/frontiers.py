@@ -35,6 +35,12 @@ class Frontier:
     cost_m: float  # of getting there and turning to it
 
     @property
+    def middle_m(self) -> tuple[float, float]:
+        """The mean of its cells."""
+        x, y = self.positions_m.mean(axis=0).tolist()
+        return x, y
+
+    @property
     def score(self) -> float:
         """Gain over squared cost, so that the robot finishes one room before the next."""
         return self.gain_m / (self.cost_m + _GOAL_COST_M) ** 2

@@ -1,8 +1,8 @@
-"""All maps, and where the camera is in them."""
+"""All maps, and where each robot is in them."""
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from elasticfusion_ros.core.geometry.transforms import (
     Array,
     Transform,
-    adjoint,
     inverse,
     nearest_rotation,
 )
@@ -19,32 +18,21 @@ from elasticfusion_ros.core.level import Level
 from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
-from elasticfusion_ros.graph.edge import (
-    Edge,
-    EdgeKind,
-    drift,
-    information_of,
-    slack_m,
-    spherical,
-    to_other_camera,
-)
+from elasticfusion_ros.graph.edge import Edge, EdgeKind, information_of, slack_m, spherical
 from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_from_state, keyframes_state
 from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
-from elasticfusion_ros.graph.robot_edges import RobotEdges
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
+from elasticfusion_ros.graph.whereabouts import MATCH_VARIANCES, SILENT_S, Reference, Whereabouts
 
 _log = logging.getLogger(__name__)
 _APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
 _BETTER_BY = 0.3  # of that distance, for another keyframe to become the reference
-_MATCH_VARIANCES = 2.0  # a frame's covariance describes its match; its error lasts for longer
 _UNUSED_S = 0.25  # a first map that is lost sooner has served nobody, and the next takes its place
-_REVISIT_S, _VELOCITY_MEMORY_S = 0.1, 0.7
+_REVISIT_S, _TURN_S = 0.1, 0.001
 _MAX_COASTING_S = 6.0  # after a longer gap, the velocity before it says nothing
-_SILENT_S = 0.6
-_LEAST_DRIFT_SHARE = 0.1  # of the variance, as the simulated office has it with a rear camera
 _ON_SURFACE = spherical(0.01, math.radians(0.3))
 _LOST_RADIUS_M, _LOST_M_PER_S = 1.5, 1.0  # how far a camera may get while it is lost
 _Seen = tuple[View, Photo]
@@ -57,21 +45,11 @@ class Mode(str, Enum):
     LOCALISATION = "localization"  # the map is tracked against and left as it is
 
 
-@dataclass
-class _Reference:
-    """The keyframe that the camera's pose is relative to."""
-
-    keyframe: int
-    keyframe_from_odom: Transform
-    pose: OdometryPose  # the latest that was followed
-    made_at: OdometryPose | None  # that of the keyframe itself, if the camera has just made it
-    covariance: Array  # what the frames since have added, in the latest camera's frame
-
-
 class Atlas:
     """`map_from_odom` follows from the reference keyframe's pose, so `odom` never jumps.
 
     The home map is the one whose frame users know: the first, or that of the loaded file.
+    "The camera" is that of `robot`, the one of a fleet that was attended to last.
     """
 
     def __init__(self, mode: Mode, pause_s: float) -> None:
@@ -83,16 +61,34 @@ class Atlas:
         self.loaded_keyframes = 0
         self.regroupings = 0  # counts the merges and splits of maps
         self.clock_s = 0.0
-        self.travelled_m = 0.0  # turns count too
-        self.breaks: list[Break] = []
-        self.hint: Expectation | None = None
-        self.strayed: Expectation | None = None  # of a localising camera that has lost its place
-        self._velocity = np.zeros(3)  # along the camera's axes
-        self._robot_edges = RobotEdges()
-        self._heard: dict[str, OdometryPose] = {}  # the latest of each camera
+        self.travelled_m = 0.0  # by all robots; turns count too
+        self.robot = Whereabouts(0)
+        self._robots: dict[str, Whereabouts] = {}
+        self._turn, self._turn_s = self.robot, -math.inf  # whose frame was the latest, and when
         self._home = 0  # a keyframe of the home map
-        self._reference: _Reference | None = None
-        self._segments: dict[int, tuple[int, float]] = {}  # odometry's: our number, clock offset
+
+    @property
+    def breaks(self) -> list[Break]:
+        """The camera's."""
+        return self.robot.breaks
+
+    @property
+    def hint(self) -> Expectation | None:
+        """The camera's."""
+        return self.robot.hint
+
+    @hint.setter
+    def hint(self, hint: Expectation | None) -> None:
+        self.robot.hint = hint
+
+    @property
+    def strayed(self) -> Expectation | None:
+        """The camera's."""
+        return self.robot.strayed
+
+    @strayed.setter
+    def strayed(self, strayed: Expectation | None) -> None:
+        self.robot.strayed = strayed
 
     @property
     def home(self) -> int:
@@ -107,7 +103,7 @@ class Atlas:
     @property
     def reference(self) -> int | None:
         """The keyframe that the camera's pose is relative to, if it has one."""
-        return self._reference.keyframe if self._reference else None
+        return self.robot.reference.keyframe if self.robot.reference else None
 
     @property
     def is_home(self) -> bool:
@@ -115,9 +111,25 @@ class Atlas:
         return self.reference is not None and bool(self.graph.maps[self.reference] == self.home)
 
     @property
+    def known_map(self) -> int | None:
+        """The camera's map if it gives poses in that: the home map, or the one that it began."""
+        if self.reference is None:
+            return None
+        own, start = int(self.graph.maps[self.reference]), self.robot.start
+        return (
+            own if self.is_home or (start is not None and self.graph.maps[start] == own) else None
+        )
+
+    @property
     def is_away(self) -> bool:
-        """Whether the camera is in a map that has not merged with the home map."""
-        return self.reference is not None and not self.is_home
+        """Whether the camera is in a map that it gives no poses in."""
+        return self.reference is not None and self.known_map is None
+
+    def attend_to(self, name: str) -> None:
+        """Make this one of a fleet the `robot`."""
+        if name not in self._robots:
+            self._robots[name] = Whereabouts(len(self._robots)) if self._robots else self.robot
+        self.robot = self._robots[name]
 
     def level(self, keyframe: int) -> Level:
         """How far a keyframe's map has been levelled."""
@@ -127,17 +139,40 @@ class Atlas:
 
     def on_clock(self, pose: OdometryPose) -> OdometryPose:
         """The atlas has a clock and segments of its own, whenever odometry started."""
-        if pose.segment not in self._segments:
-            known = [*self.path.stretches["segment"], *(n for n, _ in self._segments.values())]
-            start_s = self.clock_s + self.pause_s * bool(known)
-            self._segments[pose.segment] = int(max(known, default=-1)) + 1, start_s - pose.clock_s
-        segment, offset_s = self._segments[pose.segment]
+        segments = self.robot.segments
+        if pose.segment not in segments:
+            known = [n for each in self._all_robots() for n, _ in each.segments.values()]
+            last = max([self.path.stretches["segment"].max(initial=-1), *known])
+            start_s = self.clock_s + self.pause_s * bool(known or len(self.path.stretches))
+            segments[pose.segment] = int(last) + 1, start_s - pose.clock_s
+        segment, offset_s = segments[pose.segment]
         self.clock_s = max(self.clock_s, pose.clock_s + offset_s)
         return replace(pose, clock_s=pose.clock_s + offset_s, segment=segment)
 
+    def in_turn(self, pose: OdometryPose) -> OdometryPose:
+        """`on_clock`, for a frame that is to be fused.
+
+        A time of birth tells which keyframe owns a surfel, so no two robots may share one.
+        """
+        clocked = self.on_clock(pose)
+        if self.robot is not self._turn:
+            after_s = max(self._turn_s, self.path.stretches["start_s"].max(initial=0))
+            after_s += max(_TURN_S, 2 * float(np.spacing(np.float32(after_s))))
+            self.robot.delay(max(after_s - clocked.clock_s, 0))
+            self._turn, clocked = self.robot, self.on_clock(pose)
+            if (old := self.robot.reference) and old.pose.segment == clocked.segment:
+                self.path.refer(
+                    clocked.clock_s, clocked.segment, old.keyframe, old.keyframe_from_odom
+                )
+        self._turn_s = clocked.clock_s
+        return clocked
+
+    def _all_robots(self) -> list[Whereabouts]:
+        return list(self._robots.values()) or [self.robot]
+
     def relative(self, pose: OdometryPose) -> RelativePose | None:
         """The pose relative to the reference keyframe, if that is of the same odometry."""
-        reference = self._reference
+        reference = self.robot.reference
         if not reference or reference.pose.segment != pose.segment:
             return None
         return RelativePose(
@@ -145,11 +180,11 @@ class Atlas:
         )
 
     def locate(self, pose: OdometryPose) -> Tracking:
-        """Add a frame to the path. It is lost unless its pose is known in the home map."""
+        """Add a frame to the path. It is lost unless its pose is in a `known_map`."""
         pose = self.on_clock(pose)
         if pose.state is not TrackingState.LOST:
-            self.path.append(pose)
-            if self.is_home and (own := self.relative(pose)):
+            self.path.append(pose, self.robot.number)
+            if self.known_map is not None and (own := self.relative(pose)):
                 map_from_camera = own.in_map(self.graph.poses)
                 return Tracking(pose.stamp, pose.state, map_from_camera, pose.covariance)
         return Tracking(pose.stamp, TrackingState.LOST)
@@ -162,20 +197,13 @@ class Atlas:
         It takes no keyframe that only `doubted` edges bring near, since the chain of odometry
         must be whole if they are retracted.
         """
-        seen, self._heard[pose.camera_name] = (view, photo or Photo.of_view(view)), pose
-        if self._reference is None or self._reference.pose.segment != pose.segment:
+        seen, self.robot.heard[pose.camera_name] = (view, photo or Photo.of_view(view)), pose
+        if self.robot.reference is None or self.robot.reference.pose.segment != pose.segment:
             return self._after_break(pose, seen)
         if not self.guides(pose):
             return self._follow_other(pose, seen, doubted)
-        reference = self._reference
-        step = inverse(reference.pose.odom_from_camera) @ pose.odom_from_camera
-        carry = adjoint(inverse(step))
-        reference.covariance = carry @ reference.covariance @ carry.T
-        reference.covariance += _MATCH_VARIANCES * pose.covariance
-        if (elapsed_s := pose.time_s - reference.pose.time_s) > 0:
-            share = -math.expm1(-elapsed_s / _VELOCITY_MEMORY_S)
-            self._velocity += share * (step[:3, 3] / elapsed_s - self._velocity)
-        reference.pose = pose
+        reference = self.robot.reference
+        self.robot.advance(pose)
         map_from_camera = self._map_from_odom() @ pose.odom_from_camera
         distances = keyframe_distances(self.graph.poses, map_from_camera)
         if distances[reference.keyframe] < 1:
@@ -195,13 +223,16 @@ class Atlas:
 
     def guides(self, pose: OdometryPose) -> bool:
         """Whether the chain of keyframes follows this camera. A rig's others hang theirs on it."""
-        return self._reference is None or self._reference.pose.camera_name == pose.camera_name
+        return (
+            self.robot.reference is None
+            or self.robot.reference.pose.camera_name == pose.camera_name
+        )
 
     def _follow_other(self, pose: OdometryPose, seen: _Seen, doubted: Mask) -> bool:
         """It takes the chain over if it is the lead, or if the guide has stopped sending."""
-        reference = self._reference
+        reference = self.robot.reference
         assert reference
-        is_silent = pose.clock_s - reference.pose.clock_s > _SILENT_S
+        is_silent = pose.clock_s - reference.pose.clock_s > SILENT_S
         takes_over = is_silent or pose.lead_from_camera is None
         map_from_camera = self._map_from_odom() @ pose.odom_from_camera
         distances = keyframe_distances(self.graph.poses, map_from_camera)
@@ -212,7 +243,7 @@ class Atlas:
             self._add_keyframe(pose, seen, reference, is_reference=takes_over)
             return True
         if takes_over:
-            self._reference = None
+            self.robot.reference = None
             self.refer(
                 pose, RelativePose(nearest, inverse(self.graph.poses[nearest]) @ map_from_camera)
             )
@@ -220,21 +251,23 @@ class Atlas:
 
     def _usable(self, doubted: Mask) -> Mask:
         """The keyframes that the camera may be referred to."""
-        assert self._reference
-        slack = self.graph.slack_m(self._reference.keyframe, doubted)
+        assert self.robot.reference
+        slack = self.graph.slack_m(self.robot.reference.keyframe, doubted)
         return np.asarray(slack < NEAR_M if self.mode is Mode.MAPPING else np.isfinite(slack))
 
     def refer(self, pose: OdometryPose, where: RelativePose, start_s: float | None = None) -> None:
         """From now on, odometry's `pose` lies at `where`."""
         from_odom, old = (
             where.keyframe_from_camera @ inverse(pose.odom_from_camera),
-            self._reference,
+            self.robot.reference,
         )
         from_odom[:3, :3] = nearest_rotation(from_odom[:3, :3])  # rounding errors would compound
         if old and old.keyframe == where.keyframe and old.pose.segment == pose.segment:
             old.keyframe_from_odom = from_odom
         else:
-            self._reference = _Reference(where.keyframe, from_odom, pose, None, np.zeros((6, 6)))
+            self.robot.reference = Reference(
+                where.keyframe, from_odom, pose, None, np.zeros((6, 6))
+            )
         self.path.refer(start_s or pose.clock_s, pose.segment, where.keyframe, from_odom)
 
     def revisit(self, keyframe: int) -> float:
@@ -246,21 +279,22 @@ class Atlas:
     def carry_on(self, pose: OdometryPose) -> OdometryPose:
         """After fusing afresh: the latest pose at a new time, when all surfaces are old."""
         own = self.relative(pose)
-        assert own and self._reference
+        assert own and self.robot.reference
         self._skip(self.pause_s)
-        self._reference.pose = pose = replace(pose, clock_s=self.clock_s)
+        self.robot.reference.pose = pose = replace(pose, clock_s=self.clock_s)
         self.refer(pose, own)
         return pose
 
     def _skip(self, time_s: float) -> None:
         self.clock_s += time_s
-        self._segments = {key: (n, at_s + time_s) for key, (n, at_s) in self._segments.items()}
+        for each in self._all_robots():
+            each.delay(time_s)
 
     def lose(self, clock_s: float) -> None:
         """The pose has proved wrong: frames have none until the camera is found again."""
-        if self._reference:
-            self.path.refer(clock_s, NO_SEGMENT, self._reference.keyframe, np.eye(4))
-        self._reference = None
+        if self.robot.reference:
+            self.path.refer(clock_s, NO_SEGMENT, self.robot.reference.keyframe, np.eye(4))
+        self.robot.reference = None
 
     def expect(self, map_from_camera: Transform, pose: OdometryPose, radius_m: float) -> None:
         """Take a user's hint that the camera is near a pose in the home map."""
@@ -268,12 +302,14 @@ class Atlas:
             where = RelativePose(
                 self._home, inverse(self.graph.poses[self._home]) @ map_from_camera
             )
-            self.hint = Expectation(where, pose.odom_from_camera, radius_m)
+            self.robot.hint = Expectation(where, pose.odom_from_camera, radius_m)
 
     def _after_break(self, pose: OdometryPose, seen: _Seen) -> bool:
         """The wheels or the gyro bridge a break in odometry; otherwise a new map starts."""
-        before = self._reference
-        self.hint = None if before else self.hint  # it was given in the odometry before the break
+        before = self.robot.reference
+        self.robot.hint = (
+            None if before else self.robot.hint
+        )  # it was given in the odometry before the break
         if before and pose.bridge is not None and before.pose.segment == pose.segment - 1:
             before.covariance = before.covariance + pose.bridge
             if self.mode is Mode.MAPPING:
@@ -283,26 +319,29 @@ class Atlas:
             gap_s = abs(pose.time_s - before.pose.time_s)
             radius_m = _LOST_RADIUS_M + _LOST_M_PER_S * gap_s
             if self.mode is Mode.MAPPING:
-                coasting = self._velocity * gap_s * (gap_s < _MAX_COASTING_S)
-                self.breaks.append(Break(last, len(self.keyframes), radius_m, coasting))
+                coasting = self.robot.velocity * gap_s * (gap_s < _MAX_COASTING_S)
+                self.robot.breaks.append(Break(last, len(self.keyframes), radius_m, coasting))
             else:
-                self.strayed = Expectation(last, pose.odom_from_camera, radius_m)
-        self._reference = None
+                self.robot.strayed = Expectation(last, pose.odom_from_camera, radius_m)
+        self.robot.reference = None
         if self.mode is Mode.LOCALISATION:
             return False
-        is_first = before and not self.loaded_keyframes and not self.graph.maps.any()
-        if before and is_first and before.pose.clock_s - self.keyframes[0].clock_s < _UNUSED_S:
+        start, new = self.robot.start, len(self.keyframes)
+        lasted_s = before.pose.clock_s - self.keyframes[start or 0].clock_s if before else math.inf
+        if start is None and not self.loaded_keyframes:
+            self.robot.start = new
+        elif start is not None and len(self.robot.breaks) == 1 and lasted_s < _UNUSED_S:
             _log.warning("Tracking was lost in the first frames: the map's frame starts afresh.")
-            self._home = len(self.keyframes)
+            self.robot.start, self._home = new, new if self._home == start else self._home
         self._add_keyframe(pose, seen, None)
         return True
 
     def _add_keyframe(
-        self, pose: OdometryPose, seen: _Seen, before: _Reference | None, is_reference: bool = True
+        self, pose: OdometryPose, seen: _Seen, before: Reference | None, is_reference: bool = True
     ) -> None:
         index, edges, map_from_camera = len(self.keyframes), [], pose.odom_from_camera
         if before:
-            edges = self._edges_to(pose, before)
+            edges = self.robot.edges_to(index, pose, before)
             map_from_camera = self.graph.poses[before.keyframe] @ edges[0].first_from_second
         taken = replace(
             seen[1].taken, camera_name=pose.camera_name, lead_from_camera=pose.lead_from_camera
@@ -312,32 +351,19 @@ class Atlas:
         self.graph.add_keyframe(map_from_camera, edges)
         if is_reference:
             self.refer(pose, RelativePose(index, np.eye(4)))
-            assert self._reference
-            self._reference.made_at = pose
+            assert self.robot.reference
+            self.robot.reference.made_at = pose
 
-    def _edges_to(self, pose: OdometryPose, before: _Reference) -> list[Edge]:
-        """Drift is gathered along the way of the reference's own camera."""
-        is_own = pose.camera_name == before.pose.camera_name
-        guide_from_camera = np.eye(4) if is_own else before.pose.camera_from(pose)
-        step = before.keyframe_from_odom @ pose.odom_from_camera @ inverse(guide_from_camera)
-        information = information_of(self._drift_share(pose) * drift(step) + before.covariance)
-        edge = Edge(before.keyframe, len(self.keyframes), step, information, EdgeKind.ODOMETRY)
-        if not is_own:
-            return [to_other_camera(edge, guide_from_camera)]
-        if before.made_at:
-            return self._robot_edges.with_robot(edge, before.made_at, pose)
-        return [edge]
-
-    def _drift_share(self, now: OdometryPose) -> float:
-        """Most of the drift comes from a bias, which cancels as far as cameras look apart."""
-        heard = [each for each in self._heard.values() if now.clock_s - each.clock_s < _SILENT_S]
-        ahead = np.mean([now.camera_from(each)[:3, 2] for each in heard], axis=0)
-        return 1.0 if len(heard) == 1 else max(float(ahead @ ahead), _LEAST_DRIFT_SHARE)
+    def map_from_odom(self, segment: int) -> Transform | None:
+        """For a segment as odometry numbers it, if the camera is in that now."""
+        reference, (own, _) = self.robot.reference, self.robot.segments.get(segment, (None, 0))
+        return self._map_from_odom() if reference and reference.pose.segment == own else None
 
     def _map_from_odom(self) -> Transform:
-        assert self._reference
+        assert self.robot.reference
         return np.asarray(
-            self.graph.poses[self._reference.keyframe] @ self._reference.keyframe_from_odom
+            self.graph.poses[self.robot.reference.keyframe]
+            @ self.robot.reference.keyframe_from_odom
         )
 
     def tie_to_surface(self, pose: OdometryPose, owner: int) -> None:
@@ -346,7 +372,7 @@ class Atlas:
         is_earlier = pose.clock_s - self.keyframes[owner].clock_s > self.pause_s
         if is_earlier and graph.maps[owner] == graph.maps[index]:
             step = inverse(graph.poses[owner]) @ graph.poses[index]
-            information = information_of(_ON_SURFACE + _MATCH_VARIANCES * pose.covariance)
+            information = information_of(_ON_SURFACE + MATCH_VARIANCES * pose.covariance)
             edge = Edge(owner, index, step, information, EdgeKind.TRACKING)
             graph.edges = np.append(graph.edges, as_records([edge]))
 
@@ -374,15 +400,17 @@ class Atlas:
         anchors[int(graph.maps[self._home])] = self._home
         self.levels = {each: self.level(anchor) for each, anchor in anchors.items()}
         if not np.array_equal(graph.maps, self.graph.maps):
-            self.regroupings, self.hint = self.regroupings + 1, None
+            self.regroupings += 1
+            for each in self._all_robots():
+                each.hint = None
         self.graph = graph
 
     def state(self, images: bool = True) -> State:
-        """A copy of everything that a later session needs, or of all but the keyframes."""
+        """A copy of everything that a later session needs, or what a journal does."""
         floors = [self.level(index).has_floor for index in range(len(self.graph.poses))]
         return {
             **nested(keyframes=keyframes_state(self.keyframes if images else [])),
-            **nested(graph=self.graph.state(), path=self.path.state()),
+            **nested(graph=self.graph.state(), path=self.path.state(by_robot=images)),
             "graph/on_floor": np.array(floors, np.bool_),
             "graph/home": np.array(self._saved_home(), np.int64),
             "clock_s": np.array(self.clock_s),

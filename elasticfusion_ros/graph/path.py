@@ -41,8 +41,9 @@ class Path:
     """It holds no pose in any map, so no correction has to reach it."""
 
     def __init__(self) -> None:
-        self.stretches = np.zeros(0, STRETCH)
+        self._room = self.stretches = np.zeros(0, STRETCH)
         self._frames = array("d")
+        self._robots = array("H")  # that took each of this session's frames
         self.loaded = 0  # frames of earlier sessions
 
     @property
@@ -53,32 +54,52 @@ class Path:
 
     def refer(self, start_s: float, segment: int, keyframe: int, from_odom: Transform) -> None:
         """Start a stretch. `from_odom` is the keyframe's frame from odometry's."""
-        stretch = np.array((start_s, segment, keyframe, from_odom), STRETCH)
-        self.stretches = np.append(self.stretches[self.stretches["start_s"] < start_s], stretch)
+        kept = int(np.searchsorted(self.stretches["start_s"], start_s))
+        # A fleet adds one with every frame, so they are not copied each time.
+        if self.stretches.base is not self._room or kept == len(self._room):
+            self._room = np.concatenate([self.stretches[:kept], np.zeros(kept + 1, STRETCH)])
+        self._room[kept] = start_s, segment, keyframe, from_odom
+        self.stretches = self._room[: kept + 1]
 
-    def append(self, pose: OdometryPose) -> None:
+    def append(self, pose: OdometryPose, robot: int = 0) -> None:
         """Add a frame. It may come before the stretch that it belongs to."""
         self._frames.extend((pose.stamp, pose.clock_s, pose.segment, *pose.odom_from_lead.flat))
+        self._robots.append(robot)
+
+    def frames(self, by_robot: bool = True) -> NDArray[np.void]:
+        """A copy of all. Those of a fleet come one robot after another, or else as they came."""
+        frames = np.array(self._frames).view(FRAME)
+        if by_robot and np.any(self._robots):
+            own = frames[len(frames) - len(self._robots) :]
+            own[:] = own[np.argsort(self._robots, kind="stable")]
+        return frames
 
     def placed(self, keyframe_poses: Array, earlier_sessions: bool = False) -> Placed:
-        """The frames, in the order in which they were added.
+        """The `frames`, with their poses.
 
         Two successive stretches disagree a little after a correction. The frames of the first
         share that out evenly, so that the trajectory has no step.
         """
-        frames = np.array(self._frames).view(FRAME)[0 if earlier_sessions else self.loaded :]
-        stretches, poses = self.stretches, frames["odom_from_camera"]
+        frames = self.frames()[0 if earlier_sessions else self.loaded :]
+        (stretches, ends_s), poses = _by_segment(self.stretches), frames["odom_from_camera"]
         if not len(stretches) or not len(frames):
             return Placed(frames["stamp"], poses, np.full(len(frames), -1, np.int32))
-        own = np.searchsorted(stretches["start_s"][1:], frames["clock_s"], side="right")
-        following = np.minimum(own + 1, len(stretches) - 1)
-        own = np.where(stretches["segment"][own] == frames["segment"], own, following)
-        following = np.where(stretches["segment"][following] == frames["segment"], following, own)
+        segments, last = stretches["segment"], len(stretches) - 1
+        # Complex numbers sort by their real part first.
+        keys = segments + 1j * stretches["start_s"], frames["segment"] + 1j * frames["clock_s"]
+        own = (np.searchsorted(*keys, side="right") - 1).clip(0)
+        is_past = (segments[own] != frames["segment"]) | (frames["clock_s"] >= ends_s[own])
+        has_pose = ~is_past | (segments[np.minimum(own + 1, last)] == frames["segment"]) & (
+            own < last
+        )
+        own = np.minimum(own + is_past, last)
+        following = np.minimum(own + 1, last)
+        goes_on = (segments[following] == frames["segment"]) & np.isinf(ends_s[own])
+        following = np.where(goes_on, following, own)
         map_from_odom = keyframe_poses[stretches["keyframe"]] @ stretches["keyframe_from_odom"]
         start_s, end_s = stretches["start_s"][own], stretches["start_s"][following]
         shares = ((frames["clock_s"] - start_s) / np.maximum(end_s - start_s, 1e-9)).clip(0, 1)
         poses = _between(map_from_odom[own] @ poses, map_from_odom[following] @ poses, shares)
-        has_pose = stretches["segment"][own] == frames["segment"]
         return Placed(frames["stamp"], poses, np.where(has_pose, stretches["keyframe"][own], -1))
 
     def turn_keyframes(self, new_from_old: Array) -> None:
@@ -89,16 +110,16 @@ class Path:
 
     def settle(self, poses: Array, keyframe_poses: Array) -> None:
         """Give all frames these poses in their maps, whose keyframes now have those."""
-        frames = np.array(self._frames).view(FRAME)
+        frames, self._robots = self.frames(), array("H")
         frames["odom_from_camera"], self.stretches = poses, self.stretches.copy()
         self.stretches["keyframe_from_odom"] = np.linalg.inv(keyframe_poses)[
             self.stretches["keyframe"]
         ]
         self._frames = array("d", frames.tobytes())
 
-    def state(self) -> State:
+    def state(self, by_robot: bool = True) -> State:
         """A copy of everything."""
-        return {"stretches": self.stretches.copy(), "frames": np.array(self._frames).view(FRAME)}
+        return {"stretches": self.stretches.copy(), "frames": self.frames(by_robot)}
 
     def restore(self, state: State, keyframes: int) -> None:
         """Go on after the frames of earlier sessions."""
@@ -108,6 +129,23 @@ class Path:
         require((np.diff(stretches["start_s"]) > 0).all(), "stretches")
         require(len(stretches) > 0 or not keyframes, "stretches")
         self._frames, self.loaded = array("d", frames.tobytes()), len(frames)
+
+
+def _by_segment(stretches: NDArray[np.void]) -> tuple[NDArray[np.void], Array]:
+    """Each segment's stretches in turn, and when each was cut short by a loss of the pose.
+
+    One that only takes up again after another robot's turn is counted with the one before.
+    """
+    is_cut = stretches["segment"][1:] == NO_SEGMENT
+    ends_s = np.append(np.where(is_cut, stretches["start_s"][1:], np.inf), np.inf)
+    order = np.argsort(stretches["segment"], kind="stable")
+    order = order[stretches["segment"][order] != NO_SEGMENT]
+    before, after = stretches[order[:-1]], stretches[order[1:]]
+    is_same = (np.diff(order) > 1) & np.isinf(ends_s[order[:-1]])
+    is_same &= (before["segment"] == after["segment"]) & (before["keyframe"] == after["keyframe"])
+    is_same &= (before["keyframe_from_odom"] == after["keyframe_from_odom"]).all(axis=(1, 2))
+    is_first, is_last = np.append(True, ~is_same), np.append(~is_same, True)
+    return stretches[order[is_first[: len(order)]]], ends_s[order[is_last[: len(order)]]]
 
 
 def _between(first: Array, second: Array, shares: Array) -> Array:

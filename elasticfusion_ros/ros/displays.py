@@ -24,7 +24,7 @@ from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.graph import deformation_message, keyframes_message
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message
 from elasticfusion_ros.ros.nodes.base import SuiteNode
-from elasticfusion_ros.ros.pose_output import PoseOutput
+from elasticfusion_ros.ros.robot_link import RobotLink
 from elasticfusion_ros.ros.topics import Topic
 
 CLOUD = Topic("cloud_map", PointCloud2, 1, latched=True)
@@ -54,10 +54,10 @@ class Display:
         self._period_s, self._build = period_s, build
         self._due_s = 0.0
 
-    def refresh(self) -> None:
+    def refresh(self, at_once: bool = False) -> None:
         """Publish, if it is time to."""
         started_s, busy_s = time.monotonic(), time.thread_time()
-        if self.out_of_date and started_s >= self._due_s and self._has_listeners():
+        if self.out_of_date and (at_once or started_s >= self._due_s) and self._has_listeners():
             if (message := self._build()) is None:
                 return
             self._publisher.publish(message)
@@ -73,7 +73,8 @@ class MapDisplays:
 
     _backend: Backend
 
-    def __init__(self, node: SuiteNode, robot: PoseOutput) -> None:
+    def __init__(self, node: SuiteNode, robot: RobotLink) -> None:
+        """`path` is that of this robot, which stamps all."""
         self._robot = robot
         self._max_points = node.live(
             "cloud_max_points", 300_000, "The size limit of cloud_map.", above=0
@@ -115,7 +116,9 @@ class MapDisplays:
 
     def _path(self) -> Path:
         robot = self._robot
-        return path_message(robot.header, self._home().trajectory(), robot.base_from_camera)
+        return path_message(
+            robot.header, self._home().trajectory(robot.name or None), robot.base_from_camera
+        )
 
     def _graph(self) -> MarkerArray:
         atlas = self._backend.atlas
@@ -127,8 +130,8 @@ class MapDisplays:
         return deformation_message(self._robot.header, nodes.positions)
 
     def _grid(self) -> Message:
-        occupancy = self._backend.occupancy(self._backend.atlas.home)
-        return grid_messages.drawn_message(self._robot.header, occupancy)
+        grid = grid_messages.drawn(self._backend.occupancy(self._backend.atlas.home))
+        return grid and grid_messages.grid_message(self._robot.header, grid)
 
 
 def cloud_message(header: Header, cloud: Cloud, colouring: str) -> PointCloud2:

@@ -4,6 +4,7 @@ Each request brings the keyframes that the detector lacks, so one that has just 
 """
 
 import secrets
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -53,24 +54,43 @@ class LoopClient:
 
 
 class LoopServer:
-    """The loop_closure node's end."""
+    """The loop_closure node's end. Matches agree along one path, so each robot has a detector."""
 
     def __init__(self, config: Config, workers: Workers) -> None:
+        self.keyframes: list[Keyframe] = []
         self._config, self._workers = config, workers
-        self.detector = LoopDetector(config, workers, [])
+        self._detectors = {"": LoopDetector(config, workers, self.keyframes)}
         self._atlas: int | None = None
 
     def respond(self, request: LoopRequest) -> LoopResponse:
         """Take in the keyframes if they follow on, and search."""
         if request.atlas != self._atlas:
-            self._atlas = request.atlas
-            self.detector = LoopDetector(self._config, self._workers, [])
-        self.detector.closes_loops = request.closes_loops
-        keyframes, loops = self.detector.keyframes, tuple[Loop, ...]()
-        if request.first == len(keyframes):
-            keyframes += request.keyframes
-            loops = self.detector.search(request.snapshot) if request.snapshot else ()
-        return LoopResponse(request.ticket, len(keyframes), loops, self.detector.counts())
+            self._atlas, self.keyframes = request.atlas, []
+            self._detectors = {"": LoopDetector(self._config, self._workers, self.keyframes)}
+        loops = tuple[Loop, ...]()
+        if request.first == len(self.keyframes):
+            self.keyframes += request.keyframes
+            loops = self._search(request.snapshot, request.closes_loops) if request.snapshot else ()
+        return LoopResponse(request.ticket, len(self.keyframes), loops, self.counts())
+
+    def counts(self) -> dict[str, dict[str, Any]]:
+        """Those of all detectors together."""
+        parts = [each.counts() for each in self._detectors.values()]
+        return {
+            kind: {
+                "attempts": sum(each[kind]["attempts"] for each in parts),
+                "refused": dict(sum((Counter(each[kind]["refused"]) for each in parts), Counter())),
+            }
+            for kind in parts[0]
+        }
+
+    def _search(self, seen: Snapshot, closes_loops: bool) -> tuple[Loop, ...]:
+        asked = seen.probe or seen.views
+        name = asked.query.pose.robot_name if asked else ""
+        if name not in self._detectors:
+            self._detectors[name] = LoopDetector(self._config, self._workers, self.keyframes)
+        self._detectors[name].closes_loops = closes_loops
+        return self._detectors[name].search(seen)
 
 
 class LoopLink:

@@ -42,6 +42,10 @@ class Topic:
         """With room enough that one camera's messages do not push out another's."""
         return self if cameras == 1 else replace(self, queue=(self.queue + 1) * cameras)
 
+    def of(self, robot_name: str) -> "Topic":
+        """In the namespace of a fleet's robot. With no name it is the node's own."""
+        return replace(self, name=f"/{robot_name}/{self.name}") if robot_name else self
+
     # Each default event callback would add to the cost of every wait for a message.
     def publisher(self, node: Node) -> Publisher:
         events = PublisherEventCallbacks(use_default_callbacks=False)
@@ -56,6 +60,7 @@ class Topic:
 TRACKED_POSE = Topic("elasticfusion/tracked_pose", msg.TrackedPose, 300)
 TRACKED_FRAME = Topic("elasticfusion/tracked_frame", msg.TrackedFrame, 3)
 PREDICTION = Topic("elasticfusion/prediction", msg.Prediction, 1)
+RECEIPT = Topic("elasticfusion/receipt", msg.Receipt, 1)
 # Latched, so that whichever node starts last finds the open request or its response.
 LOOP_REQUEST = Topic("elasticfusion/model_views", msg.LoopRequest, 1, latched=True)
 LOOP_RESPONSE = Topic("elasticfusion/findings", msg.LoopResponse, 1, latched=True)

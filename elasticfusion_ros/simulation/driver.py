@@ -35,6 +35,10 @@ class Driver:
         """It stands still for a goal that it cannot reach."""
         self._goal, self._planned, self._arrived = goal, False, False
 
+    def change_frame(self) -> None:
+        """Poses and grids are in another frame from now on, so it stops."""
+        self._goal = self._start = None
+
     @property
     def is_blocked(self) -> bool:
         """Whether the grid shows no way to the goal."""

@@ -18,7 +18,9 @@ from elasticfusion_ros.core.geometry.transforms import (
 from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.exploration.planning import Body, Pose2
 from elasticfusion_ros.io.decoding.stereo import StereoPair
+from elasticfusion_ros.simulation.flats import flat
 from elasticfusion_ros.simulation.odometry import GRAVITY, Chassis, Odometry, advanced
+from elasticfusion_ros.simulation.office import office_floor
 from elasticfusion_ros.simulation.paths import camera_pose
 from elasticfusion_ros.simulation.rig import rear_mount
 from elasticfusion_ros.simulation.scene import Scene
@@ -41,6 +43,13 @@ _CHASSIS = Chassis(BASE_FROM_CAMERA, track_m=0.3, slip_ratio=0.6)
 _ACCELERATIONS = np.array([1.0, 3.0])  # limits, in m/s² and rad/s²
 _FRONT_FROM_REAR = inverse(BASE_FROM_CAMERA) @ BASE_FROM_REAR
 _ORIGIN = Pose2(0, 0, 0)
+STARTS = {
+    "living_room": (flat, _ORIGIN),
+    "bedroom": (flat, Pose2(3.3, 0.95, 1.0)),
+    "kitchen": (flat, Pose2(3.6, -1.2, 2.5)),
+    "office_desks": (office_floor, Pose2(12.0, 11.0, 0.5)),
+    "office_lounge": (office_floor, Pose2(21.0, 7.0, -0.5)),
+}
 
 
 class SimulatedRobot:

@@ -12,7 +12,7 @@ from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from rig import assert_near, matrix
 from std_msgs.msg import Header
 
-from benchmarks import two_machines
+from benchmarks import network, two_machines
 from elasticfusion_ros.core.geometry.transforms import inverse
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.io.decoding import stamp_s
@@ -137,9 +137,7 @@ def test_the_simulated_robot_localises_in_a_saved_map_and_drives_there(rig):
 @pytest.mark.slow
 def test_odometry_outlasts_a_cut_link_and_mapping_resumes(ros):
     try:
-        subprocess.run(
-            [*two_machines.ISOLATED.split(), "ip", "link"], check=True, capture_output=True
-        )
+        subprocess.run([*network.ISOLATED.split(), "ip", "link"], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("this needs `ip`, `unshare` and user namespaces")
     found = two_machines.measure(width=160, rate_hz=10.0, metered_s=5.0)

@@ -49,7 +49,7 @@ def assert_catches_up(client, server, keyframes):
     for _ in range(6):
         client.receive(answer(server, client.request(None)))
     ours = keyframes_state([replace(each, photo=None) for each in keyframes])  # they stay behind
-    theirs = keyframes_state(server.detector.keyframes)
+    theirs = keyframes_state(server.keyframes)
     assert all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
 

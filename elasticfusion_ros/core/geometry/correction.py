@@ -37,7 +37,7 @@ class Ownership:
 
     def births(self, keyframes: NDArray[np.bool_]) -> Births:
         """The stretches of the keyframes in a mask."""
-        counts = np.cumsum([False, *keyframes[self.owners]], dtype=np.int32)
+        counts = np.cumsum(np.append(False, keyframes[self.owners]), dtype=np.int32)
         return Births(self.starts_s, self.owners, counts)
 
 

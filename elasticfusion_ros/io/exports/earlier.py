@@ -30,18 +30,23 @@ CHECKSUMS = "optional_files"  # the report's key
 _GRID = {GRID_FILE, GRID_IMAGE_FILE}
 _NAMED = {CALIBRATION_FILE, DIRECTIONS_FILE, LIGHTS_FILE, MESH_FILE, *_GRID}
 _OF_KEY = {"directional": {DIRECTIONS_FILE}, "lights": {LIGHTS_FILE}, "grid_has_floor": _GRID}
-_NUMBERED = re.compile(r"trajectory_\d+\.txt|map_\d+\.ply")
+_PATTERNED = re.compile(r"trajectory_\d+\.txt|map_\d+\.ply|robot_\w+\.txt")
 _MAX_REPORT_BYTES = 64 << 20
 
 
 def is_optional(name: str) -> bool:
     """Whether only some runs write a file of this name."""
-    return name in _NAMED or bool(_NUMBERED.fullmatch(name))
+    return name in _NAMED or bool(_PATTERNED.fullmatch(name))
 
 
 def numbered_names(number: int) -> tuple[str, str]:
     """The files of a map that never merged with the first."""
     return f"trajectory_{number}.txt", f"map_{number}.ply"
+
+
+def robot_file(name: str) -> str:
+    """The trajectory of one robot of a fleet, whose name is a namespace."""
+    return f"robot_{name.replace('/', '_')}.txt"
 
 
 def checksum(file: BinaryIO) -> str:

@@ -17,6 +17,7 @@ from elasticfusion_ros.io.exports.earlier import (
     is_optional,
     numbered_names,
     read_report,
+    robot_file,
 )
 from elasticfusion_ros.io.exports.export import (
     MAP_FILE,
@@ -111,9 +112,18 @@ def other_map_writers(maps: Sequence[tuple[Trajectory, Cloud]]) -> Writers:
     return writers
 
 
+def robot_writers(trajectories: Mapping[str, Trajectory]) -> Writers:
+    """A file for each robot of a fleet."""
+    return {robot_file(name): partial(_write_poses, each) for name, each in trajectories.items()}
+
+
+def _write_poses(trajectory: Trajectory, file: BinaryIO) -> None:
+    file.write(format_trajectory(trajectory).encode())
+
+
 def map_writers(poses_name: str, trajectory: Trajectory, cloud_name: str, cloud: Cloud) -> Writers:
     """The two files of one map."""
     return {
-        poses_name: lambda file: file.write(format_trajectory(trajectory).encode()),
+        poses_name: partial(_write_poses, trajectory),
         cloud_name: lambda file: write_ply(file, cloud),
     }

@@ -4,7 +4,7 @@ import sys
 import time
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import compress
 from pathlib import Path
@@ -40,6 +40,24 @@ class Statistics:
         self._doubted: defaultdict[str, list[float]] = defaultdict(list)  # stamps, by cause
         self._unbooked_ms = 0.0
         self.roll_call = RollCall()
+
+    @classmethod
+    def joined(cls, robots: Sequence["Statistics"]) -> "Statistics":
+        """Those of a fleet, one robot after another, for a `summary` or a `timeline`."""
+        if len(robots) == 1:
+            return robots[0]
+        whole = cls()
+        whole.lost_at_start = max(each.lost_at_start for each in robots)
+        for each in robots:
+            whole._causes += each._causes
+            whole._frame_ms += each._frame_ms
+            whole._stamps += each._stamps
+            whole._untracked += each._untracked
+            whole._degenerate += each._degenerate
+            whole.tracked_times_s += each.tracked_times_s
+            for name, total_ms in each._stage_total_ms.items():
+                whole._stage_total_ms[name] += total_ms
+        return whole
 
     def __len__(self) -> int:
         """The frames so far."""

@@ -15,7 +15,7 @@ from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.msg import Picture
 from elasticfusion_ros.ros.conversions.poses import time_message
 
-_JPEG_QUALITY = 92
+_JPEG_QUALITY, _LEAN_JPEG_QUALITY = 92, 80
 _TYPE_CODES = {"u1": "B", "b1": "B", "i4": "i", "i8": "q", "f4": "f", "f8": "d"}
 _LAST_STAMP_S = 2**31
 
@@ -26,6 +26,7 @@ class Sending:
 
     header: Header
     compress: bool  # spend time to make views coarser and far smaller
+    lean: bool = False  # and leave out what the receiver can work out nearly as well
 
 
 class Codec(ABC):
@@ -131,7 +132,8 @@ class Pixels(Codec):
         picture.compression = self.compression if sending.compress else Picture.RAW
         if picture.compression == Picture.JPEG:
             bgr = cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR)
-            pixels = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+            quality = _LEAN_JPEG_QUALITY if sending.lean else _JPEG_QUALITY
+            pixels = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, quality])[1]
         elif picture.compression == Picture.PNG:
             pixels = cv2.imencode(".png", pixels.view(f"u{pixels.itemsize}"))[1]
         picture.data = as_bytes(pixels)

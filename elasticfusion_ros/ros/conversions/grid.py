@@ -1,6 +1,7 @@
 """The occupancy grid and the frontiers as ROS messages, and the topics of exploration."""
 
 import array
+from collections.abc import Iterable
 
 import numpy as np
 from geometry_msgs.msg import Point, PoseStamped, PoseWithCovarianceStamped
@@ -11,7 +12,10 @@ from visualization_msgs.msg import Marker, MarkerArray
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.exploration.claims import Claim
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
+from elasticfusion_ros.msg import Claims, PackedGrid, Picture
+from elasticfusion_ros.ros.conversions.codecs import Pixels, Sending
 from elasticfusion_ros.ros.conversions.poses import pose_message
 from elasticfusion_ros.ros.topics import Topic
 
@@ -20,6 +24,10 @@ ROBOT_POSE = Topic("pose", PoseWithCovarianceStamped, 1)
 GOAL = Topic("goal_pose", PoseStamped, 1)
 FRONTIERS = Topic("frontiers", MarkerArray, 1, latched=True)
 DONE = Topic("exploration_done", Bool, 1, latched=True)
+PACKED_GRID = Topic("elasticfusion/grid", PackedGrid, 1, latched=True)
+CLAIM = Topic("elasticfusion/claim", Claims, 1)
+RIVALS = Topic("elasticfusion/rivals", Claims, 1, latched=True)
+_CELLS = Pixels(np.int8, "mono8", Picture.PNG)
 _MAX_FREE = 25  # grids from other SLAM systems may hold probabilities, in per cent
 _KEYFRAMES_AT_ONCE = 40
 
@@ -33,11 +41,37 @@ def grid_message(header: Header, grid: OccupancyGrid) -> GridMessage:
     return message
 
 
-def drawn_message(header: Header, occupancy: Occupancy) -> GridMessage | None:
-    """The grid's message; None until it is complete, as a large one is drawn in parts."""
-    if not occupancy.update(_KEYFRAMES_AT_ONCE):
-        return None
-    return grid_message(header, occupancy.grid(update=False))
+def drawn(occupancy: Occupancy) -> OccupancyGrid | None:
+    """None until it is complete, as a large one is drawn in parts."""
+    return occupancy.grid(update=False) if occupancy.update(_KEYFRAMES_AT_ONCE) else None
+
+
+def packed_message(header: Header, grid: OccupancyGrid) -> PackedGrid:
+    """About a thirtieth of the size of `grid_message`."""
+    message = PackedGrid(header=header, resolution_m=grid.resolution_m, origin_m=grid.origin_m)
+    _CELLS.put(message, "cells", grid.cells, Sending(header, compress=True))
+    return message
+
+
+def unpacked(message: PackedGrid) -> OccupancyGrid:
+    """The inverse of `packed_message`."""
+    x, y = message.origin_m.tolist()
+    return OccupancyGrid(_CELLS.get(message, "cells"), message.resolution_m, (x, y))
+
+
+def claims_message(chosen: int, claims: Iterable[Claim]) -> Claims:
+    """Of robots in this map."""
+    message = Claims(map=chosen)
+    for (x, y), (goal_x, goal_y) in claims:
+        message.places.append(Point(x=x, y=y))
+        message.goals.append(Point(x=goal_x, y=goal_y))
+    return message
+
+
+def to_claims(message: Claims) -> list[Claim]:
+    """The inverse of `claims_message`."""
+    pairs = zip(message.places, message.goals, strict=False)
+    return [Claim((place.x, place.y), (goal.x, goal.y)) for place, goal in pairs]
 
 
 def to_grid(message: GridMessage) -> OccupancyGrid:

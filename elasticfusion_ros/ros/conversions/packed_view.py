@@ -9,6 +9,7 @@ from elasticfusion_ros.core.compute.arrays import Bytes3, Floats2, Floats3, Ints
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import (
+    DepthNoise,
     Pinhole,
     as_pinhole,
     back_project,
@@ -21,6 +22,7 @@ _DEPTH_STEPS = 65000
 _COARSE_DEPTH_STEP_M = 0.001
 _FINE_STEPS, _COARSE_STEPS = 127.0, 11.0  # per unit of a normal, and per pixel of an offset
 _ZERO = 128
+_LEAN_STEPS = 2000.0  # 2 mm at 2 m, which is less than any depth camera's noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class PackedView:
     depth: NDArray[np.uint16]
     colour: Bytes3 | None
     steps: float
-    surface: Bytes3  # five planes: how far each vertex lies off its pixel, then its normal
+    surface: Bytes3 | None  # five planes: how far each vertex lies off its pixel, then its normal
     strays: Ints1  # the pixels whose vertex lies too far off for that, as under a large splat
     stray_xy: Floats2
 
@@ -51,14 +53,27 @@ class PackedView:
         stray_xy = view.vertices.reshape(3, -1)[:2, strays]
         return PackedView(view.camera, step_m, depth, view.colour, steps, surface, strays, stray_xy)
 
-    def view(self) -> View:
+    @staticmethod
+    def lean(view: View) -> "PackedView":
+        """Inverse depth alone, whose steps grow as the noise does and which is linear on planes."""
+        depth = np.zeros(view.depth.shape, np.float32)
+        np.divide(_LEAN_STEPS, view.depth, out=depth, where=view.depth > _LEAN_STEPS / _DEPTH_STEPS)
+        none = np.zeros(0, np.int32), np.zeros((2, 0), np.float32)
+        whole = np.rint(depth).astype(np.uint16)
+        return PackedView(view.camera, 0.0, whole, view.colour, _LEAN_STEPS, None, *none)
+
+    def view(self, noise: DepthNoise) -> View:
         """The view again, to within half a step."""
+        if self.surface is None:
+            depth_m = np.zeros(self.depth.shape, np.float32)
+            np.divide(np.float32(self.steps), self.depth, out=depth_m, where=self.depth > 0)
+            return View.from_depth(self.camera, depth_m, self.colour, noise)
         vertices, normals = np.empty((2, 3, self.camera.height, self.camera.width), np.float32)
         np.multiply(self.depth, np.float32(self.depth_step_m), out=vertices[2])
         surface = self.surface.reshape(5, *vertices.shape[1:])  # the kernel checks no bounds
         _unpack(as_pinhole(self.camera), surface, self.steps, vertices, normals)
         vertices.reshape(3, -1)[:2, self.strays] = self.stray_xy
-        return View(self.camera, vertices, normals, self.colour)
+        return View(self.camera, vertices, normals, self.colour, None, noise)
 
 
 @inlined

@@ -68,12 +68,17 @@ class _ViewRecord(Record):
     )
 
     def fill(self, message: Message, value: Any, sending: Sending, prefix: str = "") -> None:
-        self.packed.fill(message, PackedView.of(value, coarse=sending.compress), sending)
+        packed = (
+            PackedView.lean(value)
+            if sending.lean
+            else PackedView.of(value, coarse=sending.compress)
+        )
+        self.packed.fill(message, packed, sending)
         super().fill(message, value, sending)
 
     def value(self, message: Message, prefix: str = "") -> Any:
         others = {name: codec.get(message, name) for name, codec in self.fields.items()}
-        return replace(self.packed.value(message).view(), **others)
+        return replace(self.packed.value(message).view(others["noise"]), **others)
 
 
 def _attempts(counts: dict[str, dict[str, Any]]) -> list[Message]:
@@ -123,6 +128,7 @@ _POSE = Record(
     doubts=Plain(list, tuple),
     camera_name=scalar(str),
     lead_from_camera=_ANY_TRANSFORM,
+    robot_name=scalar(str),
 )
 _FRAME = Record(
     TrackedFrame,
@@ -264,9 +270,9 @@ SENT = _POSE, _FRAME, _PREDICTION, _LOOP_REQUEST, _LOOP_RESPONSE, _BATCH, _ESTIM
 _BY_TYPE = {kind: record for record in SENT for kind in (record.kind, record.message_type)}
 
 
-def encode(content: object, header: Header, compress: bool = False) -> Message:
-    """The message of a dataclass. `compress` spends time to make views coarser and far smaller."""
-    message = _BY_TYPE[type(content)].message(content, Sending(header, compress))
+def encode(content: object, header: Header, compress: bool = False, lean: bool = False) -> Message:
+    """The message of a dataclass. The switches are those of `Sending`."""
+    message = _BY_TYPE[type(content)].message(content, Sending(header, compress, lean))
     message.header = header
     return message
 

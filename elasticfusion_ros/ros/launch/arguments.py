@@ -34,6 +34,7 @@ _INFO_OF = {
     "left_topic": "left_info_topic",
     "right_topic": "right_info_topic",
 }
+_OF_A_STATION = "mapping", "loop_closure"
 _SETTINGS = {"backend": "compute.backend", "model": "mapping.model"}
 
 
@@ -51,6 +52,7 @@ class Arguments:
 
     Attributes:
         topics: The topic of each of the `INPUTS`, and of `odom_topic`; of the first camera.
+        robots: The names of the fleet that this machine serves, with commas between.
         stereo: Whether each camera is a stereo head, as asked for or as the topics say.
         settings: Those that have arguments of their own.
     """
@@ -62,6 +64,7 @@ class Arguments:
         )
         namespace = self["namespace"].strip("/")
         self.namespace = ros_name(f"/{namespace}") if namespace else None
+        self.robots = ",".join(suite.robot_names(self["robots"]))
         self.localising = self.switch("localization") or self.switch("localize")
         self.map, self.output = self._map_and_output()
         self.settings: dict[str, Any] = {k: self[n] for n, k in _SETTINGS.items() if self[n]}
@@ -199,6 +202,8 @@ class Arguments:
 
     def wants(self, node: str) -> bool:
         """Whether it is to start on this machine."""
+        if self.robots and node not in _OF_A_STATION:
+            return False
         return not self["nodes"] or node in self._named_nodes()
 
     def stages(self) -> list[str]:
@@ -209,6 +214,11 @@ class Arguments:
         for name in self._named_nodes():
             if name == LIGHT_NODE and not lights:
                 raise ConfigError(f"{name} has nothing to do: give lights:=true on each machine.")
+            if self.robots and name not in _OF_A_STATION:
+                raise ConfigError(
+                    f"With robots:= a launch only serves them: start {name} in a launch for each "
+                    "robot, with namespace:=NAME."
+                )
             if name not in known:
                 raise ConfigError(
                     f"This launch has no node '{name}': choose from {','.join(known)}."
@@ -217,7 +227,8 @@ class Arguments:
             return list(filter(self.wants, stages))
         if not all(map(self.wants, stages)):
             raise ConfigError(
-                f"single_process:=true runs {','.join(stages)}: leave it or nodes:= out."
+                f"single_process:=true runs {','.join(stages)}: leave it out, or both nodes:= "
+                "and robots:=."
             )
         return [suite.SINGLE_PROCESS]
 

@@ -69,6 +69,14 @@ def camera_names(text: str) -> list[str]:
     return names
 
 
+def robot_names(text: str) -> list[str]:
+    """Those in `robots`: none, or the namespaces of a fleet."""
+    names = [ros_name(name.strip("/ ")) for name in text.split(",")] if text.strip() else []
+    if len({parameter_of(name, "") for name in names}) < len(names):
+        raise ConfigError(f"robots:={text} names a robot twice: give each once.")
+    return names
+
+
 def inputs_of(camera: str, is_stereo: bool) -> list[str]:
     """Its two images and their calibrations, as odometry knows them."""
     return [

@@ -9,7 +9,7 @@ from std_msgs.msg import Bool, Header
 
 from elasticfusion_ros.core.grid import OccupancyGrid
 from elasticfusion_ros.errors import ConfigError, InputError
-from elasticfusion_ros.exploration.explorer import Explorer
+from elasticfusion_ros.exploration.explorer import STALE_S, Explorer
 from elasticfusion_ros.exploration.planning import Body, Pose2
 from elasticfusion_ros.io.decoding.fields import Message, stamp_s
 from elasticfusion_ros.io.decoding.tf_tree import to_matrix
@@ -50,6 +50,7 @@ class ExplorerNode(ManagedNode):
         self._explorer = Explorer(body, patience_s)
         self._grid: Message = None
         self._pose: Message = None
+        self._rivals: Message = None  # in a fleet, they come with each grid
         self._stamp_s, self._clock_s = math.nan, 0.0
         self._sent: tuple[float, Pose2] | None = None  # when, and where the robot was
 
@@ -59,6 +60,8 @@ class ExplorerNode(ManagedNode):
         self._done.publish(Bool(data=False))
         grid_messages.GRID.subscribe(self, lambda message: setattr(self, "_grid", message))
         grid_messages.ROBOT_POSE.subscribe(self, lambda message: setattr(self, "_pose", message))
+        self._claims = grid_messages.CLAIM.publisher(self)
+        grid_messages.RIVALS.subscribe(self, self._on_rivals)
         self.every(_PERIOD_S, self._on_tick)
 
     def serve(self, should_stop: Callable[[], bool]) -> None:
@@ -71,6 +74,13 @@ class ExplorerNode(ManagedNode):
 
     def close(self) -> None:
         self._goals.close()
+
+    def _on_rivals(self, rivals: Message) -> None:
+        if self._rivals and self._rivals.map != rivals.map:
+            self._explorer.change_frame()
+            self._goals.cancel()
+            self._grid = self._pose = None
+        self._rivals = rivals
 
     def _on_tick(self) -> None:
         if lack := self._lack():
@@ -99,7 +109,14 @@ class ExplorerNode(ManagedNode):
         explorer, was_done = self._explorer, self._explorer.done
         if (progress := self._goals.progress()) in (Progress.REACHED, Progress.FAILED):
             explorer.conclude(progress is Progress.REACHED, self._clock_s)
-        is_new = explorer.update(grid, robot, self._clock_s) is not None
+        rivals, is_stale = [], False
+        if self._rivals:
+            rivals = grid_messages.to_claims(self._rivals)
+            is_stale = stamp_s(self._pose) - stamp_s(self._grid) > STALE_S
+        is_new = explorer.update(grid, robot, self._clock_s, rivals, is_stale) is not None
+        if self._rivals:
+            own = filter(None, [explorer.claim(robot)])
+            self._claims.publish(grid_messages.claims_message(self._rivals.map, own))
         header = Header(stamp=self._pose.header.stamp, frame_id=self._grid.header.frame_id)
         goal = explorer.goal.matrix if explorer.goal else None
         if goal is None:

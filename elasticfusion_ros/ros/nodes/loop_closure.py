@@ -28,9 +28,7 @@ class LoopClosureNode(StageNode):
         self.count_work()
 
     def status(self) -> tuple[str, dict[str, object]]:
-        detector = self._server.detector
-        attempts = {
-            f"{kind}_attempts": each["attempts"] for kind, each in detector.counts().items()
-        }
+        counts = self._server.counts()
+        attempts = {f"{kind}_attempts": each["attempts"] for kind, each in counts.items()}
         state = "searching" if self._responses.get_subscription_count() else "waiting"
-        return state, {"keyframes": len(detector.keyframes), **attempts}
+        return state, {"keyframes": len(self._server.keyframes), **attempts}

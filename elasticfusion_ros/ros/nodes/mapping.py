@@ -1,17 +1,16 @@
 """The `mapping` node: owns the map, predicts for odometry and offers the services."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.qos import HistoryPolicy, QoSProfile
-from std_msgs.msg import Header
 from std_srvs.srv import Empty
 
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.core.tracking import Prediction
+from elasticfusion_ros.core.tracking import Prediction, TrackedFrame
 from elasticfusion_ros.errors import ConfigError, InputError, OutputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
@@ -23,15 +22,16 @@ from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.results import Results
-from elasticfusion_ros.ros import displays, topics
+from elasticfusion_ros.ros import displays
 from elasticfusion_ros.ros.announcer import Announcer
-from elasticfusion_ros.ros.conversions import wire
 from elasticfusion_ros.ros.export_service import export_job
+from elasticfusion_ros.ros.fleet_link import FleetLink
+from elasticfusion_ros.ros.launch.suite import robot_names
 from elasticfusion_ros.ros.light_link import LightLink
 from elasticfusion_ros.ros.loop_link import LoopLink
 from elasticfusion_ros.ros.nodes.managed import UNCONFIGURED
 from elasticfusion_ros.ros.nodes.stage import StageNode
-from elasticfusion_ros.ros.pose_output import PoseOutput
+from elasticfusion_ros.ros.robot_link import RobotLink
 from elasticfusion_ros.ros.storage import (
     FILE_FAULTS,
     Storage,
@@ -43,7 +43,6 @@ from elasticfusion_ros.ros.verdict_watch import VerdictWatch
 from elasticfusion_ros.srv import ExportMap, LoadMap, SaveMap
 from elasticfusion_ros.wording import FrontEnd
 
-_BACKLOG = 2  # frames of each of several cameras
 _NOT_RECOGNISED = (
     "No frame was recognised in the loaded map, so nothing was written: start where the map was "
     "made, or give an initialpose."
@@ -84,49 +83,48 @@ class MappingNode(StageNode):
         before = self._storage.notes.values
         self._mode = Mode.LOCALISATION if before.get("localising", localising) else Mode.MAPPING
         self._paused, self._unsaved = bool(before.get("paused")), False
-        self._frame_header, self._forget = Header(), self._storage.forget
-        self._cameras = len(names := list(self.cameras()))
-        self._rig = names if self._cameras > 1 else []
-        self._predictions = topics.PREDICTION.shared_by(self._cameras).publisher(self)
-        self._loops = LoopLink(self, self._on_loops)
-        self._robot = PoseOutput(self, lambda: self._displays.outdate(displays.PATH))
-        self._displays: displays.MapDisplays = displays.MapDisplays(self, self._robot)
+        self._forget, self._loops = self._storage.forget, LoopLink(self, self._on_loops)
+        self._links = self._link_robots()
+        self._displays = displays.MapDisplays(self, first := self._links[0])
+        first.on_pose = partial(self._displays.outdate, displays.PATH)
         if self._storage.recover(lambda autosave: self._use(self._open(autosave))):
             self._backend.is_changed = True  # the results take the place of this journal
         else:
             self._use(self._reopen(before["map"]) if "map" in before else self._open(file))
             self._backend.is_changed |= bool(before.get("owed"))  # saved, but not yet to `output`
-        self._frames = topics.TRACKED_FRAME.shared_by(self._cameras).subscribe(
-            self, self._on_frames
-        )
         self._offer_services()
         self.every(0.2, self._on_idle)
 
-    def _on_frames(self, first: Message) -> None:
-        """Of a backlog, each camera keeps its newest: a full queue might always drop one's."""
-        waiting = [first, *(topics.take_waiting(self._frames) if self._cameras > 1 else ())]
-        for index, message in enumerate(waiting):
-            newer = (each.pose.camera_name for each in waiting[index + 1 :])
-            if list(newer).count(message.pose.camera_name) < _BACKLOG:
-                self._on_frame(message)
+    def _link_robots(self) -> Sequence[RobotLink]:
+        text = self.parameter("robots", "", "A fleet, as NAME,NAME: the robots' namespaces.")
+        publishes_tf = self.live("publish_map_tf", True, "Publish map -> odom on /tf.")
+        common = self, self.cameras(), publishes_tf, self._on_frame
+        if not (names := robot_names(text)):
+            return [RobotLink(*common)]
+        if self._truth or self.config.lights.enabled:
+            raise ConfigError("ground_truth:= and lights:= are for one robot: leave them out.")
+        fleet = [FleetLink(*common, name) for name in names]
+        for each in fleet:
+            each.fleet = fleet
+        return fleet
 
-    def _on_frame(self, message: Message) -> None:
+    def _on_frame(self, link: RobotLink, frame: TrackedFrame) -> None:
         if self._paused:
+            link.answer(None)
             return
-        self._frame_header, self.latest_stamp = message.header, message.header.stamp
-        step = self._backend.step(wire.decode(message), not self._loops.client.waiting)
-        self._pass_on(step.prediction)
+        step = self._backend.step(frame, not self._loops.client.waiting)
+        self._pass_on(link, step.prediction)
         self._loops.send(step.snapshot)
         self.count_work()
 
     def _on_loops(self, loops: tuple[Loop, ...]) -> None:
         if prediction := self._backend.add(loops):
-            self._pass_on(prediction)
+            name = prediction.pose.robot_name
+            self._pass_on(next(each for each in self._links if each.name == name), prediction)
 
-    def _pass_on(self, prediction: Prediction | None) -> None:
+    def _pass_on(self, link: RobotLink, prediction: Prediction | None) -> None:
         """After a frame or a loop."""
-        if prediction:
-            self._predictions.publish(wire.encode(prediction, self._frame_header, self.compress))
+        link.answer(prediction)
         self._lights.after_prediction()
         for line in self._announcer.news():
             self.get_logger().info(line)
@@ -135,13 +133,21 @@ class MappingNode(StageNode):
             self._displays.outdate()
 
     def _on_idle(self) -> None:
+        for each in self._links:
+            each.refresh()
         self._displays.refresh()
         if self._storage.keep(self._unsaved):
             self._unsaved = False
 
     def _open(self, file: str | Path | None = None) -> Backend:
         saved = read_map(file) if file else None
-        return Backend(self.config, self._workers, self._devices, saved, self._mode)
+        backend = Backend(self.config, self._workers, self._devices, saved, self._mode)
+        if self._links[0].name and (model := backend.model.name) != "surfels":
+            raise InputError(
+                f"A map of the model '{model}' follows one camera at a time: for a fleet, use "
+                "the model 'surfels'."
+            )
+        return backend
 
     def _reopen(self, file: str) -> Backend:
         """The map that was last loaded or saved before a crash; none after a reset."""
@@ -157,10 +163,11 @@ class MappingNode(StageNode):
         self.get_logger().info(self._devices.describe())
         self._backend, self._announcer, self._unsaved = backend, Announcer(backend), False
         backend.atlas.mode = self._mode
-        backend.statistics.roll_call.expected = self._rig
         self._loops.serve(backend.atlas.keyframes)
-        for follower in (self._lights, self._robot, self._displays):
+        for follower in (self._lights, self._displays):
             follower.serve(backend)
+        for each in self._links:
+            each.serve(backend)
         self._storage.follow(backend)
         self._verdict = VerdictWatch(backend)
 
@@ -266,10 +273,12 @@ class MappingNode(StageNode):
 
     def status(self) -> tuple[str, dict[str, object]]:
         backend = self._backend
-        self._robot.watch()
+        for each in self._links:
+            each.watch()
         mode = "paused" if self._paused else self._mode.value
         return mode, {
-            "located": backend.camera is not None and not self._robot.unplaced_frames,
+            "located": all(each.is_located for each in self._links),
+            **{f"located.{each.name}": each.is_located for each in self._links if each.name},
             "joined": backend.atlas.is_home if backend.is_loaded else None,
             "surfels": len(backend.model),
             "maps": len(set(backend.atlas.graph.maps.tolist())),
@@ -281,12 +290,13 @@ class MappingNode(StageNode):
 
     def close(self) -> None:
         """An empty map or trajectory never takes the place of earlier results."""
-        self._robot.locate_waiting()
+        for each in self._links:
+            each.locate_waiting()
         output, model = self._storage.output, self._backend.model
         is_unplaced = not self._backend.is_changed and not len(Results(self._backend).trajectory())
         if output is None or not len(model) or is_unplaced:
             self._storage.close(None)
-            if output and self._robot.unplaced_frames:
+            if output and any(each.unplaced_frames for each in self._links):
                 raise InputError(_NOT_RECOGNISED if len(model) else _NOT_MAPPED)
             if output:
                 self.get_logger().warning(

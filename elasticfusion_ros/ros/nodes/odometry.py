@@ -31,6 +31,7 @@ from elasticfusion_ros.ros.launch.suite import parameter_of, topic_of
 from elasticfusion_ros.ros.nodes.stage import StageNode
 from elasticfusion_ros.ros.robot_input import Mount, Robot
 from elasticfusion_ros.ros.stamp_order import StampOrder
+from elasticfusion_ros.ros.uplink import Uplink
 from elasticfusion_ros.tracking.rig import Rig
 from elasticfusion_ros.wording import FrontEnd
 
@@ -89,8 +90,7 @@ class OdometryNode(StageNode):
         names = self.cameras()
         self.config.input.check_cameras(len(names))
         self._odom = _ODOM.publisher(self)
-        self._poses = topics.TRACKED_POSE.publisher(self)
-        self._frames = topics.TRACKED_FRAME.shared_by(len(names)).publisher(self)
+        self._uplink = Uplink(self, len(names))
         self._predictions = topics.PREDICTION.shared_by(len(names)).subscribe(
             self, self._on_prediction
         )
@@ -182,13 +182,13 @@ class OdometryNode(StageNode):
         if pose.state is not TrackingState.LOST:
             self._odom.publish(self._odom_message(header, pose, mount, source))
             source.previous = pose, mount
-        if tracked and self._frames.get_subscription_count():
-            self._frames.publish(wire.encode(tracked, optical, self.compress))
+        if tracked:
+            self._uplink.send_frame(tracked, optical)
         if pose.state is not TrackingState.LOST and self._order.admits(
             pose.camera_name, pose.stamp
         ):
             self._robot.broadcast(header, pose.odom_from_camera, mount)
-        self._poses.publish(_tracked_pose(header, pose, mount))
+        self._uplink.send_pose(pose, _tracked_pose(header, pose, mount))
         self._count(pose.state)
 
     def _on_prediction(self, message: Message) -> None:
@@ -274,7 +274,7 @@ class OdometryNode(StageNode):
             "frames": sum(each.pairing.received for each in inputs),
             "tracked": self._tracked,
             "dropped": sum(each.pairing.dropped for each in inputs),
-            "map_listens": self._frames.get_subscription_count() > 0,
+            **self._uplink.figures(),
             "map_answers": time.monotonic() - self._predicted_s < 1.0,
             "backend": self._devices.name,
         }

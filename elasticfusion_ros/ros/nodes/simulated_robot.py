@@ -1,4 +1,4 @@
-"""The `simulated_robot` node: a robot in a flat, with its drivers and a stand-in for Nav2."""
+"""The `simulated_robot` node: a robot indoors, with its drivers and a stand-in for Nav2."""
 
 import time
 from collections import deque
@@ -13,7 +13,7 @@ from tf2_msgs.msg import TFMessage
 
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, separation
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.exploration.planning import Pose2
 from elasticfusion_ros.io.decoding.fields import Message, frame_id, stamp_s
@@ -27,11 +27,11 @@ from elasticfusion_ros.ros.launch.suite import inputs_of, topic_of
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.topics import Topic
 from elasticfusion_ros.simulation.driver import Driver
-from elasticfusion_ros.simulation.flats import flat
 from elasticfusion_ros.simulation.robot import (
     BASE_FROM_CAMERA,
     BASE_FROM_REAR,
     BODY,
+    STARTS,
     SimulatedRobot,
 )
 from elasticfusion_ros.wording import FrontEnd
@@ -41,6 +41,7 @@ _MOUNTS = {"camera_optical_frame": BASE_FROM_CAMERA, "rear_optical_frame": BASE_
 _EPOCH_S = 1.0  # to TF, a stamp of 0 means the latest
 _MAX_WAIT_S = 0.5
 _LOST_S = 1.5
+_MERGED_M = 1.0  # a pose that jumps so far is in another map
 
 
 class SimulatedRobotNode(SuiteNode):
@@ -65,8 +66,12 @@ class SimulatedRobotNode(SuiteNode):
             raise ConfigError(
                 f"frame_rate is {rate_hz} and image_width {width}: give 5 to 100, and 80 to 4096."
             )
-        self._period_s = 1 / rate_hz
-        self._robot, self._driver = SimulatedRobot(flat(), seed=seed, width=width), Driver(BODY)
+        self._period_s, self._driver = 1 / rate_hz, Driver(BODY)
+        start = self.parameter("start", "living_room", f"One of {', '.join(STARTS)}.")
+        if start not in STARTS:
+            raise ConfigError(f"There is no place '{start}': start in one of {', '.join(STARTS)}.")
+        scene, pose = STARTS[start]
+        self._robot = SimulatedRobot(scene(), pose, seed=seed, width=width)
         for index in range(len(self._is_stereo)):
             self._robot.frame(rear=index > 0)  # bakes the scene
         self._history: deque[tuple[float, Transform]] = deque(maxlen=300)  # of the wheels' pose
@@ -108,7 +113,15 @@ class SimulatedRobotNode(SuiteNode):
         for time_s, wheels_from_base in reversed(self._history):
             if abs(time_s - stamp_s(message)) < self._period_s / 2:
                 map_from_base = to_matrix(message.pose.pose.position, message.pose.pose.orientation)
-                self._map_from_wheels = map_from_base @ inverse(wheels_from_base)
+                before, self._map_from_wheels = (
+                    self._map_from_wheels,
+                    map_from_base @ inverse(wheels_from_base),
+                )
+                if (
+                    before is not None
+                    and separation(before @ wheels_from_base, map_from_base)[0] > _MERGED_M
+                ):
+                    self._driver.change_frame()
                 self._located_s = time_s
                 break
 

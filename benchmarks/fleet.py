@@ -1,0 +1,156 @@
+"""A fleet.
+
+Each simulated robot runs `odometry` and `explorer` in a network namespace of its own, with a
+320x240 camera at 10 Hz, wheels and a gyro. `mapping` and `loop_closure` run in another. Every IP
+packet takes 25 ms, and one in a hundred is lost. One robot explores the office floor; then two do,
+from places that they are not told, and the second is cut off for 20 s. Times are simulated, until
+every explorer is done. One rigid fit serves both paths. Traffic is that of a robot's interface,
+both ways.
+"""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Row, show
+from benchmarks.network import Machine, isolated, network
+from elasticfusion_ros.core.geometry.transforms import fit_transform, transform_points
+from elasticfusion_ros.io.decoding.fields import stamp_s
+from elasticfusion_ros.io.sources import read_trajectory
+
+_DELAY_S, _LOSS = 0.025, 0.01
+_LAUNCH = "-m", "elasticfusion_ros", "launch"
+_SILENCE_S = 200
+
+
+def measure(
+    starts: Mapping[str, str],
+    cut_s: tuple[float, float],
+    longest_s: float,
+    width: int = 320,
+    folder: Path | None = None,
+) -> dict[str, Any]:
+    """Robots by name, each at its start. The last is cut off between two of its times."""
+    with tempfile.TemporaryDirectory() as temporary:
+        values = dict(starts), cut_s, longest_s, width, str(folder or temporary)
+        call = f"from benchmarks.fleet import _inside; _inside(*{values!r})"
+        return isolated(call, 10 * longest_s + _SILENCE_S)
+
+
+def _inside(
+    starts: dict[str, str], cut_s: tuple[float, float], longest_s: float, width: int, into: str
+) -> None:
+    folder, os.environ["ROS_LOG_DIR"] = Path(into), into
+    parameters = {"image_width": width, "frame_rate": 10.0, "wait_for_transform": 60}
+    (file := folder / "robot.yaml").write_text(json.dumps({"/**": {"ros__parameters": parameters}}))
+    station, *machines = network(1 + len(starts), _DELAY_S, _LOSS)
+    with ExitStack() as stack:
+        serving = "slam", f"robots:={','.join(starts)}", f"output:={folder / 'out'}"
+        stack.enter_context(station.running([*_LAUNCH, *serving]))
+        robots = []
+        for seed, (machine, (name, start)) in enumerate(zip(machines, starts.items(), strict=True)):
+            record = f"from benchmarks.fleet import _record; _record({name!r}, {into!r})"
+            stack.enter_context(machine.running(["-c", record]))
+            own = f"namespace:={name}", f"start:={start}", f"seed:={seed}", f"params_file:={file}"
+            command = [*_LAUNCH, "explore", "nodes:=simulated_robot,odometry,explorer", *own]
+            robots.append(stack.enter_context(machine.running(command)))
+        _watch(robots, machines[-1], folder / f"{list(starts)[-1]}.truth", cut_s, longest_s)
+    report = json.loads((folder / "out/report.json").read_text())
+    found = {
+        name: _of_robot(folder, name, each) for name, each in zip(starts, machines, strict=True)
+    }
+    estimates, truths = (np.concatenate([each.pop(k) for each in found.values()]) for k in "et")
+    gaps = transform_points(fit_transform(truths, estimates), estimates) - truths
+    ate_m = float(np.sqrt((gaps**2).sum(axis=1).mean()))
+    statuses = [each.returncode for each in robots]
+    print(json.dumps({"robots": found, "ate_m": ate_m, "report": report, "statuses": statuses}))
+
+
+def _watch(
+    robots: list["subprocess.Popen[bytes]"],
+    last: Machine,
+    truth: Path,
+    cut_s: tuple[float, float],
+    longest_s: float,
+) -> None:
+    now_s, changed_s = 0.0, time.monotonic()
+    while now_s < longest_s and any(each.poll() is None for each in robots):
+        time.sleep(0.2)
+        with suppress(OSError, ValueError, IndexError), truth.open("rb") as file:
+            file.seek(-200, os.SEEK_END)
+            if (latest_s := float(file.readlines()[-2].split()[0])) > now_s:
+                now_s, changed_s = latest_s, time.monotonic()
+        last.is_cut = cut_s[0] <= now_s < cut_s[1]
+        assert time.monotonic() - changed_s < _SILENCE_S, "the robot's time stands still"
+
+
+def _record(name: str, folder: str) -> None:
+    """On the robot's side of the link: where it truly is, and when it has a pose."""
+    import rclpy
+    from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+
+    def write(file: Any, message: Any) -> None:
+        at = getattr(message.pose, "pose", message.pose).position
+        print(stamp_s(message), at.x, at.y, at.z, file=file, flush=True)
+
+    rclpy.init()
+    node = rclpy.create_node("recorder", namespace=name)
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        for kind, topic, ending in (
+            (PoseStamped, "ground_truth", "truth"),
+            (PoseWithCovarianceStamped, "pose", "poses"),
+        ):
+            file = stack.enter_context(Path(folder, f"{name}.{ending}").open("w"))
+            node.create_subscription(kind, topic, partial(write, file), 1000)
+        with suppress(rclpy.executors.ExternalShutdownException):
+            rclpy.spin(node)
+
+
+def _of_robot(folder: Path, name: str, machine: Machine) -> dict[str, Any]:
+    truth, live = (np.loadtxt(folder / f"{name}.{each}") for each in ("truth", "poses"))
+    path = folder / f"out/robot_{name}.txt"
+    stamps, estimates = np.zeros(0), np.zeros((0, 3))
+    if len(np.loadtxt(path, ndmin=2)):
+        trajectory = read_trajectory(path)
+        known = (trajectory.stamps >= truth[0, 0]) & (trajectory.stamps <= truth[-1, 0])
+        stamps, estimates = trajectory.stamps[known], trajectory.poses[known, :3, 3]
+    return {
+        "e": estimates,
+        "t": np.column_stack([np.interp(stamps, truth[:, 0], each) for each in truth.T[1:]]),
+        "time_s": truth[-1, 0],
+        "path_m": float(np.linalg.norm(np.diff(truth[:, 1:], axis=0), axis=1).sum()),
+        "mbit_per_s": machine.bits / truth[-1, 0] / 1e6,
+        "longest_gap_s": float(np.diff(stamps).max(initial=0)),
+        "longest_live_gap_s": float(np.diff(live[:, 0]).max()),
+    }
+
+
+def figures() -> Iterator[Row]:
+    """The office floor."""
+    starts = {"anna": "office_desks", "bert": "office_lounge"}
+    one = measure({"anna": starts["anna"]}, (0, 0), 2500)
+    two = measure(starts, (100, 120), 2500)
+    alone_s = one["robots"]["anna"]["time_s"]
+    time_s = max(each["time_s"] for each in two["robots"].values())
+    yield Row("One robot", f"{alone_s:.0f} s; ATE {100 * one['ate_m']:.1f} cm")
+    yield Row("Two robots", f"{time_s:.0f} s, {time_s / alone_s:.2f}x that", "≤ 0.65x")
+    yield Row("Their maps", str(two["report"]["maps"]), "1")
+    yield Row("Their ATE, cm", f"{100 * two['ate_m']:.1f}", "≤ 8")
+    rates = ", ".join(f"{each['mbit_per_s']:.1f}" for each in two["robots"].values())
+    yield Row("Each one's traffic, Mbit/s", rates, "≤ 5")
+    yield Row(
+        "The longest gap in the second's path, s", f"{two['robots']['bert']['longest_gap_s']:.1f}"
+    )
+
+
+if __name__ == "__main__":
+    show(figures)
