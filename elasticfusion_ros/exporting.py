@@ -17,6 +17,7 @@ from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.distances import DistanceGrid
 from elasticfusion_ros.core.geometry.box import EVERYWHERE, Box
 from elasticfusion_ros.core.grid import UNKNOWN, OccupancyGrid
 from elasticfusion_ros.core.mesh import Mesh
@@ -24,6 +25,7 @@ from elasticfusion_ros.errors import ConfigError, InputError, OutputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
 from elasticfusion_ros.io.exports.cloud_files import write_las, write_pcd
+from elasticfusion_ros.io.exports.distance_files import write_bt, write_esdf
 from elasticfusion_ros.io.exports.export import (
     RESULT_FILES,
     Writers,
@@ -73,14 +75,15 @@ def export_map(
     Args:
         saved_map: A map's file, or the output folder that holds it.
         to: The file to write; for `nav2` and `colmap`, the folder.
-        format: ply, pcd, las, glb, obj, svg, dxf, nav2 or colmap; by default, the suffix of `to`.
+        format: ply, pcd, las, glb, obj, svg, dxf, nav2, colmap, esdf or bt; by default, the suffix
+            of `to`, where .npz means esdf.
         crop: x, y and z of two opposite corners of what to keep, in the map's frame. A floor
             plan and a Nav2 map use x and y alone.
-        resolution_m: The spacing of points, or the side of a texture's pixel or of a grid's cell.
+        resolution_m: The spacing of points, or the side of a texel, a grid's cell or a voxel.
         triangles: The most that a mesh may have.
         part: Which of several maps that never merged: 1 has most frames.
-        config: The settings, of which `volume` shapes a mesh and `grid` a Nav2 map; by default,
-            those that the map was made with.
+        config: The settings, of which `volume` shapes a mesh, `grid` a Nav2 map and `distances`
+            a field; by default, those that the map was made with.
     """
     to, box = Path(to).expanduser(), EVERYWHERE if crop is None else Box.between(crop)
     chosen = _format_of(to, format)
@@ -144,6 +147,13 @@ class _Job:
             )
         return surface, full
 
+    def use_resolution_as(self, group: str, setting: str) -> None:
+        """If one is given."""
+        if self.resolution_m:
+            settings = self.backend.config.model_dump()
+            settings[group][setting] = self.resolution_m
+            self.backend.reconfigure(Config(**settings))
+
     def keyframes(self) -> Posed:
         """Those with a colour photo."""
         atlas = self.backend.atlas
@@ -198,10 +208,7 @@ def _plan(write: Callable[[BinaryIO, FloorPlan], None], job: _Job) -> list[str]:
 
 
 def _nav2(job: _Job) -> list[str]:
-    if job.resolution_m:
-        settings = job.backend.config.model_dump()
-        settings["grid"]["resolution_m"] = job.resolution_m
-        job.backend.reconfigure(Config(**settings))
+    job.use_resolution_as("grid", "resolution_m")
     occupancy = job.backend.occupancy(job.results.map)
     grid = occupancy.grid()
     for finding in occupancy.findings:
@@ -211,12 +218,22 @@ def _nav2(job: _Job) -> list[str]:
     if (grid.cells[tuple(cells.T)] == UNKNOWN).all():
         raise InputError(
             "The grid would be empty: widen the crop, if there is one, or map the place again "
-            "with the floor in view. The earliest maps hold nothing to draw a grid from."
+            "with the floor in view."
         )
     (row, column), (last_row, last_column) = cells[0], cells[-1]
     x, y = grid.centres_m(cells[0]) - grid.resolution_m / 2
     kept = grid.cells[row : last_row + 1, column : last_column + 1]
     return _written(job.to, grid_writers(OccupancyGrid(kept, grid.resolution_m, (x, y))))
+
+
+def _field(write: Callable[[BinaryIO, DistanceGrid], None], job: _Job) -> list[str]:
+    job.use_resolution_as("distances", "voxel_m")
+    grid = job.backend.distance_field(job.results.map).grid(job.box)
+    if not grid.distances_m.size:
+        raise InputError(
+            "The field would be empty: widen the crop, if there is one, or map the place again."
+        )
+    return _written(job.to.parent, {job.to.name: lambda file: write(file, grid)})
 
 
 def _written(folder: Path, writers: Writers) -> list[str]:
@@ -241,11 +258,13 @@ _FORMATS = {
     "dxf": _Format(partial(_plan, write_dxf), ("ezdxf",)),
     "nav2": _Format(_nav2, is_folder=True),
     "colmap": _Format(_colmap, ("fast_simplification",), is_folder=True),
+    "esdf": _Format(partial(_field, write_esdf)),
+    "bt": _Format(partial(_field, write_bt)),
 }
 
 
 def _format_of(to: Path, name: str | None) -> _Format:
-    suffix = to.suffix[1:].lower()
+    suffix = "esdf" if to.suffix.lower() == ".npz" else to.suffix[1:].lower()
     by_suffix = suffix if suffix in _FORMATS and not _FORMATS[suffix].is_folder else None
     wanted = by_suffix if name is None else str(name).lower()
     if wanted not in _FORMATS:

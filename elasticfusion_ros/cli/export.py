@@ -10,9 +10,12 @@ from elasticfusion_ros.cli.interruption import Interruption
 
 _Corners = tuple[float, float, float, float, float, float]
 _TO_HELP = "The file to write; for nav2 and colmap, the folder."
-_FORMAT_HELP = "ply, pcd, las, glb, obj, svg, dxf, nav2 or colmap. Unless given: PATH's suffix."
+_FORMAT_HELP = (
+    "ply, pcd, las, glb, obj, svg, dxf, nav2, colmap, esdf (.npz) or bt. Unless given: PATH's "
+    "suffix."
+)
 _CROP_HELP = "Keep what lies between these corners, in the map's frame. `inf` leaves a side open."
-_RESOLUTION_HELP = "The spacing of points, or the side of a texture's pixel or of a grid's cell."
+_RESOLUTION_HELP = "The spacing of points, or the side of a texel, a grid's cell or a voxel."
 _PART_HELP = "Of maps that never merged: 1 is the one with most frames."
 
 
@@ -27,7 +30,7 @@ def export(
     config_file: options.ConfigFile = None,
     assignments: options.Assignments = None,
 ) -> None:
-    """Write a saved map as a textured mesh, a cloud, a floor plan, or for Nav2 or COLMAP."""
+    """Write a saved map as a mesh, a cloud, a floor plan, distances, or for Nav2 or COLMAP."""
     from elasticfusion_ros.exporting import export_map
     from elasticfusion_ros.settings import load_config
 
