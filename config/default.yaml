@@ -99,6 +99,12 @@ grid:
   # Farther readings are not drawn.
   range_m: 3.5  # m
 
+distances:
+  # The side of a voxel.
+  voxel_m: 0.05  # m
+  # A greater distance is given as this.
+  max_m: 2.0  # m
+
 lights:
   # Find light sources, and keep highlights out of the map and of tracking.
   enabled: false  # switch

@@ -31,6 +31,7 @@ from elasticfusion_ros.io.saved_maps import SavedMap, unusable
 from elasticfusion_ros.io.saved_maps.blanks import draw_blanks
 from elasticfusion_ros.io.saved_maps.sessions import Session, read_sessions, with_rows
 from elasticfusion_ros.io.sources.recipe import Recipe
+from elasticfusion_ros.layers.distances.field import DistanceField
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
 from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.layers.lights.lighting import Lighting
@@ -96,6 +97,7 @@ class Backend:
         self.revision = 0  # counts the moves of the map
         self._closes_loops = config.loops.enabled and not self.model.is_rigid
         self._occupancies: dict[tuple[int, int], Occupancy] = {}
+        self._field: tuple[tuple[object, ...], DistanceField] | None = None
         self._member = self._new_member()  # whose turn it is
         self._members: dict[str, Member] = {}  # that have been heard, in that order
         if saved:
@@ -250,6 +252,14 @@ class Backend:
             self._occupancies = {old: grids[old] for old in grids if old[1] == key[1]}
             self._occupancies[key] = Occupancy(self.scans, self.config.grid, *of_map)
         return self._occupancies[key]
+
+    def distance_field(self, chosen: int) -> DistanceField:
+        """A map's. That of the latest one asked for is kept."""
+        key = chosen, self.atlas.regroupings, self.config.distances
+        if self._field is None or self._field[0] != key:
+            part = partial(self.layout.part, chosen)
+            self._field = key, DistanceField(self.scans, self.config.distances, part)
+        return self._field[1]
 
     def fuse_afresh(self, keyframes: Iterable[int]) -> None:
         """Fill in what the map and the grid lack of these keyframes, from their own images."""
@@ -524,6 +534,9 @@ class Backend:
             self.fuse_afresh(range(count - saved.unfused, count))
             self.is_changed = self.atlas.mode is Mode.MAPPING  # localising leaves a map as it is
         draw_blanks(self.atlas.keyframes, self.layout.standing, self.model, self.scans.kept)
+        if not self.scans.kept:  # the earliest maps have none
+            for keyframe, pose in zip(self.atlas.keyframes, self.layout.standing, strict=True):
+                self.scans.offer(keyframe.view(), pose, keyframe.clock_s)
         if (own := self.model.settings(self.config)) != self.config.model_dump():
             has_voxels = self.model.report()["volume"] is not None
             voxels = f" and its voxels of {own['volume']['voxel_m']:g} m" if has_voxels else ""

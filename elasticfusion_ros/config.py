@@ -255,6 +255,13 @@ class GridConfig(_Group):
         return self
 
 
+class DistancesConfig(_Group):
+    """The 3D distance field."""
+
+    voxel_m: float = _setting(0.05, "m", "The side of a voxel.", ge=0.02, le=0.5)
+    max_m: float = _setting(2.0, "m", "A greater distance is given as this.", ge=0.5, le=5)
+
+
 class LightsConfig(_Group):
     """How light sources are found and used."""
 
@@ -312,6 +319,7 @@ class Config(_Group):
     directional: DirectionalConfig = DirectionalConfig()
     loops: LoopsConfig = LoopsConfig()
     grid: GridConfig = GridConfig()
+    distances: DistancesConfig = DistancesConfig()
     lights: LightsConfig = LightsConfig()
     compute: ComputeConfig = ComputeConfig()
 

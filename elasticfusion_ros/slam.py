@@ -14,6 +14,7 @@ from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction
+from elasticfusion_ros.core.distances import Distances
 from elasticfusion_ros.core.findings import Finding
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.trajectory import FARTHEST_M, Trajectory
@@ -133,6 +134,13 @@ class Slam:
     def grid(self) -> OccupancyGrid:
         """A copy of the occupancy grid. Each call draws only what is new since the last."""
         return self.backend.occupancy(Results(self.backend).map).grid()
+
+    def distances(self, points: ArrayLike) -> Distances:
+        """From (n, 3) points in the map to the nearest surface, with gradients; NaN if unknown.
+
+        Each call works in only what has changed since the last.
+        """
+        return self.backend.distance_field(Results(self.backend).map).at(points)
 
     def lights(self) -> list[Light]:
         """The light sources found with `lights.enabled`, and those of a loaded map."""

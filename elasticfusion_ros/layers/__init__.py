@@ -1,1 +1,1 @@
-"""What is derived from the map and follows it: the occupancy grid and the lights."""
+"""What is derived from the map and follows it: the occupancy grid, distances and lights."""

@@ -24,6 +24,7 @@ from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays
 from elasticfusion_ros.ros.announcer import Announcer
+from elasticfusion_ros.ros.distance_output import DistanceOutput
 from elasticfusion_ros.ros.export_service import export_job
 from elasticfusion_ros.ros.fleet_link import FleetLink
 from elasticfusion_ros.ros.launch.suite import robot_names
@@ -87,6 +88,7 @@ class MappingNode(StageNode):
         self._links = self._link_robots()
         self._displays = displays.MapDisplays(self, first := self._links[0])
         first.on_pose = partial(self._displays.outdate, displays.PATH)
+        self._distances = DistanceOutput(self)
         if self._storage.recover(lambda autosave: self._use(self._open(autosave))):
             self._backend.is_changed = True  # the results take the place of this journal
         else:
@@ -164,7 +166,7 @@ class MappingNode(StageNode):
         self._backend, self._announcer, self._unsaved = backend, Announcer(backend), False
         backend.atlas.mode = self._mode
         self._loops.serve(backend.atlas.keyframes)
-        for follower in (self._lights, self._displays):
+        for follower in (self._lights, self._displays, self._distances):
             follower.serve(backend)
         for each in self._links:
             each.serve(backend)

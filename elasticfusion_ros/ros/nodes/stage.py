@@ -25,6 +25,7 @@ LIVE_SETTINGS = {
     "loops.enabled": "mapping",
     "loops.interval_s": "mapping",
     "grid": "mapping",
+    "distances": "mapping",
 }
 
 
