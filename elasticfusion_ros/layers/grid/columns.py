@@ -1,7 +1,8 @@
 """The kernels that draw one depth image into the columns above the grid's cells.
 
 A column is cut into layers, and each layer remembers one point of an obstacle. That point goes
-only when a later image sees through it, so a look beneath a table does not clear its top.
+only when a later image sees through it, so a look beneath a table does not clear its top, or
+when all that it stood on has gone. A drop stays until an image shows floor in its place.
 """
 
 import math
@@ -25,6 +26,7 @@ from elasticfusion_ros.core.geometry.projection import (
     project,
     scaled,
 )
+from elasticfusion_ros.layers.obstacles.ground import ABOVE, DROP, GROUND
 
 LAYERS = 8
 X, Y, Z, RANGE = range(4)  # a point within its layer, in 256ths, and how far away it was seen
@@ -32,8 +34,7 @@ Marks = Annotated[NDArray[np.uint8], types.uint8[:, :, :, ::1]]  # rows, columns
 
 _RANGE_STEP_M = 0.05  # a range of 0 means no point
 _NEAREST_M = 0.1
-# A reading of the floor may rise by this much, and by this much more per metre of range.
-_FLOOR_ROUGHNESS_M, _FLOOR_NOISE = 0.05, 0.012
+_SAME_SPOT_M = 0.12  # along a ray, between a cell and a reading of its floor
 _WIDEST_GAP_M, _FLAT_M = 0.25, 0.025
 _CLEARS_ANYTHING_M, _CLEARS_FROM_FARTHER_M = 2.5, 0.5  # a far image misses thin things
 _PROBES, _PROBE_STEP_M = 4, 0.12
@@ -45,10 +46,21 @@ class Columns(NamedTuple):
     marks: Marks
     marked: Bytes2  # a bit for each layer that holds a point
     seen: Bytes2  # 1 where a ray has passed just above the floor
+    drops: Bytes2  # 1 where a ray has passed through the floor's level
     resolution_m: float
     lowest_m: float
     layer_m: float
     range_m: float
+
+
+class Image(NamedTuple):
+    """A scan, and what it shows of the ground."""
+
+    depth: Floats2
+    kinds: Bytes2
+    nearby: (
+        Floats2  # the least depth about each pixel, so that a small error of pose clears nothing
+    )
 
 
 class Window(NamedTuple):
@@ -85,46 +97,57 @@ def _is_open(
 
 
 @inlined
-def _sees_through(point: Vector, seen_from_m: float, nearby: Floats2, camera: Pinhole) -> bool:
+def _note_floor(
+    grid: Columns, row: int, column: int, image: Image, camera: Pinhole, camera_from_grid: Rigid
+) -> None:
+    side_m = grid.resolution_m
+    x, y = (f32(column) + f32(0.5)) * side_m, (f32(row) + f32(0.5)) * side_m
+    if not grid.seen[row, column]:
+        grid.seen[row, column] = _is_open(grid, x, y, image.depth, camera, camera_from_grid)
+    point = move(camera_from_grid, (x, y, f32(0)))
     v, u = _pixel(camera, point)
-    z = point[2]
-    if v < 0 or z > max(f32(_CLEARS_ANYTHING_M), seen_from_m + f32(_CLEARS_FROM_FARTHER_M)):
-        return False
-    return bool(nearby[v, u] > z + f32(0.04) + f32(0.008) * z * z)
+    if v >= 0 and point[2] <= grid.range_m:
+        if image.kinds[v, u] == DROP:
+            grid.drops[row, column] = 1
+        elif image.kinds[v, u] == GROUND and abs(image.depth[v, u] - point[2]) < f32(_SAME_SPOT_M):
+            grid.drops[row, column] = 0
+
+
+@inlined
+def _forget_gone(
+    grid: Columns, row: int, column: int, image: Image, camera: Pinhole, camera_from_grid: Rigid
+) -> None:
+    """From the floor up. The top of a wardrobe that was moved may never be in view again."""
+    side_m, fine, marks = grid.resolution_m, f32(1 / 256), grid.marks[row, column]
+    is_unsupported = False
+    for layer in range(LAYERS):
+        if not marks[layer, RANGE]:
+            is_unsupported = False
+            continue
+        x = (f32(column) + fine * f32(marks[layer, X])) * side_m
+        y = (f32(row) + fine * f32(marks[layer, Y])) * side_m
+        z = (f32(layer) + fine * f32(marks[layer, Z])) * grid.layer_m
+        point = move(camera_from_grid, (x, y, grid.lowest_m + z))
+        (v, u), z = _pixel(camera, point), point[2]
+        if v >= 0 and image.depth[v, u] > f32(0):
+            seen_from_m = f32(marks[layer, RANGE]) * f32(_RANGE_STEP_M)
+            is_near = z <= max(f32(_CLEARS_ANYTHING_M), seen_from_m + f32(_CLEARS_FROM_FARTHER_M))
+            is_unsupported = is_near and image.nearby[v, u] > z + f32(0.04) + f32(0.008) * z * z
+        if is_unsupported:
+            marks[layer, RANGE] = 0
+            grid.marked[row, column] &= ~(1 << layer)
 
 
 @kernel
 def clear(
-    grid: Columns,
-    window: Window,
-    depth: Floats2,
-    nearby: Floats2,
-    camera: Pinhole,
-    camera_from_grid: Rigid,
+    grid: Columns, window: Window, image: Image, camera: Pinhole, camera_from_grid: Rigid
 ) -> None:
-    """Note where the floor is open, and forget points that are gone.
-
-    `nearby` is the least depth about each pixel, so that a small error of pose clears nothing.
-    """
-    side_m, fine = grid.resolution_m, f32(1 / 256)
+    """Note where the floor is open or missing, and forget points that are gone."""
     for row in range(window.first_row, window.end_row):
         for column in range(window.first_column, window.end_column):
-            if not grid.seen[row, column]:
-                x, y = (f32(column) + f32(0.5)) * side_m, (f32(row) + f32(0.5)) * side_m
-                grid.seen[row, column] = _is_open(grid, x, y, depth, camera, camera_from_grid)
-            if not grid.marked[row, column]:
-                continue
-            for layer in range(LAYERS):
-                if not grid.marks[row, column, layer, RANGE]:
-                    continue
-                x = (f32(column) + fine * f32(grid.marks[row, column, layer, X])) * side_m
-                y = (f32(row) + fine * f32(grid.marks[row, column, layer, Y])) * side_m
-                z = (f32(layer) + fine * f32(grid.marks[row, column, layer, Z])) * grid.layer_m
-                point = move(camera_from_grid, (x, y, grid.lowest_m + z))
-                seen_from_m = f32(grid.marks[row, column, layer, RANGE]) * f32(_RANGE_STEP_M)
-                if _sees_through(point, seen_from_m, nearby, camera):
-                    grid.marks[row, column, layer, RANGE] = 0
-                    grid.marked[row, column] &= ~(1 << layer)
+            _note_floor(grid, row, column, image, camera, camera_from_grid)
+            if grid.marked[row, column]:
+                _forget_gone(grid, row, column, image, camera, camera_from_grid)
 
 
 @inlined
@@ -145,17 +168,17 @@ def _put(grid: Columns, point: Vector, range_m: float) -> None:
 
 
 @kernel
-def mark(grid: Columns, depth: Floats2, camera: Pinhole, grid_from_camera: Rigid) -> None:
+def mark(grid: Columns, image: Image, camera: Pinhole, grid_from_camera: Rigid) -> None:
     """Note each reading above the floor. On a table's top the image's rows lie far apart, so
     the gaps between them are filled.
     """
+    depth = image.depth
     for u in range(depth.shape[1]):
         above, above_counts = (f32(0), f32(0), f32(0)), False
         for v in range(depth.shape[0]):
             range_m = depth[v, u]
             point = move(grid_from_camera, back_project(camera, f32(u), f32(v), range_m))
-            counts = f32(0) < range_m <= grid.range_m
-            counts &= point[2] > f32(_FLOOR_ROUGHNESS_M) + f32(_FLOOR_NOISE) * range_m
+            counts = image.kinds[v, u] == ABOVE and range_m <= grid.range_m
             if counts:
                 _put(grid, point, range_m)
                 gap = minus(above, point)

@@ -1,7 +1,6 @@
 """The occupancy grid, drawn from the map's scans as they come."""
 
 import bisect
-import functools
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,18 +9,25 @@ import cv2
 import numpy as np
 
 from elasticfusion_ros.config import GridConfig
-from elasticfusion_ros.core.compute.arrays import Floats2
+from elasticfusion_ros.core.compute.arrays import Floats2, Floats3
 from elasticfusion_ros.core.compute.kernels import narrowed
 from elasticfusion_ros.core.findings import Cause, Finding
-from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
 from elasticfusion_ros.core.grid import FREE, NO_FLOOR, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.core.level import Level
 from elasticfusion_ros.graph.layout import MapPart
-from elasticfusion_ros.layers.grid.columns import LAYERS, Columns, Window, clear, mark
+from elasticfusion_ros.layers.grid.columns import LAYERS, Columns, Image, Window, clear, mark
 from elasticfusion_ros.layers.grid.scans import Scan, Scans
 from elasticfusion_ros.layers.grid.tilt import axis_up
+from elasticfusion_ros.layers.obstacles.ground import (
+    DROP,
+    GROUND,
+    NOTHING,
+    STEEPEST_GROUND,
+    find_ground,
+    rays_of,
+)
 from elasticfusion_ros.wording import Option
 
 _log = logging.getLogger(__name__)
@@ -32,7 +38,7 @@ _FLOOR_SAMPLING = 3
 _STEP_M = 0.04  # a floor that rises by more between two scans is an obstacle
 _MIN_FLOOR_POINTS = 25
 _SLOPE_INERTIA_M2 = 3.0  # a narrow strip of floor says little of its slope
-_STEEPEST_FLOOR = 0.12
+_OFF_THE_PLANE_M = 0.08  # beyond such ground, a drop would be drawn in the wrong cells
 
 
 class Occupancy:
@@ -138,12 +144,12 @@ class _Drawing:
         self._config = config
         self._corner = np.zeros(2, int)  # the row and column of the first cell, from the origin
         self._marks = np.zeros((0, 0, LAYERS, 4), np.uint8)
-        self._marked, self._seen = np.zeros((2, 0, 0), np.uint8)
+        self._marked, self._seen, self._drops = np.zeros((3, 0, 0), np.uint8)
         self._floor = np.zeros(3)  # its slope along x and y, and its z, beneath the last camera
 
     def add(self, scan: Scan) -> None:
         config, depth_m = self._config, scan.depth_m.astype(np.float32)
-        rays = _rays(scan.camera)
+        rays = rays_of(scan.camera)
         grid_from_camera = self._on_floor(scan.map_from_camera, rays, depth_m)
         corners = rays[[0, 0, -1, -1], [0, -1, 0, -1]] * config.range_m @ grid_from_camera[:2, :3].T
         reach = (np.vstack([corners, (0, 0)]) + grid_from_camera[:2, 3]) / config.resolution_m
@@ -154,23 +160,39 @@ class _Drawing:
 
         layer_m = (config.max_height_m - config.min_height_m) / LAYERS
         sizes = narrowed((config.resolution_m, config.min_height_m, layer_m, config.range_m))
-        columns = Columns(self._marks, self._marked, self._seen, *sizes)
+        columns = Columns(self._marks, self._marked, self._seen, self._drops, *sizes)
         window = Window(*(first - self._corner).tolist(), *(end - self._corner).tolist())
         camera = as_pinhole(scan.camera)
         pose = as_rigid(inverse(grid_from_camera))
-        clear(columns, window, depth_m, _min_nearby(depth_m), camera, pose)
-        mark(columns, depth_m, camera, as_rigid(grid_from_camera))
+        image = self._image(grid_from_camera, rays, depth_m)
+        clear(columns, window, image, camera, pose)
+        mark(columns, image, camera, as_rigid(grid_from_camera))
+
+    def _image(self, grid_from_camera: Transform, rays: Floats3, depth_m: Floats2) -> Image:
+        level_rays, height_m = (
+            rays @ grid_from_camera[:3, :3].T.astype(np.float32),
+            float(grid_from_camera[2, 3]),
+        )
+        kinds, _, levels_m = find_ground(level_rays, depth_m, height_m, self._config.min_height_m)
+        kinds[(kinds == DROP) & ((np.abs(levels_m) > _OFF_THE_PLANE_M) | (not self.has_floor))] = (
+            NOTHING
+        )
+        # The floor hides nothing, however near it lies behind the foot of something that has gone.
+        hides = (depth_m > 0) & (kinds != GROUND)
+        nearby = cv2.erode(np.where(hides, depth_m, np.float32(1e3)), np.ones((3, 3), np.uint8))
+        return Image(depth_m, kinds, np.asarray(nearby, np.float32))
 
     def grid(self) -> OccupancyGrid:
         cells = np.full(self._seen.shape, UNKNOWN, np.int8)
-        cells[self._seen > 0], cells[self._marked > 0] = FREE, OCCUPIED
-        x, y, width, height = cv2.boundingRect(self._seen | self._marked) if cells.size else [0] * 4
+        blocked = self._marked | self._drops
+        cells[self._seen > 0], cells[blocked > 0] = FREE, OCCUPIED
+        x, y, width, height = cv2.boundingRect(self._seen | blocked) if cells.size else [0] * 4
         cells = np.pad(cells[y : y + height, x : x + width], _BORDER_CELLS, constant_values=UNKNOWN)
         side_m = self._config.resolution_m
         origin_m = ((np.add(self._corner[::-1], (x, y)) - _BORDER_CELLS) * side_m).round(9).tolist()
         return OccupancyGrid(cells, side_m, (origin_m[0], origin_m[1]))
 
-    def _on_floor(self, map_from_camera: Transform, rays: Array, depth_m: Floats2) -> Transform:
+    def _on_floor(self, map_from_camera: Transform, rays: Floats3, depth_m: Floats2) -> Transform:
         """The pose above the floor that is really there, which drift and ramps take from z = 0.
 
         That floor is followed from scan to scan, so it does not climb onto furniture.
@@ -189,7 +211,7 @@ class _Drawing:
             stiffness = points.T @ points + np.diag([_SLOPE_INERTIA_M2, _SLOPE_INERTIA_M2, 0])
             change = np.linalg.solve(stiffness, points.T @ (heights_m - points @ guesses[best]))
             self._floor, self.has_floor = guesses[best] + change, True
-            self._floor[:2] = self._floor[:2].clip(-_STEEPEST_FLOOR, _STEEPEST_FLOOR)
+            self._floor[:2] = self._floor[:2].clip(-STEEPEST_GROUND, STEEPEST_GROUND)
         along_x, along_y, z = self._floor
         pose = from_twist(np.array([0, 0, 0, -along_y, along_x, 0])) @ map_from_camera
         pose[:3, 3] = map_from_camera[:3, 3] - (0, 0, z)
@@ -211,6 +233,7 @@ class _Drawing:
             return False
         self._marks = np.pad(self._marks, [*padding, (0, 0), (0, 0)])
         self._marked, self._seen = np.pad(self._marked, padding), np.pad(self._seen, padding)
+        self._drops = np.pad(self._drops, padding)
         self._corner = self._corner - padding[:, 0]
         return True
 
@@ -218,16 +241,3 @@ class _Drawing:
 def _is_spread(positions_m: Array) -> bool:
     centred = positions_m - positions_m.mean(axis=0)
     return bool(np.linalg.eigvalsh(centred.T @ centred)[0] > 0.12**2 * len(centred))
-
-
-def _min_nearby(depth_m: Floats2) -> Floats2:
-    """The least reading among each pixel and its neighbours; 0 where the pixel has none."""
-    readings_m = np.where(depth_m > 0, depth_m, np.float32(1e3))
-    return np.asarray(cv2.erode(readings_m, np.ones((3, 3), np.uint8)) * (depth_m > 0), np.float32)
-
-
-@functools.lru_cache(8)
-def _rays(camera: Camera) -> Array:
-    """(height, width, 3): the point at depth 1 behind each pixel."""
-    v, u = np.indices((camera.height, camera.width))
-    return np.dstack([(u - camera.cx) / camera.fx, (v - camera.cy) / camera.fy, np.ones(u.shape)])

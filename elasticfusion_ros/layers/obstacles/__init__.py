@@ -1,0 +1,1 @@
+"""What blocks a robot in one depth image."""
