@@ -1,6 +1,6 @@
-# Nav2 (Jazzy) on this package's `map`, for a robot with a depth camera and no lidar. Put these
-# sections in the place of those of the same names in a copy of nav2_bringup's nav2_params.yaml,
-# and set your robot's radius. docs/navigation.md has the steps.
+# Nav2 (Jazzy) on this package's `map` and `obstacles`, for a robot with a depth camera and no lidar.
+# Put these sections in the place of those of the same names in a copy of nav2_bringup's
+# nav2_params.yaml, and set your robot's radius. docs/navigation.md has the steps.
 controller_server:
   ros__parameters:
     controller_frequency: 20.0
@@ -61,12 +61,37 @@ local_costmap:
       robot_base_frame: base_link
       robot_radius: 0.2
       resolution: 0.05
-      update_frequency: 5.0
+      update_frequency: 10.0
       rolling_window: true
       width: 4
       height: 4
-      # `map` is a second or two old. Among people, add an obstacle layer on a live sensor.
-      plugins: [grid, inflation]
+      # The grid remembers what is out of view, but is a second or two old and holds no people.
+      plugins: [grid, obstacles, inflation]
+      obstacles:
+        plugin: nav2_costmap_2d::ObstacleLayer
+        # The clouds hold only what blocks. Limits on z in odom would cut them on a ramp.
+        min_obstacle_height: -100.0
+        max_obstacle_height: 100.0
+        observation_sources: marks rays
+        marks:
+          topic: /obstacles
+          data_type: PointCloud2
+          marking: true
+          clearing: false
+          min_obstacle_height: -100.0
+          max_obstacle_height: 100.0
+          obstacle_max_range: 3.0  # less than grid.range_m, so that rays reach every mark
+          observation_persistence: 0.0  # 0.3 with several cameras
+        rays:
+          topic: /obstacles_clearing
+          data_type: PointCloud2
+          marking: false
+          clearing: true
+          min_obstacle_height: -100.0
+          max_obstacle_height: 100.0
+          raytrace_min_range: 0.8  # where the camera first sees the floor
+          raytrace_max_range: 3.5
+          observation_persistence: 0.0  # likewise
       grid:
         plugin: nav2_costmap_2d::StaticLayer
         map_subscribe_transient_local: true

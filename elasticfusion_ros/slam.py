@@ -33,6 +33,7 @@ from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import read_map, write_map
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
+from elasticfusion_ros.layers.obstacles.finder import ObstacleFinder
 from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.tracking.rig import Rig
@@ -74,6 +75,7 @@ class Slam:
         self.backend = Backend(config, workers, devices, saved, mode)  # no part of the public API
         self._detector = LoopDetector(config, workers, self.backend.atlas.keyframes)
         self._estimator = LightEstimator(config.lights) if config.lights.enabled else None
+        self._obstacles = ObstacleFinder()
         self._snapshot: Snapshot | None = None  # that waits for the detector
         _log.info("%s", devices.describe())
 
@@ -114,6 +116,12 @@ class Slam:
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """The last frame's pixels that show something moving; None unless it was tracked."""
         return self._tracker.moving_mask()
+
+    def obstacles(self) -> NDArray[np.float32]:
+        """What blocks a robot in the last frame, even a lost one: (n, 3) in its optical frame."""
+        if (sight := self._tracker.sight()) is None:
+            return np.zeros((0, 3), np.float32)
+        return self._obstacles.find(sight, self.config.grid).points
 
     def trajectory(self) -> Trajectory:
         """The optical frame's loop-corrected pose in the map, for each frame that was not lost."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Floats2
 from elasticfusion_ros.core.directions import RankedSurfels
@@ -88,6 +89,16 @@ class TrackedFrame:
     is_given: bool = False  # whether its pose came from outside, in place of tracking
     moving_m: Floats2 | None = None  # the depth of what was left out since it moves; 0 elsewhere
     photo: Photo | None = None  # it is not sent to a node, and may share the frame's memory
+
+
+@dataclass(frozen=True, eq=False)
+class Sight:
+    """All that the latest frame shows, moving or not, even if it is lost."""
+
+    pose: OdometryPose
+    view: View
+    depth_m: Floats2  # the view's, with the thin things and the outlines that have no normals
+    own_body: NDArray[np.bool_]  # pixels that are masked, or have come along with the camera
 
 
 @dataclass(frozen=True, eq=False)

@@ -120,6 +120,16 @@ class Movers:
         carried_m = self._carried_m
         return carried_m is not None and bool((carried_m > _CARRIED_M).mean() > _CARRIED_SHARE)
 
+    def self_m(self) -> Floats2 | None:
+        """The depth of that something, and 0 elsewhere; None if there is none."""
+        if self._now is None or self._carried_m is None or not self.is_self_in_view:
+            return None
+        is_carried = self.segments.share_of(self._carried_m > _CARRIED_M) > 0.5
+        pixels = (is_carried & self.segments.is_small)[self.segments.labels]
+        depth = self._now.view.depth
+        pixels |= (self._carried_m > _CARRIED_M) & (depth < _ARM_M)
+        return np.asarray(depth * pixels, np.float32)
+
     def forget_poses(self) -> None:
         """After a break in odometry, earlier views cannot be compared."""
         self._past.clear()

@@ -11,7 +11,13 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.findings import Cause
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
-from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, TrackingState
+from elasticfusion_ros.core.tracking import (
+    OdometryPose,
+    Prediction,
+    Sight,
+    TrackedFrame,
+    TrackingState,
+)
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.clock import Clock
@@ -56,6 +62,7 @@ class Rig:
         self._latest = self._lead = _Eye(self._tracker(first_pose))
         self._eyes: dict[str, _Eye] = {}
         self._odom_from_lead: Transform | None = None  # the latest
+        self._pose: OdometryPose | None = None  # of the last frame
         self._seen_s = -math.inf  # when any camera last had a view
 
     def reconfigure(self, config: Config) -> None:
@@ -73,11 +80,16 @@ class Rig:
         """That of the last frame."""
         return self._latest.tracker.moving_mask()
 
+    def sight(self) -> Sight | None:
+        """That of the last frame, if there has been one."""
+        return self._latest.tracker.sight(self._pose) if self._pose else None
+
     def track(
         self, frame: Frame, odom_from_camera: Transform | None = None
     ) -> tuple[OdometryPose, TrackedFrame | None]:
         """As a `Tracker` does, with the other cameras' help."""
         eye, lead_from_camera = self._eye_of(frame)
+        self._pose = None
         self._latest, support = eye, self._support(eye, frame.time_s, lead_from_camera)
         if odom_from_camera is None:
             self._bring_up(eye, frame.time_s, lead_from_camera, support)
@@ -89,6 +101,7 @@ class Rig:
         if eye is not self._lead:
             doubts = pose.doubts + (Cause.MOUNT.value,) * eye.is_crooked
             pose = replace(pose, lead_from_camera=lead_from_camera, doubts=doubts)
+        self._pose = pose
         return pose, tracked and replace(tracked, pose=pose)
 
     def _tracker(self, first_pose: Transform | None) -> Tracker:

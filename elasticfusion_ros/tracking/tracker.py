@@ -15,7 +15,13 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import Upright
 from elasticfusion_ros.core.photo import Photo
-from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, TrackingState
+from elasticfusion_ros.core.tracking import (
+    OdometryPose,
+    Prediction,
+    Sight,
+    TrackedFrame,
+    TrackingState,
+)
 from elasticfusion_ros.tracking.alignment.aligner import Aligner
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Lineariser
 from elasticfusion_ros.tracking.alignment.selective import SelectiveAligner, SparseSource
@@ -199,6 +205,16 @@ class Tracker:
         camera = work.frame.camera
         mask = covered(work.whole, self._movers.shown_m(work.fix.odom_from_camera), 1)
         return enlarged(mask, camera, shrink_factor(camera, self._config.input))
+
+    def sight(self, pose: OdometryPose) -> Sight:
+        """The last frame, whose pose this is."""
+        assert self._work and self._intake.photo
+        view, masked, self_m = self._work.whole, self._intake.flaws.ignored, self._movers.self_m()
+        own_body = np.zeros(view.depth.shape, bool) if masked is None else masked > 0
+        if self_m is not None:
+            own_body |= with_halo(covered(view, self_m))
+        depth_m = np.where(view.depth > 0, view.depth, self._intake.photo.depth_m)
+        return Sight(pose, view, depth_m, own_body)
 
     def _estimate(self, work: _Work) -> OdometryPose:
         frame, blind = work.frame, self._is_blind(work.whole)

@@ -15,10 +15,16 @@ from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, to_twist
+from elasticfusion_ros.core.geometry.transforms import (
+    from_twist,
+    inverse,
+    to_twist,
+    transform_points,
+)
 from elasticfusion_ros.io.decoding import stamp_s
 from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
+from elasticfusion_ros.ros.obstacle_output import CLEARING, OBSTACLES
 from elasticfusion_ros.settings import list_settings
 
 
@@ -140,6 +146,28 @@ class TestOnARobot:
         first = self.origin(rig)
         rig.assert_true(rig.drive("odom", 5), first=first)
         assert node.log.count(remedy) == 1
+
+    def test_obstacles_show_an_intruder_at_once_even_in_a_lost_frame(self, rig):
+        def intruder(frame):
+            depth = np.zeros(frame.depth.shape, np.uint16)
+            depth[100:140, 130:190] = 500
+            return {"depth/image": image(depth, "16UC1")}
+
+        def clouds(change=None):
+            rig.step(change, index=0)
+            stamp = rig.heard["elasticfusion/tracked_pose"][-1].header.stamp
+            rig.wait_for(lambda: all(each[-1].header.stamp == stamp for each in both))
+            assert {each[-1].header.frame_id for each in both} == {OPTICAL}
+            return [np.frombuffer(each[-1].data, np.float32).reshape(-1, 3) for each in both]
+
+        rig.listen(OBSTACLES, CLEARING)
+        both = rig.heard["obstacles"], rig.heard["obstacles_clearing"]
+        rig.drive(until=lambda: all(both))
+        room, clear_to = clouds()
+        assert len(room) > 100 and transform_points(BASE_FROM_CAMERA, room)[:, 2].min() > 0.05
+        assert room[:, 2].min() > 0.8 and len(clear_to) > 100
+        assert clouds(intruder)[0][:, 2].mean() == pytest.approx(0.5, abs=0.01)
+        assert clouds()[0][:, 2].min() > 0.8
 
     def test_equal_stamps_are_skipped(self, rig):
         rig.drive("odom")

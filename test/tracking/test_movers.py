@@ -97,6 +97,7 @@ def test_the_robots_own_deck_is_found_named_and_left_out(run):
     # Until the first check, the deck holds the camera back.
     assert max(done.errors_m[6:]) < 0.02 and ghost_share(done, living_room()) < 0.005
     assert done.causes == {"self_view"}
+    assert done.slam.obstacles()[:, 2].min() > 1
 
 
 def test_a_shiny_floor_that_shows_only_from_near_is_no_deck(run):

@@ -29,6 +29,7 @@ from elasticfusion_ros.ros.conversions import poses, wire
 from elasticfusion_ros.ros.conversions.codecs import as_bytes
 from elasticfusion_ros.ros.launch.suite import parameter_of, topic_of
 from elasticfusion_ros.ros.nodes.stage import StageNode
+from elasticfusion_ros.ros.obstacle_output import ObstacleOutput
 from elasticfusion_ros.ros.robot_input import Mount, Robot
 from elasticfusion_ros.ros.stamp_order import StampOrder
 from elasticfusion_ros.ros.uplink import Uplink
@@ -95,6 +96,7 @@ class OdometryNode(StageNode):
             self, self._on_prediction
         )
         self._robot = Robot(self, self.map_frame_id)
+        self._obstacles = ObstacleOutput(self, len(names))
         width_px = self.config.input.working_width_px
         self._cameras = [
             _Camera(
@@ -143,6 +145,7 @@ class OdometryNode(StageNode):
         header = Header(stamp=depth.header.stamp, frame_id=self._robot.odom_frame_id)
         optical = Header(stamp=header.stamp, frame_id=camera)
         self._track(source, frame, header, optical, mount)
+        self._obstacles.publish(optical, self._tracker)
         mask = self._tracker.moving_mask() if source.moving.get_subscription_count() else None
         if mask is not None:
             source.moving.publish(_mask_message(optical, mask))
