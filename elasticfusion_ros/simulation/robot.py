@@ -45,6 +45,7 @@ _FRONT_FROM_REAR = inverse(BASE_FROM_CAMERA) @ BASE_FROM_REAR
 _ORIGIN = Pose2(0, 0, 0)
 STARTS = {
     "living_room": (flat, _ORIGIN),
+    "doorway": (flat, Pose2(1.0, 0.6, 2.5)),
     "bedroom": (flat, Pose2(3.3, 0.95, 1.0)),
     "kitchen": (flat, Pose2(3.6, -1.2, 2.5)),
     "office_desks": (office_floor, Pose2(12.0, 11.0, 0.5)),

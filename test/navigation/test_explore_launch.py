@@ -33,6 +33,12 @@ def test_chosen_nodes_compress_unless_told_not_to():
         assert "compress:=true" not in started("slam", **given)["odometry"].arguments
 
 
+def test_a_fleets_station_only_maps():
+    station = started("slam", robots="anna, /bert")
+    assert list(station) == ["mapping", "loop_closure"]
+    assert 'robots:="anna,bert"' in station["mapping"].arguments
+
+
 def test_a_robots_topics_can_be_kept_apart():
     apart = {"/tf:=tf", "/tf_static:=tf_static", "odom:=seen", "imu:=imu/data"}
     own = started("slam", own_tf="true", odom_topic="seen", imu_topic="imu/data")
@@ -47,6 +53,10 @@ def test_a_robots_topics_can_be_kept_apart():
         ({"nodes": "simulated_robot", "robot": "real"}, "no node 'simulated_robot'"),
         ({"nodes": "odometry", "single_process": "true"}, "leave it or nodes:= out"),
         ({"robot": "turtlebot"}, "simulated or real"),
+        ({"robots": "anna,/anna"}, "names a robot twice"),
+        ({"robots": "anna,2nd"}, "no ROS name"),
+        ({"robots": "anna", "nodes": "odometry"}, "in a launch for each robot"),
+        ({"robots": "anna", "single_process": "true"}, "leave it or robots:= out"),
         ({"seed": "-1"}, "give 0 to"),
     ],
 )

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, OccupancyGrid
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.exploration.claims import Claim
 from elasticfusion_ros.exploration.explorer import Explorer
 from elasticfusion_ros.exploration.frontiers import rank_frontiers
 from elasticfusion_ros.exploration.planning import Body, Paths, Pose2
@@ -142,3 +143,36 @@ def test_it_explores_round_a_corner_and_stops(mapped):
     floor = floor.reshape(-1, 2)
     in_the_open = scene.signed_distance(np.pad(floor, ((0, 0), (0, 1)), constant_values=0.3)) > 0.2
     assert np.mean(slam.grid().values_at(floor[in_the_open]) == FREE) > 0.95
+
+
+def after_first_turns(grid, rivals=(), is_stale=False):
+    explorer = Explorer(Body())
+    for second in range(4):
+        explorer.conclude(reached=True, time_s=second)
+        explorer.update(grid, HOME, second, rivals, is_stale)
+    return explorer
+
+
+def test_a_frontier_is_left_to_the_robot_that_makes_for_it(plan):
+    grid, near, far = plan(*ROOM, NEAR_OPENING, FAR_OPENING), (1, 2), (6, 0)
+    explorer = after_first_turns(grid)
+    assert explorer.claim(HOME).goal_m == pytest.approx(near, abs=0.1)
+    explorer.update(grid, HOME, 4, [Claim((5, -1), near)])  # both chose it, and this one is nearer
+    assert explorer.claim(HOME).goal_m == pytest.approx(near, abs=0.1)
+    assert explorer.update(grid, HOME, 5, [Claim((1, 1), near)])
+    assert explorer.claim(HOME).goal_m == pytest.approx(far, abs=0.1)
+
+    idle = after_first_turns(grid, rivals := [Claim((1, 1), near), Claim((5, 0), far)])
+    assert not idle.update(grid, HOME, 60, rivals) and idle.goal is None and not idle.done
+
+
+def test_in_an_outage_it_goes_on_to_other_frontiers_and_gives_none_up(plan):
+    grid = plan(*ROOM, NEAR_OPENING, FAR_OPENING)
+    explorer, robot, goals = after_first_turns(grid, is_stale=True), HOME, set()
+    for second in range(4, 40):
+        robot = explorer.goal or robot
+        goals.add(robot)
+        explorer.update(grid, robot, second, is_stale=True)
+    assert len(goals) == 2 and explorer.goal is None and not explorer.done
+    explorer.update(grid, robot, 40)
+    assert len(explorer.frontiers) == 2

@@ -12,7 +12,7 @@ from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from rig import assert_near, matrix
 from std_msgs.msg import Header
 
-from benchmarks import network, two_machines
+from benchmarks import fleet, network, two_machines
 from elasticfusion_ros.core.geometry.transforms import inverse
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.io.decoding import stamp_s
@@ -134,12 +134,28 @@ def test_the_simulated_robot_localises_in_a_saved_map_and_drives_there(rig):
     assert "Recognised a place" in launch.log
 
 
-@pytest.mark.slow
-def test_odometry_outlasts_a_cut_link_and_mapping_resumes(ros):
+@pytest.fixture
+def namespaces(ros):
     try:
         subprocess.run([*network.ISOLATED.split(), "ip", "link"], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("this needs `ip`, `unshare` and user namespaces")
+
+
+@pytest.mark.slow
+def test_two_robots_build_one_map_over_a_poor_link_that_fails_for_a_while(namespaces):
+    starts = {"anna": "living_room", "bert": "doorway"}
+    found = fleet.measure(starts, cut_s=(10, 16), longest_s=24, width=160)
+    assert found["report"]["maps"] == 1 and found["ate_m"] < 0.04
+    assert list(found["report"]["robots"]) == list(starts) and "Traceback" not in found["log"]
+    assert "frames wait for `mapping`" in found["log"], "the link was not cut"
+    for robot in found["robots"].values():
+        assert robot["longest_gap_s"] < 0.35 and robot["longest_live_gap_s"] < 3
+        assert robot["path_m"] > 1 and 0 < robot["mbit_per_s"] < 5 / 2
+
+
+@pytest.mark.slow
+def test_odometry_outlasts_a_cut_link_and_mapping_resumes(namespaces):
     found = two_machines.measure(width=160, rate_hz=10.0, metered_s=5.0)
     assert found["unlocated_s"] > found["cut_simulated_s"] - 1 > 0, "the link was not cut"
     assert found["longest_odom_gap_s"] < 0.35  # simulated time, which waits for a slow machine

@@ -96,6 +96,20 @@ def test_views_keep_their_surface(mapped, compress, metres, normal, grey_levels,
     assert total_bytes < max_bytes
 
 
+def test_a_fleets_views_are_lean_and_keep_their_surface(mapped):
+    total_bytes = 0
+    for content in mapped:
+        message = wire.encode(content, Header(), compress=True, lean=True)
+        total_bytes += len(serialize_message(message))
+        ours, theirs = content.view, wire.decode(message).view
+        kept = theirs.depth > 0
+        assert theirs.coverage > 0.9 * ours.coverage and theirs.noise == ours.noise
+        assert (np.abs(theirs.depth - ours.depth) <= ours.depth**2 / 3900)[kept].all()
+        cosines = (theirs.normals * ours.normals).sum(axis=0)[kept]
+        assert np.median(cosines) > np.cos(np.radians(3))
+    assert total_bytes < 5e6 / 8 / 5
+
+
 def test_a_view_may_have_no_colour_and_no_surface(mapped):
     view = mapped[0].view
     empty = replace(view, vertices=0 * view.vertices, normals=0 * view.normals, colour=None)

@@ -226,9 +226,9 @@ class Arguments:
         if not self.switch("single_process"):
             return list(filter(self.wants, stages))
         if not all(map(self.wants, stages)):
+            other = "robots" if self.robots else "nodes"
             raise ConfigError(
-                f"single_process:=true runs {','.join(stages)}: leave it out, or both nodes:= "
-                "and robots:=."
+                f"single_process:=true runs {','.join(stages)}: leave it or {other}:= out."
             )
         return [suite.SINGLE_PROCESS]
 
