@@ -3,8 +3,8 @@
 Each simulated robot runs `odometry` and `explorer` in a network namespace of its own, with a
 320x240 camera at 10 Hz, wheels and a gyro. `mapping` and `loop_closure` run in another. Every IP
 packet takes 25 ms, and one in a hundred is lost. One robot explores the office floor; then two do,
-from places that they are not told, and the second is cut off for 20 s. Times are simulated, until
-every explorer is done. One rigid fit serves both paths. Traffic is that of a robot's interface,
+from places that they are not told, and the second is cut off for 20 s. Times are simulated, from a
+robot's first pose until every explorer is done. One rigid fit serves both paths. Traffic is that of a robot's interface,
 both ways.
 """
 
@@ -63,7 +63,9 @@ def _inside(
             own = f"namespace:={name}", f"start:={start}", f"seed:={seed}", f"params_file:={file}"
             command = [*_LAUNCH, "explore", "nodes:=simulated_robot,odometry,explorer", *own]
             robots.append(stack.enter_context(machine.running(command)))
-        _watch(robots, machines[-1], folder / f"{list(starts)[-1]}.truth", cut_s, longest_s)
+        was_cut_s = _watch(
+            robots, machines, [folder / f"{name}.poses" for name in starts], cut_s, longest_s
+        )
     report = json.loads((folder / "out/report.json").read_text())
     found = {
         name: _of_robot(folder, name, each) for name, each in zip(starts, machines, strict=True)
@@ -71,26 +73,37 @@ def _inside(
     estimates, truths = (np.concatenate([each.pop(k) for each in found.values()]) for k in "et")
     gaps = transform_points(fit_transform(truths, estimates), estimates) - truths
     ate_m = float(np.sqrt((gaps**2).sum(axis=1).mean()))
-    statuses = [each.returncode for each in robots]
-    print(json.dumps({"robots": found, "ate_m": ate_m, "report": report, "statuses": statuses}))
+    print(json.dumps({"robots": found, "ate_m": ate_m, "report": report, "cut_s": was_cut_s}))
 
 
 def _watch(
     robots: list["subprocess.Popen[bytes]"],
-    last: Machine,
-    truth: Path,
+    machines: list[Machine],
+    poses: list[Path],
     cut_s: tuple[float, float],
     longest_s: float,
-) -> None:
-    now_s, changed_s = 0.0, time.monotonic()
+) -> float:
+    """Until they are done. Gives how long the last was cut off, by its own clock."""
+    now_s, changed_s, was_cut_s = 0.0, time.monotonic(), 0.0
     while now_s < longest_s and any(each.poll() is None for each in robots):
         time.sleep(0.2)
-        with suppress(OSError, ValueError, IndexError), truth.open("rb") as file:
-            file.seek(-200, os.SEEK_END)
-            if (latest_s := float(file.readlines()[-2].split()[0])) > now_s:
-                now_s, changed_s = latest_s, time.monotonic()
-        last.is_cut = cut_s[0] <= now_s < cut_s[1]
-        assert time.monotonic() - changed_s < _SILENCE_S, "the robot's time stands still"
+        times_s = [_since_first_s(each) for each in poses]
+        for machine, time_s in zip(machines, times_s, strict=True):
+            machine.bits *= time_s > 0
+        if max(times_s) > now_s:
+            now_s, changed_s = max(times_s), time.monotonic()
+        was_cut_s = times_s[-1] - cut_s[0] if machines[-1].is_cut else was_cut_s
+        machines[-1].is_cut = cut_s[0] < times_s[-1] < cut_s[1]
+        assert time.monotonic() - changed_s < _SILENCE_S, "no robot has a pose"
+    return was_cut_s
+
+
+def _since_first_s(poses: Path) -> float:
+    with suppress(OSError, IndexError), poses.open("rb") as file:
+        first = file.readline()
+        file.seek(-400, os.SEEK_END)
+        return float(file.readlines()[-2].split()[0]) - float(first.split()[0])
+    return 0.0
 
 
 def _record(name: str, folder: str) -> None:
@@ -121,14 +134,14 @@ def _of_robot(folder: Path, name: str, machine: Machine) -> dict[str, Any]:
     stamps, estimates = np.zeros(0), np.zeros((0, 3))
     if len(np.loadtxt(path, ndmin=2)):
         trajectory = read_trajectory(path)
-        known = (trajectory.stamps >= truth[0, 0]) & (trajectory.stamps <= truth[-1, 0])
+        known = (trajectory.stamps >= live[0, 0]) & (trajectory.stamps <= truth[-1, 0])
         stamps, estimates = trajectory.stamps[known], trajectory.poses[known, :3, 3]
     return {
         "e": estimates,
         "t": np.column_stack([np.interp(stamps, truth[:, 0], each) for each in truth.T[1:]]),
-        "time_s": truth[-1, 0],
+        "time_s": (time_s := truth[-1, 0] - live[0, 0]),
         "path_m": float(np.linalg.norm(np.diff(truth[:, 1:], axis=0), axis=1).sum()),
-        "mbit_per_s": machine.bits / truth[-1, 0] / 1e6,
+        "mbit_per_s": machine.bits / time_s / 1e6,
         "longest_gap_s": float(np.diff(stamps).max(initial=0)),
         "longest_live_gap_s": float(np.diff(live[:, 0]).max()),
     }

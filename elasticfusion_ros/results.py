@@ -251,5 +251,6 @@ class Results:
             return cloud
         nodes, limit = backend.model.sample_nodes(), backend.config.loops.max_strain
         if deformation := close_seams(self._atlas, backend.layout.standing, nodes, limit):
-            deformation.warp(cloud.positions, cloud.normals, cloud.born_s)
+            born_s = self._atlas.path.unfolded_s(cloud.born_s).astype(np.float32, copy=False)
+            deformation.warp(cloud.positions, cloud.normals, born_s)
         return cloud

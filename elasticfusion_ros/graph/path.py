@@ -4,7 +4,7 @@ from array import array
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
 from elasticfusion_ros.core.geometry.correction import Ownership
@@ -26,6 +26,7 @@ FRAME = np.dtype(
     [("stamp", "f8"), ("clock_s", "f8"), ("segment", "f8"), ("odom_from_camera", "f8", (4, 4))]
 )
 NO_SEGMENT = -1
+_LAST_STRETCH_S = 600.0  # room for one that has no end yet
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,19 @@ class Path:
         shares = ((frames["clock_s"] - start_s) / np.maximum(end_s - start_s, 1e-9)).clip(0, 1)
         poses = _between(map_from_odom[own] @ poses, map_from_odom[following] @ poses, shares)
         return Placed(frames["stamp"], poses, np.where(has_pose, stretches["keyframe"][own], -1))
+
+    def unfolded_s(self, times_s: ArrayLike) -> Array:
+        """Times as they would be had the robots of a fleet gone one after another."""
+        stretches = self.stretches
+        known = np.where(stretches["segment"] == NO_SEGMENT, 0, np.arange(len(stretches)))
+        order = np.argsort(stretches["segment"][np.maximum.accumulate(known)], kind="stable")
+        if (np.diff(order) > 0).all():
+            return np.asarray(times_s)
+        starts_s = stretches["start_s"]
+        lengths_s = np.diff(starts_s, append=starts_s[-1] + _LAST_STRETCH_S)
+        shifts_s = np.empty(len(order))
+        shifts_s[order] = np.cumsum(lengths_s[order]) - lengths_s[order] - starts_s[order]
+        return np.asarray(times_s + shifts_s[self.ownership.stretch_at(times_s)])
 
     def turn_keyframes(self, new_from_old: Array) -> None:
         """Each keyframe's frame has proved to lie otherwise on the body, which did not move."""

@@ -18,7 +18,10 @@ _CLOSED_M = 0.003
 def close_seams(
     atlas: Atlas, standing: Array, nodes: TimedPoints, max_strain: float
 ) -> Deformation | None:
-    """None if there is no gap, or the surface could not bear closing it."""
+    """None if there is no gap, or the surface could not bear closing it.
+
+    Nodes are neighbours if they follow one another on one robot's path, so times are `unfolded_s`.
+    """
     edges, sources, destinations = atlas.graph.edges, [], []
     is_precise = (edges["kind"] == EdgeKind.LOCAL) & (edges["slack_m"] < NEAR_M)
     for edge in edges[is_precise & ~edges["retracted"]]:
@@ -28,15 +31,23 @@ def close_seams(
         measured = standing[edge["first"]] @ edge["first_from_second"]
         sources.append(_placed(standing[edge["second"]], points, own.clock_s))
         destinations.append(_placed(measured, points, old.clock_s))
-    pairs = TimedPoints.joined(sources), TimedPoints.joined(destinations)
+    pairs = (
+        _unfolded(atlas, TimedPoints.joined(sources)),
+        _unfolded(atlas, TimedPoints.joined(destinations)),
+    )
     gap_m = np.abs(pairs[0].positions - pairs[1].positions).max(initial=0)
     if gap_m < _CLOSED_M or len(nodes) < CANDIDATES:
         return None
     segments = atlas.path.stretches["segment"][atlas.path.ownership.stretch_at(nodes.times_s)]
-    solution = GraphProblem(nodes, pairs, segments).solve()
+    order = np.argsort((nodes := _unfolded(atlas, nodes)).times_s, kind="stable")
+    solution = GraphProblem(nodes[order], pairs, segments[order]).solve()
     if solution and solution.strain <= max_strain and solution.deformation.is_sound():
         return solution.deformation
     return None
+
+
+def _unfolded(atlas: Atlas, points: TimedPoints) -> TimedPoints:
+    return TimedPoints(points.positions, atlas.path.unfolded_s(points.times_s))
 
 
 def _placed(pose: Array, points: Array, born_s: float) -> TimedPoints:

@@ -16,6 +16,7 @@ from elasticfusion_ros.loops.plans import Plan, match_plans
 _GAP_KEYFRAMES = 3, 5  # a gap is tried when the map after it has grown to each of these sizes
 _GAP_INFORMATION = information_of(spherical(0.04, 0.008))
 _PLAN_KEYFRAMES, _MIN_PLAN_KEYFRAMES = 20, 10
+_PLAN_REACH_M = 20.0
 _PLAN_EVERY, _PLAN_EVERY_IF_HOPEFUL = 8, 3  # keyframes
 _PLAN_INFORMATION = information_of(spherical(0.07, 0.015))
 _MAPS_AT_ONCE = 3
@@ -43,7 +44,8 @@ class MapMatcher:
                 self._gaps_tried[gap.after] = reached
                 yield lambda: self._across_gap(gap, probe, seen)
         recent = self._usable(own.keyframe, seen)
-        recent = recent[recent >= len(seen.maps) - _PLAN_KEYFRAMES]
+        # In a fleet, other robots' keyframes come between, and are far away in the graph.
+        recent = recent[seen.slack_m[recent] < _PLAN_REACH_M][-_PLAN_KEYFRAMES:]
         if len(recent) >= _MIN_PLAN_KEYFRAMES and len(seen.maps) >= self._planned + self._wait:
             self._planned = len(seen.maps)
             yield lambda: self._by_plan(recent, own, probe, seen)

@@ -37,12 +37,17 @@ class Outbox:
         self._poses: list[Any] = []  # since the last frame
         self._sent_poses = 0
         self._latest: dict[str, OdometryPose] = {}  # of each camera's frames
-        self._progress_s = -math.inf
+        self._progress_s = -math.inf  # when a receipt came, or frames were sent afresh
+        self._awaited_s: float | None = None  # since when a receipt is due
         self._spacing = 1.0
 
     def __len__(self) -> int:
         """How many frames wait to be sent."""
         return len(self._parcels) - self._under_way
+
+    def waited_s(self, now_s: float) -> float:
+        """For a receipt."""
+        return 0.0 if self._awaited_s is None else now_s - self._awaited_s
 
     def wants(self, pose: OdometryPose, interval_s: float = 0.0) -> bool:
         """Whether a frame at this pose is worth sending."""
@@ -76,6 +81,7 @@ class Outbox:
                 del self._parcels[: index + 1]
                 self._under_way, self._progress_s = max(self._under_way - index - 1, 0), now_s
                 self._spacing = self._spacing if self._parcels else 1.0
+                self._awaited_s = now_s if self._parcels else None
                 return
 
     def due(self, now_s: float) -> list[Any]:
@@ -87,6 +93,7 @@ class Outbox:
         messages = []
         for parcel in self._parcels[self._under_way : self._window]:
             self._progress_s = self._progress_s if self._under_way else now_s
+            self._awaited_s = now_s if self._awaited_s is None else self._awaited_s
             self._under_way += 1
             parcel.frame.is_late = len(self) >= self._window
             messages += [*parcel.poses[parcel.sent_poses :], parcel.frame]

@@ -18,7 +18,7 @@ from elasticfusion_ros.ros.outbox import Outbox
 from elasticfusion_ros.ros.pose_output import PoseOutput
 
 FLEET_INTERVAL_S = 0.19  # between a camera's frames: several robots share the air
-_LONG_QUEUE = 5
+_OUTAGE_S = 5.0
 
 
 class Uplink:
@@ -66,10 +66,10 @@ class Uplink:
             return
         for message in self._outbox.due(time.monotonic()):
             (self._frames if isinstance(message, FrameMessage) else self._poses).publish(message)
-        if len(self._outbox) >= _LONG_QUEUE:
+        if self._outbox.waited_s(time.monotonic()) > _OUTAGE_S:
             self._node.warn_throttled(
-                f"{len(self._outbox)} frames wait for `mapping`, and will be mapped when it "
-                "answers: check the network, and that it runs."
+                "`mapping` does not answer, so frames wait here until it does: check the network, "
+                "and that it runs. A fleet's must name this namespace in robots:=."
             )
 
     def figures(self) -> dict[str, object]:

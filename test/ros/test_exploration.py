@@ -148,7 +148,7 @@ def test_two_robots_build_one_map_over_a_poor_link_that_fails_for_a_while(namesp
     found = fleet.measure(starts, cut_s=(10, 16), longest_s=24, width=160)
     assert found["report"]["maps"] == 1 and found["ate_m"] < 0.04
     assert list(found["report"]["robots"]) == list(starts) and "Traceback" not in found["log"]
-    assert "frames wait for `mapping`" in found["log"], "the link was not cut"
+    assert found["cut_s"] > 5, "the link was not cut"
     for robot in found["robots"].values():
         assert robot["longest_gap_s"] < 0.35 and robot["longest_live_gap_s"] < 3
         assert robot["path_m"] > 1 and 0 < robot["mbit_per_s"] < 5 / 2

@@ -80,6 +80,7 @@ class ExplorerNode(ManagedNode):
             self._explorer.change_frame()
             self._goals.cancel()
             self._grid = self._pose = None
+            self.working_since_s = time.monotonic()
         self._rivals = rivals
 
     def _on_tick(self) -> None:
