@@ -4,8 +4,8 @@ Each simulated robot runs `odometry` and `explorer` in a network namespace of it
 320x240 camera at 10 Hz, wheels and a gyro. `mapping` and `loop_closure` run in another. Every IP
 packet takes 25 ms, and one in a hundred is lost. One robot explores the office floor; then two do,
 from places that they are not told, and the second is cut off for 20 s. Times are simulated, from a
-robot's first pose until every explorer is done. One rigid fit serves both paths. Traffic is that of a robot's interface,
-both ways.
+robot's first pose until every explorer is done. One rigid fit serves both paths. Traffic is
+that of a robot's interface, both ways.
 """
 
 import json
