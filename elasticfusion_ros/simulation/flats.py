@@ -23,7 +23,7 @@ from elasticfusion_ros.simulation.furniture import (
 )
 from elasticfusion_ros.simulation.paints import BARE, COLLAGE, fabric
 from elasticfusion_ros.simulation.scene import Scene
-from elasticfusion_ros.simulation.shapes import Shape, box, place
+from elasticfusion_ros.simulation.shapes import Shape, box, one_piece, place
 
 _PARTITION = (176, 198, 186)
 _LIGHT_HEIGHT_M = 2.1
@@ -48,14 +48,14 @@ def flat() -> Scene:
         north={
             -0.3: sofa(3, (72, 104, 140)) + picture(1.3, 0.7),
             2.75: cabinet(2, 1.8),
-            4.6: _bed(),
+            4.6: one_piece(_bed()),
         },
         east={0.9: bookcase(0.7, 3, OAK), -1.2: window()},
         south={
             -1.6: door(),
-            0.1: cabinet(3, 0.5, WALNUT) + screen(0.9, 0.5),
-            3.2: cabinet(4, 0.9, WHITE) + ornaments(0.9),
-            5.1: table(1.2, 0.75, 0.74) + ornaments(0.74),
+            0.1: one_piece(cabinet(3, 0.5, WALNUT) + screen(0.9, 0.5)),
+            3.2: one_piece(cabinet(4, 0.9, WHITE) + ornaments(0.9)),
+            5.1: one_piece(table(1.2, 0.75, 0.74) + ornaments(0.74)),
         },
         west={-1.3: window(), 0.6: bookcase(1.2, 5, OAK), 2.1: cartons()},
     )

@@ -15,7 +15,7 @@ from elasticfusion_ros.simulation.paints import (
     plaster,
     wood,
 )
-from elasticfusion_ros.simulation.shapes import Shape, Span, box, cylinder, place, sphere
+from elasticfusion_ros.simulation.shapes import Shape, Span, box, cylinder, one_piece, place, sphere
 
 OAK = wood((196, 156, 108))
 WALNUT = wood((118, 80, 54))
@@ -45,22 +45,21 @@ def sofa(seats: int, colour: Colour) -> list[Shape]:
     for x in (-half - 0.09, half + 0.09):
         shapes.append(box((x - 0.09, x + 0.09), (-0.84, -0.04), (0, 0.54), cloth))
         shapes += place([cylinder(0, 0, (0.03, 0.85), 0.1, cloth)], x, z=0.54, tilt_deg=90)
-    return shapes
+    return one_piece(shapes)
 
 
 def table(width_m: float, depth_m: float, height_m: float, paint: Paint = OAK) -> list[Shape]:
     """A top on four round legs."""
     underside_m, leg_x = height_m - 0.04, width_m / 2 - 0.06
     feet = itertools.product((-leg_x, leg_x), (-0.06, 0.06 - depth_m))
-    return [
-        box(_centred(width_m), (-depth_m, 0), (underside_m, height_m), paint),
-        *(cylinder(x, y, (0, underside_m), 0.025, paint) for x, y in feet),
-    ]
+    top = box(_centred(width_m), (-depth_m, 0), (underside_m, height_m), paint)
+    return one_piece([top, *(cylinder(x, y, (0, underside_m), 0.025, paint) for x, y in feet)])
 
 
 def chair() -> list[Shape]:
     """A dining chair."""
-    return [*table(0.44, 0.44, 0.46, WALNUT), box(_centred(0.44), (-0.04, 0), (0.46, 0.9), WALNUT)]
+    back = box(_centred(0.44), (-0.04, 0), (0.46, 0.9), WALNUT)
+    return one_piece([*table(0.44, 0.44, 0.46, WALNUT), back])
 
 
 def bookcase(width_m: float, shelves: int, paint: Paint = WALNUT) -> list[Shape]:
@@ -78,7 +77,7 @@ def bookcase(width_m: float, shelves: int, paint: Paint = WALNUT) -> list[Shape]
             gap_m = width_m * (0.03, 0.25, 0.1, 0.35)[shelf % 4]
             row = (gap_m - half, half) if shelf % 2 else (-half, half - gap_m)
             shapes.append(box(row, (-0.26, -0.03), (z, z + 0.26), _CARDBOARD, front=BOOKS))
-    return shapes
+    return one_piece(shapes)
 
 
 def cabinet(doors: int, height_m: float, paint: Paint = OAK) -> list[Shape]:
@@ -87,7 +86,7 @@ def cabinet(doors: int, height_m: float, paint: Paint = OAK) -> list[Shape]:
     for x in 0.45 * (np.arange(doors) - (doors - 1) / 2):
         shapes.append(box((x - 0.21, x + 0.21), (-0.4, -0.38), (0.07, height_m - 0.03), paint))
         shapes.append(sphere(x + 0.15, -0.415, 0.7 * height_m, 0.02, METAL))
-    return shapes
+    return one_piece(shapes)
 
 
 def picture(width_m: float, height_m: float, z: float = 1.45, art: Paint = COLLAGE) -> list[Shape]:
@@ -156,13 +155,14 @@ def window() -> list[Shape]:
 
 def plant() -> list[Shape]:
     """A clipped shrub in a pot."""
-    return [
+    shapes = [
         cylinder(0, -0.26, (0, 0.34), 0.16, fabric((178, 98, 66))),
         cylinder(0, -0.26, (0.34, 0.7), 0.02, WALNUT),
         sphere(0, -0.26, 0.82, 0.23, _LEAVES),
         sphere(0.1, -0.3, 1.06, 0.16, _LEAVES),
         sphere(-0.12, -0.22, 1.02, 0.14, _LEAVES),
     ]
+    return one_piece(shapes)
 
 
 def standard_lamp() -> list[Shape]:
@@ -195,19 +195,15 @@ def ornaments(z: float) -> list[Shape]:
 
 def desk() -> list[Shape]:
     """With a monitor and a chair."""
-    return [
-        *table(1.5, 0.7, 0.74),
-        *place(screen(0.55, 0.74), x=-0.35),
-        *place(ornaments(0.74), 0.38, -0.15),
-        *place(chair(), -0.2, -1.0, yaw_deg=168),
-    ]
+    on_top = place(screen(0.55, 0.74), x=-0.35) + place(ornaments(0.74), 0.38, -0.15)
+    return one_piece(table(1.5, 0.7, 0.74) + on_top) + place(chair(), -0.2, -1.0, yaw_deg=168)
 
 
 def cartons() -> list[Shape]:
     """Two boxes, stacked askew."""
     lower = box(_centred(0.55), _centred(0.36), (0, 0.42), _CARDBOARD, front=NOTICES)
     upper = box(_centred(0.38), _centred(0.28), (0.42, 0.72), _CARDBOARD, front=COLLAGE)
-    return place([lower], y=-0.22, yaw_deg=5) + place([upper], y=-0.22, yaw_deg=-18)
+    return one_piece(place([lower], y=-0.22, yaw_deg=5) + place([upper], y=-0.22, yaw_deg=-18))
 
 
 def rug(width_m: float, depth_m: float) -> list[Shape]:

@@ -31,7 +31,7 @@ from elasticfusion_ros.simulation.furniture import (
 from elasticfusion_ros.simulation.paints import BARE
 from elasticfusion_ros.simulation.person import pacer, turner, walker
 from elasticfusion_ros.simulation.scene import Scene
-from elasticfusion_ros.simulation.shapes import Shape, box, place
+from elasticfusion_ros.simulation.shapes import Shape, box, one_piece, place
 
 TWIN_SPACING_M = 5.0
 ROOF_TILT_DEG = 35.0  # from upright
@@ -55,19 +55,19 @@ def living_room() -> Scene:
         },
         east={
             1.0: bookcase(1.1, 5),
-            -0.55: cabinet(3, 0.75) + ornaments(0.75) + picture(0.9, 0.6),
+            -0.55: one_piece(cabinet(3, 0.75) + ornaments(0.75)) + picture(0.9, 0.6),
             -1.7: plant(),
         },
         south={
             1.5: door(),
-            -0.1: cabinet(3, 0.5, WALNUT) + screen(0.9, 0.5),
+            -0.1: one_piece(cabinet(3, 0.5, WALNUT) + screen(0.9, 0.5)),
             -1.5: bookcase(0.9, 3, OAK) + picture(0.7, 0.45, 1.6),
         },
         west={-1.2: desk() + noticeboard(1.0), 0.75: window()},
     )
     loose = [
         *place(rug(2.3, 1.5), 0, 1.55),
-        *place(table(1.1, 0.5, 0.42, WALNUT) + ornaments(0.42), 0, 1.15, yaw_deg=4),
+        *place(one_piece(table(1.1, 0.5, 0.42, WALNUT) + ornaments(0.42)), 0, 1.15, yaw_deg=4),
         *place(sofa(1, (190, 146, 70)), -2.1, 1.35, yaw_deg=62),
     ]
     lights = [(-0.9, 0.4, _LIGHT_HEIGHT_M), (1.1, -0.3, _LIGHT_HEIGHT_M)]
@@ -182,7 +182,7 @@ def hall() -> Scene:
             3.0: window(),
         },
         east={
-            1.5: cabinet(3, 0.8) + ornaments(0.8) + picture(1.0, 0.6),
+            1.5: one_piece(cabinet(3, 0.8) + ornaments(0.8)) + picture(1.0, 0.6),
             0.0: standard_lamp(),
             -1.5: door(OAK),
         },

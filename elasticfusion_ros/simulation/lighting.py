@@ -37,6 +37,24 @@ LIGHTINGS = {
 }
 
 
+def on_day(first: Lighting, day: int, seed: int) -> Lighting:
+    """Day 1 has the light `first`. Later ones are by turns nearer to evening and to day."""
+    if day == 1:
+        return first
+    random = np.random.default_rng((seed, day))
+    near, far = (LIGHTINGS[name] for name in ("evening", "day")[:: -1 if day % 2 else 1])
+    share = random.uniform(0, 0.4)
+    ambient, strength, reach_m, red, green, blue = (
+        np.array(
+            [[each.ambient, each.strength, each.reach_m, *each.tint] for each in (near, far)]
+        ).T
+        @ (1 - share, share)
+    ).tolist()
+    x, y = random.uniform(-0.1, 0.1, 2).tolist()  # the sun stands elsewhere
+    directional = x, y, near.directional[2]
+    return Lighting(ambient, directional, strength, reach_m, near.every, (red, green, blue))
+
+
 def ambient_brightness(lighting: Lighting, normals: Array) -> Array:
     """The brightness of surfaces with (n, 3) normals, away from lights and other shapes."""
     return np.asarray(lighting.ambient + normals @ np.array(lighting.directional))

@@ -19,7 +19,7 @@ from elasticfusion_ros.simulation.building import HEIGHT_M, THICKNESS_M, against
 from elasticfusion_ros.simulation.paints import BARE, CARPET_TILES, CEILING_TILES, plaster
 from elasticfusion_ros.simulation.person import pacer
 from elasticfusion_ros.simulation.scene import Mover, Scene
-from elasticfusion_ros.simulation.shapes import Shape, Span, box, place
+from elasticfusion_ros.simulation.shapes import Shape, Span, box, one_piece, place
 
 Junction = tuple[float, float]
 Corridor = tuple[Junction, Junction]
@@ -161,7 +161,7 @@ def _lounge() -> list[Shape]:
         *_wall("+y", 4.7, (23.6, 27.4), {24.6: furniture.bookcase(1.2, 4)}),
         *place(furniture.picture(1.3, 0.7), 25.4, 4.3),
         *place(furniture.table(1.1, 0.6, 0.42), 25.2, 2.8),
-        *place(furniture.table(1.4, 0.8, 0.74) + furniture.ornaments(0.74), 26.8, 7.0),
+        *place(one_piece(furniture.table(1.4, 0.8, 0.74) + furniture.ornaments(0.74)), 26.8, 7.0),
         *place(furniture.chair(), 25.4, 6.6, yaw_deg=90),
         *place(furniture.plant(), 22.8, 2.2),
         *place(furniture.plant(), 28.2, 4.7),

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.simulation.days import rearranged
+from elasticfusion_ros.simulation.flats import flat
 from elasticfusion_ros.simulation.interiors import (
     TWIN_SPACING_M,
     attic,
@@ -41,7 +43,7 @@ from elasticfusion_ros.simulation.showrooms import (
     bare_floor,
     showroom,
 )
-from elasticfusion_ros.simulation.simulation import Simulation, check_seed
+from elasticfusion_ros.simulation.simulation import Simulation, check_seed, seed_of_day
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Scenario:
     chassis: Chassis | None = None
 
 
+_KNOWN_WAYS = 10  # furniture keeps clear of the ways of so many days
 _ODOMETRIES = ("wheels", "wheels+imu")
 _OFFICE_ROBOT = Chassis(camera_pose(0.1, 0, 1.0, pitch_deg=-8), track_m=0.5, slip_ratio=0.15)
 _MISCALIBRATED = Sensor(depth_scale_error=0.002, depth_bowl_per_m=0.012, depth_tilt_per_m=0.005)
@@ -96,6 +99,21 @@ _THROUGH_THE_TWINS = (
     Waypoint(25.5, TWIN_SPACING_M + 0.15, -0.35, 180),
     Waypoint(31, TWIN_SPACING_M - 0.05, -0.25, 0),
 )
+_THROUGH_THE_FLAT = (
+    (0, -1.0, -0.1, 80), (4, 0.3, 0.6, 40), (6, 1.2, 0.9, 0), (11, 4.0, 0.9, 15),
+    (16, 4.4, 0.9, 170), (21, 1.4, 0.9, 180), (25, -0.9, 0.6, 200), (29, -0.2, -0.1, 290),
+    (32, 1.1, -1.0, 350), (37, 4.0, -1.1, 340), (42, 4.3, -1.2, 190), (47, 1.3, -1.0, 180),
+    (49, 0.4, -1.2, 140), (53, 0.9, 0.9, 120), (57, -1.1, 0.5, 220), (61, 0.8, -0.6, 330),
+    (64, 1.1, 1.0, 410), (68, -1.3, 0.9, 520), (72, 0.0, -0.3, 620),
+)  # fmt: skip
+_ASTRAY_M, _ASTRAY_DEG = 0.15, 10.0
+
+
+def _round_the_flat(seed: int) -> Array:
+    """No two seeds take quite the same way."""
+    astray = np.array([0, _ASTRAY_M, _ASTRAY_M, _ASTRAY_DEG])
+    misses = np.random.default_rng(seed).uniform(-astray, astray, (len(_THROUGH_THE_FLAT), 4))
+    return hand_held([Waypoint(*each, z=1.2) for each in _THROUGH_THE_FLAT + misses], seed)
 
 
 def _along_the_wall(_seed: int) -> Array:
@@ -195,6 +213,25 @@ SCENES: Mapping[str, Scenario] = {
 }
 
 
+def simulate_flat(*, seed: int = 0, width: int = 640, day: int = 1) -> Simulation:
+    """31 m through three furnished rooms, with doorways tighter than any path of `SCENES`."""
+    check_seed(seed)
+    return Simulation(*_on_day(flat(), _round_the_flat, seed, day), seed=seed, width=width, day=day)
+
+
+def _on_day(scene: Scene, way: Callable[[int], Array], seed: int, day: int) -> tuple[Scene, Array]:
+    poses = way(seed_of_day(seed, day))
+    if day == 1:
+        return scene, poses
+    return rearranged(scene, day, _trodden(way, seed), seed), poses
+
+
+@lru_cache(2)
+def _trodden(way: Callable[[int], Array], seed: int) -> Array:
+    ways = [way(seed_of_day(seed, day)) for day in range(1, _KNOWN_WAYS + 1)]
+    return np.concatenate(ways)[::10, :2, 3]
+
+
 def simulate(
     name: str,
     *,
@@ -203,17 +240,19 @@ def simulate(
     sensor: Sensor | None = None,
     lighting: str = "day",
     odometry: str | None = None,
+    day: int = 1,
 ) -> Simulation:
     """One of `SCENES`. The seed sets patterns, shake, noise and the office's routes.
 
     `sensor` replaces the scene's. `lighting` is "day" or "evening". `odometry`, "wheels" or
-    "wheels+imu", gives the frames of a robot's scene their `Frame.robot`.
+    "wheels+imu", gives the frames of a robot's scene their `Frame.robot`. Each later `day` has
+    a fifth of the furniture moved, other light, and a shake or a route of its own.
     """
     if name not in SCENES:
         raise InputError(f"There is no scene '{name}': choose one of {', '.join(SCENES)}.")
     check_seed(seed)
     scenario = SCENES[name]
-    poses, readings = scenario.poses(seed), None
+    (scene, poses), readings = _on_day(scenario.scene(), scenario.poses, seed, day), None
     if odometry is not None:
         if odometry not in _ODOMETRIES:
             raise InputError(
@@ -225,12 +264,13 @@ def simulate(
             )
         readings = readings_along(poses, scenario.chassis, seed, imu=odometry == "wheels+imu")
     return Simulation(
-        scenario.scene(),
+        scene,
         poses,
         seed=seed,
         width=width,
         sensor=sensor or scenario.sensor,
         lighting=lighting,
+        day=day,
         readings=readings,
         base_from_camera=scenario.chassis.base_from_camera if scenario.chassis else None,
     )

@@ -39,6 +39,7 @@ class Shape:
             its own.
         gloss: How it reflects lamps.
         glow: Above zero it is a lamp of this grey level, which may exceed 255.
+        piece: Above zero, so many shapes from this one on are a piece of furniture.
     """
 
     kind: int
@@ -50,6 +51,7 @@ class Shape:
     design: int | None = None
     gloss: Gloss = MATTE
     glow: float = 0.0
+    piece: int = 0
 
     def __post_init__(self) -> None:
         if not all(0 < half < np.inf for half in self.half_size_m):
@@ -98,6 +100,11 @@ def place(
     """Copies of shapes, moved together by a `placement`."""
     new_from_old = placement(x, y, z, yaw_deg, tilt_deg)
     return [replace(s, world_from_shape=new_from_old @ s.world_from_shape) for s in shapes]
+
+
+def one_piece(shapes: list[Shape]) -> list[Shape]:
+    """The same shapes, as furniture that can be moved from one day to the next."""
+    return [replace(shapes[0], piece=len(shapes)), *shapes[1:]]
 
 
 class Solids(NamedTuple):

@@ -19,7 +19,7 @@ from elasticfusion_ros.core.robot import RobotReadings
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.stereo import StereoPair, beside
 from elasticfusion_ros.simulation.disparity import DEEPEST_M, DEPTH_SCALE
-from elasticfusion_ros.simulation.lighting import LIGHTINGS
+from elasticfusion_ros.simulation.lighting import LIGHTINGS, on_day
 from elasticfusion_ros.simulation.new_ground import in_new_ground, spread_intervals
 from elasticfusion_ros.simulation.paths import RATE_HZ, camera_pose
 from elasticfusion_ros.simulation.raycast import Hits, cast_rays
@@ -32,6 +32,7 @@ from elasticfusion_ros.simulation.texture_atlas import bake
 BASELINE_M = 0.09
 _SMALLEST_WIDTH = 16
 _COVERED_GREY = 4
+_SEEDS_PER_DAY = 1000
 _REPEATED = cv2.BORDER_REPLICATE
 
 
@@ -41,11 +42,18 @@ def check_seed(seed: int) -> None:
         raise InputError(f"The seed is {seed}: give a whole number, 0 or more.")
 
 
+def seed_of_day(seed: int, day: int) -> int:
+    """For what differs from day to day: noise, shake and the way that is taken."""
+    if day < 1:
+        raise InputError(f"The day is {day}: give a whole number, 1 or more.")
+    return seed + _SEEDS_PER_DAY * (day - 1)
+
+
 class Simulation:
     """Frames at 30 Hz from (n, 4, 4) `world_from_camera` poses of the optical frame.
 
     Frames are rendered on demand, from any thread, and depend only on the arguments given here.
-    `readings`, one for each pose, become `Frame.robot`.
+    `readings`, one for each pose, become `Frame.robot`. A later `day` has other light and noise.
     """
 
     def __init__(
@@ -57,19 +65,20 @@ class Simulation:
         width: int = 640,
         sensor: Sensor | None = None,
         lighting: str = "day",
+        day: int = 1,
         readings: Sequence[RobotReadings] | None = None,
         base_from_camera: Transform | None = None,
     ) -> None:
         check_seed(seed)
+        self._noise_seed = seed_of_day(seed, day)
         if width < _SMALLEST_WIDTH:
             raise InputError(f"The width is {width}: give at least {_SMALLEST_WIDTH} pixels.")
         if lighting not in LIGHTINGS:
             raise InputError(f"There is no lighting '{lighting}': choose {' or '.join(LIGHTINGS)}.")
         if readings is not None and len(readings) != len(poses):
             raise InputError(f"There are {len(readings)} readings: give one for each pose.")
-        self._lighting, self._readings = LIGHTINGS[lighting], readings
-        self.scene = scene
-        self.seed = self._noise_seed = seed
+        self._lighting, self._readings = on_day(LIGHTINGS[lighting], day, seed), readings
+        self.scene, self.seed = scene, seed
         self._mount = base_from_camera
         self.sensor = sensor or Sensor()
         self.ground_truth = Trajectory(np.arange(len(poses)) / RATE_HZ, _checked(poses))
