@@ -1,6 +1,6 @@
 """What the camera measured at one pose of the graph, and its form in a saved map."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import cv2
@@ -17,6 +17,7 @@ from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.graph.stored_photo import StoredPhoto, photos_from_state, photos_state
 from elasticfusion_ros.tracking.mending import picture_of, view_of
 
+VISIT_S = 300.0  # views of one session that lie farther apart in time are of two visits
 _PIXELS = 30_000  # 160x120 from the usual sizes
 
 
@@ -41,6 +42,11 @@ class Keyframe:
         small = view.at_most(_PIXELS)
         images = small.camera, small.depth.astype(np.float16), small.colour
         return cls(stamp, clock_s, *images, detect(view), view.noise, photo)
+
+    @classmethod
+    def of_shape(cls, view: View) -> "Keyframe":
+        """Its depth alone, to hold against another keyframe's."""
+        return cls.of(replace(view, colour=None), 0.0, 0.0)
 
     def view(self) -> View:
         """The keyframe as something to align with, or to fuse."""

@@ -1,10 +1,12 @@
 """Small depth images from all along the path. The occupancy grid is drawn from them.
 
-Unlike keyframes they are renewed, so the grid shows what has changed. Each follows the keyframe
-that owns it, so the grid can be drawn again after the map has moved.
+Each follows the keyframe that owns it, so the grid can be drawn again after the map has moved.
+A scan is dropped only when newer ones show what it showed, so a reader that draws each scan over
+the older ones need not be told.
 """
 
 from dataclasses import astuple, dataclass
+from weakref import WeakKeyDictionary
 
 import cv2
 import numpy as np
@@ -12,15 +14,20 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Correction
-from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.graph.keyframe import VISIT_S
 
 _PIXELS = 80 * 60
 _APART_M = 0.2  # between two scans; a turn counts as the shift of a point 1 m ahead
 _SAME_PLACE_M = 0.1  # a new scan replaces one this near, so waiting costs no memory
 _REFRESH_S = 0.5
 _NO_READING_M = 1000.0
+_OVERLAPPING_M, _MOST_COMPARED = 1.0, 24  # which scans of earlier visits a new one is held against
+_SAMPLING_PX, _FARTHEST_M = 5, 4.0
+_MARGIN_M, _MARGIN_SHARE = 0.05, 0.05  # of the depth
+_UNSEEN_SHARE = 0.05  # noise and outlines leave so much of a scan unconfirmed
 
 
 @dataclass(eq=False)
@@ -33,6 +40,24 @@ class Scan:
     camera: Camera
     depth_m: NDArray[np.float16]
 
+    def samples(self) -> Array:
+        """(n, 3), in its own frame: points of its surfaces, and of the free space before them."""
+        camera = self.camera
+        v, u = np.mgrid[1 : camera.height : _SAMPLING_PX, 1 : camera.width : _SAMPLING_PX]
+        z = np.minimum(self.depth_m[v, u], _FARTHEST_M).astype(np.float64)
+        points = np.dstack([(u - camera.cx) / camera.fx * z, (v - camera.cy) / camera.fy * z, z])
+        return np.concatenate([points[z > 0], 0.7 * points[z > 0]])
+
+    def reaches(self, points: Array) -> NDArray[np.bool_]:
+        """Whether it saw each point of its own frame, or saw through it."""
+        camera, z = self.camera, points[:, 2].clip(1e-3)
+        v, u = np.rint(camera.matrix[1::-1] @ (points.T / z)).astype(int)
+        inside = (points[:, 2] > 0) & (u >= 0) & (u < camera.width) & (v >= 0) & (v < camera.height)
+        farthest_m = cv2.dilate(self.depth_m.astype(np.float32), np.ones((3, 3), np.uint8))
+        return np.asarray(
+            inside & (farthest_m[v * inside, u * inside] * (1 + _MARGIN_SHARE) + _MARGIN_M > z)
+        )
+
 
 class Scans:
     """In order of time. Their number grows with the space that was visited, not with the time."""
@@ -42,6 +67,9 @@ class Scans:
         self.moves = 0  # counts the corrections
         self._places = np.zeros((0, 3, 2))
         self._latest: dict[str, Scan] = {}  # of each camera
+        self._loaded = 0  # scans with a lower number are of earlier sessions
+        # For scans of earlier visits: the samples that no scan of this one has reached.
+        self._unseen: WeakKeyDictionary[Scan, NDArray[np.bool_]] = WeakKeyDictionary()
 
     def offer(self, view: View, map_from_camera: Transform, clock_s: float, name: str = "") -> None:
         """Keep the view of the camera with this name, if one is due."""
@@ -51,12 +79,29 @@ class Scans:
         if (is_recent and is_near) or not view.coverage:
             return
         number = self.kept[-1].number + 1 if self.kept else 0
-        replaced = np.flatnonzero(_apart_m(self._places, place) < _SAME_PLACE_M)
+        scan = Scan(number, map_from_camera, clock_s, *_nearest_of_blocks(view))
+        apart_m = _apart_m(self._places, place)
+        is_replaced = apart_m < _SAME_PLACE_M
+        near = np.flatnonzero((apart_m < _OVERLAPPING_M) & ~is_replaced)
+        earlier = [i for i in near[np.argsort(apart_m[near])] if self._is_earlier(i, clock_s)]
+        for index in earlier[:_MOST_COMPARED]:
+            is_replaced[index] = self._is_seen_again(self.kept[index], scan)
+        replaced = np.flatnonzero(is_replaced)
         for index in replaced[::-1]:
             del self.kept[index]
-        self.kept.append(Scan(number, map_from_camera, clock_s, *_nearest_of_blocks(view)))
+        self.kept.append(scan)
         self._places = np.concatenate([np.delete(self._places, replaced, axis=0), [place]])
-        self._latest[name] = self.kept[-1]
+        self._latest[name] = scan
+
+    def _is_earlier(self, index: int, now_s: float) -> bool:
+        scan = self.kept[index]
+        return scan.number < self._loaded or scan.born_s < now_s - VISIT_S
+
+    def _is_seen_again(self, old: Scan, new: Scan) -> bool:
+        """Whether this visit's scans, `new` the latest, have together seen all that `old` saw."""
+        points = transform_points(inverse(new.map_from_camera) @ old.map_from_camera, old.samples())
+        self._unseen[old] = unseen = ~new.reaches(points) & self._unseen.get(old, True)
+        return bool(unseen.sum() <= _UNSEEN_SHARE * len(unseen))
 
     def follow(self, correction: Correction) -> None:
         """Move each scan with its owner."""
@@ -104,7 +149,7 @@ class Scans:
             )
             for number, camera in enumerate(cameras)
         ]
-        self._places = poses[:, :3, 2:]
+        self._places, self._loaded = poses[:, :3, 2:], len(poses)
 
 
 def _apart_m(places: Array, place: Array) -> Array:
