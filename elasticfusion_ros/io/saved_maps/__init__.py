@@ -2,6 +2,7 @@
 
 from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE
 from elasticfusion_ros.io.saved_maps.container import pack, unpack
+from elasticfusion_ros.io.saved_maps.culling import culled
 from elasticfusion_ros.io.saved_maps.journal import Journal, discard_journal, set_aside
 from elasticfusion_ros.io.saved_maps.saved_map import (
     SavedMap,
@@ -16,6 +17,7 @@ __all__ = [
     "AUTOSAVE_FILE",
     "Journal",
     "SavedMap",
+    "culled",
     "discard_journal",
     "file_to_read",
     "pack",

@@ -37,7 +37,7 @@ from elasticfusion_ros.io.saved_maps.saved_map import SavedMap
 _log = logging.getLogger(__name__)
 _INTERVAL_S = 2.0
 _RETRY_S = 8.0  # a copy of the whole map holds up a frame, so it is not made at every interval
-_FRAMES_PER_KEYFRAME = 150  # a camera that lingers has its poses thinned
+FRAMES_PER_KEYFRAME = 150  # a camera that lingers has its poses thinned
 
 
 class Source(Protocol):
@@ -133,7 +133,7 @@ class Journal:
         """The new frames go with the new keyframes, or else wait in the graph's file."""
         count = len(graph["path/frames"])
         frames = graph["path/frames"][before.frames :]
-        frames = frames[spread(len(frames), _FRAMES_PER_KEYFRAME * max(len(keyframes), 1))]
+        frames = frames[spread(len(frames), FRAMES_PER_KEYFRAME * max(len(keyframes), 1))]
         files, now = {}, replace(before, changes=changes)
         if keyframes:
             piece = {**nested(keyframes=keyframes_state(keyframes)), "path/frames": frames}
