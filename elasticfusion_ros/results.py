@@ -18,6 +18,7 @@ from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.graph.atlas import Mode
 from elasticfusion_ros.graph.edge import EdgeKind
+from elasticfusion_ros.graph.renewal import sessions_of
 from elasticfusion_ros.graph.seams import close_seams
 from elasticfusion_ros.io.exports.direction_files import direction_writers
 from elasticfusion_ros.io.exports.export import (
@@ -156,6 +157,8 @@ class Results:
         parents = np.full(len(graph.poses), -1, np.intp)
         parents[steps["second"]] = steps["first"]
         frames = self._atlas.path.frames()
+        firsts = [*(each.first for each in self._backend.sessions), self._atlas.path.loaded]
+        sessions = sessions_of(self._atlas.keyframes, frames, sorted(firsts))
         frames = frames[len(frames) - len(self._maps) :][self._has_pose()]
         evidence = Evidence(
             keyframes=tuple(self._atlas.keyframes),
@@ -164,6 +167,7 @@ class Results:
             chosen=self.map,
             surface=positions[spread(len(positions), SURFACE_POINTS)].astype(np.float64),
             parents=parents,
+            sessions=sessions,
             loaded=self._atlas.loaded_keyframes if self._backend.is_loaded else 0,
             odometry=Trajectory(frames["stamp"], frames["odom_from_camera"]),
             segments=frames["segment"],

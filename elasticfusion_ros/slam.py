@@ -31,7 +31,7 @@ from elasticfusion_ros.io.exports.claim import claimed
 from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, check_unused
 from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
-from elasticfusion_ros.io.saved_maps import read_map, write_map
+from elasticfusion_ros.io.saved_maps import culled, read_map, write_map
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.layers.obstacles.finder import ObstacleFinder
 from elasticfusion_ros.loops.detector import LoopDetector
@@ -67,6 +67,7 @@ class Slam:
         if localize and load is None:
             raise InputError("There is no map to localise in: name one with `load`.")
         saved = None if load is None else read_map(load)
+        saved = culled(saved) if saved and not localize else saved
         self.config = config = config or Config()
         workers = Workers(config.compute.threads)
         devices = Devices(config, workers)

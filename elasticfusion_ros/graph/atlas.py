@@ -19,7 +19,13 @@ from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.tracking import OdometryPose, Tracking, TrackingState
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, information_of, slack_m, spherical
-from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_from_state, keyframes_state
+from elasticfusion_ros.graph.free_space import differ
+from elasticfusion_ros.graph.keyframe import (
+    VISIT_S,
+    Keyframe,
+    keyframes_from_state,
+    keyframes_state,
+)
 from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
@@ -213,13 +219,22 @@ class Atlas:
         if self.mode is Mode.LOCALISATION and nearest == reference.keyframe:
             return False
         self.travelled_m += slack_m(from_odom)
-        if distances[nearest] < 1 - _BETTER_BY or self.mode is Mode.LOCALISATION:
+        near = np.flatnonzero(self._usable(doubted) & (distances < 1 - _BETTER_BY))
+        if self.mode is Mode.LOCALISATION or (
+            len(near) and not self._is_outdated(int(near[-1]), view, map_from_camera)
+        ):
             self.refer(
                 pose, RelativePose(nearest, inverse(self.graph.poses[nearest]) @ map_from_camera)
             )
             return False
         self._add_keyframe(pose, seen, reference)
         return True
+
+    def _is_outdated(self, index: int, view: View, map_from_camera: Transform) -> bool:
+        """Whether a keyframe is of an earlier visit, since which the place has changed."""
+        old, old_from_map = self.keyframes[index], inverse(self.graph.poses[index])
+        is_earlier = index < self.loaded_keyframes or old.clock_s < self.clock_s - VISIT_S
+        return is_earlier and differ(old, Keyframe.of_shape(view), old_from_map @ map_from_camera)
 
     def guides(self, pose: OdometryPose) -> bool:
         """Whether the chain of keyframes follows this camera. A rig's others hang theirs on it."""

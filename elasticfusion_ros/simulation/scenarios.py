@@ -113,7 +113,9 @@ def _round_the_flat(seed: int) -> Array:
     """No two seeds take quite the same way."""
     astray = np.array([0, _ASTRAY_M, _ASTRAY_M, _ASTRAY_DEG])
     misses = np.random.default_rng(seed).uniform(-astray, astray, (len(_THROUGH_THE_FLAT), 4))
-    return hand_held([Waypoint(*each, z=1.2) for each in _THROUGH_THE_FLAT + misses], seed)
+    return hand_held(
+        [Waypoint(t, x, y, yaw, z=1.2) for t, x, y, yaw in _THROUGH_THE_FLAT + misses], seed
+    )
 
 
 def _along_the_wall(_seed: int) -> Array:

@@ -84,7 +84,7 @@ def _thinned(
         if not (made := int(stays.sum())):
             continue
         stays[spread(len(own), FRAMES_PER_KEYFRAME * made)] = True
-        gaps = {} if stays.all() else {"lost": [], "degenerate": []}
+        gaps: dict[str, list[float]] = {} if stays.all() else {"lost": [], "degenerate": []}
         kept.append(session.model_copy(update={"first": sum(map(len, parts)), **gaps}))
         parts.append(own[stays])
     return kept, np.concatenate(parts)

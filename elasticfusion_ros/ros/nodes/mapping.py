@@ -19,7 +19,7 @@ from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.exports.export import check_apart
 from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
-from elasticfusion_ros.io.saved_maps import read_map, write_map
+from elasticfusion_ros.io.saved_maps import culled, read_map, write_map
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays
@@ -143,6 +143,7 @@ class MappingNode(StageNode):
 
     def _open(self, file: str | Path | None = None) -> Backend:
         saved = read_map(file) if file else None
+        saved = culled(saved) if saved and self._mode is Mode.MAPPING else saved
         backend = Backend(self.config, self._workers, self._devices, saved, self._mode)
         if self._links[0].name and (model := backend.model.name) != "surfels":
             raise InputError(

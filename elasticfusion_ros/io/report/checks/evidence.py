@@ -28,6 +28,7 @@ class Evidence:
         chosen: The map that is judged.
         surface: (n, 3), a sample of that map's points.
         parents: The keyframe from which odometry came to each; -1 after a break.
+        sessions: A number for the session of each.
         loaded: How many are of earlier sessions.
         odometry: The session's frames in that map, with their poses in `odom`.
         segments: The unbroken piece of odometry that each is of.
@@ -41,6 +42,7 @@ class Evidence:
     chosen: int
     surface: Array
     parents: NDArray[np.intp]
+    sessions: NDArray[np.intp]
     loaded: int
     odometry: Trajectory
     segments: Array
@@ -63,4 +65,5 @@ class Evidence:
             poses=np.concatenate([self.poses, [where.in_map(self.poses)]]),
             maps=np.append(self.maps, self.maps[where.keyframe]),
             parents=np.append(self.parents, where.keyframe),
+            sessions=np.append(self.sessions, self.sessions[-1]),
         )

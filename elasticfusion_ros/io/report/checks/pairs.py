@@ -12,6 +12,8 @@ from scipy.spatial.distance import cdist
 
 from elasticfusion_ros.core.features import match
 from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.graph.keyframe import VISIT_S
+from elasticfusion_ros.graph.pose_graph import Mask
 from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.io.report.checks.evidence import Evidence
 from elasticfusion_ros.io.report.checks.overlap import align, compare, displacement_m
@@ -28,6 +30,7 @@ _ALIKE, _CLEAR_LIKENESS_GAIN = 0.7, 0.4
 _MIN_MATCHES, _MAX_MATCHED_PAIRS = 15, 40
 _INDEXED_KEYFRAMES, _TWIN_WITHIN_M = 150, 2.5
 _TWIN_MATCHES, _TWIN_SHARED = 40, 0.25
+_AROUND_M, _SOUND_SHARE = 2.5, 0.33
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,24 @@ def check_pairs(evidence: Evidence, views: Thumbnails) -> Pairs:
     # Depth alone bears out nothing: a bare corner looks the same after a quarter turn.
     is_borne_out = (now.fit > FITS) & (likeness > _ALIKE) & (misfit_m == 0)
     contradicts = (now.seen_through > _CONTRADICTS * now.shared) & (now.shared > MIN_SHARED)
+    is_sound = (now.fit > FITS) & ~(likeness < _ALIKE) & (misfit_m == 0)
+    is_moved = _is_furniture(evidence, pairs, now.shared > MIN_SHARED, is_sound)
+    misfit_m[is_moved], contradicts[is_moved] = 0, False
     return Pairs(pairs, is_step, now.shared, misfit_m, contradicts, is_borne_out, fitted, fit)
+
+
+def _is_furniture(evidence: Evidence, pairs: Indices, overlaps: Mask, is_sound: Mask) -> Mask:
+    """The pairs of two visits that disagree where many around them agree: something was moved."""
+    clocks_s = np.array([each.clock_s for each in evidence.keyframes])
+    is_across = (np.ptp(evidence.sessions[pairs], axis=1) > 0) | (
+        np.ptp(clocks_s[pairs], axis=1) > VISIT_S
+    )
+    doubted, witnesses = is_across & ~is_sound, is_across & overlaps
+    later, sessions = evidence.poses[pairs[:, 1], :3, 3], evidence.sessions[pairs[:, 1]]
+    is_around = cdist(later[doubted], later[witnesses]) < _AROUND_M
+    is_around &= sessions[doubted, None] == sessions[witnesses]
+    doubted[doubted] = (is_around & is_sound[witnesses]).sum(1) > _SOUND_SHARE * is_around.sum(1)
+    return np.asarray(doubted)
 
 
 def relative_poses(poses: Array, pairs: Indices) -> Array:
