@@ -175,3 +175,11 @@ def test_a_plain_run_loads_no_kernel_of_the_grid_the_lights_or_another_model():
     loaded = subprocess.check_output([sys.executable, "-c", _PRINT_KERNELS_LOADED], text=True)
     parts = {".".join(module.split(".")[1:3]) for module in loaded.split()}
     assert {part for part in parts if part.startswith(("maps", "layers"))} == {"maps.surfels"}
+
+
+def test_the_same_code_in_another_place_and_of_another_date_compiles_nothing(start, machine):
+    start()
+    (moved := machine / "doubling.py").write_bytes((machine / "installed/doubling.py").read_bytes())
+    double = sys.modules["doubling"].double
+    double.__code__ = double.__code__.replace(co_filename=str(moved))
+    assert start() == ""

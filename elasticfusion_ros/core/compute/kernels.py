@@ -16,6 +16,7 @@ import time
 import typing
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import FunctionType
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
@@ -33,6 +34,7 @@ _PACKAGE = Path(__file__).parents[2]
 _OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # One float64 in a loop halves its vector width, so `float` means float32 in a kernel.
 _SCALARS = {float: types.float32, int: types.int64, bool: types.boolean}
+_COPIES_DATE_S = 1e9
 _compiling = threading.RLock()
 
 # Python's literals are 64 bits wide: kernels narrow them with these.
@@ -136,13 +138,29 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
 
 
 def _cached_dispatcher(function: Callable[..., Any], root: Path) -> Any:
+    source = Path(function.__code__.co_filename)
+    folder = root / _fingerprint(source)
+    # Numba keys its cache by a source's path and date. With a copy's, every installation of the
+    # same code shares one, and installing again compiles nothing.
+    code = function.__code__.replace(co_filename=str(_kept_copy(source, folder)))
+    twin = FunctionType(code, function.__globals__, closure=function.__closure__)
+    twin.__qualname__ = function.__qualname__
     # Numba reads this setting while it decorates; other users of Numba keep their own.
-    theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
+    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(twin)
     finally:
         numba.config.CACHE_DIR = theirs
+
+
+def _kept_copy(source: Path, folder: Path) -> Path:
+    if not (copy := folder / source.name).exists():
+        folder.mkdir(exist_ok=True)
+        draft = folder / f"{os.getpid()}.draft"
+        draft.write_bytes(source.read_bytes())
+        os.utime(draft, (_COPIES_DATE_S, _COPIES_DATE_S))  # two processes may make it at once
+        draft.replace(copy)
+    return copy
 
 
 @functools.cache
