@@ -29,6 +29,11 @@ from elasticfusion_ros.simulation.shapes import placement
 from elasticfusion_ros.tracking.rig import Rig
 
 _SENSORS = {"Kinect": Sensor(), "RealSense": Sensor.stereo()}
+_RECORDINGS = {
+    LOUNGE: None,
+    "fr3/cabinet": None,
+    "realsense_unregistered": (384, 384, 321.7, 236.8),
+}
 _FLOOR = box((-3, 9), (-6, 6), (-1, 0), BARE)
 _WALL = box((3.0, 3.1), (-3, 3), (0, 2.5), COLLAGE)
 _READINGS = RobotReadings(base_from_camera=BASE_FROM_CAMERA)
@@ -95,8 +100,8 @@ def figures() -> Iterator[Row]:
         yield Row(f"Stairs down, and one step of 17 cm: {name}", f"{flight}; {step}")
         down, up = (_approach(ramp(slope), sensor) for slope in (-1 / 12, 1 / 12))
         yield Row(f"A ramp of 1:12 down, and up: {name}", f"{down}; {up}")
-    for name in (LOUNGE, "fr3/cabinet"):
-        watcher, frames = Watcher(Config()), recording(name)
+    for name, intrinsics in _RECORDINGS.items():
+        watcher, frames = Watcher(Config()), recording(name, intrinsics=intrinsics)
         floating = sum(_has_drops(frame, watcher.see(frame).points) for frame in frames)
         measured = f"false drops in {floating} of {len(frames)} frames; "
         yield Row(name, measured + f"{watcher.finding_s / watcher.tracking_s:.2f}x tracking's time")

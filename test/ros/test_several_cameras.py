@@ -17,6 +17,7 @@ from elasticfusion_ros.io.decoding.tf_tree import TfTree
 from elasticfusion_ros.io.sources.bags.writer import write_bag
 from elasticfusion_ros.ros.conversions.poses import time_message, transform_message
 from elasticfusion_ros.ros.launch.description import describe
+from elasticfusion_ros.ros.obstacle_output import OBSTACLES
 from elasticfusion_ros.ros.stamp_order import StampOrder
 from elasticfusion_ros.ros.topics import TRACKED_POSE
 from elasticfusion_ros.simulation import WithRear, simulate
@@ -92,6 +93,7 @@ def test_each_frame_gets_a_pose_and_the_rear_goes_on_when_the_lead_stops(rig):
     rig.launch("slam", "cameras:=front,rear", "single_process:=true")
     base_from_rear = BASE_FROM_CAMERA @ pair.front_from_rear
     rig.mount(("base_link", "front", BASE_FROM_CAMERA), ("base_link", "rear", base_from_rear))
+    rig.listen(OBSTACLES)
     rig.connect()
     sent = []
 
@@ -140,6 +142,8 @@ def test_each_frame_gets_a_pose_and_the_rear_goes_on_when_the_lead_stops(rig):
         links = (link for message in rig.heard["/tf"] for link in message.transforms)
         stamps = [stamp_s(link) for link in links if link.child_frame_id == child]
         assert len(stamps) >= 29 and np.diff(stamps).min() > 0
+
+    assert {each.header.frame_id for each in heard("obstacles") if each.width} == {"front", "rear"}
 
     def go_on():
         send(rear, sent[-1][1] + 1)

@@ -10,12 +10,13 @@ from elasticfusion_ros.core.geometry.transforms import Array, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.level import image_up
 from elasticfusion_ros.core.tracking import OdometryPose, TrackingState
-from elasticfusion_ros.graph.floor import find_floor
+from elasticfusion_ros.graph.floor import Floor, find_floor, surface_of
 
 _LOOK_EVERY_S, _LOOKS = 0.5, 61  # a mount's error is the median of so many, which outlasts a ramp
 _LOWEST_CAMERA_M, _HIGHEST_CAMERA_M = 0.05, 2.3
 _SAME_FLOOR_M = 0.14  # less than a stair's step
 _KNOWN_DEG, _UPRIGHT_DEG = 12.0, 50.0
+_FLAT, _NEAR_SHARE, _ON_PLANE_M = 0.9, 0.3, 0.015
 _STOOD_ON_M2 = 2.5  # less may be a table
 
 
@@ -54,7 +55,11 @@ class Footing:
     def _mounted(self, view: View, mount: Array, time_s: float) -> Array:
         if abs(time_s - self._looked_s) >= _LOOK_EVERY_S:
             self._looked_s, floor = time_s, find_floor(view, mount[None, :3], _KNOWN_DEG)
-            if floor and abs(floor.height_m - mount[3]) < _SAME_FLOOR_M:
+            if (
+                floor
+                and abs(floor.height_m - mount[3]) < _SAME_FLOOR_M
+                and _is_underfoot(view, floor)
+            ):
                 self._errors.append(np.append(floor.up, floor.height_m) - mount)
                 self._error = np.median(self._errors, axis=0)
         return np.asarray(mount + self._error)
@@ -77,3 +82,12 @@ class Footing:
                 return
         self._in_odom = np.append(floor.up, floor.height_m) @ inverse(pose.odom_from_camera)
         self._segment, self._area_m2 = pose.segment, max(self._area_m2, floor.area_m2)
+
+
+def _is_underfoot(view: View, floor: Floor) -> bool:
+    """Whether the nearest ground lies on it. A ramp or a lower floor ahead can be the wider."""
+    points, normals, _ = surface_of(view)
+    heights_m = points @ floor.up + floor.height_m
+    lying = (normals @ floor.up > _FLAT) & (np.abs(heights_m) < 2 * _SAME_FLOOR_M)
+    nearest = np.argsort(points[lying, 2])[: int(_NEAR_SHARE * lying.sum()) + 1]
+    return bool(lying.any() and np.median(np.abs(heights_m[lying][nearest])) < _ON_PLANE_M)
