@@ -114,7 +114,7 @@ class Path:
         lengths_s = np.diff(starts_s, append=starts_s[-1] + _LAST_STRETCH_S)
         shifts_s = np.empty(len(order))
         shifts_s[order] = np.cumsum(lengths_s[order]) - lengths_s[order] - starts_s[order]
-        return np.asarray(times_s + shifts_s[self.ownership.stretch_at(times_s)])
+        return np.asarray(np.add(times_s, shifts_s[self.ownership.stretch_at(times_s)]))
 
     def turn_keyframes(self, new_from_old: Array) -> None:
         """Each keyframe's frame has proved to lie otherwise on the body, which did not move."""
