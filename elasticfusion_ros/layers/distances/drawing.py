@@ -8,7 +8,15 @@ import math
 
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes1, Bytes2, Floats2, Floats3, Ints1, Ints2
+from elasticfusion_ros.core.compute.arrays import (
+    Bytes1,
+    Bytes2,
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints1,
+    Ints2,
+)
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, u32
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
@@ -36,21 +44,17 @@ from elasticfusion_ros.layers.distances.voxels import (
     find,
 )
 
-FREE_RANGE_M = 3.5
+FREE_RANGE_M = 3.0
 # Farther, or free space would end before a wall that its distances know nothing of.
-SURFACE_RANGE_M = 4.5
+SURFACE_RANGE_M = 4.0
 _RANGE_STEP_M = 0.02
 _READINGS = 12  # the most that a point's past counts for
 _MUCH_NEARER = 0.8
+_ONE_SURFACE = 1.15  # the greatest ratio of neighbouring readings
 _TRUSTED_M, _TRUSTED_BEYOND_M = 2.5, 0.5  # from farther than both, a thin thing may be missed
 _DEPTH_OF_NEW_M = 0.5
 _OFF_CENTRE_PX = 0.375  # the outermost of four readings
 _ORDINARY, _KNOWN_BETTER, _NEW = range(3)  # what a reading is to the field
-
-
-@inlined
-def _tolerance_m(camera: Pinhole, z: float) -> float:
-    return f32(0.005) + f32(1.5) * depth_noise_m(camera, z)
 
 
 @kernel
@@ -114,9 +118,10 @@ def draw(
     points = np.empty((depth.shape[0], depth.shape[1], 3), np.float32)
     kinds = np.zeros(depth.shape, np.uint8)
     _read(directory, blocks, depth, camera, voxels_from_camera, points, kinds)
+    open_to = _open_to(depth, camera)
     for row in rows:
         if blocks.drawn_to[row] < serial:
-            _carve(blocks, row, depth, kinds, camera, camera_from_voxels)
+            _carve(blocks, row, depth, open_to, kinds, camera, camera_from_voxels)
     _mark(directory, blocks, serial, depth, points, kinds)
     for row in rows:
         blocks.drawn_to[row] = max(blocks.drawn_to[row], serial)
@@ -185,8 +190,31 @@ def _voxel(point: Vector) -> tuple[int, int, int]:
 
 
 @inlined
+def _open_to(depth: Floats2, camera: Pinhole) -> Floats1:
+    """How far each pixel's ray is free. Outlines count a pixel wider: cameras often trim them."""
+    height, width = depth.shape
+    open_to = np.empty(depth.size, np.float32)
+    for v in range(height):
+        for u in range(width):
+            own_m = z = depth[v, u]
+            for i in range(max(v - 1, 0), min(v + 2, height)):
+                for j in range(max(u - 1, 0), min(u + 2, width)):
+                    other_m = depth[u32(i), u32(j)]
+                    z = min(z, other_m) if 0 < f32(_ONE_SURFACE) * other_m < own_m else z
+            z = min(z, f32(SURFACE_RANGE_M))
+            open_to[v * width + u] = min(z - depth_noise_m(camera, z), f32(FREE_RANGE_M))
+    return open_to
+
+
+@inlined
 def _carve(
-    blocks: Blocks, row: int, depth: Floats2, kinds: Bytes2, camera: Pinhole, pose: Rigid
+    blocks: Blocks,
+    row: int,
+    depth: Floats2,
+    open_to: Floats1,
+    kinds: Bytes2,
+    camera: Pinhole,
+    pose: Rigid,
 ) -> None:
     """Free what the rays pass through. What has newly come hides space that may be its inside."""
     states, marks, half = blocks.states[row], blocks.marks[row], f32(0.5)
@@ -218,10 +246,10 @@ def _carve(
                 continue
             states[index] = UNKNOWN
         if pixels[index] >= 0:
-            z, reading_m = depths_m[index], readings_m[u32(pixels[index])]
-            if z < min(reading_m - depth_noise_m(camera, z), f32(FREE_RANGE_M)):
+            z, pixel = depths_m[index], u32(pixels[index])
+            if z < open_to[pixel]:
                 states[index] = FREE
-            elif kind_of[u32(pixels[index])] == _NEW and z < reading_m + f32(_DEPTH_OF_NEW_M):
+            elif kind_of[pixel] == _NEW and 0 < z - readings_m[pixel] < f32(_DEPTH_OF_NEW_M):
                 states[index] = UNKNOWN
         is_changed |= states[index] != before
     blocks.is_changed[row] |= is_changed
@@ -229,7 +257,11 @@ def _carve(
 
 @inlined
 def _sees_through(point: Vector, seen_from_m: float, depth: Floats2, camera: Pinhole) -> bool:
-    """All four rays round the point must pass it, or a surface seen aslant would clear itself."""
+    """The four rays round the point must pass it by more than their noise.
+
+    A nearer view of a smooth surface needs no margin, since it brings better points of its own.
+    Otherwise the foremost errors of all views would stay, and make each distance too short.
+    """
     u, v = project(camera, point)
     z = point[2]
     if z < f32(NEAREST_M) or z > max(f32(_TRUSTED_M), seen_from_m + f32(_TRUSTED_BEYOND_M)):
@@ -237,9 +269,13 @@ def _sees_through(point: Vector, seen_from_m: float, depth: Floats2, camera: Pin
     if min(u, v) < f32(0) or u >= camera.width - f32(1) or v >= camera.height - f32(1):
         return False
     left, top = u32(u), u32(v)
-    upper_m = min(depth[top, left], depth[top, left + u32(1)])
-    lower_m = min(depth[top + u32(1), left], depth[top + u32(1), left + u32(1)])
-    return bool(min(upper_m, lower_m) > z + _tolerance_m(camera, z))
+    a, b = depth[top, left], depth[top, left + u32(1)]
+    c, d = depth[top + u32(1), left], depth[top + u32(1), left + u32(1)]
+    least_m = min(a, b, c, d)
+    if z > seen_from_m or max(a, b, c, d) > f32(_ONE_SURFACE) * least_m:
+        return bool(least_m > z + f32(0.005) + f32(1.5) * depth_noise_m(camera, z))
+    upper_m, lower_m = a + (u - f32(left)) * (b - a), c + (u - f32(left)) * (d - c)
+    return bool(upper_m + (v - f32(top)) * (lower_m - upper_m) > z)
 
 
 @inlined

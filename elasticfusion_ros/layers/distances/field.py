@@ -73,9 +73,10 @@ class DistanceField:
         far_m = _FAR_AWAY * self.voxel_m
         places = points_m.clip(-far_m, far_m) / self.voxel_m - SIDE * voxels.corner
         places = np.ascontiguousarray(places, np.float32)
-        is_read = np.zeros(len(voxels.blocks.cells), np.uint8)
-        flag_read(voxels.directory, places, is_read)
-        self._measure(np.flatnonzero(is_read))
+        if voxels.blocks.is_changed.any() or not voxels.blocks.farthest.all():
+            is_read = np.zeros(len(voxels.blocks.cells), np.uint8)
+            flag_read(voxels.directory, places, is_read)
+            self._measure(np.flatnonzero(is_read))
         values = np.full(len(places), np.nan, np.float32)
         gradients = np.full(places.shape, np.nan, np.float32)
         interpolate(voxels.directory, voxels.blocks.distances, places, values, gradients)

@@ -12,9 +12,10 @@ from elasticfusion_ros.core.compute.arrays import (
     Ints1,
     Ints2,
 )
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
+from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel, u32
 from elasticfusion_ros.layers.distances.voxels import (
     NO_DISTANCE,
+    SIDE,
     VOXELS,
     Directory,
     find,
@@ -90,9 +91,14 @@ def interpolate(
         c = points[point, 2] - f32(z) - f32(0.5)
         i, j, k = 1 if a >= 0 else -1, 1 if b >= 0 else -1, 1 if c >= 0 else -1
         lowest = own
+        row, index = find(directory, x, y, z)
+        is_one_block = (x ^ x + i | y ^ y + j | z ^ z + k) >> 3 == 0
         for n in range(8):
-            at = x + i * (n >> 2), y + j * (n >> 1 & 1), z + k * (n & 1)
-            corners[n] = _at(directory, distances, *at)
+            dx, dy, dz = i * (n >> 2), j * (n >> 1 & 1), k * (n & 1)
+            if is_one_block:
+                corners[n] = distances[row, u32(index + (dx * SIDE + dy) * SIDE + dz)]
+            else:
+                corners[n] = _at(directory, distances, x + dx, y + dy, z + dz)
             lowest = min(lowest, corners[n])
         if lowest == NO_DISTANCE:
             along_x = _slope(_at(directory, distances, x - i, y, z), own, corners[4])
