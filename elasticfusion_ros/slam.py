@@ -149,7 +149,9 @@ class Slam:
 
         Each call works in only what has changed since the last.
         """
-        return self.backend.distance_field(Results(self.backend).map).at(points)
+        is_one_map = not self.backend.atlas.graph.maps.any()  # choosing one reads the whole path
+        chosen = self.backend.atlas.home if is_one_map else Results(self.backend).map
+        return self.backend.distance_field(chosen).at(points)
 
     def lights(self) -> list[Light]:
         """The light sources found with `lights.enabled`, and those of a loaded map."""
