@@ -16,6 +16,7 @@ from scipy.ndimage import distance_transform_edt
 
 from benchmarks.harness import Row, recording, show
 from elasticfusion_ros import Config, Frame, Slam
+from elasticfusion_ros.core.compute.arrays import Floats1
 from elasticfusion_ros.core.compute.kernels import load_kernels
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.layers.distances.field import DistanceField
@@ -36,7 +37,7 @@ def _cpu_ms(work: Callable[..., object], *arguments: object) -> float:
     return 1e3 * (time.process_time() - started_s)
 
 
-def _sample(slam: Slam) -> tuple[Array, Array]:
+def _sample(slam: Slam) -> tuple[Array, Floats1]:
     """The centres of known voxels in a random order, and their distances."""
     grid = _field(slam).grid()
     indices = np.argwhere(np.isfinite(grid.distances_m))

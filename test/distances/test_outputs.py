@@ -11,7 +11,10 @@ from elasticfusion_ros.core.geometry.transforms import from_twist, transform_poi
 from elasticfusion_ros.io.exports.distance_files import write_bt
 from elasticfusion_ros.simulation import SCENES
 
-FIXTURES = sorted((Path(__file__).parents[1] / "saved_maps").glob("*.efmap"))
+FIXTURES = [
+    Path(__file__).parents[1] / "saved_maps" / f"version_{name}.efmap"
+    for name in ("1", "1_tsdf", "2_submaps", "2_directional")
+]
 
 
 def mapped(clip):
