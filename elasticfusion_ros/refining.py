@@ -2,43 +2,32 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.findings import Cause
+from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform, separation
-from elasticfusion_ros.core.mesh import Mesh
 from elasticfusion_ros.core.photo import Circumstances
 from elasticfusion_ros.core.progress import Progress, silently
-from elasticfusion_ros.errors import ConfigError, InputError
-from elasticfusion_ros.gpu.devices import Devices
-from elasticfusion_ros.io.exports.claim import claimed
-from elasticfusion_ros.io.exports.earlier import read_report
+from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.exports.export import (
     CALIBRATION_FILE,
     Writers,
-    check_apart,
-    check_writable,
 )
-from elasticfusion_ros.io.exports.folder import add_results
-from elasticfusion_ros.io.exports.mesh_file import mesh_writers
-from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
-from elasticfusion_ros.io.saved_maps import SavedMap, read_map, settings_of
+from elasticfusion_ros.io.saved_maps import SavedMap, read_map
 from elasticfusion_ros.io.sources.refined import Refined
 from elasticfusion_ros.refine.footage import Footage, Given, find_footage, ground_truth_of
 from elasticfusion_ros.refine.refiner import Comparison, Refiner
+from elasticfusion_ros.refine.rework import Rework, deliver, loader, settings_for
 from elasticfusion_ros.refine.route import Route
-from elasticfusion_ros.results import Results
 
 _log = logging.getLogger(__name__)
 _MIN_SHARED_VIEWS = 8
@@ -68,51 +57,28 @@ def refine_map(
         config: In place of the settings that the map was made with.
         grid, mesh: As for `Slam.export`.
     """
-    if not isinstance(config, Config | None):
-        raise ConfigError(f"The settings are a {type(config).__name__}: give a Config, or none.")
-    check_output(Path(saved_map), folder := Path(output))
-    config, given = config or settings_of(saved_map), None if keyframes_only else recordings
-    with claimed(folder):
-        result = refined(partial(read_map, saved_map), config, given, silently)
-        report = result.write(folder, {"input": {"path": str(saved_map)}}, grid)[0]
-        if mesh:
-            add_results(folder, mesh_writers(result.mesh()))
-    return report
-
-
-def check_output(saved_map: Path, output: Path) -> None:
-    """Refuse now what would be refused after the work."""
-    check_apart(saved_map, output, "refining")
-    check_writable(output)
+    config, given = settings_for(saved_map, config), None if keyframes_only else recordings
+    work = partial(refined, partial(read_map, saved_map), config, given, silently)
+    return deliver(work, [saved_map], output, "refining", grid, mesh)
 
 
 @dataclass(frozen=True, eq=False)
-class Refinement:
+class Refinement(Rework):
     """The better of the two maps."""
 
-    backend: Backend
     footage: list[Footage]
     recorded_frames: int
     comparison: Comparison
-    loop_counts: dict[str, dict[str, Any]]
     corrections: dict[str, Transform]  # of the mounts, by camera
     shared_views: dict[str, int]
 
-    def mesh(self) -> Mesh:
-        """Its surface."""
-        return Results(self.backend).mesh()
+    def account(self) -> dict[str, Any]:
+        """Which map was kept, and why."""
+        return {"refinement": self._summary()}
 
-    def write(
-        self, folder: Path, facts: Mapping[str, Any], grid: bool
-    ) -> tuple[dict[str, Any], list[str]]:
-        """Gives the report, to which `facts` are added, and the names of the files."""
-        results = Results(self.backend)
-        truth = ground_truth_of(self.footage) if len(self.backend.sessions) == 1 else None
-        errors = evaluate_if_possible(results.trajectory(), truth)
-        extra = {**facts, "evaluation": errors and errors.figures(), "refinement": self._summary()}
-        report = results.report(self.loop_counts, extra)
-        written = results.export(folder, report, grid, False, truth, self._calibration())()
-        return read_report(folder.expanduser()), written
+    def ground_truth(self) -> Trajectory | None:
+        """That of the recording, if the map is of one."""
+        return ground_truth_of(self.footage) if len(self.backend.sessions) == 1 else None
 
     def _summary(self) -> dict[str, Any]:
         comparison, frames = self.comparison, self.recorded_frames
@@ -153,8 +119,8 @@ class Refinement:
             "turned_deg": turned_deg,
         }
 
-    def _calibration(self) -> Writers:
-        """That of the last session's first camera."""
+    def further_files(self) -> Writers:
+        """The calibration of the last session's first camera."""
         taken = next(each for each in self._photos() if each.lead_from_camera is None)
         sessions = self.backend.sessions
         lens = sessions[-1].recording.lens if sessions and sessions[-1].recording else None
@@ -169,8 +135,7 @@ def refined(
     progress: Progress,
 ) -> Refinement:
     """With no `recordings`, not even those that the map names are read."""
-    started, workers = time.perf_counter(), Workers(config.compute.threads)
-    load = partial(Backend, config, workers, Devices(config, workers))
+    started, load = time.perf_counter(), loader(config)
     backend = load(saved := read())
     keyframes = backend.atlas.keyframes
     if not keyframes or not all(each.photo for each in keyframes):
@@ -191,10 +156,10 @@ def refined(
     backend.relive(time.perf_counter() - started, mended=[Cause.MOUNT] * bool(corrections))
     return Refinement(
         backend,
+        counts,
         footage,
         refiner.recorded_frames,
         comparison,
-        counts,
         corrections,
         refiner.shared_views,
     )

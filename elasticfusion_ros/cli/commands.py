@@ -18,6 +18,7 @@ from elasticfusion_ros.cli.interruption import Interruption
 from elasticfusion_ros.cli.launch import launch
 from elasticfusion_ros.cli.recover import recover
 from elasticfusion_ros.cli.refine import refine
+from elasticfusion_ros.cli.repair import edit, merge
 from elasticfusion_ros.cli.usage import Commands
 from elasticfusion_ros.cli.view import live_window, view
 from elasticfusion_ros.errors import InputError
@@ -263,6 +264,8 @@ def simulate(
 
 
 app.command()(refine)
+app.command()(merge)
+app.command()(edit)
 app.command()(export)
 app.command()(recover)
 app.command()(view)

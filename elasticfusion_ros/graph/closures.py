@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import inverse, separation, to_twist
+from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.graph.atlas import Atlas
-from elasticfusion_ros.graph.edge import EdgeKind
+from elasticfusion_ros.graph.edge import LEVER_M, EdgeKind
 from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
 from elasticfusion_ros.graph.loop import ClosureKind, Loop, RefusedError
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, as_records, is_shortcut
@@ -21,6 +22,8 @@ _PROBATION_M = 25.0
 _CHECKED_KEYFRAMES, _CONFLICTS_IN_A_ROW = 12, 3
 _DISPUTED = 3  # how many earlier closures a new one may challenge
 _SAME_LOOP_M, _SAME_LOOP_DEG, _SAME_AREA_M = 0.4, 8.0, 30.0
+_PARTED_M = 0.05
+_LISTED = 12
 
 
 @dataclass
@@ -66,6 +69,21 @@ class Closures:
 
     def add(self, loop: Loop) -> bool:
         """Put a loop into the graph and optimise, or count why not and change nothing."""
+        try:
+            return self._admit(loop)
+        except RefusedError as refusal:
+            self.refusals[loop.kind][str(refusal)] += 1
+            return False
+
+    def insist(self, loop: Loop) -> None:
+        """Add a loop that a user asks for, even if it was retracted or seems not to be needed.
+
+        `RefusedError` if the other edges, or free space, contradict it.
+        """
+        if not self._admit(loop, is_asked_for=True):
+            raise RefusedError("no_match")
+
+    def _admit(self, loop: Loop, is_asked_for: bool = False) -> bool:
         assert loop.own is not None
         measured = loop.edge()
         is_finite = np.isfinite(
@@ -79,14 +97,13 @@ class Closures:
         is_large = merges or moved[0] > LARGE_M or moved[1] > LARGE_DEG
         gap = to_twist(inverse(loop.old.in_map(before.poses)) @ loop.own.in_map(before.poses))
         moves = bool(is_large or gap @ loop.information @ gap > _AGREEING_SQUARE)
-        try:
-            is_coarse = measured.kind is EdgeKind.GLOBAL and not is_large
-            if is_coarse and before.slack_m(measured.first)[measured.second] < NEAR_M:
-                raise RefusedError("not_needed")  # the camera tracks that very surface
-            graph = self._checked(loop) if is_large else self._with(before, loop, moves)
-        except RefusedError as refusal:
-            self.refusals[loop.kind][str(refusal)] += 1
-            return False
+        is_coarse = measured.kind is EdgeKind.GLOBAL and not is_large and not is_asked_for
+        if is_coarse and before.slack_m(measured.first)[measured.second] < NEAR_M:
+            raise RefusedError("not_needed")  # the camera tracks that very surface
+        if not is_large:
+            graph = self._with(before, loop, moves)
+        else:
+            graph = self._with_large(before, loop) if is_asked_for else self._checked(loop)
         self._adopt(graph)
         edge = len(graph.edges) - 1
         if is_large:
@@ -116,12 +133,50 @@ class Closures:
         self._false.append(edge)
         self._adopt(self._without(edge))
 
+    def check_loop(self, edge: int) -> None:
+        """`InputError` unless this is the id of a loop that stands."""
+        edges = self._atlas.graph.edges
+        if not 0 <= edge < len(edges) or edges["kind"][edge] <= EdgeKind.TRACKING:
+            ids = np.flatnonzero((edges["kind"] > EdgeKind.TRACKING) & ~edges["retracted"]).tolist()
+            listed = ", ".join(map(str, ids[-_LISTED:])) + " and earlier ones" * (
+                len(ids) > _LISTED
+            )
+            known = f"give one of {listed}" if ids else "this map has none that could be dropped"
+            raise InputError(f"There is no loop {edge}: {known}.")
+        if edges["retracted"][edge]:
+            raise InputError(f"Loop {edge} is retracted already: give one that still stands.")
+
+    def drop(self, edge: int) -> list[int]:
+        """Retract a loop of any age on a user's word. Gives the loops that fell with it."""
+        before, misled = self._atlas.graph.edges["retracted"], set(self.misled)
+        self.retract(edge)
+        graph = self._atlas.graph
+        fallen = graph.edges["retracted"] & ~before
+        self.misled = misled | self._mapped_under(fallen)
+        others = np.flatnonzero(fallen & (graph.edges["kind"] > EdgeKind.TRACKING)).tolist()
+        return [each for each in others if each != edge]
+
+    def _mapped_under(self, fallen: Mask) -> set[int]:
+        """The keyframes round those that were tracked against a surface that has now left them."""
+        graph = self._atlas.graph
+        tracked = graph.edges[fallen & (graph.edges["kind"] == EdgeKind.TRACKING)]
+        first, second = tracked["first"], tracked["second"]
+        gaps = graph.poses[first] @ tracked["first_from_second"] - graph.poses[second]
+        is_off = np.linalg.norm(gaps @ (0, 0, LEVER_M, 1), axis=1) > _PARTED_M
+        is_off |= graph.maps[first] != graph.maps[second]
+        if not len(ends := np.unique([first[is_off], second[is_off]])):
+            return set()
+        return set(np.flatnonzero(graph.slack_m(ends).min(axis=0) < NEAR_M).tolist())
+
     def _on_probation(self) -> list[_Doubt]:
         return [doubt for doubt in self._large if self._atlas.travelled_m < doubt.until_m]
 
     def _checked(self, loop: Loop) -> PoseGraph:
         """The graph with a large loop. It may displace an earlier one that has less support."""
-        if any(self._repeats(loop, edge) for edge in self._false):
+        edges = self._atlas.graph.edges
+        is_loaded = np.maximum(edges["first"], edges["second"]) < self._atlas.loaded_keyframes
+        earlier = is_loaded & edges["retracted"] & (edges["kind"] > EdgeKind.TRACKING)
+        if any(self._repeats(loop, edge) for edge in {*self._false, *np.flatnonzero(earlier)}):
             raise RefusedError("retracted")
         try:
             return self._with_large(self._atlas.graph, loop)
@@ -248,8 +303,10 @@ class Closures:
         graph, edge = self._atlas.graph, self._atlas.graph.edges[false]
         first, second = int(edge["first"]), int(edge["second"])
         here, there = graph.slack_m(np.array([second, first]))
-        if max(here[loop.own.keyframe], there[loop.old.keyframe]) > _SAME_AREA_M:
-            return False
         move = graph.poses[first] @ edge["first_from_second"] @ inverse(graph.poses[second])
-        gap = separation(move @ loop.own.in_map(graph.poses), loop.old.in_map(graph.poses))
-        return gap[0] < _SAME_LOOP_M and gap[1] < _SAME_LOOP_DEG
+        for own, old in ((loop.own, loop.old), (loop.old, loop.own)):  # offline, either may ask
+            gap_m, gap_deg = separation(move @ own.in_map(graph.poses), old.in_map(graph.poses))
+            is_there = max(here[own.keyframe], there[old.keyframe]) <= _SAME_AREA_M
+            if is_there and gap_m < _SAME_LOOP_M and gap_deg < _SAME_LOOP_DEG:
+                return True
+        return False

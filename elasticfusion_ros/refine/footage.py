@@ -14,15 +14,18 @@ import numpy as np
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.box import Box
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
-from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.core.progress import Progress
 from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.io.decoding.lens import Lens
-from elasticfusion_ros.io.saved_maps.sessions import Session
+from elasticfusion_ros.io.saved_maps.sessions import Erasure, Session
 from elasticfusion_ros.io.sources.recipe import Recipe
 from elasticfusion_ros.io.sources.recording import reopen
+from elasticfusion_ros.refine.blanking import without_box
 from elasticfusion_ros.refine.mounts import Mounts
 from elasticfusion_ros.refine.route import Route
 from elasticfusion_ros.tracking.illumination import is_dark
@@ -40,6 +43,7 @@ class Footage:
 
     frames: Iterable[Frame]
     rows: range  # of the route
+    erased: Sequence[Erasure] = ()
 
     def photos(self, backend: Backend, route: Route) -> Iterator[tuple[int, Photo]]:
         """Each frame that has a pose, with its row."""
@@ -49,7 +53,7 @@ class Footage:
         stored = (backend.atlas.keyframes[index].photo for index in route.made_in(self.rows))
         cameras = {each.taken.camera_name: each.taken for each in stored if each}
         intakes = {name: Intake(backend.config.input, Workers(1)) for name in cameras}
-        left = len(self.rows)
+        left, boxes = len(self.rows), self._boxes(backend.atlas)
         for frame in self.frames:
             if not isinstance(frame, Frame):
                 raise InputError("A recording gives no frames: give its path, or `open_recording`.")
@@ -58,9 +62,22 @@ class Footage:
             row, left = waiting[frame.stamp].popleft(), left - 1
             photo = intakes[frame.camera_name].take(frame, route.velocity(row, known))
             if route.keyframes[row] >= 0:
-                yield row, _as_in_the_run(photo, known)
+                photo = _as_in_the_run(photo, known)
+                mount = np.eye(4) if known.lead_from_camera is None else known.lead_from_camera
+                for box, poses in boxes:
+                    if (pose := poses.get(row - self.rows.start)) is not None:
+                        photo = without_box(photo, box, pose @ mount)
+                yield row, photo
             if not left:
                 return
+
+    def _boxes(self, atlas: Atlas) -> list[tuple[Box, dict[int, Transform]]]:
+        """What was erased, with the poses of the session's frames on its axes."""
+        if not self.erased:
+            return []
+        frames, own = atlas.path.placed(atlas.graph.poses, earlier_sessions=True), list(self.rows)
+        now = frames.stamps[own], frames.poses[own], atlas.graph.maps[frames.keyframes[own]]
+        return [(each.box, each.poses(*now)) for each in self.erased]
 
 
 def _as_in_the_run(photo: Photo, known: Circumstances) -> Photo:
@@ -113,7 +130,7 @@ def find_footage(backend: Backend, route: Route, given: Sequence[Given]) -> list
     for session, rows in route.sessions:
         for number, source in [*enumerate(given), (-1, None)]:
             if footage := _fitting(backend, route, session, rows, source):
-                found.append(footage)
+                found.append(replace(footage, erased=session.erased))
                 unused.pop(number, None)
                 break
     for source in unused.values():

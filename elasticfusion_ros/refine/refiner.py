@@ -1,9 +1,7 @@
 """The steps of the offline pass, on one back end."""
 
 import copy
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +18,7 @@ from elasticfusion_ros.refine.footage import Footage, Material
 from elasticfusion_ros.refine.fusing import fuse_afresh
 from elasticfusion_ros.refine.gathering import bundle_of, extra_rows
 from elasticfusion_ros.refine.mounts import Mounts
+from elasticfusion_ros.refine.rework import work_through
 from elasticfusion_ros.refine.route import Route
 from elasticfusion_ros.refine.search import search_loops
 from elasticfusion_ros.refine.survey import Disagreement, Survey
@@ -88,7 +87,7 @@ class Refiner:
         trust = trust_in(self._with_edges(measured), self.mounts)
         if self._backend.config.loops.enabled:
             search = search_loops(self._backend, self.detector)
-            self._do(search, count, "Searching for loops")
+            work_through(self._progress, search, count, "Searching for loops")
         self._atlas.adopt(self._with_edges(measured))
         bundle = bundle_of(material, extra_rows(material), trust)
         self._adjust(bundle, _FINELY, "Adjusting")
@@ -110,13 +109,10 @@ class Refiner:
         return graph
 
     def _adjust(self, bundle: Bundle, stages: list[Stage], activity: str) -> None:
-        self._do(bundle.adjust(stages), sum(stage.steps for stage in stages), activity)
+        work_through(
+            self._progress, bundle.adjust(stages), sum(stage.steps for stage in stages), activity
+        )
         self._adopt(bundle)
-
-    def _do(self, steps: Iterable[Any], count: int, activity: str) -> None:
-        with self._progress(steps, count, activity) as counted:
-            for _ in counted:
-                pass
 
     def _judge(self, old: list[Keyframe], old_poses: Array) -> tuple[Comparison, list[list[int]]]:
         """On the keyframes alone, in the same pairs before and after; and those pairs."""

@@ -20,6 +20,7 @@ _EDGE_COLOURS: dict[EdgeKind, _Colour] = {
     EdgeKind.GLOBAL: (0.8, 0.4, 1.0, 1.0),
 }
 _WHITE, _RED = (1.0, 1.0, 1.0, 1.0), (1.0, 0.15, 0.15, 1.0)
+_MAX_LABELS = 200
 
 
 def keyframes_message(header: Header, graph: PoseGraph, shown: NDArray[np.bool_]) -> MarkerArray:
@@ -35,6 +36,25 @@ def keyframes_message(header: Header, graph: PoseGraph, shown: NDArray[np.bool_]
     for kind, colour in _EDGE_COLOURS.items():
         markers += [lines(kind.name.lower(), (edges["kind"] == kind) & ~edges["retracted"], colour)]
     return MarkerArray(markers=[*markers, lines("retracted", edges["retracted"], _RED)])
+
+
+def loop_labels(header: Header, graph: PoseGraph, shown: NDArray[np.bool_]) -> list[Marker]:
+    """The id above the middle of each loop that stands. The first marker clears the old ones."""
+    edges = graph.edges
+    ids = np.flatnonzero(
+        (edges["kind"] > EdgeKind.TRACKING) & ~edges["retracted"] & shown[edges["first"]]
+    )
+    # Of too many, the latest; and a recognised place before any local loop.
+    ids = ids[np.argsort(edges["kind"][ids], kind="stable")[-_MAX_LABELS:]]
+    markers = [Marker(header=header, ns="loop_ids", id=-1, action=Marker.DELETEALL)]
+    for edge in ids.tolist():
+        x, y, z = graph.poses[[edges["first"][edge], edges["second"][edge]], :3, 3].mean(axis=0)
+        colour = _EDGE_COLOURS[EdgeKind(edges["kind"][edge])]
+        label = _marker(header, "loop_ids", Marker.TEXT_VIEW_FACING, np.zeros((0, 3)), 0.15, colour)
+        label.id, label.text, label.action = edge, str(edge), Marker.ADD
+        label.pose.position = Point(x=float(x), y=float(y), z=float(z) + 0.15)
+        markers.append(label)
+    return markers
 
 
 def deformation_message(header: Header, nodes: Array) -> MarkerArray:

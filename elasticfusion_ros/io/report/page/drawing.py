@@ -72,10 +72,14 @@ class Drawing:
         return np.asarray(np.round((shares * (1, -1) + (0, 1)) * self.size, 1))
 
 
-def data_url(image: Picture, ending: str = "jpeg") -> str:
+def data_url(image: Picture, ending: str = "jpeg", quality: int = 88) -> str:
     """An RGB image, to stand in the page itself."""
-    quality = [cv2.IMWRITE_JPEG_QUALITY, 88] if ending == "jpeg" else []
-    encoded = cv2.imencode(f".{ending}", cv2.cvtColor(image, cv2.COLOR_RGB2BGR), quality)[1]
+    options = (
+        [cv2.IMWRITE_JPEG_QUALITY, quality, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
+        if ending == "jpeg"
+        else []
+    )
+    encoded = cv2.imencode(f".{ending}", cv2.cvtColor(image, cv2.COLOR_RGB2BGR), options)[1]
     return file_url(encoded.tobytes(), ending)
 
 

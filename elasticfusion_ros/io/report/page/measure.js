@@ -1,5 +1,5 @@
-// The distance between two points of the 3D view. orbit.js calls it.
-function measuring({ map, canvas, camera, scene, surfels, uniforms, draw }) {
+// Two points of the 3D view: where they are, and how far apart. orbit.js calls it.
+function measuring({ map, canvas, camera, scene, surfels, keyframes, uniforms, draw }) {
   const box = document.getElementById("measure");
   const result = document.getElementById("distance");
   const vector = () => camera.position.clone();
@@ -44,6 +44,12 @@ function measuring({ map, canvas, camera, scene, surfels, uniforms, draw }) {
     return ray.multiplyScalar(front[front.length >> 1].depth).add(eye);
   }
 
+  function nearestKeyframe(point) {
+    const places = keyframes.geometry.attributes.position;
+    const gaps = map.keyframeNumbers.map((_, i) => vector().fromBufferAttribute(places, i).distanceTo(point));
+    return gaps.length ? `, near keyframe ${map.keyframeNumbers[gaps.indexOf(Math.min(...gaps))]}` : "";
+  }
+
   function show(remark = "") {
     ends.forEach((end, index) => corners.setXYZ(index, ...end));
     corners.needsUpdate = true;
@@ -57,6 +63,10 @@ function measuring({ map, canvas, camera, scene, surfels, uniforms, draw }) {
       remark += `Click the ${ends.length ? "second" : "first"} point.`;
     }
     result.textContent = remark;
+    const texts = ends.map((end) => [...end].map((each) => each.toFixed(2)).join(" "));
+    const lines = texts.map((corner, index) => `x y z: ${corner}${nearestKeyframe(ends[index])}`);
+    if (ends.length === 2) lines.push(`The box between them: --erase ${texts.join(" ")}`);
+    document.getElementById("places").textContent = lines.join("\n");
     canvas.classList.toggle("measuring", box.checked);
     draw();
   }

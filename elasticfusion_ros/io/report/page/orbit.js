@@ -149,6 +149,7 @@
   }
   graphBox.addEventListener("change", showGraph);
   showGraph();
-  measuring({ map, canvas, camera, scene, surfels, uniforms, draw });
+  const keyframes = graph.find((part) => part.isPoints);
+  measuring({ map, canvas, camera, scene, surfels, keyframes, uniforms, draw });
   document.getElementById("reset").addEventListener("click", () => controls.reset());
 })();

@@ -25,7 +25,8 @@ def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
     poses = spread(len(outcome.positions), _MAX_POSES)
     losses_before = (outcome.tracked_frames - np.arange(len(outcome.positions)))[poses]
     steps = np.column_stack([poses[:-1], poses[1:]])[np.diff(losses_before) == 0]
-    keyframes = outcome.graph.positions
+    keyframes = spread(len(outcome.graph.positions), MAX_EDGES)
+    numbers = np.flatnonzero(outcome.whole_graph.maps == outcome.graph.chosen)
     return {
         "low": low.tolist(),
         "extent": extent_m,
@@ -38,9 +39,10 @@ def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
         "lights": _text(np.array([light.position for light in outcome.lights]), "<f4"),
         "trouble": _text(outcome.trouble, "<f4"),
         "graph": {
-            "keyframe": _text(keyframes[spread(len(keyframes), MAX_EDGES)], "<f4"),
+            "keyframe": _text(outcome.graph.positions[keyframes], "<f4"),
             **{each.style: _text(each.ends, "<f4") for each in edges_by_kind(outcome.graph)},
         },
+        "keyframeNumbers": numbers[keyframes].tolist(),
         "eye": map_from_view[:3, 3].tolist(),
         "target": pivot(cloud, map_from_view).tolist(),
         "fieldOfView": FIELD_OF_VIEW_DEG,

@@ -21,6 +21,7 @@ from elasticfusion_ros.io.report.page import orbit
 from elasticfusion_ros.io.report.page.charts import charts
 from elasticfusion_ros.io.report.page.drawing import data_url, file_url
 from elasticfusion_ros.io.report.page.graph import edges_by_kind
+from elasticfusion_ros.io.report.page.loops import album
 from elasticfusion_ros.io.report.page.plans import plans
 from elasticfusion_ros.io.report.page.shading import readable
 from elasticfusion_ros.io.report.verdict import count_retracted, describe_facts
@@ -63,6 +64,7 @@ def page(outcome: Outcome) -> str:
         orbit=orbit.orbit_data(outcome, cloud) if len(cloud) else None,
         pictures=_pictures(outcome, cloud),
         plans=plans(outcome, cloud),
+        album=album(outcome),
         edges=edges_by_kind(outcome.graph),
         floor_plan=_floor_plan(outcome, cloud) if len(cloud) else None,
         charts=charts(outcome),

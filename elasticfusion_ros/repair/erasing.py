@@ -1,0 +1,124 @@
+"""Takes a box out of all that a saved map holds."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elasticfusion_ros.backend import Backend
+from elasticfusion_ros.core.features import Features
+from elasticfusion_ros.core.geometry.box import Box
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
+from elasticfusion_ros.core.state import State, nested, part
+from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.stored_photo import StoredPhoto
+from elasticfusion_ros.io.saved_maps import SavedMap
+from elasticfusion_ros.io.saved_maps.sessions import Erasure, with_rows
+from elasticfusion_ros.maps.directional.store import Store
+from elasticfusion_ros.maps.tsdf.blocks import SIDE, coordinates_of
+from elasticfusion_ros.refine.blanking import is_in_reach, painted_over, showing, without_box
+
+_MARGIN_M = 0.01  # closing the seams of an exported cloud moves its points a little
+_FARTHEST_M = 1e6  # JSON has no infinity
+_IN_BLOCK = np.argwhere(np.ones((SIDE,) * 3))[:, ::-1]  # x changes fastest
+# Points in the store, when they were born, and a further margin: whether each is to go.
+_Doomed = Callable[[Array, Any, float], NDArray[np.bool_]]
+
+
+def erased(backend: Backend, chosen: int, boxes: list[Box]) -> SavedMap:
+    """The map without boxes in the frame of the `chosen` one of its maps. It uses up `backend`."""
+    share = backend.layout.part(chosen)
+
+    def doomed(points: Array, born_s: Any, margin_m: float = 0.0) -> NDArray[np.bool_]:
+        inside = [box.holds(points - share.origin, _MARGIN_M + margin_m) for box in boxes]
+        return np.asarray(np.any(inside, axis=0) & share.holds(born_s))
+
+    for box in boxes:
+        _erase_images(backend, chosen, box)
+    lights = backend.lighting.earlier
+    backend.lighting.earlier = tuple(x for x in lights if not doomed(x.position[None], x.born_s)[0])
+    saved = backend.capture()
+    erase = {"surfels": _erase_surfels, "directional": _erase_sparse}
+    surface = part(saved.arrays, "model")
+    erase.get(backend.model.name, _erase_voxels)(surface, doomed)
+    return replace(saved, arrays={**saved.arrays, **nested(model=surface)})
+
+
+def _erase_images(backend: Backend, chosen: int, box: Box) -> None:
+    """Those of the keyframes and of the grid; and the sessions learn to spare their recordings."""
+    atlas, share = backend.atlas, backend.layout.part(chosen)
+    poses = atlas.graph.poses
+    depth_m = max(
+        backend.config.input.max_depth_m, *(float(k.depth_m.max()) for k in atlas.keyframes)
+    )
+    for index in np.flatnonzero(share.keyframes & is_in_reach(box, poses, depth_m)):
+        atlas.keyframes[index] = _keyframe_without(atlas.keyframes[index], box, poses[index])
+    for scan in backend.scans.kept:
+        pose = scan.map_from_camera.copy()
+        pose[:3, 3] -= share.origin
+        if share.holds(scan.born_s) and is_in_reach(box, pose[None], depth_m)[0]:
+            scan.depth_m = scan.depth_m * ~showing(box, scan.camera, scan.depth_m, pose)
+    frames = atlas.path.placed(poses, earlier_sessions=True)
+    is_near = np.append(share.keyframes, False)[frames.keyframes] & is_in_reach(
+        box, frames.poses, depth_m
+    )
+    table = np.column_stack([frames.stamps, frames.poses[:, :3].reshape(-1, 12).round(6)])
+    low_m, high_m = np.clip([box.low_m, box.high_m], -_FARTHEST_M, _FARTHEST_M).tolist()
+    sessions, backend.sessions = with_rows(backend.sessions, len(table)), []
+    for session, rows in sessions:
+        near = np.flatnonzero(is_near[rows.start : rows.stop]) + rows.start
+        anchors = table[near[np.diff(frames.keyframes[near], prepend=-1) != 0]].tolist()
+        boxes = [Erasure(low_m=low_m, high_m=high_m, anchors=anchors)] if anchors else []
+        backend.sessions.append(session.model_copy(update={"erased": session.erased + boxes}))
+
+
+def _keyframe_without(keyframe: Keyframe, box: Box, pose: Transform) -> Keyframe:
+    if keyframe.photo:
+        photo = keyframe.photo.opened()
+        if (rest := without_box(photo, box, pose)) is not photo:
+            keyframe = replace(keyframe, photo=StoredPhoto.of(rest))
+    pixels, features = showing(box, keyframe.camera, keyframe.depth_m, pose), keyframe.features
+    kept = ~box.holds(transform_points(pose, features.points), _MARGIN_M)
+    return replace(
+        keyframe,
+        depth_m=keyframe.depth_m * ~pixels,
+        colour=painted_over(keyframe.colour, pixels)
+        if keyframe.colour is not None and pixels.any()
+        else keyframe.colour,
+        features=Features(features.points[kept], features.descriptors[kept]),
+    )
+
+
+def _erase_surfels(state: State, doomed: _Doomed) -> None:
+    """A free place would still hold its surfel in the file, so all of it is cleared."""
+    chunks = state["surfels"]
+    points = np.stack([chunks[axis].ravel() for axis in "xyz"], axis=1)
+    gone = doomed(points, chunks["born_s"].ravel(), 0.0).reshape(chunks["x"].shape)
+    for field in chunks.dtype.names or ():
+        chunks[field][gone] = 0
+    state["surfels"] = chunks[(chunks["confidence"] > 0).any(axis=1)]
+
+
+def _erase_sparse(state: State, doomed: _Doomed) -> None:
+    store = Store()
+    store.adopt(state["surfels"])
+    surfels = store.surfels
+    surfels["confidence"][doomed(surfels["position"], surfels["born_s"], 0.0)] = 0
+    state["surfels"] = store.copy()
+
+
+def _erase_voxels(state: State, doomed: _Doomed) -> None:
+    """They become unseen, and so do those beside the box, whose surface would reach into it."""
+    voxel_m = float(state["voxel_m"])
+    for index in range(int(state["volumes"])):
+        volume = part(state, f"volume_{index}")
+        store_from_voxels, born_s = volume["pose"] * (*[voxel_m] * 3, 1), volume["born_s"]
+        corners = SIDE * np.column_stack(coordinates_of(volume["keys"]))
+        centres = transform_points(store_from_voxels, corners + SIDE / 2)
+        for slot in np.flatnonzero(doomed(centres, born_s, (SIDE + 1) * voxel_m)):
+            points = transform_points(store_from_voxels, corners[slot] + _IN_BLOCK)
+            gone = doomed(points, born_s, voxel_m / 2)
+            for field in volume["blocks"].dtype.names or ():
+                volume["blocks"][field][1 + slot, gone] = 0

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.graph.atlas import Atlas, Mode
+from elasticfusion_ros.graph.closures import Closures
+from elasticfusion_ros.graph.edge import Edge, EdgeKind
+from elasticfusion_ros.graph.pose_graph import as_records
+
+WRONG = 0.5, 0, 0, 0, 0, 0
+
+
+def reloaded(walked):
+    """Its graph in a later session, in which no loop is on probation."""
+    atlas = Atlas(Mode.MAPPING, pause_s=11)
+    atlas.restore(walked.atlas.state())
+    walked.atlas, walked.closures, walked.segment = atlas, Closures(atlas), walked.segment + 1
+    return walked
+
+
+@pytest.mark.parametrize("was_tracked", [False, True])
+def test_an_old_wrong_loop_goes_with_those_that_rest_on_it(walk, was_tracked):
+    walked = walk().go(0, 400)
+    truth, first = walked.atlas.graph.poses, len(walked.atlas.graph.edges)
+    assert walked.close(0, WRONG)
+    graph, last = walked.atlas.graph, len(truth) - 1
+    step = np.linalg.inv(graph.poses[1]) @ graph.poses[last]
+    kind = EdgeKind.TRACKING if was_tracked else EdgeKind.LOCAL
+    graph.set_edges(
+        np.append(graph.edges, as_records([Edge(1, last, step, 1e4 * np.eye(6), kind)]))
+    )
+    closures = reloaded(walked).closures
+    assert np.abs(walked.atlas.graph.poses - truth).max() > 0.3
+    assert closures.drop(first) == [first + 1] * (not was_tracked)
+    assert np.abs(walked.atlas.graph.poses - truth).max() < 0.01
+    assert ({1, last} <= closures.misled) == bool(closures.misled) == was_tracked
+    assert last // 2 not in closures.misled
+    with pytest.raises(InputError, match="retracted already"):
+        closures.check_loop(first)
