@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from elasticfusion_ros.io.decoding.stereo import StereoPair
     from elasticfusion_ros.io.sources import open_recording
     from elasticfusion_ros.refining import refine_map
+    from elasticfusion_ros.repairing import edit_map, merge_maps
     from elasticfusion_ros.slam import Slam
 
 # A checkout borrows the generated `msg` and `srv` of the copy that is installed with ROS.
@@ -34,7 +35,9 @@ __all__ = [
     "StereoPair",
     "Tracking",
     "TrackingState",
+    "edit_map",
     "export_map",
+    "merge_maps",
     "open_recording",
     "refine_map",
 ]
@@ -49,7 +52,9 @@ _HOMES = {
     "StereoPair": "io.decoding.stereo",
     "Tracking": "core.tracking",
     "TrackingState": "core.tracking",
+    "edit_map": "repairing",
     "export_map": "exporting",
+    "merge_maps": "repairing",
     "open_recording": "io.sources",
     "refine_map": "refining",
 }

@@ -261,11 +261,15 @@ class Backend:
             self._field = key, DistanceField(self.scans, self.config.distances, part)
         return self._field[1]
 
-    def fuse_afresh(self, keyframes: Iterable[int]) -> None:
-        """Fill in what the map and the grid lack of these keyframes, from their own images."""
+    def fuse_afresh(self, keyframes: Iterable[int], fully: bool = False) -> None:
+        """Fill in what the map and the grid lack of these keyframes, from their own images.
+
+        `fully` takes their photos, which are finer and slower.
+        """
         atlas = self.atlas
         for index in keyframes:
-            view, pose = atlas.keyframes[index].view(), self.layout.standing[index]
+            keyframe, pose = atlas.keyframes[index], self.layout.standing[index]
+            view = keyframe.full_view() if fully else keyframe.view()
             clock_s = atlas.revisit(index)
             self.model.resume(view, pose, clock_s)
             self._wake(view, pose, clock_s, index)
@@ -467,9 +471,7 @@ class Backend:
         settings = self.model.settings(self.config)
         layers = nested(scans=self.scans.state(), lights=self.lighting.state())
         arrays = {**self.atlas.state(), "graph/standing": self.layout.standing, **layers}
-        sessions = [
-            each.model_dump(mode="json", exclude_defaults=True) for each in self._all_sessions()
-        ]
+        sessions = [each.described() for each in self._all_sessions()]
         description = {
             "model": self.model.name,
             "camera": camera,

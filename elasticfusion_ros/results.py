@@ -1,5 +1,6 @@
 """What a back end has made, as users get it: poses, clouds, the report and the files."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -210,6 +211,8 @@ class Results:
             other_maps=self.other_maps(),
             trouble=self._inspection().trouble,
             graph=MapGraph.of(self._atlas.graph, self.map),
+            whole_graph=copy.copy(self._atlas.graph),
+            keyframes=tuple(self._atlas.keyframes),
         )
         more = {**direction_writers(self.directions()), **(besides or {})}
         more |= robot_writers({name: self.trajectory(name) for name in self._robots()})

@@ -223,7 +223,7 @@ class Run:
         with self._interruption.allowed():
             terminal.note("Refining. The map is saved, so Ctrl-C leaves it as it is.")
             result = refined(partial(read_map, output), self.slam.config, [], terminal.progress)
-        summary.show_refinement(*result.write(output, facts, grid), output)
+        summary.show_rework(*result.write(output, facts, grid), output)
         if mesh:
             add_mesh(output, result.mesh, self._interruption)
 

@@ -74,9 +74,9 @@ def show_results(report: Mapping[str, Any], written: list[str], output: Path) ->
     terminal.show(describe_verdict(report["verdict"]))
 
 
-def show_refinement(report: Mapping[str, Any], written: list[str], output: Path) -> None:
-    """Which result was kept and why, and then the results."""
-    terminal.show(report["refinement"]["message"])
+def show_rework(report: Mapping[str, Any], written: list[str], output: Path) -> None:
+    """What `refine`, `merge` or `edit` did, and then the results."""
+    terminal.show((report.get("refinement") or report["repair"])["message"])
     if errors := report["evaluation"]:
         terminal.show(f"ATE RMSE {100 * errors['ate_rmse_m']:.2f} cm")
     show_results(report, written, output)

@@ -60,6 +60,11 @@ class Agreement:
         self.lookalikes = 0  # views that have matched a place where they cannot have been taken
         self._views_to_confirm = views_to_confirm
 
+    @property
+    def sees_repeats(self) -> bool:
+        """Whether the building has been seen to repeat itself."""
+        return self.lookalikes >= _REPEATS
+
     def next_query(self, query: Query, seen: Snapshot) -> None:
         """Forget what is stale, and what the graph has come to hold."""
         for each in self.hypotheses:
@@ -130,7 +135,7 @@ class Agreement:
         if each.loop.support < self._views_to_confirm:
             return False
         keyframe, camera = each.loop.old.keyframe, each.camera(query.pose, seen.poses)
-        repeats = self.lookalikes >= _REPEATS
+        repeats = self.sees_repeats
         if query.own and seen.share_map(keyframe, query.own.keyframe):
             is_far = separation(query.own.in_map(seen.poses), camera)[0] > _ELSEWHERE_M
             return each.span_m >= (_LONG_M if is_far and repeats else _SHORT_M)

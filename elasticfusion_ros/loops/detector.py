@@ -76,6 +76,11 @@ class LoopDetector:
             loops += found
         return tuple(loops)
 
+    @property
+    def sees_repeats(self) -> bool:
+        """Whether the building has been seen to repeat itself."""
+        return self._agreement.sees_repeats
+
     def counts(self) -> dict[str, dict[str, Any]]:
         """For each kind of closure, the attempts and the refusals by reason."""
         return {

@@ -28,11 +28,12 @@ class Announcer:
             move = f"{each.correction_m:.2f} m and {each.correction_deg:.1f} degrees"
             # Between two maps, which have a frame each, a correction has no meaning.
             effect = f": the pose moves by {move}" if each.kind == ClosureKind.GLOBAL else ""
-            yield f"Recognised a place ({each.kind}){effect}."
+            named = f" by loop {each.id}" if each.id >= 0 else ""
+            yield f"Recognised a place{named} ({each.kind}){effect}."
         self._standing += new
         for each in self._standing:
             if each.retracted:
-                yield f"Retracted closure {each.id} ({each.kind}), which later views contradict."
+                yield f"Retracted closure {each.id} ({each.kind}) as false."
         self._standing = [each for each in self._standing if not each.retracted]
 
     def _was_levelled(self) -> bool:

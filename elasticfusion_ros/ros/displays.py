@@ -21,7 +21,11 @@ from elasticfusion_ros.io.exports.colouring import coloured
 from elasticfusion_ros.io.exports.thinning import spread, thinned
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros.conversions import grid as grid_messages
-from elasticfusion_ros.ros.conversions.graph import deformation_message, keyframes_message
+from elasticfusion_ros.ros.conversions.graph import (
+    deformation_message,
+    keyframes_message,
+    loop_labels,
+)
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.robot_link import RobotLink
@@ -122,7 +126,8 @@ class MapDisplays:
 
     def _graph(self) -> MarkerArray:
         atlas = self._backend.atlas
-        return keyframes_message(self._robot.header, atlas.graph, atlas.graph.maps == atlas.home)
+        shown = self._robot.header, atlas.graph, atlas.graph.maps == atlas.home
+        return MarkerArray(markers=[*loop_labels(*shown), *keyframes_message(*shown).markers])
 
     def _deformation_graph(self) -> MarkerArray:
         backend = self._backend

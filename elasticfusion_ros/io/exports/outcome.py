@@ -16,6 +16,7 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.grid import OccupancyGrid
 from elasticfusion_ros.core.lights import Light
 from elasticfusion_ros.core.timeline import Timeline
+from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.pose_graph import EDGE, PoseGraph, Records
 from elasticfusion_ros.io.report.evaluation import Evaluation
 
@@ -27,6 +28,7 @@ class MapGraph:
     positions: Array = field(default_factory=lambda: np.zeros((0, 3)))
     edges: Records = field(default_factory=lambda: np.zeros(0, EDGE))
     ends: Array = field(default_factory=lambda: np.zeros((0, 2, 3)))  # of each edge
+    chosen: int = 0
 
     @classmethod
     def of(cls, graph: PoseGraph, chosen: int) -> "MapGraph":
@@ -34,7 +36,7 @@ class MapGraph:
         own, positions = graph.maps == chosen, graph.poses[:, :3, 3]
         pairs = np.column_stack([graph.edges["first"], graph.edges["second"]])
         inside = own[pairs].all(axis=1)
-        return cls(positions[own], graph.edges[inside], positions[pairs[inside]])
+        return cls(positions[own], graph.edges[inside], positions[pairs[inside]], chosen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Outcome:
     other_maps: Sequence[tuple[Trajectory, Cloud]] = ()  # that never merged with this one
     trouble: Array = field(default_factory=lambda: np.zeros((0, 3)))  # surface out of place
     graph: MapGraph = field(default_factory=MapGraph)
+    whole_graph: PoseGraph = field(default_factory=PoseGraph)  # of all maps
+    keyframes: Sequence[Keyframe] = ()  # likewise
 
     @property
     def positions(self) -> Array:

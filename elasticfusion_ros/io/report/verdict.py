@@ -181,16 +181,18 @@ def count_retracted(report: Report) -> int:
 def _unmerged(report: Report, stamps: Array) -> Iterator[Finding]:
     """Where the other maps are, and how to join them."""
     remedy = "load the result, and go on through a place that both have seen"
-    numbers = dict(enumerate(report["other_maps"], 2))
+    numbers, is_repair = dict(enumerate(report["other_maps"], 2)), "repair" in report
+    remedy += ", or link two of their keyframes with `elasticfusion edit`" * is_repair
     if apart := _frames_apart(report):
         used = [number for number, each in numbers.items() if each["frames"]]
         where = "a map that" if len(used) == 1 else f"{len(used)} maps that"
         files = f"{_files('trajectory_{}.txt', used)} and {_files('map_{}.ply', used)}"
-        cause = "" if _lost(report) else f" {explain_loss(report)}."
+        cause = "" if _lost(report) or is_repair else f" {explain_loss(report)}."
+        when = "" if is_repair else " after a break in tracking"
         yield Finding(
             Cause.UNMERGED,
-            f"{apart} of {report['frames']} frames are in {where} never merged with this one "
-            f"after a break in tracking. They are in {files}. To merge two maps, {remedy}.{cause}",
+            f"{apart} of {report['frames']} frames are in {where} never merged with this one"
+            f"{when}. They are in {files}. To merge two maps, {remedy}.{cause}",
             tuple(stamps),
         )
     if unused := [number for number, each in numbers.items() if not each["frames"]]:

@@ -44,7 +44,7 @@ def draw_blanks(
     """Give each blank keyframe the map's view from its pose, so that it can be recognised."""
     scan_poses = np.reshape([scan.map_from_camera for scan in scans], (-1, 4, 4))
     for index, keyframe in enumerate(keyframes):
-        if keyframe.depth_m.any():
+        if keyframe.photo or keyframe.depth_m.any():  # all that it saw may have been erased
             continue
         camera, pose = keyframe.camera, standing[index]
         # Submaps and sparse surfels choose what to draw by a measured view.

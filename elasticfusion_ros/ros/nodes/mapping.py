@@ -25,6 +25,7 @@ from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays
 from elasticfusion_ros.ros.announcer import Announcer
 from elasticfusion_ros.ros.distance_output import DistanceOutput
+from elasticfusion_ros.ros.drop_loop_service import DropLoopService
 from elasticfusion_ros.ros.export_service import export_job
 from elasticfusion_ros.ros.fleet_link import FleetLink
 from elasticfusion_ros.ros.launch.suite import robot_names
@@ -128,6 +129,9 @@ class MappingNode(StageNode):
         """After a frame or a loop."""
         link.answer(prediction)
         self._lights.after_prediction()
+        self._after_change()
+
+    def _after_change(self) -> None:
         for line in self._announcer.news():
             self.get_logger().info(line)
         if self._mode is Mode.MAPPING:
@@ -194,6 +198,7 @@ class MappingNode(StageNode):
         offer("resume", partial(self._set_paused, False))
         offer("set_mode_localization", partial(self._set_mode, Mode.LOCALISATION))
         offer("set_mode_mapping", partial(self._set_mode, Mode.MAPPING))
+        DropLoopService(self, lambda: self._backend, self._after_change)
         files = MutuallyExclusiveCallbackGroup()  # so that frames do not wait for the disk
         every = QoSProfile(history=HistoryPolicy.KEEP_ALL)  # requests wait there for their turn
         options = {"callback_group": files, "qos_profile": every}
