@@ -15,6 +15,11 @@ from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.refine import refiner
 
 
+def opened(place):
+    """As it was saved: a session that goes on mapping would cull it."""
+    return Slam(load=place, localize=True)
+
+
 def command(*words):
     with pytest.raises(SystemExit) as stop:
         main(list(map(str, words)))
@@ -31,11 +36,11 @@ def test_dropping_the_join_splits_for_good_until_a_link(whole, halves, room, tmp
     split = edit_map(folder, tmp_path / "split", drop_loops=[join_of(report)])
     assert split["maps"] == 2 and "apart again" in split["repair"]["message"]
     assert all(each["retracted"] for each in split["closures"] if each["id"] >= join_of(report))
-    assert split["surfels"] == Slam(load=halves[0]).surfel_count
+    assert split["surfels"] == opened(halves[0]).surfel_count
     assert (folder / "map.efmap").read_bytes() == before
     assert refine_map(tmp_path / "split", tmp_path / "refined")["maps"] == 2
 
-    stamps = [each.stamp for each in Slam(load=folder).backend.atlas.keyframes]
+    stamps = [each.stamp for each in opened(folder).backend.atlas.keyframes]
     second = report["repair"]["inputs"][1]["keyframes"][0]
     twin = np.abs(np.subtract(stamps[:second], stamps[second])).argmin()
     with pytest.raises(
@@ -54,7 +59,7 @@ def test_dropping_the_join_splits_for_good_until_a_link(whole, halves, room, tmp
 def test_the_page_shows_each_loop_with_its_keyframes(whole):
     page, edges = (
         (whole[0] / "report.html").read_text(),
-        Slam(load=whole[0]).backend.atlas.graph.edges,
+        opened(whole[0]).backend.atlas.graph.edges,
     )
     cards = re.findall(r'<figure id="loop-(\d+)"(.*?)</figure>', page, re.DOTALL)
     assert int(cards[0][0]) == join_of(whole[1])
@@ -89,10 +94,10 @@ def held_by(box, slam):
 
 @pytest.mark.parametrize("model", ["surfels", "tsdf", "submaps", "directional"])
 def test_an_erased_box_is_gone_from_everything_and_the_rest_stays(saved, tmp_path, model):
-    old = Slam(load=saved(0, 90, model))
+    old = opened(saved(0, 90, model))
     box = Box.between(corners := box_in(old))
     edit_map(saved(0, 90, model), tmp_path, erase=[corners])
-    new = Slam(load=tmp_path)
+    new = opened(tmp_path)
     assert all(held_by(box, old).values()) and not any(held_by(box, new).values())
     outside = ((~box.holds(each.cloud().positions, 0.1)).sum() for each in (old, new))
     assert len(set(outside)) == 1
@@ -102,12 +107,12 @@ def test_an_erased_box_is_gone_from_everything_and_the_rest_stays(saved, tmp_pat
 
 def test_a_recording_does_not_bring_it_back(saved, filmed, tmp_path, monkeypatch):
     monkeypatch.setattr(refiner.Comparison, "is_better", True)
-    corners = box_in(Slam(load=saved(0, 90, "surfels")))
+    corners = box_in(opened(saved(0, 90, "surfels")))
     assert command("edit", saved(0, 90, "surfels"), "--erase", *corners, "-o", tmp_path / "a") == 0
     assert refine_map(tmp_path / "a", tmp_path / "b", filmed(0, 90))["refinement"][
         "recorded_frames"
     ]
-    positions, box = Slam(load=tmp_path / "b").cloud().positions, Box.between(corners)
+    positions, box = opened(tmp_path / "b").cloud().positions, Box.between(corners)
     assert not box.holds(positions, -0.02).any() and box.holds(positions, 0.1).any()
 
 
@@ -125,7 +130,7 @@ def test_options_repeat_and_take_negative_numbers(whole, tmp_path):
         "0 0 0 9 9 9",
     )
     assert command("edit", *boxes[:7], whole[0], *boxes[7:], "-o", tmp_path) == 0
-    x, y, z = Slam(load=tmp_path).cloud().positions.T
+    x, y, z = opened(tmp_path).cloud().positions.T
     assert z.max() < 1 and not ((x > 0) & (y > 0) & (z > 0)).any()
     assert "in 3 boxes" in json.loads((tmp_path / "report.json").read_text())["repair"]["message"]
     old, new = (read_trajectory(each / "trajectory.txt").poses for each in (whole[0], tmp_path))

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,9 +13,11 @@ from elasticfusion_ros.io.saved_maps.joining import joined
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.results import Results
 
+opened = partial(Slam, None, localize=True)
+
 
 def path_of(place):
-    return Results(Slam(load=place).backend, earlier_sessions=True).trajectory()
+    return Results(opened(load=place).backend, earlier_sessions=True).trajectory()
 
 
 def assert_true_to(room, folder, frames, limit_m=0.015):
@@ -22,7 +25,7 @@ def assert_true_to(room, folder, frames, limit_m=0.015):
     path = path_of(folder)
     assert len(path) == frames and evaluate(path, room.ground_truth).ate_rmse_m < limit_m
     world_from_map = room.ground_truth.poses[0] @ inverse(path.poses[0])
-    points = transform_points(world_from_map, Slam(load=folder).cloud().positions[::20])
+    points = transform_points(world_from_map, opened(load=folder).cloud().positions[::20])
     assert np.percentile(abs(room.scene.distance(points)), 90) < 3 * limit_m
 
 
@@ -33,7 +36,7 @@ def test_two_cameras_make_one_map_in_the_first_frame(whole, halves, room):
     assert len(np.loadtxt(folder / "trajectory.txt")) == 100
     assert_true_to(room, folder, 100)
     assert_allclose(path_of(folder).poses[0], path_of(halves[0]).poses[0], atol=1e-6)
-    assert report["surfels"] == sum(Slam(load=each).surfel_count for each in halves)
+    assert report["surfels"] == sum(opened(load=each).surfel_count for each in halves)
 
 
 def test_the_result_serves_as_any_map(whole, filmed, room, tmp_path):
@@ -55,7 +58,7 @@ def test_the_first_model_takes_every_surface(saved, room, tmp_path, models):
     maps = saved(0, 90, models[0]), saved(90, 180, models[1])
     report = merge_maps(maps, tmp_path)
     assert (report["maps"], report["model"]) == (1, models[0])
-    assert report["surfels"] > 1.3 * Slam(load=maps[0]).surfel_count
+    assert report["surfels"] > 1.3 * opened(load=maps[0]).surfel_count
     assert_true_to(room, tmp_path, 60, 0.025)
 
 

@@ -64,10 +64,7 @@ def culled(saved: SavedMap) -> SavedMap:
         "graph/on_floor": arrays["graph/on_floor"][stays],
         "graph/home": np.array(numbers[arrays["graph/home"]], np.int64),
     }
-    records = [
-        _renumbered(each, old_ids).model_dump(mode="json", exclude_defaults=True)
-        for each in kept_sessions
-    ]
+    records = [_renumbered(each, old_ids).described() for each in kept_sessions]
     return replace(saved, description={**saved.description, "sessions": records}, arrays=arrays)
 
 
