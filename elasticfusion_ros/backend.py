@@ -336,6 +336,9 @@ class Backend:
         if self._member.fused_in != (now := (frame.pose.segment, self.atlas.regroupings)):
             self._member.fused_in = now
             self.model.resume(*at)
+        if len(self._members) > 1:  # what another robot has just mapped is for a loop to tie in
+            far = self.atlas.graph.slack_m(own.keyframe) >= NEAR_M
+            self.model.rest(*at, self.atlas.path.ownership.births(far))
         if not self._member.is_refining:
             self._wake(*at, own.keyframe)
 

@@ -65,6 +65,11 @@ class Agreement:
         """Whether the building has been seen to repeat itself."""
         return self.lookalikes >= _REPEATS
 
+    def just_agreed(self) -> list[Loop]:
+        """The places on which enough views agree since the latest query, however near together."""
+        enough = (each for each in self.hypotheses if each.loop.support == self._views_to_confirm)
+        return [each.loop for each in enough if not each.idle]
+
     def next_query(self, query: Query, seen: Snapshot) -> None:
         """Forget what is stale, and what the graph has come to hold."""
         for each in self.hypotheses:

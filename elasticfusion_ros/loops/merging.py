@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from elasticfusion_ros.core.geometry.transforms import inverse, separation
 from elasticfusion_ros.graph.edge import information_of, spherical
@@ -11,7 +13,7 @@ from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import Break, Loop, Probe, RefusedError, RelativePose, Snapshot
 from elasticfusion_ros.loops.agreement import Agreement
 from elasticfusion_ros.loops.gap import cross_gap
-from elasticfusion_ros.loops.plans import Plan, match_plans
+from elasticfusion_ros.loops.plans import Plan, match_plans, shared_floor_m2
 
 _GAP_KEYFRAMES = 3, 5  # a gap is tried when the map after it has grown to each of these sizes
 _GAP_INFORMATION = information_of(spherical(0.04, 0.008))
@@ -20,6 +22,8 @@ _PLAN_REACH_M = 20.0
 _PLAN_EVERY, _PLAN_EVERY_IF_HOPEFUL = 8, 3  # keyframes
 _PLAN_INFORMATION = information_of(spherical(0.07, 0.015))
 _MAPS_AT_ONCE = 3
+_PAST_A_TWIN_M2 = 60.0  # more floor than two like rooms or corridors have, with the ways in
+_IN_SIGHT_M, _MIN_OVERLAID_KEYFRAMES, _MAX_AWAITED = 6.0, 30, 3
 
 
 class MapMatcher:
@@ -30,10 +34,13 @@ class MapMatcher:
         self._gaps_tried: Counter[int] = Counter()  # by the first keyframe after each
         self._plans: dict[bytes, Plan] = {}  # by the poses that each was drawn with
         self._planned, self._wait = 0, _PLAN_EVERY
+        self._awaited: list[Loop] = []  # merges that nothing speaks against, but too little for
+        self._overlaid = 0
 
     def searches(self, probe: Probe, seen: Snapshot) -> Iterator[Callable[[], Loop]]:
         """Those that are due. Each gives a loop, or raises `RefusedError`."""
         own = probe.query.own
+        self._awaited = [each for each in self._awaited if _is_merge(each, seen)]
         if own is None or not seen.maps.any():
             return
         if seen.breaks:
@@ -43,6 +50,10 @@ class MapMatcher:
             if reached > self._gaps_tried[gap.after]:
                 self._gaps_tried[gap.after] = reached
                 yield lambda: self._across_gap(gap, probe, seen)
+        due = self._agreement.just_agreed()
+        if len(seen.maps) >= self._overlaid + _PLAN_EVERY:
+            due, self._overlaid = due + self._awaited, len(seen.maps)
+        yield from (partial(self._by_overlay, each, seen) for each in due if _is_merge(each, seen))
         recent = self._usable(own.keyframe, seen)
         # In a fleet, other robots' keyframes come between, and are far away in the graph.
         recent = recent[seen.slack_m[recent] < _PLAN_REACH_M][-_PLAN_KEYFRAMES:]
@@ -60,6 +71,29 @@ class MapMatcher:
             raise RefusedError("drift")
         own = RelativePose(gap.after, np.eye(4))
         return Loop(probe.query.pose, old, own, _GAP_INFORMATION, probe.kind, len(new))
+
+    def _by_overlay(self, loop: Loop, seen: Snapshot) -> Loop:
+        """Believe a merge that both maps bear out, wherever they overlap under it.
+
+        That needs no long run of matches, which a robot that explores seldom gives.
+        """
+        assert loop.own
+        self._awaited = [each for each in self._awaited if each is not loop]
+        old, new = (self._usable(each.keyframe, seen) for each in (loop.old, loop.own))
+        move = loop.old.in_map(seen.poses) @ inverse(loop.own.in_map(seen.poses))
+        old_poses, new_poses = seen.poses[old], move @ seen.poses[new]
+        is_near = cdist(old_poses[:, :2, 3], new_poses[:, :2, 3]) < _IN_SIGHT_M
+        sides = (old, old_poses, is_near.any(axis=1)), (new, new_poses, is_near.any(axis=0))
+        if min(np.count_nonzero(near) for *_, near in sides) >= _MIN_OVERLAID_KEYFRAMES:
+            every = np.concatenate([poses[near] for _, poses, near in sides])
+            plans = (
+                Plan.of([self._keyframes[index] for index in members[near]], poses[near], every)
+                for members, poses, near in sides
+            )
+            if shared_floor_m2(*plans) >= _PAST_A_TWIN_M2:
+                return loop
+        self._awaited = [*self._awaited[1 - _MAX_AWAITED :], loop]
+        raise RefusedError("unconfirmed")
 
     def _by_plan(self, recent: np.ndarray, own: RelativePose, probe: Probe, seen: Snapshot) -> Loop:
         """Match the newest keyframes with the largest of the other maps."""
@@ -96,3 +130,7 @@ class MapMatcher:
 
     def _plan(self, members: np.ndarray, seen: Snapshot) -> Plan:
         return Plan.of([self._keyframes[index] for index in members], seen.poses[members])
+
+
+def _is_merge(loop: Loop, seen: Snapshot) -> bool:
+    return loop.own is not None and not seen.share_map(loop.own.keyframe, loop.old.keyframe)

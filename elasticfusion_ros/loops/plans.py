@@ -29,6 +29,7 @@ _SURROUNDINGS_CELLS = 3.0
 _FAINT = 0.04  # of log brightness: a door then counts no more than a stain on the carpet
 _CONFLICTS, _CONFLICTS_PER_WALL = 8, 0.1  # in cells
 _MIN_CORRELATION, _MIN_SIGNIFICANCE, _RIVAL_FACTOR, _RIVAL_CELLS = 0.45, 16.0, 1.3, 4
+_MIN_GIVEN_CORRELATION = 0.3  # at a pose that was not chosen for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +43,19 @@ class Plan:
     free: Array
 
     @classmethod
-    def of(cls, keyframes: list[Keyframe], poses: Array) -> "Plan":
-        """The poses are in a map whose floor is at z = 0."""
-        plan_from_map = from_twist(
-            np.array([0, 0, 0, 0, 0, -np.angle(main_heading(keyframes, poses)) / 4])
-        )
-        plan_from_map[:2, 3] = _REACH_M - (plan_from_map @ poses)[:, :2, 3].min(axis=0)
+    def of(
+        cls, keyframes: list[Keyframe], poses: Array, round_poses: Array | None = None
+    ) -> "Plan":
+        """The poses are in a map whose floor is at z = 0.
+
+        Plans with the same `round_poses`, which must include their own, have the same cells.
+        """
+        heading = np.angle(main_heading(keyframes, poses)) / 4 if round_poses is None else 0.0
+        plan_from_map = from_twist(np.array([0, 0, 0, 0, 0, -heading]))
+        places = (plan_from_map @ (poses if round_poses is None else round_poses))[:, :2, 3]
+        plan_from_map[:2, 3] = _REACH_M - places.min(axis=0)
         poses = plan_from_map @ poses
-        columns, rows = ((poses[:, :2, 3].max(axis=0) + _REACH_M) / _CELL_M).astype(int) + 1
+        columns, rows = ((np.ptp(places, axis=0) + 2 * _REACH_M) / _CELL_M).astype(int) + 1
         sums, weights = np.zeros((2, len(_BANDS_M) + 1, rows, columns), np.float32)
         blocked, cleared = np.zeros((2, rows, columns), np.float32)
         for keyframe, pose in zip(keyframes, poses, strict=True):
@@ -123,6 +129,18 @@ def match_plans(old: Plan, new: Plan) -> Transform:
     rows, columns = cells + _centroid(patch, best)
     shift = from_twist(np.array([columns * _CELL_M, rows * _CELL_M, 0, 0, 0, 0]))
     return np.asarray(np.linalg.inv(old.plan_from_map) @ shift @ turns[turn][0])
+
+
+def shared_floor_m2(old: Plan, new: Plan) -> float:
+    """How much floor two plans with the same cells both show. `RefusedError` if they disagree."""
+    conflicts = (old.walls * new.free).sum() + (old.free * new.walls).sum()
+    if conflicts > _CONFLICTS + _CONFLICTS_PER_WALL * (old.walls * new.walls).sum():
+        raise RefusedError("free_space")
+    both = old.seen * new.seen
+    energy = (both * old.marks**2).sum() * (both * new.marks**2).sum()
+    if (old.marks * new.marks).sum() < _MIN_GIVEN_CORRELATION * math.sqrt(energy):
+        raise RefusedError("colour")
+    return float(both[0].sum() * _CELL_M**2)
 
 
 def _centroid(patch: Array, peak: float) -> Array:

@@ -80,6 +80,9 @@ class DenseMap(ABC):
     def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
         """Make active what is in view and was born in the chosen stretches, if anything ages."""
 
+    def rest(self, view: View, map_from_camera: Transform, time_s: float, far: Births) -> None:
+        """The opposite of `wake`, for a map that several robots can share."""
+
     def resume(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """The camera has jumped, or maps have merged: choose the volume to go on in, if any."""
 

@@ -96,7 +96,8 @@ class Matcher:
         for found in self.detector.search(self._ranked(replace(seen, views=views), index)):
             old = replace(found.old, keyframe=int(self._order[found.old.keyframe]))
             share = 1 / _ERR_TOGETHER if found.kind is ClosureKind.LOCAL else 1
-            own, before = self._queries[index].own, self._atlas.graph
+            own = found.own and replace(found.own, keyframe=int(self._order[found.own.keyframe]))
+            before = self._atlas.graph
             loop = replace(found, old=old, own=own, information=share * found.information)
             if self._backend.closures.add(loop):
                 self._tied.add(index)

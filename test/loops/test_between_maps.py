@@ -8,7 +8,8 @@ from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, sepa
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import RefusedError
 from elasticfusion_ros.loops.gap import cross_gap
-from elasticfusion_ros.loops.plans import Plan, match_plans
+from elasticfusion_ros.loops.merging import _PAST_A_TWIN_M2
+from elasticfusion_ros.loops.plans import Plan, match_plans, shared_floor_m2
 from elasticfusion_ros.simulation import camera_pose, simulate
 from elasticfusion_ros.tracking.preparation import prepare
 
@@ -55,3 +56,21 @@ def test_the_plan_of_another_corridor_is_refused(drive):
     old = Plan.of(*drive(np.arange(10.5, 3.5, -0.35), 4.5, 180))
     with pytest.raises(RefusedError):
         match_plans(old, Plan.of(*drive(np.arange(20.5, 27, 0.35), 18, 0)))
+
+
+def test_two_maps_laid_over_one_another_share_more_than_twins_do_only_where_they_are_one(drive):
+    def looking_round(xs_m, ys_m):
+        parts = [drive(xs_m, y_m, yaw) for y_m in ys_m for yaw in range(0, 360, 60)]
+        return [k for each, _ in parts for k in each], np.concatenate([p for _, p in parts])
+
+    def shared_m2(old, new, shift_m=0.0):
+        poses = from_twist(np.array([0, shift_m, 0, 0, 0, 0])) @ new[1]
+        every = np.concatenate([old[1], poses])
+        return shared_floor_m2(Plan.of(*old, every), Plan.of(new[0], poses, every))
+
+    lounge, again = looking_round([22, 29], [1.5, 8]), looking_round([21.5, 29.5], [1, 8.5])
+    assert shared_m2(lounge, again) > _PAST_A_TWIN_M2
+    with pytest.raises(RefusedError):
+        shared_m2(lounge, again, shift_m=0.9)
+    twins = (looking_round([0, 3.3, 6.6, 10], [y_m]) for y_m in (4.5, 13.5))
+    assert 25 < shared_m2(*twins, shift_m=-9.0) < _PAST_A_TWIN_M2

@@ -123,6 +123,14 @@ def test_waiting_costs_no_memory():
     assert [scan.number for scan in scans.kept] == [49]
 
 
+def test_a_slow_camera_leaves_scans_all_along_its_way():
+    scans, seen = Scans(), view([], HIGH)
+    for step in range(60):
+        scans.offer(seen, camera_pose(0.03 * step, 0, 1.3, 0, -25), step / 2)
+    xs_m = [0, *(scan.map_from_camera[0, 3] for scan in scans.kept)]
+    assert xs_m[-1] > 1.7 and np.diff(xs_m).max() < 0.2
+
+
 @pytest.fixture
 def slam(mapped):
     poses = np.array([camera_pose(0, 0, 1.3, yaw, -25) for yaw in range(0, 40, 4)])

@@ -91,3 +91,17 @@ def test_each_robot_is_saved_as_a_session_with_a_file_of_its_own(fleet, tmp_path
     )
     kept = Results(loaded, earlier_sessions=True).trajectory()
     assert np.allclose(kept.stamps, both.stamps) and np.allclose(kept.poses, both.poses, atol=1e-5)
+
+
+def test_a_robot_does_not_track_what_another_has_just_mapped_until_the_graph_ties_them(runs):
+    backend, _ = run_fleet({"anna": runs.recorded("room").frames[:12]})
+    model, frame, births = backend.model, backend.last_frame, backend.atlas.path.ownership.births
+    at = frame.view, backend.layout.in_store(backend.atlas.relative(frame.pose)), frame.pose.clock_s
+    everyone = np.ones(len(backend.atlas.keyframes), bool)
+    for step, chosen, is_active in (
+        (model.rest, ~everyone, True),
+        (model.rest, everyone, False),
+        (model.wake, everyone, True),
+    ):
+        step(*at, births(chosen))
+        assert (model.predict_inactive(*at[:2]) is None) == is_active

@@ -34,6 +34,8 @@ def culled(saved: SavedMap) -> SavedMap:
     except InputError as cause:
         raise unusable(saved.origin, template_of(cause)) from cause
     graph, clocks_s = atlas.graph, arrays["keyframes/clocks_s"]
+    if not saved.description.get("sessions"):  # an earlier release's map opens whole
+        return saved
     # After a crash the last keyframes have yet to be fused, and any may have lost its images.
     if saved.unfused or not len(frames) or not all(k.depth_m.any() for k in atlas.keyframes):
         return saved

@@ -82,6 +82,8 @@ class Scans:
         scan = Scan(number, map_from_camera, clock_s, *_nearest_of_blocks(view))
         apart_m = _apart_m(self._places, place)
         is_replaced = apart_m < _SAME_PLACE_M
+        # It takes the old one's place, or a slow camera would drag one scan along its whole way.
+        place = self._places[apart_m.argmin()] if is_replaced.any() else place
         near = np.flatnonzero((apart_m < _OVERLAPPING_M) & ~is_replaced)
         earlier = [i for i in near[np.argsort(apart_m[near])] if self._is_earlier(i, clock_s)]
         for index in earlier[:_MOST_COMPARED]:
@@ -111,7 +113,8 @@ class Scans:
         poses = moves @ np.array([scan.map_from_camera for scan in self.kept])
         for scan, pose in zip(self.kept, poses, strict=True):
             scan.map_from_camera = pose
-        self._places, self.moves = poses[:, :3, 2:], self.moves + 1
+        self._places, self.moves = moves[:, :3, :3] @ self._places, self.moves + 1
+        self._places[..., 1] += moves[:, :3, 3]
 
     def state(self) -> State:
         """A copy of everything. The images may be of several sizes, so they lie end to end."""

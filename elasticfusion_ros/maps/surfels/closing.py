@@ -56,18 +56,28 @@ def move_chunks(
 
 
 @kernel
-def wake_chunks(
-    chunks: Chunks, summaries: Summaries, slots: Ints1, near: Births, seen_s: float, stable: float
+def age_chunks(
+    chunks: Chunks,
+    summaries: Summaries,
+    slots: Ints1,
+    chosen: Births,
+    earliest_s: float,
+    latest_s: float,
+    stable: float,
 ) -> None:
-    """Equation 24, for the surfels of chosen keyframes: none counts as seen before `seen_s`."""
+    """Equation 24, for the surfels of chosen keyframes: each counts as seen between two times.
+
+    An unstable one is never made older, since that would remove it.
+    """
     for slot in slots:
         chunk, summary, start = chunks[slot], summaries[slot], 0
-        if not _is_concerned(chunk, summary.count, near):
+        if not _is_concerned(chunk, summary.count, chosen):
             continue
         while start < summary.count:
             end = _end_of_run(chunk, start, summary.count)
-            stretch = stretch_at(near, chunk.born_s[start])
-            for i in range(start, end if any_chosen(near, stretch, stretch) else start):
-                chunk.seen_s[i] = max(chunk.seen_s[i], seen_s)
+            stretch = stretch_at(chosen, chunk.born_s[start])
+            for i in range(start, end if any_chosen(chosen, stretch, stretch) else start):
+                seen_s = max(chunk.seen_s[i], earliest_s)
+                chunk.seen_s[i] = min(seen_s, latest_s) if chunk.confidence[i] >= stable else seen_s
             start = end
         tidy(chunk, summary, stable)

@@ -17,7 +17,7 @@ from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.maps.dense_map import DenseMap
 from elasticfusion_ros.maps.surfels.adoption import adopt
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
-from elasticfusion_ros.maps.surfels.closing import move_chunks, wake_chunks
+from elasticfusion_ros.maps.surfels.closing import age_chunks, move_chunks
 from elasticfusion_ros.maps.surfels.fusion import NEARER, fuse, observation_of
 from elasticfusion_ros.maps.surfels.merging import merge_rows
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
@@ -116,8 +116,16 @@ class SurfelMap(DenseMap):
         slots = self._visible(
             view.camera, map_from_camera, Selection(0, -NEVER_S, self._active_from_s)
         )
-        seen_s = time_s - self._config.active_window_s / 2
-        wake_chunks(store.chunks, store.summaries, slots, near, seen_s, store.stable_confidence)
+        times_s = time_s - self._config.active_window_s / 2, NEVER_S
+        age_chunks(store.chunks, store.summaries, slots, near, *times_s, store.stable_confidence)
+
+    def rest(self, view: View, map_from_camera: Transform, time_s: float, far: Births) -> None:
+        """They count as last seen just before the active window."""
+        self._now_s, store = float(time_s), self.store
+        active = Selection(0, self._active_from_s, NEVER_S)
+        slots = self._visible(view.camera, map_from_camera, active)
+        times_s = -NEVER_S, self._active_from_s - 1
+        age_chunks(store.chunks, store.summaries, slots, far, *times_s, store.stable_confidence)
 
     def _visible(self, camera: Camera, map_from_camera: Transform, selection: Selection) -> Ints1:
         times = selection.seen_from_s, selection.seen_before_s
