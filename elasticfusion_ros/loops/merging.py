@@ -133,4 +133,6 @@ class MapMatcher:
 
 
 def _is_merge(loop: Loop, seen: Snapshot) -> bool:
-    return loop.own is not None and not seen.share_map(loop.own.keyframe, loop.old.keyframe)
+    """Offline, a snapshot may end before the keyframe of an earlier query."""
+    own = loop.own.keyframe if loop.own else len(seen.maps)
+    return own < len(seen.maps) and not seen.share_map(own, loop.old.keyframe)
