@@ -96,6 +96,7 @@ def in_turns(frames: Iterable[Frame], slams: list[Slam]) -> Iterator[Frame]:
         for slam in slams:
             for frame in batch:
                 slam.process(frame)
+            slam.pipeline.at_rest()
         yield from batch
 
 

@@ -1,4 +1,4 @@
-"""The stages, called in order in one process."""
+"""All stages in one process: the public API."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -26,17 +26,14 @@ from elasticfusion_ros.core.tracking import Tracking
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Mode
-from elasticfusion_ros.graph.loop import Snapshot
 from elasticfusion_ros.io.exports.claim import claimed
 from elasticfusion_ros.io.exports.export import SAVED_MAP_FILE, check_unused
 from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import culled, read_map, write_map
-from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.layers.obstacles.finder import ObstacleFinder
-from elasticfusion_ros.loops.detector import LoopDetector
+from elasticfusion_ros.pipeline import Pipeline
 from elasticfusion_ros.results import Results
-from elasticfusion_ros.tracking.rig import Rig
 
 _log = logging.getLogger(__name__)
 
@@ -71,56 +68,32 @@ class Slam:
         self.config = config = config or Config()
         workers = Workers(config.compute.threads)
         devices = Devices(config, workers)
-        self._tracker = Rig(config, workers, lineariser=devices.lineariser)
         mode = Mode.LOCALISATION if localize else Mode.MAPPING
-        self.backend = Backend(config, workers, devices, saved, mode)  # no part of the public API
-        self._detector = LoopDetector(config, workers, self.backend.atlas.keyframes)
-        self._estimator = LightEstimator(config.lights) if config.lights.enabled else None
+        # Like `backend`, it is no part of the public API.
+        self.pipeline = Pipeline(Backend(config, workers, devices, saved, mode), workers)
         self._obstacles = ObstacleFinder()
-        self._snapshot: Snapshot | None = None  # that waits for the detector
         _log.info("%s", devices.describe())
+
+    @property
+    def backend(self) -> Backend:
+        """With all frames mapped, until the next is given."""
+        return self.pipeline.at_rest()
 
     def process(self, frame: Frame, pose: ArrayLike | None = None) -> Tracking:
         """Track a frame and add it to the map. A frame that cannot be tracked is marked lost.
 
         Given `pose`, a 4x4 camera-to-world matrix, the frame is fused there and not tracked.
+        It returns with the pose, and mapping goes on beside the caller: other calls wait for that.
         """
-        map_from_camera = _rigid_or_none(pose)
-        self._close_loops()
-        with self.backend.statistics.stage("tracking"):
-            odometry, tracked = self._tracker.track(frame, map_from_camera)
-        if tracked:
-            step = self.backend.step(tracked)
-            self._tracker.accept(step.prediction)
-            # Loops are closed in the next call, which fuses nothing and so has time. A camera
-            # that has no pose in the map cannot wait.
-            self._snapshot = step.snapshot
-            if not self.backend.atlas.is_home:
-                self._close_loops()
-            self._estimate_lights()
-        return self.backend.locate(odometry)
-
-    def _close_loops(self) -> None:
-        snapshot, self._snapshot = self._snapshot, None
-        with self.backend.statistics.stage("loops"):
-            loops = self._detector.search(snapshot) if snapshot else None
-        if loops:
-            self._tracker.accept(self.backend.add(loops))
-
-    def _estimate_lights(self) -> None:
-        if self._estimator:
-            with self.backend.statistics.stage("lights"):
-                seen = self.backend.reflections()
-                if seen and (lights := self._estimator.estimate(seen)):
-                    self.backend.add_lights(lights)
+        return self.pipeline.process(frame, _rigid_or_none(pose))
 
     def moving_mask(self) -> NDArray[np.bool_] | None:
         """The last frame's pixels that show something moving; None unless it was tracked."""
-        return self._tracker.moving_mask()
+        return self.pipeline.tracker.moving_mask()
 
     def obstacles(self) -> NDArray[np.float32]:
         """What blocks a robot in the last frame, even a lost one: (n, 3) in its optical frame."""
-        if (sight := self._tracker.sight()) is None:
+        if (sight := self.pipeline.tracker.sight()) is None:
             return np.zeros((0, 3), np.float32)
         return self._obstacles.find(sight, self.config.grid).points
 
@@ -169,7 +142,7 @@ class Slam:
 
     def report(self, extra_report: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The content of `report.json`."""
-        return Results(self.backend).report(self._detector.counts(), extra_report)
+        return Results(self.backend).report(self.pipeline.detector.counts(), extra_report)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the map alone, for `load`. A failure leaves an old file whole."""

@@ -63,6 +63,7 @@ class Run:
         from elasticfusion_ros.cli.safekeeping import Safekeeping
 
         self._safekeeping = Safekeeping(output, self.slam.backend, self._load, self._localize)
+        self.slam.pipeline.after_frame = self._safekeeping.after_frame
 
     def show_in(self, window: "WindowLink | None", output: Path) -> None:
         """Show the run in a window, which can save to `output` and interrupts it on closing."""
@@ -106,9 +107,17 @@ class Run:
                     if self._interruption.requested:  # without waiting for a camera's next frame
                         break
         except Exception as error:
-            traceback.clear_frames(error.__traceback__)  # saving may need their memory
-            self.failure = error
+            self._fail(error)
+        try:
+            self.slam.pipeline.at_rest()
+        except Exception as error:
+            self._is_mid_frame = True
+            self._fail(error)
         self._elapsed_s += time.perf_counter() - started
+
+    def _fail(self, error: Exception) -> None:
+        traceback.clear_frames(error.__traceback__)  # saving may need their memory
+        self.failure = self.failure or error
 
     def _take(self, frame: Frame) -> None:
         pose = None if self._poses is None else self._given_pose(self._poses, frame)
@@ -118,8 +127,6 @@ class Run:
         self._is_mid_frame = True
         tracking = self.slam.process(frame, pose)
         self._is_mid_frame = False
-        if self._safekeeping:
-            self._safekeeping.after_frame()
         if self._live:
             self._live.after(frame, tracking)
 

@@ -19,13 +19,14 @@ class Pair:
 
     def __init__(self, config):
         self.slam, self.server = Slam(config), LightServer(config.lights)
-        self.slam._estimator = None
+        self.slam.pipeline._estimator = None
         self.client = LightClient(self.slam.backend)
         self.open = self.client.batch()
 
     def map(self, frames):
         for frame in frames:
             self.slam.process(frame)
+            self.slam.pipeline.at_rest()
             self.client.collect()
             self.open = self.open or self.client.batch()
 

@@ -14,6 +14,7 @@ def test_a_floor_that_is_seen_late_is_announced(clip):
     announcer, upper = Announcer(slam.backend), np.arange(240)[:, None] < 100
     for index, frame in enumerate(clip.frames):
         slam.process(replace(frame, depth=frame.depth * (upper | (index >= 10))))
+        slam.pipeline.at_rest()
         news += [(index, line) for line in announcer.news()]
     assert news and all(index >= 10 and line.startswith("Levelled") for index, line in news)
     assert len(news) <= 2  # the second confirms that it is no table

@@ -32,6 +32,7 @@ def session(folder, walk, model="surfels"):
 def go_on(slam, journal, walk):
     for frame, pose in walk:
         slam.process(frame, pose)
+        slam.pipeline.at_rest()
         journal.keep()
         journal.wait()
     return journal

@@ -114,7 +114,7 @@ def test_maps_are_saved_apart_and_joined_by_a_later_run(runs, half, tmp_path):
 
 def test_the_camera_is_tracked_against_a_loaded_map(runs, half):
     slam = runs.mapped(runs.recorded("room").frames[30:40], load=half.folder, localize=True)
-    assert slam._tracker._lead.tracker._prediction is not None
+    assert slam.pipeline.tracker._lead.tracker._prediction is not None
 
 
 def test_a_loaded_map_that_is_seen_again_does_not_grow(runs, half):

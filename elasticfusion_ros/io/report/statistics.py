@@ -32,6 +32,7 @@ class Statistics:
         self._cause_of_breaks = "search" if is_searching else "gaps"
         self._current_cause = "search" if is_searching else None
         self._frame_ms = array("f")
+        self.pose_ms = array("f")  # how long `Slam.process` took to know each frame's pose
         self._stage_total_ms: defaultdict[str, float] = defaultdict(float)
         self.lost_at_start = 0  # frames before the first that was given a pose at once
         self._stamps, self._untracked, self._degenerate = array("d"), array("b"), array("b")
@@ -68,7 +69,10 @@ class Statistics:
         """Time a part of the work on the current frame."""
         start = time.perf_counter()
         yield
-        elapsed_ms = 1e3 * (time.perf_counter() - start)
+        self.add_time(name, 1e3 * (time.perf_counter() - start))
+
+    def add_time(self, name: str, elapsed_ms: float) -> None:
+        """That of a part of the work on the current frame, which another thread has done."""
         self._stage_total_ms[name] += elapsed_ms
         self._unbooked_ms += elapsed_ms
 
@@ -130,24 +134,27 @@ class Statistics:
         frames, timeline = len(self._frame_ms), self.timeline(has_pose)
         causes = Counter(filter(None, compress(self._causes, timeline.lost))).most_common(1)
         cause = causes[0][0] if causes else self._cause_of_breaks
-        times = np.array(self._frame_ms or [0.0], np.float64)
-        figures = times.mean(), np.median(times), np.percentile(times, 99), times.max()
         return {
             "frames": frames,
             "tracked": int(has_pose.sum()),
             "degenerate": int(timeline.degenerate.sum()),
             "loss_cause": cause if timeline.lost.any() else None,
             **self.roll_call.summary(),
-            "frame_ms": {
-                name: round(float(value), 3)
-                for name, value in zip(("mean", "median", "p99", "max"), figures, strict=True)
-            },
+            "frame_ms": _spread_ms(self._frame_ms or [0.0]),
+            "pose_ms": _spread_ms(self.pose_ms) if self.pose_ms else None,
             "stage_ms": {
                 name: round(total_ms / max(frames, 1), 3)
                 for name, total_ms in self._stage_total_ms.items()
             },
             "peak_memory_mb": peak_memory_mb(),
         }
+
+
+def _spread_ms(times_ms: Sequence[float]) -> dict[str, float]:
+    times = np.array(times_ms, np.float64)
+    figures = times.mean(), np.median(times), np.percentile(times, 99), times.max()
+    names = "mean", "median", "p99", "max"
+    return {name: round(float(value), 3) for name, value in zip(names, figures, strict=True)}
 
 
 def loop_summary(
