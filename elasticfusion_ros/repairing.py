@@ -113,7 +113,6 @@ def merged(paths: Sequence[Place], config: Config, progress: Progress) -> Repair
         backend.fuse_afresh(counted, fully=True)
     matcher = Matcher(backend)
     work_through(progress, matcher.search(), len(pieces), "Searching for loops")
-    matcher.search_ends()
     work_through(progress, matcher.tie(), len(pieces), "Aligning")
     backend.closures.misled.clear()  # nothing was fused under a loop of this search
     mend(backend, pieces)

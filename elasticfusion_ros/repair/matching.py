@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 
@@ -46,34 +46,37 @@ class Matcher:
         self._queries = queries_of(self._atlas, self._order.tolist())
         keyframes = [self._atlas.keyframes[index] for index in self._order]
         self.detector = LoopDetector(backend.config, Workers(backend.threads), keyframes)
+        frames = self._atlas.path.placed(graph.poses, earlier_sessions=True)
+        self._stamps = {int(k[0]): frames.stamps[np.isin(frames.keyframes, k)] for k in pieces}
         self._tied: set[int] = set()
 
     def search(self) -> Iterator[None]:
-        """Each keyframe is held against those before it. Yields once for each."""
+        """Each keyframe is held against those before it. Yields once for each.
+
+        A short overlap is believed where a piece starts at an end of another. If the stamps say
+        that it goes on from there, that is tried first, and no look-alike place can forestall it.
+        """
+        pairs = list(permutations(self._pieces, 2))
+        for first, second in pairs:
+            if self._goes_on(first, second):
+                self._search_ends(first, -1, second)
         for index, query in self._queries.items():
             self._take(index, arrive(self._backend, index, query))
             yield
-
-    def search_ends(self) -> None:
-        """A short overlap is believed where one piece starts or stops just where another does.
-
-        In a building that repeats itself, the stamps must say that the one goes on from the other.
-        """
-        for later, piece in enumerate(self._pieces):
-            for other, own_end, end in product(self._pieces[:later], (0, -1), (-1, 0)):
-                maps = self._atlas.graph.maps
-                goes_on = own_end != end and self._goes_on(*(other, piece)[:: 1 if end else -1])
-                if maps[piece[0]] != maps[other[0]] and (goes_on or not self.detector.sees_repeats):
-                    self._search_end(piece, own_end, int(other[end]))
+        for (first, second), end in product(pairs, (-1, 0)):
+            if first[0] < second[0] and not self.detector.sees_repeats:
+                self._search_ends(first, end, second)
 
     def _goes_on(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether the second piece's first frame was taken just after the first one's last."""
-        frames = self._atlas.path.placed(self._atlas.graph.poses, earlier_sessions=True)
-        before, after = (frames.stamps[np.isin(frames.keyframes, each)] for each in (first, second))
+        before, after = (self._stamps[int(each[0])] for each in (first, second))
         return bool(len(before) and len(after) and 0 < after[0] - before[-1] < _GOES_ON_S)
 
-    def _search_end(self, piece: np.ndarray, end: int, near: int) -> None:
-        """As if a user had hinted that this end of the piece is near that keyframe."""
+    def _search_ends(self, first: np.ndarray, end: int, second: np.ndarray) -> None:
+        """As if a user had hinted that the second piece starts at this end of the first."""
+        sides = sorted([(first, end), (second, 0)], key=lambda side: self._ranks[side[0][0]])
+        (known, known_end), (piece, end) = sides
+        near = known[known_end]
         at = self._queries[piece[end]].pose.odom_from_camera
         hint = Expectation(RelativePose(int(self._ranks[near]), np.eye(4)), at, _SAME_END_M)
         views = self._backend.config.loops.relocalisation_views

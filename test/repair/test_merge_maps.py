@@ -12,6 +12,7 @@ from elasticfusion_ros.io.saved_maps import read_map
 from elasticfusion_ros.io.saved_maps.joining import joined
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.results import Results
+from elasticfusion_ros.simulation import simulate
 
 opened = partial(Slam, None, localize=True)
 
@@ -71,6 +72,12 @@ def test_other_places_stay_apart_and_say_so(saved, checkout, tmp_path):
     assert len(read_trajectory(tmp_path / "trajectory_2.txt")) == 20
     (finding,) = (each for each in report["verdict"]["findings"] if each["cause"] == "unmerged")
     assert "break in tracking" not in finding["message"]
+
+
+def test_halves_join_where_they_were_cut_and_not_in_their_twin_rooms(saved, tmp_path):
+    merge_maps([saved(0, 465, scene="twins"), saved(465, 930, scene="twins")], tmp_path)
+    path, truth = read_trajectory(tmp_path / "trajectory.txt"), simulate("twins").ground_truth
+    assert len(path) == 310 and evaluate(path, truth).ate_rmse_m < 0.1
 
 
 def test_a_first_map_that_is_not_level_is_not_bent_by_the_second(saved, room, filmed, tmp_path):
