@@ -53,6 +53,7 @@ class SubmapMap(TsdfMap):
         self._rests_until: dict[int, int] = {}
         self._proven: list[ProvenLoop] = []
         self._poses_are_given = True  # until someone asks for a prediction to track against
+        self._loaded = 0  # how many are of earlier sessions
         self._outcomes: Counter[str] = Counter()
 
     @property
@@ -81,9 +82,17 @@ class SubmapMap(TsdfMap):
             self._start_submap(pose, time_s)
         fused = [self._current, *self._with_role(Role.NEW)]
         self._integrate(view, {self.volumes[i]: self._pose_by(i, in_primary) for i in fused})
+        self._renew(in_primary, fused)
         if self._current not in self._cores:
             self._fix_core(self._current)
         return None if self.primary is primary else pose
+
+    def _renew(self, in_primary: Transform, fused: list[int]) -> None:
+        """Loaded submaps that are linked to the primary lose what has gone, but do not grow."""
+        for index, volume in enumerate(self.volumes[: self._loaded]):
+            if index not in fused and volume.resident and self.links.joins(self._current, index):
+                pose = self._pose_by(index if index in self.tracks else self._current, in_primary)
+                volume.integrate(self._recent[-1][0], pose, self._config.max_weight, self._workers)
 
     def _with_role(self, *roles: Role) -> list[int]:
         return [index for index, track in self.tracks.items() if track.role in roles]
@@ -229,6 +238,16 @@ class SubmapMap(TsdfMap):
         super().resume(view, map_from_camera, time_s)
         self._dismiss_all()
 
+    def _drop_newest(self) -> None:
+        index = len(self.volumes) - 1
+        if any(self.links.joins(other, index) for other in range(index)):
+            return
+        self._swap.forget(self.volumes[index])
+        self._cores.pop(index, None)
+        self._wholes.pop(index, None)
+        self._rests_until.pop(index, None)
+        super()._drop_newest()
+
     def _dismiss_all(self) -> None:
         for index in self._with_role(Role.NEW):
             self._fix_core(index)
@@ -304,6 +323,7 @@ class SubmapMap(TsdfMap):
         for index, volume in enumerate(self.volumes):
             self._cores[index] = Extent(volume, int(cores[index]))
             self._swap.touch(volume)
+        self._loaded = len(self.volumes)
         self._make_room(0, [])
 
     def _facts(self) -> dict[str, Any]:

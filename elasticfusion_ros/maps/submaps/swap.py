@@ -35,8 +35,12 @@ class Swap:
 
     def touch(self, volume: Volume) -> None:
         """It is in use now."""
-        self._used.pop(volume, None)
+        self.forget(volume)
         self._used[volume] = None
+
+    def forget(self, volume: Volume) -> None:
+        """It no longer counts against the budget."""
+        self._used.pop(volume, None)
 
     def make_room(self, wanted_bytes: float, kept: Collection[Volume]) -> bool:
         """Swap out the least recently used until so much is free. `OSError` for a full disk."""

@@ -26,6 +26,7 @@ class Surface:
         self, volumes: list[Volume], primary: Volume | None, min_weight: float, max_every: int
     ) -> Cloud:
         """Every nth point. n is a power of two, so that it seldom changes as the map grows."""
+        self._kept = {volume: self._kept[volume] for volume in volumes if volume in self._kept}
         every = 1 << max_every.bit_length() - 1
         boxes = np.array([volume.box() for volume in volumes])
         for index, volume in enumerate(volumes):

@@ -32,6 +32,7 @@ _ANY_WEIGHT = 0.003
 _YOUNG_VIEWS = 10  # of the first few views all is shown
 _RECALLED_VIEWS = 8  # a new block is told of the view this long ago, as if of twice as many
 _SMALL_PIXELS = 5000
+_SCRATCH_VIEWS = 15
 _MIN_EXPLAINED, _NEARLY = 0.05, 0.5  # of the view, and of what the best volume explains
 
 
@@ -52,6 +53,7 @@ class TsdfMap(DenseMap):
         self._recent: deque[tuple[Readings, Transform]] = deque(maxlen=_RECALLED_VIEWS)
         self._surface = Surface()
         self._fused = 0
+        self._scratch_until = 0  # so many views have been fused when the newest is worth keeping
 
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> Transform | None:
         """Take in a measured view."""
@@ -60,6 +62,7 @@ class TsdfMap(DenseMap):
         return None
 
     def _start_volume(self, map_from_camera: Transform, time_s: float) -> Volume:
+        self._scratch_until = self._fused + _SCRATCH_VIEWS if self.primary is None else 0
         self.volumes.append(Volume.around(self.voxel_m, map_from_camera, time_s))
         return self.volumes[-1]
 
@@ -127,8 +130,17 @@ class TsdfMap(DenseMap):
         casts = (each.cast(small, map_from_camera, self._far_m, self._workers) for each in near)
         shares = dict(zip(near, (agreement(cast, small) for cast in casts), strict=True))
         enough = max(_MIN_EXPLAINED, *(_NEARLY * share for share in shares.values()), 0)
+        before = self.primary
         self.primary = next((v for v in self.volumes if shares.get(v, 0) >= enough), None)
+        # Every session begins a volume, and soon finds that an older one shows the same place.
+        is_merge = not self._recent and before in shares and self.primary not in (None, before)
+        if is_merge and before is self.volumes[-1] and self._fused < self._scratch_until:
+            self._drop_newest()
         self._recent.clear()
+
+    def _drop_newest(self) -> None:
+        self.volumes.pop()
+        self._scratch_until = 0
 
     def saved_bytes(self) -> int:
         """That of all blocks, swapped out or not."""
