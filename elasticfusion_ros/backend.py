@@ -37,6 +37,7 @@ from elasticfusion_ros.layers.grid.scans import Scans
 from elasticfusion_ros.layers.lights.lighting import Lighting
 from elasticfusion_ros.loops.scheduler import Scheduler
 from elasticfusion_ros.maps.registry import new_model
+from elasticfusion_ros.maps.relighting import relit
 from elasticfusion_ros.member import Drawn, Member
 from elasticfusion_ros.wording import template_of
 
@@ -365,6 +366,7 @@ class Backend:
         pose, is_localising = self.layout.in_store(own), self.atlas.mode is Mode.LOCALISATION
         view = self.model.predict(frame.view, pose, whole=is_localising)
         masked = self.lighting.masked(frame.pose, view, pose)
+        masked = relit(masked, frame.view) if self.is_loaded else masked
         prediction = Prediction(
             replace(frame.pose, segment=self._member.segment), masked, self.model.ranked()
         )
