@@ -30,6 +30,7 @@ from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
 from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
+from elasticfusion_ros.graph.steady import optimise_steadily
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.graph.whereabouts import MATCH_VARIANCES, SILENT_S, Reference, Whereabouts
 
@@ -407,6 +408,8 @@ class Atlas:
         firmly = np.zeros(len(used), bool) if firm is None else firm[used]
         if not steps:
             return assess(*problem, firmly), used
+        if anchor < self.loaded_keyframes and self.robot.reference:
+            return optimise_steadily(*problem, anchor, firmly, self.loaded_keyframes), used
         return optimise(*problem, anchor, firmly, anchor < self.loaded_keyframes), used
 
     def adopt(self, graph: PoseGraph) -> None:
