@@ -12,12 +12,17 @@ from elasticfusion_ros.core.geometry.transforms import inverse, separation, tran
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.graph import closures, free_space
-from elasticfusion_ros.graph.edge import EdgeKind
+from elasticfusion_ros.graph.edge import Edge, EdgeKind, information_of, spherical
 from elasticfusion_ros.graph.keyframe import VISIT_S, Keyframe
 from elasticfusion_ros.graph.optimiser import assess
+from elasticfusion_ros.graph.pose_graph import as_records
 from elasticfusion_ros.graph.renewal import inherited_edges
+from elasticfusion_ros.graph.steady import optimise_steadily
+from elasticfusion_ros.io.report.checks.inspection import inspect
 from elasticfusion_ros.io.saved_maps import culled, culling, read_map, write_map
 from elasticfusion_ros.layers.grid.scans import Scans
+from elasticfusion_ros.maps.relighting import relit
+from elasticfusion_ros.results import Results
 from elasticfusion_ros.simulation import Scene, Sensor, Simulation, camera_pose, simulate
 from elasticfusion_ros.simulation.days import pieces_of
 from elasticfusion_ros.simulation.paints import BARE
@@ -89,6 +94,15 @@ def test_the_file_stops_growing(days):
     assert len(Slam(load=days.files[2]).backend.atlas.keyframes) <= once + 1
 
 
+@pytest.mark.parametrize("model", ["tsdf", "submaps"])
+def test_a_session_leaves_no_volume_of_its_own_in_a_known_place(days, runs, tmp_path, model):
+    settings = {"mapping": {"model": model}, "volume": {"voxel_m": 0.04}}
+    first = runs.mapped(days.frames[0][:8], **settings)
+    first.save(tmp_path)
+    reports = first.report(), runs.mapped(days.frames[1][:8], load=tmp_path, **settings).report()
+    assert reports[1]["joined"] and [each["volume"]["volumes"] for each in reports] == [1, 1]
+
+
 def test_an_outdated_keyframe_is_made_again_even_where_old_ones_are_trusted(
     days, runs, monkeypatch
 ):
@@ -144,6 +158,40 @@ def test_a_path_that_outgrows_the_keyframes_is_thinned(days, monkeypatch, tmp_pa
     assert np.isin(made_s, clocks_s).all() and len(clocks_s) <= 3 * len(made_s)
     assert all(0 <= each["first"] < len(clocks_s) for each in sessions)
     assert Slam(load=tmp_path).surfel_count == days.slams[2].surfel_count
+
+
+def test_a_loaded_map_gives_way_only_to_a_large_misfit(days):
+    graph = days.slams[0].backend.atlas.graph
+    loaded, priors = len(graph.poses) - 1, graph.priors[:0]
+    chain = graph.edges[graph.edges["kind"] == EdgeKind.ODOMETRY]
+    for misfit_m, moves in ((0.03, False), (0.3, True)):
+        step = inverse(graph.poses[0]) @ graph.poses[-1]
+        step[0, 3] += misfit_m
+        loop = Edge(0, loaded, step, information_of(spherical(0.01, 0.005)), EdgeKind.LOCAL)
+        edges = np.append(chain, as_records([loop]))
+        firm = np.ones(len(edges), bool)
+        poses = optimise_steadily(graph.poses, edges, priors, 0, firm, loaded).poses
+        assert np.array_equal(poses[:loaded], graph.poses[:loaded]) != moves
+        assert separation(poses[-1], graph.poses[-1])[0] > misfit_m / 5
+
+
+def test_a_relit_view_has_the_new_shading_with_the_old_detail_and_brightness():
+    bare, columns = view_of([box((1.5, 2), (-9, 9), (0, 3), BARE)]), np.arange(160)
+    stripes, shading = 1 + 0.2 * (columns % 4 < 2), np.linspace(0.6, 1.4, 160)
+    drawn, measured = (
+        replace(bare, colour=np.broadcast_to(grey[:, None], (120, 160, 3)).astype(np.uint8))
+        for grey in (100 * stripes, 60 * shading)
+    )
+    found = relit(drawn, measured).grey[60, 16:-16]
+    assert np.allclose(found, (100 * stripes * shading)[16:-16], rtol=0.03)
+
+
+def test_two_visits_that_do_not_fit_anywhere_are_still_reported(days):
+    evidence = Results(days.slams[1].backend).evidence()
+    poses, is_later = evidence.poses.copy(), evidence.sessions > evidence.sessions[0]
+    poses[is_later, :2, 3] += 0.2
+    assert not inspect(evidence).findings
+    assert inspect(replace(evidence, poses=poses)).figures["max_misfit_m"] > 0.1
 
 
 def test_furniture_is_a_change_but_only_a_wall_contradicts():
