@@ -29,7 +29,7 @@ from elasticfusion_ros.graph.pose_graph import NEAR_M
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
 from elasticfusion_ros.io.saved_maps.blanks import draw_blanks
-from elasticfusion_ros.io.saved_maps.sessions import Session, read_sessions, with_rows
+from elasticfusion_ros.io.saved_maps.sessions import Session, read_sessions
 from elasticfusion_ros.io.sources.recipe import Recipe
 from elasticfusion_ros.layers.distances.field import DistanceField
 from elasticfusion_ros.layers.grid.occupancy import Occupancy
@@ -230,13 +230,10 @@ class Backend:
 
     def reflections(self) -> Reflections | None:
         """What the latest frame says about lights, if they are looked for."""
-        if not (
-            self._member.latest
-            and (highlights := self.lighting.filter_for(self._member.latest.pose))
-        ):
+        frame, drawn = self._member.latest, self._member.drawn
+        if not (frame and (highlights := self.lighting.filter_for(frame.pose))):
             return None
-        is_drawn = self._member.drawn and self._member.drawn.frame is self._member.latest
-        if not (is_drawn or self._draw(self._member.latest)):
+        if not ((drawn and drawn.frame is frame) or self._draw(frame)):
             return None
         return highlights.reflections(self.revision)
 
@@ -419,7 +416,7 @@ class Backend:
         moved = separation(before.in_map(atlas.graph.poses), found) if before else (0.0, 0.0)
         self.closures.record(loop, -1, moved, deformed=False)
         atlas.refer(loop.pose, loop.old, start_s=now.clock_s)
-        atlas.hint = None
+        atlas.robot.hint = None
         return True
 
     def catch_up(self) -> None:
@@ -484,29 +481,6 @@ class Backend:
             "sessions": sessions,
         }
         return SavedMap(description, {**arrays, **nested(model=self.model.state())})
-
-    def relive(self, elapsed_s: float, mended: Sequence[str] = ()) -> None:
-        """Let the results be those of all loaded sessions. Their frames share the time evenly.
-
-        Findings of the `mended` causes are forgotten.
-        """
-        for index, session in enumerate(self.sessions):
-            left = [each for each in session.findings if each.cause not in mended]
-            self.sessions[index] = session.model_copy(update={"findings": left})
-        frames, retracted = self.atlas.path.state()["frames"], self.atlas.graph.edges["retracted"]
-        count = max(len(frames) + sum(len(each.lost) for each in self.sessions), 1)
-        self._member.statistics, self.atlas.path.loaded, earlier = Statistics(), 0, []
-        for session, rows in with_rows(self.sessions, len(frames)):
-            own = frames[rows.start : rows.stop]
-            self.statistics.replay(session, own["stamp"], own["clock_s"], 1e3 * elapsed_s / count)
-            self.input_findings += session.findings
-            earlier += [each for each in session.closures if 0 <= each.id < len(retracted)]
-        if self.sessions:  # its new closures are saved with the last
-            *before, last = self.sessions
-            lines = [*last.closures, *self.closures.lines]
-            self.sessions = [*before, last.model_copy(update={"closures": lines})]
-        self.closures.lines[:0] = [replace(c, retracted=bool(retracted[c.id])) for c in earlier]
-        self.is_loaded, self.is_changed = False, True
 
     def _all_sessions(self) -> list[Session]:
         """Each robot of a fleet counts as one. The last has the closures of all."""

@@ -26,7 +26,7 @@ from elasticfusion_ros.io.saved_maps import SavedMap, read_map
 from elasticfusion_ros.io.sources.refined import Refined
 from elasticfusion_ros.refine.footage import Footage, Given, find_footage, ground_truth_of
 from elasticfusion_ros.refine.refiner import Comparison, Refiner
-from elasticfusion_ros.refine.rework import Rework, deliver, loader, settings_for
+from elasticfusion_ros.refine.rework import Rework, deliver, loader, relive, settings_for
 from elasticfusion_ros.refine.route import Route
 
 _log = logging.getLogger(__name__)
@@ -153,7 +153,7 @@ def refined(
     corrections = dict(zip(refiner.mounts.names, refiner.mounts.corrections, strict=False))
     if not comparison.is_better:
         backend, corrections = load(read()), {}
-    backend.relive(time.perf_counter() - started, mended=[Cause.MOUNT] * bool(corrections))
+    relive(backend, time.perf_counter() - started, mended=[Cause.MOUNT] * bool(corrections))
     return Refinement(
         backend,
         counts,

@@ -23,6 +23,7 @@ from elasticfusion_ros.refine.rework import (
     Rework,
     deliver,
     loader,
+    relive,
     settings_for,
     work_through,
 )
@@ -125,7 +126,7 @@ def merged(paths: Sequence[Place], config: Config, progress: Progress) -> Repair
     ]
     loops = sum(not each.retracted for each in backend.closures.lines)
     message = _describe_merge(list(map(str, paths)), groups, loops)
-    backend.relive(time.perf_counter() - started)
+    relive(backend, time.perf_counter() - started)
     return Repair(backend, matcher.detector.counts(), {"message": message, "inputs": inputs})
 
 
@@ -226,7 +227,7 @@ def edited(path: Place, edits: Edits, config: Config, progress: Progress) -> Rep
     if not np.array_equal(pieces, atlas.graph.maps):
         work_through(progress, matcher.tie(), len(pieces), "Aligning")
     mend(backend, pieces)
-    backend.relive(time.perf_counter() - started)
+    relive(backend, time.perf_counter() - started)
     return Repair(backend, matcher.detector.counts(), {"message": " ".join(told)})
 
 

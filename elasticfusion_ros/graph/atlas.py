@@ -75,29 +75,6 @@ class Atlas:
         self._home = 0  # a keyframe of the home map
 
     @property
-    def breaks(self) -> list[Break]:
-        """The camera's."""
-        return self.robot.breaks
-
-    @property
-    def hint(self) -> Expectation | None:
-        """The camera's."""
-        return self.robot.hint
-
-    @hint.setter
-    def hint(self, hint: Expectation | None) -> None:
-        self.robot.hint = hint
-
-    @property
-    def strayed(self) -> Expectation | None:
-        """The camera's."""
-        return self.robot.strayed
-
-    @strayed.setter
-    def strayed(self, strayed: Expectation | None) -> None:
-        self.robot.strayed = strayed
-
-    @property
     def home(self) -> int:
         """The home map."""
         return int(self.graph.maps[self._home]) if self.keyframes else 0

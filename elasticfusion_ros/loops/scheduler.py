@@ -62,7 +62,7 @@ class Scheduler:
             own = RelativePose(len(atlas.keyframes) - 1, np.eye(4))
         keyframe = made or Keyframe.of(frame.view, pose.stamp, pose.clock_s)
         if atlas.mode is Mode.LOCALISATION and own:
-            atlas.strayed = Expectation(own, pose.odom_from_camera, _STRAYED_M)
+            atlas.robot.strayed = Expectation(own, pose.odom_from_camera, _STRAYED_M)
             self._doubt_pose(keyframe, own.in_map(atlas.graph.poses), own.keyframe)
             own = None
         size = np.count_nonzero(atlas.graph.maps == atlas.graph.maps[own.keyframe]) if own else 0
@@ -71,9 +71,9 @@ class Scheduler:
 
     def query(self, pose: OdometryPose, own: RelativePose | None) -> Query:
         """A pose, with what is known of the camera's place."""
-        atlas = self._atlas
-        is_first = not atlas.breaks and atlas.strayed is None
-        return Query(pose, own, atlas.hint, atlas.strayed, is_first, atlas.travelled_m)
+        robot = self._atlas.robot
+        is_first = not robot.breaks and robot.strayed is None
+        return Query(pose, own, robot.hint, robot.strayed, is_first, self._atlas.travelled_m)
 
     def snapshot(self, views: ModelViews | None, doubted: Mask) -> Snapshot | None:
         """The waiting probe and these views, if there is either."""
@@ -89,7 +89,9 @@ class Scheduler:
         if probe and probe.query.own:
             slack_m = graph.slack_m(probe.query.own.keyframe, doubted)
         levelled = np.isin(graph.maps, [m for m, level in atlas.levels.items() if level.has_floor])
-        breaks = (b for b in atlas.breaks if graph.maps[b.before.keyframe] != graph.maps[b.after])
+        breaks = (
+            b for b in atlas.robot.breaks if graph.maps[b.before.keyframe] != graph.maps[b.after]
+        )
         return Snapshot(graph.poses, graph.maps, slack_m, levelled, tuple(breaks), probe, views)
 
     def _follow_hint(self, frame: TrackedFrame) -> bool:
@@ -100,8 +102,8 @@ class Scheduler:
             self._atlas.expect(hint, frame.pose, _HINT_RADIUS_M)
             self._hint, self._hinted_s = None, frame.pose.clock_s
         if frame.pose.clock_s - self._hinted_s > _HINT_LIFETIME_S:
-            self._atlas.hint = None
-        return self._atlas.hint is not None
+            self._atlas.robot.hint = None
+        return self._atlas.robot.hint is not None
 
     def _doubt_pose(self, keyframe: Keyframe, pose: Transform, reference: int) -> None:
         """A localising camera that goes on seeing through the map is in another place."""
@@ -115,4 +117,4 @@ class Scheduler:
         self._conflicts = self._conflicts * is_next + 1 if share > CONTRADICTS else 0
         if self._conflicts >= _CONFLICTS_IN_A_ROW:
             atlas.lose(keyframe.clock_s)
-            atlas.strayed = None
+            atlas.robot.strayed = None

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -22,7 +22,9 @@ from elasticfusion_ros.io.exports.export import Writers, check_apart, check_writ
 from elasticfusion_ros.io.exports.folder import add_results
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
+from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, settings_of
+from elasticfusion_ros.io.saved_maps.sessions import with_rows
 from elasticfusion_ros.results import Results
 
 Place = str | PathLike[str]
@@ -112,3 +114,27 @@ def deliver(
         if mesh:
             add_results(folder, mesh_writers(result.mesh()))
     return report
+
+
+def relive(backend: Backend, elapsed_s: float, mended: Sequence[str] = ()) -> None:
+    """Let the results be those of all loaded sessions. Their frames share the time evenly.
+
+    Findings of the `mended` causes are forgotten.
+    """
+    for index, session in enumerate(backend.sessions):
+        left = [each for each in session.findings if each.cause not in mended]
+        backend.sessions[index] = session.model_copy(update={"findings": left})
+    frames, retracted = backend.atlas.path.frames(), backend.atlas.graph.edges["retracted"]
+    count = max(len(frames) + sum(len(each.lost) for each in backend.sessions), 1)
+    backend.members[0].statistics, backend.atlas.path.loaded, earlier = Statistics(), 0, []
+    for session, rows in with_rows(backend.sessions, len(frames)):
+        own = frames[rows.start : rows.stop]
+        backend.statistics.replay(session, own["stamp"], own["clock_s"], 1e3 * elapsed_s / count)
+        backend.input_findings += session.findings
+        earlier += [each for each in session.closures if 0 <= each.id < len(retracted)]
+    if backend.sessions:  # its new closures are saved with the last
+        *before, last = backend.sessions
+        lines = [*last.closures, *backend.closures.lines]
+        backend.sessions = [*before, last.model_copy(update={"closures": lines})]
+    backend.closures.lines[:0] = [replace(c, retracted=bool(retracted[c.id])) for c in earlier]
+    backend.is_loaded, backend.is_changed = False, True
