@@ -11,7 +11,7 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.pose_graph import Mask
 
-CONTRADICTS = 0.3  # as a share; someone who walks past at arm's length makes about this much
+CONTRADICTS = 0.2  # as a share; where twin corridors part, it is 0.2 to 0.4
 _STEP_PX = 5
 _FARTHEST_M = 4.5
 _MARGIN_M, _MARGIN_SHARE = 0.15, 0.06  # of the depth
@@ -25,44 +25,47 @@ _CHANGED, _MIN_CHANGED_POINTS = 0.03, 12  # as much as a chair makes, 2 m away
 def conflict(
     keyframe: Keyframe, pose: Transform, keyframes: list[Keyframe], poses: Array, among: np.ndarray
 ) -> float | None:
-    """The share of points in conflict with the keyframes in a mask; None if they share no view.
+    """The share of surface in conflict with the keyframes in a mask; None if they share no view.
 
-    Furniture may have been moved, so only what may be a wall is in conflict.
+    Furniture may have been moved. So only what may be a wall is in conflict, and points count by
+    their area, or a cupboard close by would outvote the room.
     """
     others, ahead = np.flatnonzero(among), np.array([0, 0, 1.5, 1])
     distances_m = np.linalg.norm((poses[others] - pose) @ ahead, axis=1)
-    counts, own_walls = np.zeros(2), _may_be_wall(keyframe, pose[2, :3])
+    areas, count = np.zeros(2), 0
+    own = keyframe, pose, _may_be_wall(keyframe, pose[2, :3])
     for index in np.argsort(distances_m)[:_PARTNERS]:
-        if distances_m[index] < _PARTNERS_WITHIN_M:
-            other, other_pose = keyframes[others[index]], poses[others[index]]
-            own_from_other = inverse(pose) @ other_pose
-            walls = _may_be_wall(other, other_pose[2, :3])
-            counts += _compare(keyframe, other, own_from_other, walls)
-            counts += _compare(other, keyframe, inverse(own_from_other), own_walls)
-    return float(counts[0] / counts.sum()) if counts.sum() >= _MIN_POINTS else None
+        if distances_m[index] >= _PARTNERS_WITHIN_M:
+            break
+        partner, its_pose = keyframes[others[index]], poses[others[index]]
+        pair = own, (partner, its_pose, _may_be_wall(partner, its_pose[2, :3]))
+        for (viewer, viewer_pose, _), (other, other_pose, walls) in (pair, pair[::-1]):
+            through, seen = _compare(viewer, other, inverse(viewer_pose) @ other_pose)
+            counted = np.array([through & walls, seen])
+            areas += counted @ (sample_points(other)[:, 2] / other.camera.fx) ** 2
+            count += counted.sum()
+    return float(areas[0] / areas.sum()) if count >= _MIN_POINTS else None
 
 
 def differ(first: Keyframe, second: Keyframe, first_from_second: Transform) -> bool:
     """Whether something has come or gone between two views of one place."""
-    through, seen = np.add(
-        _compare(first, second, first_from_second),
-        _compare(second, first, inverse(first_from_second)),
-    )
+    there = _compare(first, second, first_from_second)
+    back = _compare(second, first, inverse(first_from_second))
+    through, seen = np.hstack([there, back]).sum(axis=1)
     return bool(through > max(_CHANGED * (through + seen), _MIN_CHANGED_POINTS))
 
 
-def _compare(
-    viewer: Keyframe, other: Keyframe, viewer_from_other: Transform, fixed: Mask | bool = True
-) -> tuple[int, int]:
-    """How many of the other's `fixed` points the viewer saw through, and how many of all it saw."""
+def _compare(viewer: Keyframe, other: Keyframe, viewer_from_other: Transform) -> Mask:
+    """(2, n): which of the other's sample points the viewer saw through, and which it saw."""
     points = transform_points(viewer_from_other, sample_points(other))
-    pixels, inside = _pixels(viewer, points)
-    inside &= (points[:, 2] > 0.3) & (points[:, 2] < _FARTHEST_M)
-    rows, columns, depth_m = *pixels[inside].T, points[inside, 2]
+    (pixels, inside), depth_m = _pixels(viewer, points), points[:, 2]
+    rows, columns = pixels.T * inside
     margin_m = _MARGIN_M + _MARGIN_SHARE * depth_m
     through = nearest_around(viewer)[rows, columns] > depth_m + margin_m
     seen = np.abs(viewer.depth_m[rows, columns] - depth_m) < margin_m
-    return int((through & (inside & fixed)[inside]).sum()), int(seen.sum())
+    return np.asarray(
+        np.array([through, seen]) & inside & (depth_m > 0.3) & (depth_m < _FARTHEST_M)
+    )
 
 
 def _may_be_wall(keyframe: Keyframe, up: Array) -> Mask:
