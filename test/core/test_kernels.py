@@ -177,6 +177,26 @@ def test_a_plain_run_loads_no_kernel_of_the_grid_the_lights_or_another_model():
     assert {part for part in parts if part.startswith(("maps", "layers"))} == {"maps.surfels"}
 
 
+_RUN_FROM_THE_CACHE = """
+import sys
+import numpy as np
+from elasticfusion_ros.core.compute.arrays import Floats1
+from elasticfusion_ros.core.compute.kernels import kernel
+
+@kernel
+def ones(count: int) -> Floats1:
+    return np.ones(count, np.float32)
+
+print(ones(3).sum(), 'numba.np.linalg' in sys.modules)
+"""
+
+
+def test_a_cached_kernel_allocates_without_the_compiler_being_set_up(machine):
+    (script := machine / "ones.py").write_text(_RUN_FROM_THE_CACHE)
+    said = [subprocess.check_output([sys.executable, script], text=True) for _ in range(2)]
+    assert said == ["3.0 True\n", "3.0 False\n"]
+
+
 def test_the_same_code_in_another_place_and_of_another_date_compiles_nothing(start, machine):
     start()
     (moved := machine / "doubling.py").write_bytes((machine / "installed/doubling.py").read_bytes())

@@ -21,8 +21,9 @@ from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding
 from numba import extending, types
-from numba.core import event
+from numba.core import compiler_lock, event
 from numpy.typing import ArrayLike
 
 _log = logging.getLogger(__name__)
@@ -125,6 +126,7 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
         try:
             dispatcher = _cached_dispatcher(function, root)
             try:
+                _read_cache(dispatcher, signature)
                 dispatcher.compile(signature)
             except (EOFError, pickle.UnpicklingError):  # as a power cut leaves it
                 dispatcher.recompile()  # forgets the cached files
@@ -135,6 +137,27 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher.compile(signature)
     return dispatcher
+
+
+def _read_cache(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+    """Take cached machine code without setting the compiler up, as Numba itself would first.
+
+    That costs each process 50 MB and a quarter of a second. Numba has no public way round it, so
+    with a version that has other names inside, `compile` is left to read the cache.
+    """
+    with contextlib.suppress(AttributeError, ImportError), compiler_lock.global_compiler_lock:
+        _name_runtime_functions()
+        if found := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
+            dispatcher.add_overload(found)
+
+
+@functools.cache
+def _name_runtime_functions() -> None:
+    """Tell LLVM where Numba's allocator is. A kernel holds the rest of the runtime itself."""
+    from numba.core.runtime import _nrt_python
+
+    for name, address in _nrt_python.c_helpers.items():
+        binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 def _cached_dispatcher(function: Callable[..., Any], root: Path) -> Any:
