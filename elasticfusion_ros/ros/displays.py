@@ -19,6 +19,7 @@ from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.exports.colouring import coloured
 from elasticfusion_ros.io.exports.thinning import spread, thinned
+from elasticfusion_ros.layers.grid import occupancy  # noqa: F401 (so that its kernels load early)
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.graph import (

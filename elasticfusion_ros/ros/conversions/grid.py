@@ -2,6 +2,7 @@
 
 import array
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from geometry_msgs.msg import Point, PoseStamped, PoseWithCovarianceStamped
@@ -13,11 +14,13 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.grid import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.exploration.claims import Claim
-from elasticfusion_ros.layers.grid.occupancy import Occupancy
 from elasticfusion_ros.msg import Claims, PackedGrid, Picture
 from elasticfusion_ros.ros.conversions.codecs import Pixels, Sending
 from elasticfusion_ros.ros.conversions.poses import pose_message
 from elasticfusion_ros.ros.topics import Topic
+
+if TYPE_CHECKING:  # odometry only passes a grid on
+    from elasticfusion_ros.layers.grid.occupancy import Occupancy
 
 GRID = Topic("map", GridMessage, 1, latched=True)
 ROBOT_POSE = Topic("pose", PoseWithCovarianceStamped, 1)
@@ -41,7 +44,7 @@ def grid_message(header: Header, grid: OccupancyGrid) -> GridMessage:
     return message
 
 
-def drawn(occupancy: Occupancy) -> OccupancyGrid | None:
+def drawn(occupancy: "Occupancy") -> OccupancyGrid | None:
     """None until it is complete, as a large one is drawn in parts."""
     return occupancy.grid(update=False) if occupancy.update(_KEYFRAMES_AT_ONCE) else None
 

@@ -12,7 +12,6 @@ from std_msgs.msg import Header
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError
-from elasticfusion_ros.io.report.statistics import peak_memory_mb
 from elasticfusion_ros.ros.nodes.managed import ACTIVE, UNCONFIGURED, ManagedNode
 from elasticfusion_ros.ros.topics import DIAGNOSTICS
 from elasticfusion_ros.settings import list_settings, load_config
@@ -141,4 +140,10 @@ def _memory_mb() -> float | None:
         resident = re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())
     except OSError:
         resident = None
-    return round(int(resident[1]) * 1024 / 1e6, 1) if resident else peak_memory_mb()
+    if resident:
+        return round(int(resident[1]) * 1024 / 1e6, 1)
+    from elasticfusion_ros.io.report.statistics import (
+        peak_memory_mb,
+    )  # which brings the whole graph
+
+    return peak_memory_mb()
