@@ -1,5 +1,8 @@
 import runpy
 
+import numpy as np
+from scipy.spatial.transform import Rotation
+
 
 def test_a_second_installation_brings_again_the_stand_ins_that_pip_removes(
     checkout, tmp_path, monkeypatch
@@ -22,3 +25,13 @@ def test_a_second_installation_brings_again_the_stand_ins_that_pip_removes(
     monkeypatch.setattr("setuptools.setup", lambda **_: None)
     stand_ins = runpy.run_path(str(checkout / "setup.py"))["stand_ins"]
     assert [folder.name for folder in stand_ins()] == ["lacking", "stood_in"]
+
+
+def test_the_stand_in_for_tf_transformations_agrees_with_scipy(checkout):
+    stand_in = runpy.run_path(str(checkout / "compat/tf_transformations/__init__.py"))
+    half_turns = Rotation.from_rotvec(np.pi * np.eye(3))
+    for turn in [*Rotation.random(50, 0), *half_turns]:
+        matrix = stand_in["quaternion_matrix"](2 * turn.as_quat())
+        np.testing.assert_allclose(matrix[:3, :3], turn.as_matrix(), atol=1e-12)
+        found = stand_in["quaternion_from_matrix"](matrix)
+        np.testing.assert_allclose(abs(found @ turn.as_quat()), 1, atol=1e-12)

@@ -5,9 +5,10 @@ After Burgard, Moors, Stachniss and Schneider, Coordinated multi-robot explorati
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from elasticfusion_ros.exploration.frontiers import Frontier
+if TYPE_CHECKING:  # odometry knows of claims, and needs no planner
+    from elasticfusion_ros.exploration.frontiers import Frontier
 
 _TAKEN_M = 2.0  # a robot at its goal sees all that lies so near
 _FELT_M = 8.0
@@ -25,10 +26,10 @@ class Claim(NamedTuple):
         return is_same and (math.dist(*self), self) < (math.dist(*other), other)
 
 
-def unclaimed(frontiers: Sequence[Frontier], rivals: Sequence[Claim]) -> list[Frontier]:
+def unclaimed(frontiers: Sequence["Frontier"], rivals: Sequence[Claim]) -> list["Frontier"]:
     """Those that no other robot is about to see, best first."""
 
-    def worth(frontier: Frontier) -> float:
+    def worth(frontier: "Frontier") -> float:
         gaps_m = (math.dist(frontier.middle_m, each.goal_m) for each in rivals)
         shares = (min(max(gap_m - _TAKEN_M, 0) / (_FELT_M - _TAKEN_M), 1) for gap_m in gaps_m)
         return frontier.score * math.prod(shares)

@@ -6,11 +6,15 @@ A plane fit in one view would miss the ripples that neighbouring pixels of a ste
 from collections import deque
 
 import numpy as np
-from scipy.optimize import nnls
 
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
-from elasticfusion_ros.core.geometry.transforms import Transform, separation, transform_points
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    separation,
+    transform_points,
+)
 from elasticfusion_ros.core.geometry.view import View
 
 _SAMPLES = 1500
@@ -73,5 +77,14 @@ class NoiseEstimator:
         sigmas_m = _HIDDEN * _SIGMA_PER_MEDIAN * medians_m + 1e-4
         terms = np.column_stack([np.ones_like(z), z * z]) / sigmas_m[:, None]
         terms, wanted = np.vstack([terms, _USUAL_SHAPE]), np.append(np.ones_like(z), 0)
-        above = nnls(terms, wanted - terms @ self._least)[0]
+        above = _fit_not_below_zero(terms, wanted - terms @ self._least)
         self.noise = DepthNoise(*np.minimum(self._least + above, self._most).tolist())
+
+
+def _fit_not_below_zero(terms: Array, wanted: Array) -> Array:
+    """Least squares for two unknowns. SciPy has this, but would cost odometry 50 MB."""
+    fit = np.linalg.lstsq(terms, wanted, rcond=None)[0]
+    if (fit < 0).any():  # then one of them is zero
+        alone = np.diag((wanted @ terms).clip(0) / np.square(terms).sum(axis=0))
+        fit = min(alone, key=lambda each: np.square(terms @ each - wanted).sum())
+    return np.asarray(fit, np.float64)

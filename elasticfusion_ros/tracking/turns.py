@@ -8,9 +8,8 @@ from collections.abc import Iterator
 
 import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from elasticfusion_ros.core.geometry.transforms import Array, Transform
+from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, separation
 from elasticfusion_ros.core.geometry.view import View
 
 _CELL_RAD = np.radians(2)
@@ -37,20 +36,22 @@ def likely_turns(earlier: View, later: View) -> Iterator[Transform]:
         scores = likeness * share**0.25 * (share > _MIN_OVERLAP)
         cells = (np.array(np.unravel_index(scores.argmax(), scores.shape)) + _SIDE // 2) % _SIDE
         down, right = (cells - _SIDE // 2) * _CELL_RAD
-        peaks.append((scores.max(), Rotation.from_rotvec([-down, right, 0]) * _roll(roll_deg)))
-    taken: list[Rotation] = []
+        peaks.append((scores.max(), _turn(-down, right, 0) @ _roll(roll_deg)))
+    taken: list[Transform] = []
     peaks.sort(key=lambda peak: -peak[0])
     for score, turn in peaks:
-        is_new = all(np.degrees((turn.inv() * each).magnitude()) > _APART_DEG for each in taken)
+        is_new = all(separation(turn, each)[1] > _APART_DEG for each in taken)
         if is_new and len(taken) < _CANDIDATES and score > _RIVAL * max(peaks[0][0], 0.2):
             taken.append(turn)
-            earlier_from_later = np.eye(4)
-            earlier_from_later[:3, :3] = turn.as_matrix()
-            yield earlier_from_later
+            yield turn
 
 
-def _roll(degrees: float) -> Rotation:
-    return Rotation.from_rotvec([0, 0, degrees], degrees=True)
+def _turn(*vector_rad: float) -> Transform:
+    return from_twist(np.array([0, 0, 0, *vector_rad], np.float64))
+
+
+def _roll(degrees: float) -> Transform:
+    return _turn(0, 0, np.radians(degrees))
 
 
 @functools.cache
@@ -59,7 +60,7 @@ def _rays(roll_deg: float) -> Array:
     down, right = (np.indices((_SIDE, _SIDE)) - _SIDE // 2) * _CELL_RAD
     x, y = np.sin(right) * np.cos(down), np.sin(down) * np.cos(right) ** 0.5
     rays = np.dstack([x, y, np.cos(right) * np.cos(down)])
-    return np.asarray(rays @ _roll(roll_deg).as_matrix())
+    return np.asarray(rays @ _roll(roll_deg)[:3, :3])
 
 
 def _spectra(view: View, roll_deg: float, coloured: bool) -> Array:
