@@ -103,6 +103,24 @@ def test_each_part_follows_a_correction_by_its_time(moves):
     assert grid.values_at(transform_points(move, np.array([[-2.0, 0, 0]]))[:, :2]) == OCCUPIED
 
 
+@pytest.mark.parametrize(("shift_m", "goes_on"), [(0.15, True), (1.0, False)])
+def test_a_large_grid_shows_new_scans_while_it_follows_a_small_correction(moves, shift_m, goes_on):
+    scans, empty = Scans(), view([], HIGH)
+    occupancy = Occupancy(scans, Config().grid, one_map)
+    scans.offer(view([CRATE], HIGH), HIGH, 0)
+    for step in range(1, 12):
+        scans.offer(empty, camera_pose(0, 6 + step, 1.3, 0, -25), step)
+    before = occupancy.grid()
+    scans.follow(moves(from_twist(np.array([shift_m, 0, 0, 0, 0, 0])), starts_s=(0,)))
+    scans.offer(empty, camera_pose(0, -10, 1.3, 0, -25), 12)
+    assert occupancy.update(max_scans=2) == goes_on
+    assert (occupancy.grid(update=False).origin_m[1] < before.origin_m[1] - 5) == goes_on
+    for _ in range(7):
+        occupancy.update(max_scans=2)
+    ours, fresh = occupancy.grid(update=False), Occupancy(scans, Config().grid, one_map).grid()
+    assert ours.origin_m == fresh.origin_m and np.array_equal(ours.cells, fresh.cells)
+
+
 def test_a_grid_with_no_floor_at_zero_comes_with_a_warning(caplog):
     drawn(([], HIGH))
     assert not caplog.text

@@ -39,6 +39,7 @@ _STEP_M = 0.04  # a floor that rises by more between two scans is an obstacle
 _MIN_FLOOR_POINTS = 25
 _SLOPE_INERTIA_M2 = 3.0  # a narrow strip of floor says little of its slope
 _OFF_THE_PLANE_M = 0.08  # beyond such ground, a drop would be drawn in the wrong cells
+_BEARABLE_M, _FEW_PARTS = 0.2, 5  # a drawing so little out of place serves while the next is made
 
 
 class Occupancy:
@@ -55,30 +56,27 @@ class Occupancy:
         self.findings: list[Finding] = []  # about the latest grid that was given
         self._scans, self._config, self._part, self._level = scans, config, part, level
         self._moves, self._is_whole, self._warned = scans.moves, True, False
-        self._start()
-
-    def _start(self) -> None:
-        self._drawing = _Drawing(self._config)
-        self._drawn: dict[int, Transform] = {}  # the pose of each scan, by its number
-        self._next = 0
+        self._drawing = _Drawing(config)
+        self._successor: _Drawing | None = None
 
     def update(self, max_scans: int | None = None) -> bool:
         """Draw what is new, but no more than `max_scans` scans. Tells whether that was all.
 
         A drawing that is made in parts is finished first, or frequent closures would starve it.
+        After a small correction a large one is replaced by and by, so new scans show meanwhile.
         """
-        kept = self._own_scans()
-        if self._moves != self._scans.moves and (self._is_whole or max_scans is None):
-            self._moves = self._scans.moves
-            if self._has_moved(kept):
-                self._start()
-        due = kept[bisect.bisect_left(kept, self._next, key=lambda scan: scan.number) :]
-        for scan in due[:max_scans]:
-            self._drawing.add(scan)
-            self._drawn[scan.number], self._next = scan.map_from_camera, scan.number + 1
-        if len(self._drawn) > 2 * len(kept):
-            self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self._next}
-        self._is_whole = max_scans is None or len(due) <= max_scans
+        kept, half_cell_m = self._own_scans(), self._config.resolution_m / 2
+        is_hurried = max_scans is None or len(kept) <= _FEW_PARTS * max_scans
+        has_moved = self._moves != self._scans.moves and (self._is_whole or max_scans is None)
+        if has_moved or (is_hurried and self._successor):
+            self._moves, shift_m = self._scans.moves, self._drawing.shift_m(kept)
+            if shift_m > (half_cell_m if is_hurried else _BEARABLE_M):
+                self._drawing, self._successor = _Drawing(self._config), None
+            elif shift_m > half_cell_m:
+                self._successor = self._successor or _Drawing(self._config)
+        self._is_whole = self._drawing.catch_up(kept, max_scans)
+        if self._successor and max_scans and self._successor.catch_up(kept, max_scans // 2 + 1):
+            self._drawing, self._successor, self._moves = self._successor, None, -1
         return self._is_whole
 
     def grid(self, *, update: bool = True) -> OccupancyGrid:
@@ -86,7 +84,7 @@ class Occupancy:
         if update:
             self.update()
         self.findings = self._check_axis()
-        if not self.has_floor and not self._warned and self._next:
+        if not self.has_floor and not self._warned and self._drawing.next:
             self._warned = True
             _log.warning("%s", NO_FLOOR)
         return self._drawing.grid()
@@ -124,17 +122,6 @@ class Occupancy:
             if is_own
         ]
 
-    def _has_moved(self, kept: list[Scan]) -> bool:
-        """Whether anything that was drawn is now more than half a cell out of place."""
-        pairs = [
-            scan.map_from_camera - self._drawn[scan.number]
-            for scan in kept
-            if scan.number < self._next
-        ]
-        probes = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T
-        shifts_m = np.linalg.norm(np.reshape(pairs, (-1, 4, 4)) @ probes, axis=1)
-        return bool((shifts_m > self._config.resolution_m / 2).any())
-
 
 class _Drawing:
     """The columns, on arrays that grow with the map."""
@@ -146,8 +133,26 @@ class _Drawing:
         self._marks = np.zeros((0, 0, LAYERS, 4), np.uint8)
         self._marked, self._seen, self._drops = np.zeros((3, 0, 0), np.uint8)
         self._floor = np.zeros(3)  # its slope along x and y, and its z, beneath the last camera
+        self._drawn: dict[int, Transform] = {}  # the pose of each scan, by its number
+        self.next = 0  # the number after the last that was drawn
 
-    def add(self, scan: Scan) -> None:
+    def catch_up(self, kept: list[Scan], max_scans: int | None) -> bool:
+        """Draw so many of the scans that it lacks. Tells whether that was all."""
+        due = kept[bisect.bisect_left(kept, self.next, key=lambda scan: scan.number) :]
+        for scan in due[:max_scans]:
+            self._add(scan)
+            self._drawn[scan.number], self.next = scan.map_from_camera, scan.number + 1
+        if len(self._drawn) > 2 * len(kept):
+            self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self.next}
+        return max_scans is None or len(due) <= max_scans
+
+    def shift_m(self, kept: list[Scan]) -> float:
+        """The most by which anything that was drawn is now out of place."""
+        moves = [g.map_from_camera - self._drawn[g.number] for g in kept if g.number < self.next]
+        probes = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T
+        return float(np.linalg.norm(np.reshape(moves, (-1, 4, 4)) @ probes, axis=1).max(initial=0))
+
+    def _add(self, scan: Scan) -> None:
         config, depth_m = self._config, scan.depth_m.astype(np.float32)
         rays = rays_of(scan.camera)
         grid_from_camera = self._on_floor(scan.map_from_camera, rays, depth_m)
