@@ -2,7 +2,7 @@
 
 Each bag has 100 frames of fr1/rpy as raw images, and an IMU at 200 Hz; the long one has three
 minutes of 64x48 images. Times are CPU time, the least of three, with the file in the page cache.
-A recording needs every message's stamp before its first frame, and then single images by number.
+A recording needs every message's stamp, and then single images by number.
 `rosbags` gives only whole messages, so it takes a pass for the stamps; it is then asked for each
 image by its time. The last figure has a second plain pass in place of that, which could not serve
 `--start` or the checks that sample a recording. `rosbags` keeps up only on short ROS 1 bags, so
@@ -38,7 +38,7 @@ def figures() -> Iterator[Row]:
         write_bag(long := Path(folder, "long"), (replayed(small, 1 + n / 30) for n in range(5400)))
         for source, kind in [*((short, kind) for kind in _KINDS), (long, "ROS 1, long")]:
             with tempfile.TemporaryDirectory() as other:
-                path = _copy(source, Path(other), kind)
+                path = converted(source, Path(other), kind)
                 jobs = (
                     open_bag,
                     _by_parsers,
@@ -54,7 +54,8 @@ def figures() -> Iterator[Row]:
             )
 
 
-def _copy(source: Path, folder: Path, kind: str) -> Path:
+def converted(source: Path, folder: Path, kind: str) -> Path:
+    """A copy of a bag, as one of `_KINDS` and with an IMU."""
     is_ros1, store = kind.startswith("ROS 1"), typestore()
     path = folder / ("copy.bag" if is_ros1 else "copy")
     writer: Any

@@ -44,17 +44,17 @@ def open_if_it_fits(config: Config, path: Path, **choices: Any) -> Recording:
     check = partial(check_working_size, config.input)
     with checking_depth_sizes(check):
         recording = open_recording(path, working_width_px=config.input.working_width_px, **choices)
-    for each in recording.cameras.values():
+    for each in (cameras := recording.so_far.cameras).values():
         check(each.camera.width, each.camera.height)
-    config.input.check_cameras(len(recording.cameras))
+    config.input.check_cameras(len(cameras))
     return recording
 
 
 def check_depth_scales(recording: Recording, config: Config) -> list[str]:
     """`check_depth_scale` for each camera."""
     doubts = []
-    for name, each in recording.cameras.items():
-        doubts += check_depth_scale(each, config, name)
+    for name in recording.so_far.cameras:
+        doubts += check_depth_scale(recording, config, name)
     return doubts
 
 
@@ -63,7 +63,9 @@ def check_depth_scale(recording: Recording, config: Config, name: str = "") -> l
     near_m, far_m = config.input.min_depth_m, config.input.max_depth_m
     shares, medians_m = [], []
     for count in (_ENOUGH_FRAMES, _SAMPLED_FRAMES):  # a longer look only if something is amiss
-        for frame in recording.sample(count):
+        cameras = (recording.so_far if count == _ENOUGH_FRAMES else recording).cameras
+        part = cameras.get(name) or next(iter(cameras.values()))
+        for frame in part.sample(count):
             depth = frame.depth[::_SAMPLING_STEP, ::_SAMPLING_STEP]
             readings_m = depth[(depth > 0) & (depth < NO_READING)] * frame.metres_per_unit
             if len(readings_m):
@@ -73,18 +75,18 @@ def check_depth_scale(recording: Recording, config: Config, name: str = "") -> l
             continue
         distance_m = float(np.median(medians_m))
         is_in_range = max(shares) >= _USUAL_SHARE_IN_RANGE
-        if is_in_range and (_is_usual(distance_m) or not recording.depth_scale_assumed):
+        if is_in_range and (_is_usual(distance_m) or not part.depth_scale_assumed):
             return []
     if not shares:
         return []
 
-    if recording.baseline_m:
-        return _doubt_range(recording.baseline_m, distance_m, config, any(shares))
-    message = f"At a depth scale of {recording.depth_scale:g}, the scene is {distance_m:.3g} m away"
+    if part.baseline_m:
+        return _doubt_range(part.baseline_m, distance_m, config, any(shares))
+    message = f"At a depth scale of {part.depth_scale:g}, the scene is {distance_m:.3g} m away"
     message += f" from the camera '{name}'" if name else ""
     option = f"--cameras with {name}:" if name else "--depth-scale "
     scales = _SCALES if is_in_range else _SCALES | _RARE_SCALES
-    likely = _likely_scales(distance_m, recording.depth_scale, scales, option)
+    likely = _likely_scales(distance_m, part.depth_scale, scales, option)
     if is_in_range and likely is None:  # a close-up or a hall, which no other scale explains
         return []
     remedy = likely or "give the units per metre with --depth-scale"

@@ -166,7 +166,7 @@ def run(
         record=record,
     )
     given = checks.given_poses(poses, recording) if poses else None
-    terminal.note(summary.describe_recording(recording))
+    terminal.note(summary.describe_recording(recording.so_far))
     doubts = checks.check_depth_scales(recording, config) + checks.doubt_intrinsics(recording)
     with claimed(output), Interruption() as interruption, window as opened:
         mapping = Run(
@@ -178,8 +178,8 @@ def run(
         if recording.is_live:
             terminal.note("Starting the camera. Ctrl-C ends the run and writes the results.")
         with closing(iter(recording)) as frames:  # a camera stops before the results are written
-            mapping.process(frames, None if recording.is_live else len(recording))
-        mapping.slam.add_findings(recording.findings)
+            mapping.process(frames, None if recording.is_live else recording.expected_frames)
+        mapping.slam.add_findings(recording.so_far.findings)
         found = {"path": str(path), **summary.recording_facts(recording)}
         mapping.finish(
             output,

@@ -22,7 +22,7 @@ def describe_recording(recording: Recording) -> str:
         parts = recording.cameras.items()
         return "\n".join(f"Camera '{name}', {describe_recording(part)}" for name, part in parts)
     camera = recording.camera
-    count = "frames" if recording.is_live else f"{len(recording)} frames"
+    count = "frames" if recording.is_live else f"{recording.expected_frames} frames"
     details = "".join(f"{name.title()}: {text}\n" for name, text in recording.details.items())
     scale = f"Depth scale {recording.depth_scale:g}, from {recording.depth_scale_origin.template}"
     return (

@@ -6,10 +6,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import dropwhile, islice, repeat
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +60,7 @@ class Recording:
         details: What else was chosen, such as a bag's topics.
         findings: What is wrong with the recording, such as a clock that steps back.
         fps: The rate that was given for it, if any.
+        expected_frames: Its length; of a long bag, as the bag's index has it.
         skipped: How many frames could not be read in the latest pass.
         is_live: It is a camera, which has no length.
         dropped, disconnected: How many frames of a camera were missed; whether it fell silent.
@@ -85,6 +86,8 @@ class Recording:
         self.fps = choices.fps
         self.findings: list[Finding] = _concerning(source, shots)
         self.skipped = 0
+        listed = range(source.rest.frames if source.rest else 0)[recipe.start :: recipe.every]
+        self.expected_frames = max(len(listed[: recipe.max_frames]), len(shots))
 
         depth, colour = _first_images(shots)
         self._infrared = InfraredScale(self._deep_grey_samples(colour))
@@ -169,6 +172,11 @@ class Recording:
         """Each camera's part of the recording, by the `camera_name` of its frames."""
         return {"": self}
 
+    @property
+    def so_far(self) -> "Recording":
+        """All of it; of a long bag, the part that has been looked through."""
+        return self
+
     def __len__(self) -> int:
         return len(self._shots)
 
@@ -176,6 +184,7 @@ class Recording:
         """Decode a few frames ahead on another thread; skip and count the unreadable."""
         self.skipped = 0
         decoder = ThreadPoolExecutor(1, "elasticfusion-decode")
+        lead, has_begun = next(iter(self.so_far.cameras)), False
         try:
             jobs = map(decoder.submit, self._jobs())
             ahead = deque(islice(jobs, _FRAMES_AHEAD))
@@ -187,8 +196,9 @@ class Recording:
                     self.skipped += 1
                     if self.skipped <= _MAX_WARNINGS:
                         _log.warning("Skipped a frame. %s", error)
-                else:
-                    yield frame
+                else:  # the lead comes first, even if its first frames cannot be read
+                    if has_begun := has_begun or frame.camera_name == lead:
+                        yield frame
         finally:
             decoder.shutdown(wait=False, cancel_futures=True)
 
@@ -273,6 +283,7 @@ class _RigRecording(Recording):
             self._parts[other.name] = Recording(other.source, own, other.choices, recipe, None)
         vars(self).update(vars(self._parts[lead.name]))
         self.findings = [each for part in self._parts.values() for each in part.findings]
+        self.expected_frames = sum(part.expected_frames for part in self._parts.values())
         self.details = {"cameras": ",".join(self._parts), **source.details}
         streams = (zip(self._parts[each.name]._shots, repeat(each)) for each in self._rig)
         self._shots, self._takers = zip(
@@ -283,11 +294,6 @@ class _RigRecording(Recording):
     @property
     def cameras(self) -> Mapping[str, Recording]:
         return self._parts
-
-    def __iter__(self) -> Generator[Frame, None, None]:
-        """The lead comes first, even if its first frames cannot be read."""
-        with closing(super().__iter__()) as frames:
-            yield from dropwhile(lambda frame: frame.camera_name != self._rig[0].name, frames)
 
     def sample(self, count: int) -> Iterator[Frame]:
         """Of the lead."""
@@ -452,9 +458,25 @@ def _choices(recipe: Recipe, stated: Intrinsics | None) -> Choices:
 
 
 def _open(recipe: Recipe, stated: Intrinsics | None, odometry: Path | None) -> Recording:
+    # Poses and rates may go by the frames' numbers, and so need them all.
+    choices = replace(_choices(recipe, stated), begins_early=not (odometry or recipe.fps))
+    source = find_source(Path(recipe.path).expanduser(), choices)
+    build = partial(_recording, recipe=recipe, choices=choices, stated=stated, odometry=odometry)
+    if source.rest:
+        from elasticfusion_ros.io.sources.unfolding import Unfolding  # which builds on this module
+
+        return Unfolding(source, build)
+    return build(source)
+
+
+def _recording(
+    source: Source,
+    recipe: Recipe,
+    choices: Choices,
+    stated: Intrinsics | None,
+    odometry: Path | None,
+) -> Recording:
     path, start, every, max_frames = recipe.path, recipe.start, recipe.every, recipe.max_frames
-    choices = _choices(recipe, stated)
-    source = find_source(Path(path).expanduser(), choices)
     if not source.shots:
         raise InputError(f"{path} lists no frames: its list needs lines of a stamp and a path.")
     shots = source.shots[start::every][:max_frames]

@@ -26,6 +26,7 @@ class Choices:
     fps: float | None = None
     frames_needed: int | None = None  # from the first on; a reader may leave out the rest
     working_width_px: int = WORKING_WIDTH_PX  # at which stereo pairs are matched
+    begins_early: bool = False  # a reader may give the first shots, and the others as a `Rest`
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +45,21 @@ class Shot:
     number: float | None = None
 
 
+@dataclass(frozen=True)
+class Rest:
+    """The part of a long recording that has not been looked at.
+
+    Attributes:
+        frames: How many the whole recording says that it has.
+        read_on: Gives a source that reaches further, and begins with the same shots.
+        prepare: Does a share, from 0 to 1, of that work ahead of time.
+    """
+
+    frames: int
+    read_on: Callable[[], "Source"]
+    prepare: Callable[[float], None]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Source:
     """A recording's contents. Side files are read on demand: a bad one stops only its users.
@@ -59,6 +75,7 @@ class Source:
         details: Whatever else the reader chose, for the user to check.
         findings: What is wrong with the recording, and was worked round.
         rig: The cameras that were chosen by name. All else here is of the first, the lead.
+        rest: What follows the shots, if they are only the first.
     """
 
     layout: str
@@ -76,6 +93,7 @@ class Source:
     details: Mapping[str, str] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
     rig: Sequence["Companion"] = ()
+    rest: Rest | None = None
 
 
 @dataclass(frozen=True, eq=False)

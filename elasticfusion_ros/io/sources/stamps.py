@@ -77,7 +77,7 @@ def farthest_colour_s(step_s: float) -> float:
     return min(max(0.75 * step_s, FARTHEST_COLOUR_S), _FARTHEST_SLOW_COLOUR_S)
 
 
-def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
+def pair_images(depth_s: Array, colour_s: Array, remedy: str, warns: bool = True) -> Indices:
     """For each depth stamp, the index of its colour image, or -1. Both are sorted.
 
     A depth image that `associate` leaves over shares its neighbour's colour image.
@@ -92,7 +92,8 @@ def pair_images(depth_s: Array, colour_s: Array, remedy: str) -> Indices:
             f"The colour stamps ({colour_s[0]:.3f} to {colour_s[-1]:.3f} s) match none of the "
             f"depth stamps ({depth_s[0]:.3f} to {depth_s[-1]:.3f} s): {remedy}."
         )
-    warn_of_bare_depth(is_near)
+    if warns:
+        warn_of_bare_depth(is_near)
     return np.where(is_near, partners, -1)
 
 

@@ -2,12 +2,14 @@
 
 import heapq
 import logging
-import re
+import math
 import sqlite3
 import struct
 import tempfile
 from array import array
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -21,22 +23,23 @@ from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.io.sources.bags.compression import ZSTD_MAGIC, expand, expand_file
-from elasticfusion_ros.io.sources.bags.mcap import McapStorage
+from elasticfusion_ros.io.sources.bags.contents import (
+    KINDS,
+    check_metadata,
+    kind_of,
+    listed_counts,
+    magic,
+)
 from elasticfusion_ros.io.sources.bags.ros1 import Ros1Storage
-from elasticfusion_ros.io.sources.bags.sqlite import SqliteStorage
 from elasticfusion_ros.io.sources.bags.storage import Channel, Entry, Place, Storage
-from elasticfusion_ros.io.sources.files import bag_files, child
-from elasticfusion_ros.io.sources.text import read_text
+from elasticfusion_ros.io.sources.files import bag_files
 
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 _log = logging.getLogger(__name__)
-_KINDS: dict[type[Storage], str] = {
-    Ros1Storage: "ROS 1 bag",
-    McapStorage: "rosbag2 (mcap)",
-    SqliteStorage: "rosbag2 (sqlite3)",
-}
 _NOTICEABLE_BYTES = 500 << 20
+_OPENING_MESSAGES, _OPENING_BYTES = 4000, 100 << 20  # either is a few seconds of a robot
+_OF_THE_SDK = "/file_version"  # a topic of RealSense's own bags
 
 
 class Topic:
@@ -110,23 +113,45 @@ class Topic:
 
 
 class Bag:
-    """The topics that have messages, by name, and the `kind` of bag in words."""
+    """The topics that have messages, by name, and the `kind` of bag in words.
 
-    def __init__(self, path: Path, files: list[Path]) -> None:
-        self.path = path
+    Attributes:
+        listed: The count of each channel's messages, if the bag is opened in part and has an index.
+        seen, is_scanned: How many messages the topics hold so far, and whether that is all.
+    """
+
+    def __init__(self, path: Path, files: list[Path], in_part: bool) -> None:
+        self.path, self.kind = path, ""
         self.topics: dict[str, Topic] = {}
         self.depth_scales: dict[str, float] = {}  # by topic, where the bag states them
+        self.listed = listed_counts(path, files) if in_part else Counter[Channel]()
+        self.seen, self.is_scanned = 0, False
         self._storages: list[Storage] = []
-        if sum(file.stat().st_size for file in files) > _NOTICEABLE_BYTES:
-            _log.info("Looking through %s for its messages.", path)
-        cut = [file.name for file in files if not self._add(file)]
-        if not self._storages:
-            raise InputError(f"{path} is no ROS bag, or is cut off at its start: restore it.")
-        self.kind = next(_KINDS[kind] for kind in _KINDS if isinstance(self._storages[0], kind))
-        if cut:
-            _log.warning("%s is cut off or damaged: its whole messages are used.", ", ".join(cut))
-        elif path.is_dir() and not isinstance(self._storages[0], Ros1Storage):
-            _check_metadata(path, files)
+        self._sizes = self._scan(files)
+        self._is_large = sum(file.stat().st_size for file in files) > _NOTICEABLE_BYTES
+        is_listed = self.listed and not any(each.topic == _OF_THE_SDK for each in self.listed)
+        if is_listed:
+            self.scan(_OPENING_MESSAGES, _OPENING_BYTES)
+        else:
+            self.scan()
+
+    def scan(self, messages: float = math.inf, more_bytes: float = math.inf) -> None:
+        """Go on until so many messages are `seen`, so many bytes are passed, or the bag ends."""
+        if messages == math.inf and self._is_large and not self.is_scanned:
+            _log.info("Looking through %s for its messages.", self.path)
+        with _explaining(self.path):
+            while not self.is_scanned and self.seen < messages and more_bytes > 0:
+                if (size := next(self._sizes, None)) is None and not self.is_scanned:
+                    raise InputError(f"The reading of {self.path} was broken off: open it again.")
+                more_bytes -= size or 0
+
+    def settled_ns(self, *types: str) -> float:
+        """The recorder's time until which the topics of these types have all their messages."""
+        ends_ns = [math.inf]
+        for (name, kind, _), count in self.listed.items():
+            if kind in types and len(self.topics.get(name, ())) < count:
+                ends_ns.append(self.topics[name].received_ns[-1] if name in self.topics else 0)
+        return min(ends_ns)
 
     def of_type(self, *types: str) -> list[Topic]:
         """The topics of these types, sorted by name."""
@@ -141,10 +166,32 @@ class Bag:
 
         return heapq.merge(*map(listed, names))
 
-    def _add(self, file: Path) -> bool:
-        """Scan a file, and tell whether it is whole."""
+    def _scan(self, files: list[Path]) -> Iterator[int]:
+        """Take note of each message, and give its size."""
+        cut = []
+        for file in files:
+            if storage := self._add(file):
+                for entry in storage.scan():
+                    name = entry.channel.topic
+                    if name not in self.topics:
+                        self.topics[name] = Topic(entry.channel, self._storages)
+                    if self.topics[name].type == entry.channel.type:
+                        self.topics[name].append(len(self._storages) - 1, entry)
+                    self.seen += 1
+                    yield entry.place.size
+            if not (storage and storage.is_whole):
+                cut.append(file.name)
+        if not self._storages:
+            raise InputError(f"{self.path} is no ROS bag, or is cut off at its start: restore it.")
+        if cut:
+            _log.warning("%s is cut off or damaged: its whole messages are used.", ", ".join(cut))
+        elif self.path.is_dir() and not isinstance(self._storages[0], Ros1Storage):
+            check_metadata(self.path, files)
+        self.is_scanned = True
+
+    def _add(self, file: Path) -> Storage | None:
         is_whole, unpacked = True, None
-        if _magic(file).startswith(ZSTD_MAGIC):
+        if magic(file).startswith(ZSTD_MAGIC):
             unpacked = tempfile.NamedTemporaryFile(prefix="elasticfusion-")  # noqa: SIM115
             try:
                 is_whole, file = expand_file(file, Path(unpacked.name)), Path(unpacked.name)
@@ -152,33 +199,36 @@ class Bag:
                 raise InputError(
                     f"Cannot unpack {file} ({error.strerror}): set TMPDIR to a folder with room."
                 ) from error
-        kind = next((kind for kind in _KINDS if _magic(file).startswith(kind.MAGIC)), None)
-        if kind is None:
-            return False
+        if (kind := kind_of(file)) is None:
+            return None
         storage = kind(file)
-        storage.keep = unpacked
+        storage.keep, storage.is_whole = unpacked, is_whole
+        self.kind = self.kind or KINDS[kind]
         self._storages.append(storage)
-        for entry in storage.scan():
-            name = entry.channel.topic
-            if name not in self.topics:
-                self.topics[name] = Topic(entry.channel, self._storages)
-            if self.topics[name].type == entry.channel.type:
-                self.topics[name].append(len(self._storages) - 1, entry)
-        return is_whole and storage.is_whole
+        return storage
 
 
-def open_bag(path: str | Path) -> Bag:
-    """Open a bag's folder or one file. A bag that is cut off gives a warning and what is whole."""
-    path = Path(path).expanduser()
+@contextmanager
+def _explaining(path: Path) -> Iterator[None]:
     try:
-        files = bag_files(path) if path.is_dir() else [path]
-        if not files:
-            raise InputError(f"{path} holds no .mcap, .db3 or .bag file: give a bag's path.")
-        bag = Bag(path, files)
+        yield
     except (OSError, sqlite3.Error) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot read {path} ({reason}): check the path.") from error
-    if "/file_version" in bag.topics:
+
+
+def open_bag(path: str | Path, *, in_part: bool = False) -> Bag:
+    """Open a bag's folder or one file. A bag that is cut off gives a warning and what is whole.
+
+    With `in_part`, only the beginning of a bag that has an index is scanned.
+    """
+    path = Path(path).expanduser()
+    with _explaining(path):
+        files = bag_files(path) if path.is_dir() else [path]
+        if not files:
+            raise InputError(f"{path} holds no .mcap, .db3 or .bag file: give a bag's path.")
+        bag = Bag(path, files, in_part)
+    if _OF_THE_SDK in bag.topics:
         from elasticfusion_ros.io.sources.bags import realsense  # which builds on this module
 
         realsense.convert(bag)
@@ -194,21 +244,3 @@ def typestore(serialisation: str = "cdr") -> Typestore:
     for name in set(TF_TYPES) - set(store.fielddefs):
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
     return store
-
-
-def _magic(file: Path) -> bytes:
-    with file.open("rb") as stream:
-        return stream.read(16)
-
-
-def _check_metadata(folder: Path, files: list[Path]) -> None:
-    """Warn if metadata.yaml, which rosbag2 writes last, or a file that it lists is missing."""
-    metadata = child(folder, "metadata.yaml")
-    if metadata is None:
-        _log.warning("%s has no metadata.yaml, so it may be cut off: its files are used.", folder)
-        return
-    text = read_text(metadata)
-    present = {file.name.removesuffix(".zstd") for file in files}
-    listed = re.findall(r"""([^/\n:"']+\.(?:mcap|db3))""", text)
-    if missing := {name.lstrip("- ") for name in listed} - present:
-        _log.warning("%s lacks %s: its other files are used.", folder, ", ".join(sorted(missing)))

@@ -1,5 +1,6 @@
 """MCAP files, by the specification at mcap.dev/spec."""
 
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +13,10 @@ from elasticfusion_ros.io.sources.bags.storage import (
 )
 
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 2, 3, 4, 5, 6
-_MESSAGE_FIELDS_BYTES = 22
+_STATISTICS = 11
+_MESSAGE_FIELDS_BYTES, _TOTALS_BYTES = 22, 42
+_END = struct.Struct("<B8xQQ4x8s")  # the footer, and the magic
+_GROUP = struct.Struct("<9xBQQ")  # where the summary has its records of one opcode
 
 
 class McapStorage(ChunkedStorage):
@@ -23,6 +27,31 @@ class McapStorage(ChunkedStorage):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._types: dict[int, str] = {}
+
+    def _read_counts(self, records: Records) -> Iterator[tuple[int, int]]:
+        records.go_to(-_END.size)
+        end = records.stream.tell()
+        opcode, summary, groups, magic = _END.unpack(records.take(_END.size))
+        if (opcode, magic) != (_FOOTER, self.MAGIC) or not summary:
+            raise BrokenRecordError
+        spans = [(summary, end - summary)]
+        if groups:  # most of a summary lists the chunks
+            records.go_to(groups)
+            listed = sorted(_GROUP.iter_unpack(records.take(end - groups)))
+            spans = [each[1:] for each in listed if each[0] in (_SCHEMA, _CHANNEL, _STATISTICS)]
+        counts = b""
+        for start, size in spans:
+            records.go_to(start)
+            while (at := records.stream.tell()) < start + size:
+                opcode, length = records.number(1), records.number(8)
+                if opcode == _STATISTICS:
+                    records.skip(_TOTALS_BYTES)
+                    counts = records.take(records.number(4))
+                elif opcode in (_SCHEMA, _CHANNEL):
+                    records.go_to(at)
+                    list(self._next_record(records))
+                records.go_to(at + 9 + length)
+        return struct.iter_unpack("<HQ", counts)
 
     def _next_record(self, records: Records) -> Iterator[Entry]:
         opcode, size = records.number(1), records.number(8)

@@ -24,6 +24,7 @@ from elasticfusion_ros.io.decoding.tf_tree import to_matrix
 from elasticfusion_ros.io.sources.bags.bag import Bag, Topic, open_bag
 from elasticfusion_ros.io.sources.bags.cameras import choose_cameras
 from elasticfusion_ros.io.sources.bags.robot import read_robot
+from elasticfusion_ros.io.sources.bags.stages import Stream, read_in_stages
 from elasticfusion_ros.io.sources.bags.tf import fixed_transform
 from elasticfusion_ros.io.sources.bags.timing import pair_sides, pair_streams
 from elasticfusion_ros.io.sources.bags.topics import (
@@ -46,11 +47,16 @@ GROUND_TRUTH_TOPIC, POSE = "/ground_truth", "geometry_msgs/msg/PoseStamped"
 
 def read_bag(path: Path, choices: Choices) -> Source:
     """The frames of the bag's camera, undistorted and registered, or matched."""
-    bag, named = open_bag(path), (choices.rgb_topic, choices.depth_topic)
+    bag = open_bag(path, in_part=choices.begins_early)
+    return read_in_stages(bag, partial(_read_cameras, bag, choices), choices.frames_needed)
+
+
+def _read_cameras(bag: Bag, choices: Choices) -> list[Stream]:
     if not choices.cameras:
-        return _source(bag, find_pair(bag, *named) or find_camera(bag, *named), choices)
+        named = choices.rgb_topic, choices.depth_topic
+        return [_stream(bag, find_pair(bag, *named) or find_camera(bag, *named), choices)]
     members = choose_cameras(bag, choices.cameras, with_colour=choices.rgb_topic is None)
-    rig: list[Companion] = []
+    rig: list[Stream] = []
     for member in members:
         # Among several cameras, a depth scale is not meant for a stereo head's metres.
         is_matched = isinstance(member.topics, PairTopics) and len(members) > 1
@@ -59,23 +65,28 @@ def read_bag(path: Path, choices: Choices) -> Source:
             intrinsics=None if rig else choices.intrinsics,
             depth_scale=member.depth_scale or (None if is_matched else choices.depth_scale),
         )
-        source = _source(bag, member.topics, own)
-        rig.append(Companion(member.name, source, own, member.lead_from_camera))
-    return replace(rig[0].source, rig=rig)
+        joined = partial(
+            Companion, member.name, choices=own, lead_from_camera=member.lead_from_camera
+        )
+        rig.append(replace(_stream(bag, member.topics, own), on_rig=joined))
+    return rig
 
 
-def _source(bag: Bag, topics: CameraTopics | PairTopics, choices: Choices) -> Source:
+def _stream(bag: Bag, topics: CameraTopics | PairTopics, choices: Choices) -> Stream:
     camera: _BagCamera | _BagStereo
+    grey: Topic | None
     if isinstance(topics, PairTopics):
         camera, stated_scale = _BagStereo(bag, topics, choices), 1.0
         shots, findings = pair_sides(camera.left, camera.right, camera.images)
+        first, second, grey = camera.left, camera.right, camera.left
     else:
         camera = _BagCamera(bag, topics, choices)
         shots, findings = pair_streams(camera.depth, camera.colour, camera.images)
+        first, second, grey = camera.depth, camera.colour or camera.depth, camera.colour
         stated_scale = bag.depth_scales.get(camera.depth.name, 0.0)
     shown = topics.images[0] if isinstance(topics, PairTopics) else topics.depth
     shifts_s = {shot.clock_shift_s for shot in shots}
-    return Source(
+    source = Source(
         layout=bag.kind,
         shots=shots,
         depth_scale=stated_scale or 1000.0,
@@ -89,6 +100,7 @@ def _source(bag: Bag, topics: CameraTopics | PairTopics, choices: Choices) -> So
         details=camera.describe(),
         findings=findings,
     )
+    return Stream(source, first, second, needs_all=_is_deep_grey(grey))
 
 
 def read_ground_truth(bag: Bag, namespace: Sequence[str] = ()) -> Trajectory | None:
@@ -96,6 +108,8 @@ def read_ground_truth(bag: Bag, namespace: Sequence[str] = ()) -> Trajectory | N
 
     A camera other than the first has that topic in its own namespace.
     """
+    if any(channel.topic.endswith(GROUND_TRUTH_TOPIC) for channel in bag.listed):
+        bag.scan()
     topic = bag.topics.get(f"/{'/'.join(namespace)}{GROUND_TRUTH_TOPIC}")
     if topic is None and bag.path.is_dir() and (file := child(bag.path, "groundtruth.txt")):
         return read_trajectory(file)
@@ -227,8 +241,12 @@ class _BagStereo(_Decoded):
         return frame.depth, frame.colour if self._has_colour else None
 
 
+def _is_deep_grey(colour: Topic | None) -> bool:
+    return colour is not None and holds_depth(first_message(colour))
+
+
 def _deep_grey_samples(colour: Topic | None) -> Iterator[NDArray[Any]]:
-    if colour is not None and holds_depth(first_message(colour)):
+    if colour is not None and _is_deep_grey(colour):
         for index in spread(len(colour), SAMPLES):
             with suppress(InputError):
                 yield colour_array(colour.message(index))

@@ -1,11 +1,22 @@
 """ROS 1 bag files, format 2.0."""
 
 import io
+import struct
 from collections.abc import Iterator
 
-from elasticfusion_ros.io.sources.bags.storage import Channel, ChunkedStorage, Entry, Records
+import numpy as np
+
+from elasticfusion_ros.io.sources.bags.compression import check_block
+from elasticfusion_ros.io.sources.bags.storage import (
+    BrokenRecordError,
+    Channel,
+    ChunkedStorage,
+    Entry,
+    Records,
+)
 
 _MESSAGE, _BAG_HEADER, _CHUNK, _CHUNK_INFO, _CONNECTION = 2, 3, 5, 6, 7
+_LENGTH = struct.Struct("<I")
 
 
 class Ros1Storage(ChunkedStorage):
@@ -13,6 +24,24 @@ class Ros1Storage(ChunkedStorage):
 
     MAGIC = b"#ROSBAG V2.0\n"
     _index_entries_due = 0
+
+    def _read_counts(self, records: Records) -> Iterator[tuple[int, int]]:
+        records.go_to(len(self.MAGIC))
+        fields = _fields(records.take(records.number(4)))
+        if not (index := _number(fields["index_pos"])):  # the recorder has not closed it
+            raise BrokenRecordError
+        records.go_to(index)
+        for _ in range(_number(fields["conn_count"])):
+            list(self._next_record(records))
+        # A record for each chunk follows. There may be 100,000, so their fields are passed over.
+        check_block(records.left, self.path)
+        rest, at, lists = records.stream.read(), 0, []
+        for _ in range(_number(fields["chunk_count"])):
+            start = at + 8 + _LENGTH.unpack_from(rest, at)[0]
+            at = start + _LENGTH.unpack_from(rest, start - 4)[0]
+            lists.append(rest[start:at])
+        numbers, counts = np.frombuffer(b"".join(lists), "<u4").reshape(-1, 2).T
+        return ((number, int(counts[numbers == number].sum())) for number in self._channels)
 
     def _next_record(self, records: Records) -> Iterator[Entry]:
         fields = _fields(records.take(records.number(4)))

@@ -4,12 +4,16 @@ import sqlite3
 import sys
 import threading
 import weakref
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 from elasticfusion_ros.io.sources.bags.compression import check_block
 from elasticfusion_ros.io.sources.bags.sqlite_pages import SqlitePages
 from elasticfusion_ros.io.sources.bags.storage import HEAD_BYTES, Channel, Entry, Place, Storage
+
+# Damage may also ask SQLite for a huge buffer, or be quoted in its message.
+_DAMAGE = sqlite3.DatabaseError, MemoryError, UnicodeDecodeError
 
 
 class SqliteStorage(Storage):
@@ -28,6 +32,20 @@ class SqliteStorage(Storage):
         self._lock = threading.Lock()
         self._pages: SqlitePages | None = None
 
+    def counts(self) -> "Counter[Channel] | None":
+        if SqlitePages(self.path).is_cut:
+            return None
+        counts = Counter[Channel]()
+        try:
+            channels = self._query_channels()
+            for topic, count in self._database.execute(
+                "SELECT topic_id, count(*) FROM messages GROUP BY 1"
+            ):
+                counts[channels[topic]] += count
+        except (*_DAMAGE, KeyError):
+            return None
+        return counts
+
     def scan(self) -> Iterator[Entry]:
         pages, last_row = SqlitePages(self.path), -1
         if not pages.is_cut:
@@ -36,8 +54,7 @@ class SqliteStorage(Storage):
                     last_row = entry.place.offset
                     yield entry
                 return
-            # Damage may also ask SQLite for a huge buffer, or be quoted in its message.
-            except (sqlite3.DatabaseError, MemoryError, UnicodeDecodeError):
+            except _DAMAGE:
                 pass
         self._pages, self.is_whole = pages, False
         yield from pages.entries(after_row=last_row)
@@ -49,9 +66,12 @@ class SqliteStorage(Storage):
         with self._lock:
             return self._data(place.offset, place.size)
 
-    def _query_entries(self) -> Iterator[Entry]:
+    def _query_channels(self) -> dict[int, Channel]:
         topics = self._database.execute("SELECT id, name, type, serialization_format FROM topics")
-        channels = {number: Channel.of(*map(str, names)) for number, *names in topics}
+        return {number: Channel.of(*map(str, names)) for number, *names in topics}
+
+    def _query_entries(self) -> Iterator[Entry]:
+        channels = self._query_channels()
         # SQLite loads all of a value to give a part, so a large one's head is fetched apart.
         for row, topic, received_ns, size, head in self._database.execute(
             "SELECT rowid, topic_id, timestamp, length(data), "

@@ -1,12 +1,15 @@
 """What the three kinds of bag file have in common."""
 
 import io
+import struct
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources.bags.compression import check_block, expand
 
 HEAD_BYTES = 16  # enough for a header's stamp
@@ -60,6 +63,10 @@ class Storage(ABC):
         """Every whole message."""
 
     @abstractmethod
+    def counts(self) -> "Counter[Channel] | None":
+        """How many messages each channel has, by the file's own index. None if that is damaged."""
+
+    @abstractmethod
     def read(self, place: Place) -> bytes:
         """A message's bytes. Any thread may call this."""
 
@@ -81,6 +88,12 @@ class Records:
     def left(self) -> int:
         """How many bytes follow."""
         return self._end - self.stream.tell()
+
+    def go_to(self, offset: int) -> None:
+        """Go on from a place that an index names. A negative one counts from the end."""
+        if abs(offset) > self._end:
+            raise BrokenRecordError
+        self.stream.seek(offset, io.SEEK_END if offset < 0 else io.SEEK_SET)
 
     def take(self, size: int) -> bytes:
         """The next bytes, which are a small field."""
@@ -122,6 +135,23 @@ class ChunkedStorage(Storage):
     @abstractmethod
     def _next_record(self, records: Records) -> Iterator[Entry]:
         """Pass one record, giving its messages. The one that marks a proper end sets `_ended`."""
+
+    @abstractmethod
+    def _read_counts(self, records: Records) -> Iterator[tuple[int, int]]:
+        """From the index: the number of a channel, and that of some of its messages."""
+
+    def counts(self) -> "Counter[Channel] | None":
+        twin, counts = (
+            type(self)(self.path),
+            Counter[Channel](),
+        )  # so that no damage misleads a scan
+        try:
+            with self.path.open("rb") as file:
+                for number, count in twin._read_counts(Records(file)):
+                    counts[twin._channels[number]] += count
+        except (BrokenRecordError, InputError, KeyError, ValueError, struct.error):
+            return None
+        return counts or None
 
     def scan(self) -> Iterator[Entry]:
         with self.path.open("rb") as file:

@@ -44,7 +44,7 @@ def pair_streams(
             findings += [_offset_finding(depth, colour, offset_s)] if offset_s else []
 
     shots = []
-    for at, partner in enumerate(stamps.pair_images(depth_s, colour_s, _ONE_CLOCK)):
+    for at, partner in enumerate(stamps.pair_images(depth_s, colour_s, _ONE_CLOCK, warns=False)):
         stamp, shift_s = float(clock.stamps_s[at]), float(clock.shifts_s[at])
         colour_stamp = None if partner < 0 else float(colour_s[partner]) - shift_s
         indices = int(clock.order[at]), None if partner < 0 else int(colour_order[partner])
