@@ -25,7 +25,7 @@ from elasticfusion_ros.graph.closures import Closures
 from elasticfusion_ros.graph.layout import Layout
 from elasticfusion_ros.graph.levelling import Leveller
 from elasticfusion_ros.graph.loop import ClosureKind, Loop, ModelViews, RelativePose, Snapshot
-from elasticfusion_ros.graph.pose_graph import NEAR_M
+from elasticfusion_ros.graph.nearness import NEAR_M
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.io.saved_maps import SavedMap, unusable
 from elasticfusion_ros.io.saved_maps.blanks import draw_blanks

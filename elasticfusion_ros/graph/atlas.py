@@ -8,7 +8,6 @@ from enum import Enum
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import (
-    Array,
     Transform,
     inverse,
     nearest_rotation,
@@ -27,15 +26,15 @@ from elasticfusion_ros.graph.keyframe import (
     keyframes_state,
 )
 from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
+from elasticfusion_ros.graph.nearness import NEAR_M, keyframe_distances
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
-from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, Records, as_records
+from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, Records, as_records
 from elasticfusion_ros.graph.steady import optimise_steadily
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.graph.whereabouts import MATCH_VARIANCES, SILENT_S, Reference, Whereabouts
 
 _log = logging.getLogger(__name__)
-_APART_M, _APART_RAD = 0.35, math.radians(20)  # a view this far from every keyframe becomes one
 _BETTER_BY = 0.3  # of that distance, for another keyframe to become the reference
 _UNUSED_S = 0.25  # a first map that is lost sooner has served nobody, and the next takes its place
 _REVISIT_S, _TURN_S = 0.1, 0.001
@@ -431,10 +430,3 @@ class Atlas:
         self.levels = {int(m): Level("loaded", bool(on_floor[m]), True) for m in self.graph.maps}
         self._home = int(checked(state, "graph/home", np.int64))
         require(0 <= self._home < max(count, 1), "graph/home")
-
-
-def keyframe_distances(poses: Array, pose: Transform) -> Array:
-    """How far each keyframe's view is from a pose's, in units of the spacing of keyframes."""
-    shifts_m = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1)
-    cosines = (np.einsum("nij,ij->n", poses[:, :3, :3], pose[:3, :3]) - 1) / 2
-    return np.asarray(np.hypot(shifts_m / _APART_M, np.arccos(cosines.clip(-1, 1)) / _APART_RAD))

@@ -12,9 +12,9 @@ from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.edge import LEVER_M, EdgeKind
 from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
 from elasticfusion_ros.graph.loop import ClosureKind, Loop, RefusedError
-from elasticfusion_ros.graph.pose_graph import NEAR_M, Mask, PoseGraph, as_records, is_shortcut
+from elasticfusion_ros.graph.nearness import LARGE_DEG, LARGE_M, NEAR_M
+from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, as_records, is_shortcut
 
-LARGE_M, LARGE_DEG = 0.3, 10.0  # a correction of more might come from a look-alike place
 _AGREEING_SQUARE = 4.0  # a loop that is off by fewer squared sigmas waits for the next solution
 _MAX_ADDED_COST, _USUAL_DRIFT = 80.0, 0.08  # in squared sigmas, at this `loops.max_drift`
 _FITTING_SQUARE, _OUTLIER_SQUARE = 16.0, 400.0

@@ -11,7 +11,6 @@ from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.state import State, checked_poses, checked_records, require
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, slack_m
 
-NEAR_M = 8.0  # of slack: keyframes this near in the graph agree with the camera
 EDGE = np.dtype(
     [
         ("first", "i4"),

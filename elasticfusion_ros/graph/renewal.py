@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from elasticfusion_ros.core.features import match
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
-from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.edge import EdgeKind, seen_from, slack_m
 from elasticfusion_ros.graph.free_space import differ
 from elasticfusion_ros.graph.keyframe import VISIT_S, Keyframe
-from elasticfusion_ros.graph.pose_graph import NEAR_M, PoseGraph, Records
+from elasticfusion_ros.graph.nearness import NEAR_M, keyframe_distances
+from elasticfusion_ros.graph.pose_graph import PoseGraph, Records
 
 Indices = NDArray[np.intp]
 _COVERS, _REPLACES = 1.5, 1.0  # in spacings of keyframes

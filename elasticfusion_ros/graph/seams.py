@@ -9,7 +9,7 @@ from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.deformation_graph import GraphProblem
 from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.graph.free_space import sample_points
-from elasticfusion_ros.graph.pose_graph import NEAR_M
+from elasticfusion_ros.graph.nearness import NEAR_M
 
 _PAIRS_PER_EDGE = 8
 _CLOSED_M = 0.003

@@ -7,8 +7,8 @@ import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, separation
 from elasticfusion_ros.core.tracking import OdometryPose
-from elasticfusion_ros.graph.closures import LARGE_DEG, LARGE_M
 from elasticfusion_ros.graph.loop import Loop, Query, RefusedError, Snapshot
+from elasticfusion_ros.graph.nearness import LARGE_DEG, LARGE_M
 
 _AGREE_M, _AGREE_DEG, _AGREE_SHARE = 0.1, 4.0, 0.05  # and a share of the way between two matches
 _RIVAL_M = 0.8

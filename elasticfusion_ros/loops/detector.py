@@ -13,8 +13,6 @@ from elasticfusion_ros.core.compute.kernels import load_kernels
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.features import match
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse, separation
-from elasticfusion_ros.graph.atlas import keyframe_distances
-from elasticfusion_ros.graph.closures import LARGE_DEG, LARGE_M
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import (
     ClosureKind,
@@ -26,7 +24,7 @@ from elasticfusion_ros.graph.loop import (
     RelativePose,
     Snapshot,
 )
-from elasticfusion_ros.graph.pose_graph import NEAR_M
+from elasticfusion_ros.graph.nearness import LARGE_DEG, LARGE_M, NEAR_M, keyframe_distances
 from elasticfusion_ros.loops.agreement import Agreement
 from elasticfusion_ros.loops.index import KeyframeIndex
 from elasticfusion_ros.loops.merging import MapMatcher

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from elasticfusion_ros.core.geometry.transforms import inverse, separation
 from elasticfusion_ros.graph.edge import information_of, spherical
@@ -82,7 +81,8 @@ class MapMatcher:
         old, new = (self._usable(each.keyframe, seen) for each in (loop.old, loop.own))
         move = loop.old.in_map(seen.poses) @ inverse(loop.own.in_map(seen.poses))
         old_poses, new_poses = seen.poses[old], move @ seen.poses[new]
-        is_near = cdist(old_poses[:, :2, 3], new_poses[:, :2, 3]) < _IN_SIGHT_M
+        gaps_m = np.linalg.norm(old_poses[:, None, :2, 3] - new_poses[:, :2, 3], axis=2)
+        is_near = gaps_m < _IN_SIGHT_M
         sides = (old, old_poses, is_near.any(axis=1)), (new, new_poses, is_near.any(axis=0))
         if min(np.count_nonzero(near) for *_, near in sides) >= _MIN_OVERLAID_KEYFRAMES:
             every = np.concatenate([poses[near] for _, poses, near in sides])

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from elasticfusion_ros.core.geometry.transforms import (
     Array,
@@ -92,6 +91,8 @@ class Plan:
 
 def match_plans(old: Plan, new: Plan) -> Transform:
     """The old map's frame from the new one's, or `RefusedError`."""
+    from scipy import fft  # 40 MB, which only a merge of maps needs
+
     shape = [fft.next_fast_len(side + max(new.walls.shape), real=True) for side in old.walls.shape]
 
     def spectra(plan: Plan) -> list[Array]:

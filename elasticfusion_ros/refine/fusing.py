@@ -9,8 +9,8 @@ import numpy as np
 from elasticfusion_ros.backend import Fused
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.photo import Photo
-from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.loop import RelativePose
+from elasticfusion_ros.graph.nearness import keyframe_distances
 from elasticfusion_ros.refine.bundle import FINEST_BLUR_PX, Bundle
 from elasticfusion_ros.refine.footage import Material
 from elasticfusion_ros.refine.hindsight import with_hindsight

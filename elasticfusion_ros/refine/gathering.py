@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import inverse
-from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, drift, information_of
+from elasticfusion_ros.graph.nearness import keyframe_distances
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.refine.bundle import Bundle
 from elasticfusion_ros.refine.footage import Material

@@ -3,8 +3,8 @@
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
-from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.edge import information_of, spherical
+from elasticfusion_ros.graph.nearness import keyframe_distances
 from elasticfusion_ros.refine.equations import (
     Columns,
     Term,

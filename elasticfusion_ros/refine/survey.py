@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.projection import DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
-from elasticfusion_ros.graph.pose_graph import NEAR_M, PoseGraph
+from elasticfusion_ros.graph.nearness import NEAR_M
+from elasticfusion_ros.graph.pose_graph import PoseGraph
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.refine.equations import consensus, exposed_alike

@@ -9,7 +9,7 @@ import numpy as np
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import Array, inverse
-from elasticfusion_ros.graph.atlas import Atlas, keyframe_distances
+from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.loop import (
     ClosureKind,
     Expectation,
@@ -17,6 +17,7 @@ from elasticfusion_ros.graph.loop import (
     RelativePose,
     Snapshot,
 )
+from elasticfusion_ros.graph.nearness import keyframe_distances
 from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.refine.search import arrive, queries_of
 

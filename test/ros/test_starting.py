@@ -13,9 +13,10 @@ pytest.importorskip("rclpy")
 
 _READERS, _REPORT = "elasticfusion_ros.io.sources.recording", "jinja2"
 _NEVER = "scipy.optimize", "skimage", "open3d", "rich", _READERS
+_SCIPY = "scipy.linalg", "scipy.sparse", "scipy.spatial", "scipy.special"
 _UNUSED = {
-    "odometry": ("scipy.linalg", "scipy.sparse", "scipy.spatial", _REPORT, *_NEVER),
-    "loop_closure": ("scipy.ndimage", _REPORT, *_NEVER),
+    "odometry": (*_SCIPY, _REPORT, *_NEVER),
+    "loop_closure": (*_SCIPY, _REPORT, *_NEVER),
     "mapping": _NEVER,
 }
 

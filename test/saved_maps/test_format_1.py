@@ -11,7 +11,7 @@ from elasticfusion_ros import Slam
 from elasticfusion_ros.core.state import part
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.graph.edge import EdgeKind
-from elasticfusion_ros.graph.pose_graph import NEAR_M
+from elasticfusion_ros.graph.nearness import NEAR_M
 from elasticfusion_ros.io.saved_maps import SavedMap, read_map, write_map
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.simulation import simulate

@@ -13,8 +13,8 @@ from elasticfusion_ros.core.geometry.projection import NEAREST_M
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.errors import InputError
-from elasticfusion_ros.graph.atlas import keyframe_distances
 from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.graph.nearness import keyframe_distances
 from elasticfusion_ros.layers.grid.scans import Scan
 from elasticfusion_ros.maps.dense_map import DenseMap
 

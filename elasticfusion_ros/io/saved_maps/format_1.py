@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, inverse
 from elasticfusion_ros.core.state import State, checked, nested, part, require
-from elasticfusion_ros.graph.atlas import Atlas, Mode, keyframe_distances
+from elasticfusion_ros.graph.atlas import Atlas, Mode
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, drift, information_of
 from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_from_state
+from elasticfusion_ros.graph.nearness import keyframe_distances
 from elasticfusion_ros.graph.path import FRAME, STRETCH
 from elasticfusion_ros.graph.pose_graph import EDGE, as_records
 from elasticfusion_ros.io.saved_maps.blanks import blank_keyframe
