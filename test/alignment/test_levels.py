@@ -37,13 +37,14 @@ def test_a_target_holds_the_view_and_its_slopes(wall, size):
 @given(size=sizes)
 @example(size=(1, 1))
 @example(size=(131, 97))
+@example(size=(323, 242))
 @example(size=(3000, 1))
-def test_a_source_holds_the_steepest_pixel_of_each_cell(wall, size):
+def test_a_source_holds_the_steepest_pixel_amid_each_cell(wall, size):
     for level in source_pyramid(speckled(wall, size)):
         view, cell = level.view, round(level.pixels_per_point**0.5)
         score = np.where(view.depth > 0, (sobel(view.grey) ** 2).sum(axis=0), -1).ravel()
         v, u = np.indices(np.array(view.depth.shape) // cell).reshape(2, -1, 1) * cell
-        down, right = np.indices((cell, cell)).reshape(2, -1)
+        right, down = np.indices((min(cell, 2),) * 2).reshape(2, -1) + max(cell // 2 - 1, 0)
         cells = (v + down) * view.camera.width + u + right
         best = cells[np.arange(len(cells)), score[cells].argmax(axis=1)]
         best = best[score[best] >= 0]

@@ -19,7 +19,7 @@ __device__ inline Slopes slopes_at(const float* grey, int width, int height, int
     };
 }
 
-// From each cell, the pixel with a surface whose intensity changes fastest; else a point of zeros.
+// Of the 2x2 pixels amid each cell, the steepest one with a surface; else a point of zeros.
 extern "C" __global__ void choose_points(
     const float* vertices, const float* normals, const float* grey, int width, int height,
     int cell, Point* points
@@ -28,8 +28,10 @@ extern "C" __global__ void choose_points(
     if (index >= (width / cell) * (height / cell)) return;
     Point best = {};
     float steepest = -1.0f;
-    for (int corner = 0; corner < cell * cell; ++corner) {
-        int pixel = cell == 2 ? corner_of(index, width, corner) : index;
+    int side = cell < 2 ? cell : 2, margin = (cell - side) / 2;
+    for (int corner = 0; corner < side * side; ++corner) {  // down each column in turn
+        int u = cell * (index % (width / cell)) + margin + corner / side;
+        int pixel = (cell * (index / (width / cell)) + margin + corner % side) * width + u;
         Vector position = load(vertices, pixels, pixel);
         Slopes slopes = slopes_at(grey, width, height, pixel);
         float steepness = slopes.along * slopes.along + slopes.down * slopes.down;

@@ -19,7 +19,7 @@ from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.errors import BackendError
 from elasticfusion_ros.gpu.cuda.device import COLUMNS, SUMS, Buffer, Device, blocks_for
 from elasticfusion_ros.gpu.cuda.views import DeviceView
-from elasticfusion_ros.tracking.alignment.levels import cell_px, pyramid
+from elasticfusion_ros.tracking.alignment.levels import cell_px, point_weight, pyramid
 from elasticfusion_ros.tracking.alignment.normal_equations import NormalEquations, Terms
 
 _FLOATS = 8  # in a `Point` and in a `Sample`
@@ -74,8 +74,9 @@ class CudaLineariser:
         found = device.download(totals)
         if not np.isfinite(found).all():
             raise BackendError("the device gave sums that are not finite")
-        geometric, photometric = found[: 2 * COLUMNS**2].reshape(2, COLUMNS, COLUMNS)
-        tallies = found[2 * COLUMNS**2 :].tolist()
+        weight = point_weight(source.pixels_per_point)
+        geometric, photometric = weight * found[: 2 * COLUMNS**2].reshape(2, COLUMNS, COLUMNS)
+        tallies = found[2 * COLUMNS**2 : -2].tolist() + (weight * found[-2:]).tolist()
         return NormalEquations(geometric + photometric, photometric, *tallies)
 
     def _pyramid(self, view: View) -> list[DeviceView]:

@@ -2,32 +2,41 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from elasticfusion_ros.core.compute.kernels import narrowed
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist
-from elasticfusion_ros.tracking.alignment.gauss_newton import UNKNOWNS, take_step
+from elasticfusion_ros.tracking.alignment.descent import State, descend, improve, motion_px
+from elasticfusion_ros.tracking.alignment.gauss_newton import (
+    UNKNOWNS,
+    take_step,
+    without_brightness,
+)
+from elasticfusion_ros.tracking.alignment.levels import TargetLevel
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser, Level, Lineariser, Source
-from elasticfusion_ros.tracking.alignment.normal_equations import MID_GREY, NormalEquations, Terms
+from elasticfusion_ros.tracking.alignment.normal_equations import (
+    MID_GREY,
+    TOTALS,
+    NormalEquations,
+    Terms,
+    is_worth_sharing,
+)
 from elasticfusion_ros.tracking.alignment.tracks import Tracks
 
 _ITERATIONS = (4, 6, 10)  # finest first; coarser levels repeat the last
 _CONVERGED_PX = (0.03, 0.05)  # likewise: a shorter step ends the level
 _GATE_M = 0.05  # per level, from the finest
-# Each term's standard deviation starts here and then follows its own residuals, within limits.
-# So colour that is blurred or out of register loses weight by itself, and so does noisy depth.
-_GREY_SIGMA, _GREY_SIGMA_LIMITS = 2.5, (1.0, 30.0)
-_DEPTH_SIGMAS_LIMITS = (0.1, 4.0)
-_SIGMA_PER_WEIGHTED_RMS = 1.3  # robust weights hide this much of a Gaussian's spread
+_FIRST_SIGMAS = 1.0, 2.5  # as in `State`
 # Depth errors are shared by wider patches than colour errors, so a colour residual counts for more.
 _COLOUR_TRUST = 2.0
-_MIN_FOR_SIGMAS = 50
 # What is believed before looking: metres, radians, gain, grey levels.
 _PRIOR_SIGMAS = np.array([0.02, 0.02, 0.02, 0.03, 0.03, 0.03, 0.1, 50.0])
 _PRIOR = _PRIOR_SIGMAS**-2
+_POSE_PRIOR = np.diag(_PRIOR[:6])
 _ROTATION_PRIOR = _PRIOR + 1e18 * np.array([1, 1, 1, 0, 0, 0, 1, 0])
 _PUSH_PX = 1.5
 # The tests of `_free_directions`: the level (0 is 80x60), a factor on colour's sigma (for blur),
@@ -56,40 +65,21 @@ class Alignment:
 class Estimate:
     """What the iterations improve."""
 
-    target_from_source: Transform
-    departure: Array  # of each unknown from its prior
+    state: State
     colour_trust: float  # 0 without colour
-    grey_sigma: float = _GREY_SIGMA
-    depth_sigmas: float = 1.0
-    gate_m: float = 0.0
-    prior: Array = field(default_factory=_PRIOR.copy)  # the information of each unknown
     tracks: Tracks | None = None
-    last_step: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
+    gate_m: float = 0.0
 
     def terms(self) -> Terms:
-        gain, offset = self.departure[6:].tolist()
-        sigmas = self.depth_sigmas, self.grey_sigma
+        gain, offset = self.state.departure[6:].tolist()
+        sigmas = self.state.sigmas.tolist()
         return Terms(*narrowed((self.gate_m, *sigmas, 1 + gain, offset, self.colour_trust)))
 
     def step(self, system: Array, prior_information: Array, target: Level) -> float:
         """Improve the estimate, and say by how many pixels."""
-        step = take_step(
-            system, prior_information, self.last_step, self.departure, self.target_from_source
-        )
-        return _motion_px(*step, target)
-
-    def reweigh(self, equations: NormalEquations) -> None:
-        """Bring each term's standard deviation to what its residuals show."""
-        if equations.geometric_weight < _MIN_FOR_SIGMAS:
-            return
-        photometric = equations.photometric[UNKNOWNS, UNKNOWNS]
-        geometric = max(equations.joint[UNKNOWNS, UNKNOWNS] - photometric, 0)
-        spread = _SIGMA_PER_WEIGHTED_RMS * math.sqrt(geometric / equations.geometric_weight)
-        self.depth_sigmas = _within(self.depth_sigmas * spread, _DEPTH_SIGMAS_LIMITS)
-        if photometric > 0:
-            spread = _SIGMA_PER_WEIGHTED_RMS * math.sqrt(photometric / equations.photometric_weight)
-            wanted = self.grey_sigma * spread / self.colour_trust
-            self.grey_sigma = _within(wanted, _GREY_SIGMA_LIMITS)
+        pose, departure, _, _, last_step = self.state
+        step = take_step(system, prior_information, last_step, departure, pose)
+        return motion_px(*step, target.view.camera.fx)
 
 
 class Aligner:
@@ -124,10 +114,12 @@ class Aligner:
         coloured = source[0].view.colour is not None and target[0].view.colour is not None
         coloured &= self.colour_weight > 0 and gain is not None
         trust = _COLOUR_TRUST * self.colour_weight * coloured
-        estimate = Estimate(guess.copy(), np.zeros(UNKNOWNS), trust, tracks=tracks)
-        estimate.departure[6:] = np.array([1, MID_GREY]) * ((gain or 1) - 1)
+        departure, last_step = np.zeros((2, UNKNOWNS))
+        state = State(guess.copy(), departure, _PRIOR.copy(), np.array(_FIRST_SIGMAS), last_step)
+        estimate, brighter = Estimate(state, trust, tracks), (gain or 1) - 1
+        departure[6], departure[7] = brighter, MID_GREY * brighter
         if guess_sigmas is not None:
-            estimate.prior[:6] += self.correlated_points / guess_sigmas**2
+            state.prior[:6] += self.correlated_points / guess_sigmas**2
 
         if rotation_first and coloured:
             self._rotate(*levels[-1], estimate)
@@ -143,7 +135,7 @@ class Aligner:
     def _linearise(
         self, source: Source, target: Level, estimate: Estimate, push: Array | None = None
     ) -> NormalEquations:
-        pose = estimate.target_from_source
+        pose = estimate.state.pose
         pose = pose if push is None else from_twist(push) @ pose
         equations = self._lineariser.linearise(source, target, pose, estimate.terms())
         if estimate.tracks:
@@ -152,22 +144,29 @@ class Aligner:
 
     def _rotate(self, source: Source, target: Level, estimate: Estimate) -> None:
         """Rotation alone, from colour alone: it converges from farther than the joint cost."""
-        estimate.gate_m, estimate.grey_sigma = 1e3, 4 * estimate.grey_sigma
+        estimate.gate_m = 1e3
+        estimate.state.sigmas[1] *= 4
         for _ in range(_ITERATIONS[-1]):
             system = self._linearise(source, target, estimate).photometric
             if estimate.step(system, _ROTATION_PRIOR, target) < 0.1:
                 break
-        estimate.grey_sigma /= 4
+        estimate.state.sigmas[1] /= 4
 
     def _refine(
-        self, source: Source, target: Level, estimate: Estimate, level: int
+        self, source: Any, target: Level, estimate: Estimate, level: int
     ) -> NormalEquations:
-        estimate.gate_m, estimate.last_step[:] = _GATE_M * (level + 1), 0
-        for _ in range(_ITERATIONS[min(level, len(_ITERATIONS) - 1)]):
+        state, trust = estimate.state, estimate.colour_trust
+        estimate.gate_m, state.last_step[:] = _GATE_M * (level + 1), 0
+        iterations = _ITERATIONS[min(level, len(_ITERATIONS) - 1)]
+        converged_px = _CONVERGED_PX[min(level, len(_CONVERGED_PX) - 1)]
+        if isinstance(target, TargetLevel) and not (estimate.tracks or is_worth_sharing(source)):
+            sides, totals = (source.blocks, source.weight, target.image), np.empty(TOTALS)
+            limits = iterations, converged_px
+            descend(*sides, target.pinhole, estimate.gate_m, trust, *limits, state, totals)
+            return NormalEquations.of(totals)
+        for _ in range(iterations):
             equations = self._linearise(source, target, estimate)
-            step_px = estimate.step(equations.joint, estimate.prior, target)
-            estimate.reweigh(equations)
-            if step_px < _CONVERGED_PX[min(level, len(_CONVERGED_PX) - 1)]:
+            if improve(equations.totals(), target.view.camera.fx, trust, state) < converged_px:
                 break
         return equations
 
@@ -175,14 +174,15 @@ class Aligner:
         self, source: Source, target: Level, estimate: Estimate, free: Array
     ) -> NormalEquations:
         """Go back to the guess along the free directions, and optimise the others again."""
-        wander = free @ (free.T @ (_PRIOR * estimate.departure)[:6])
-        estimate.target_from_source = from_twist(-wander) @ estimate.target_from_source
-        estimate.departure[:6] -= wander
+        state = estimate.state
+        wander = free @ (free.T @ (_PRIOR * state.departure)[:6])
+        state.pose[:] = from_twist(-wander) @ state.pose
+        state.departure[:6] -= wander
         held, clamp = _PRIOR[:6, None] * free, np.zeros((UNKNOWNS + 1,) * 2)
         clamp[:6, :6] = 1e6 * held @ held.T
         for _ in range(2):
             equations = self._linearise(source, target, estimate)
-            estimate.step(equations.joint + clamp, estimate.prior, target)
+            estimate.step(equations.joint + clamp, state.prior, target)
         return equations
 
     def _free_directions(self, levels: list[tuple[Source, Level]], estimate: Estimate) -> Array:
@@ -191,19 +191,20 @@ class Aligner:
         The Hessian alone cannot tell: noise in normals and slopes makes it stiff along a bare
         wall too. So the estimate is pushed along its softest directions, to see if it springs back.
         """
-        depth_sigmas = max(estimate.depth_sigmas, _MIN_PUSHED_DEPTH_SIGMAS)
+        depth_sigmas, grey_sigma = estimate.state.sigmas.tolist()
+        depth_sigmas = max(depth_sigmas, _MIN_PUSHED_DEPTH_SIGMAS)
         for level, widening, share, some, much in self.springs:
             if level >= len(levels) or (widening > 1 and not estimate.colour_trust):
                 continue
-            (source, target), grey_sigma = levels[level], widening * estimate.grey_sigma
-            tested = replace(estimate, depth_sigmas=depth_sigmas, grey_sigma=grey_sigma)
+            (source, target), widened = levels[level], (depth_sigmas, widening * grey_sigma)
+            tested = replace(estimate, state=estimate.state._replace(sigmas=np.array(widened)))
             at_rest = self._linearise(source, target, tested)
             hessian, gradient = _without_brightness(at_rest.joint)
-            sigmas = _PRIOR_SIGMAS[:6]
-            stiffness, axes = np.linalg.eigh(hessian * np.outer(sigmas, sigmas))
+            sigmas, focal_px = _PRIOR_SIGMAS[:6], target.view.camera.fx
+            stiffness, axes = np.linalg.eigh(hessian * sigmas * sigmas[:, None])
             free = []
-            for claimed, axis in zip(stiffness.clip(1), axes.T * sigmas, strict=True):
-                push = _PUSH_PX / _motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), target)
+            for claimed, axis in zip(np.maximum(stiffness, 1), axes.T * sigmas, strict=True):
+                push = _PUSH_PX / motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), focal_px)
                 equations = self._linearise(source, target, tested, push * axis)
                 force = (_without_brightness(equations.joint)[1] - gradient) @ axis
                 if force > math.sqrt(claimed) * (some if force > share * claimed * push else much):
@@ -211,40 +212,30 @@ class Aligner:
                 free.append(axis)
             if not free:
                 break
-        return np.reshape(free, (-1, 6)).T
+        return np.array(free).reshape(-1, 6).T
 
 
 def pose_information(system: Array, correlated_points: float) -> Array:
     """The inverse of the twist's covariance, from normal equations and the prior."""
-    return np.asarray(_without_brightness(system)[0] / correlated_points + np.diag(_PRIOR[:6]))
-
-
-def _within(value: float, limits: tuple[float, float]) -> float:
-    return min(max(value, limits[0]), limits[1])
+    return np.asarray(_without_brightness(system)[0] / correlated_points + _POSE_PRIOR)
 
 
 def _without_brightness(system: Array) -> tuple[Array, Array]:
     """The Hessian and gradient of the twist alone, with the brightness left free."""
-    for unknown in (6, 7):
-        column = system[unknown]
-        system = system - column[:, None] * (column / (column[unknown] + _PRIOR[unknown]))
-    return system[:6, :6], system[:6, UNKNOWNS]
-
-
-def _motion_px(length_m: float, angle_rad: float, target: Level) -> float:
-    """About how far a motion shifts the image of a point 1.5 m away."""
-    return (length_m / 1.5 + angle_rad) * target.view.camera.fx
+    reduced = np.empty_like(system)
+    without_brightness(system, _PRIOR, reduced)
+    return reduced[:6, :6], reduced[:6, UNKNOWNS]
 
 
 def _correlation(photometric: Array, gain: float) -> float:
     """Between source and target intensities, from the weighted sums of the brightness columns."""
-    sums = photometric[6:, 6:]
-    if sums[1, 1] <= 0:
+    (cc, c, cr), (_, weight, r), (_, _, rr) = photometric[6:, 6:].tolist()
+    if weight <= 0:
         return 0.0
-    centred = sums - np.outer(sums[1], sums[1]) / sums[1, 1]
-    source, target = np.array([-1, 0, 0]), np.array([-gain, 0, 1])
-    spread = (source @ centred @ source) * (target @ centred @ target)
-    return float(source @ centred @ target / math.sqrt(spread)) if spread > 0 else 0.0
+    # The columns are the source's contrast c and 1, both negated, and the residual r.
+    cc, cr, rr = cc - c * c / weight, cr - c * r / weight, rr - r * r / weight
+    spread = cc * (gain * gain * cc - 2 * gain * cr + rr)
+    return float((gain * cc - cr) / math.sqrt(spread)) if spread > 0 else 0.0
 
 
 def _conclude(
@@ -256,7 +247,7 @@ def _conclude(
     coloured: bool,
 ) -> Alignment:
     covariance = np.linalg.inv(information)
-    target_from_source, terms = estimate.target_from_source, estimate.terms()
+    target_from_source, terms = estimate.state.pose, estimate.terms()
     if free.size:
         covariance = covariance + free @ free.T
     # Something that came in front says little against the pose; seeing through a surface says much.
@@ -269,7 +260,7 @@ def _conclude(
         overlap=equations.inliers * source.pixels_per_point / (camera.width * camera.height),
         inlier_share=equations.inliers / max(judged, 1),
         residual_m=math.sqrt(equations.inlier_squares_m2 / max(equations.inliers, 1)),
-        correlation=_correlation(equations.photometric, terms.gain) if coloured else None,
+        correlation=_correlation(equations.photometric, float(terms.gain)) if coloured else None,
         gain=terms.gain,
         offset=terms.offset,
     )

@@ -60,8 +60,8 @@ def _extrapolation(step: Doubles1, last_step: Doubles1) -> float:
     return 1 / max(1 - both / before, 1 / _MAX_STRETCH)
 
 
-@kernel
-def take_step(
+@inlined
+def step_by(
     system: Doubles2,
     prior_information: Doubles1,
     last_step: Doubles1,
@@ -91,3 +91,25 @@ def take_step(
     _move_by(step, transform)
     length_m = math.sqrt(step[0] * step[0] + step[1] * step[1] + step[2] * step[2])
     return length_m, math.sqrt(step[3] * step[3] + step[4] * step[4] + step[5] * step[5])
+
+
+@kernel
+def take_step(
+    system: Doubles2, prior: Doubles1, last_step: Doubles1, departure: Doubles1, transform: Doubles2
+) -> tuple[float, float]:
+    """`step_by`, for Python."""
+    return step_by(system, prior, last_step, departure, transform)
+
+
+@kernel
+def without_brightness(system: Doubles2, prior_information: Doubles1, out: Doubles2) -> None:
+    """The system of the twist alone, with gain and offset left free: a Schur complement."""
+    for row in range(UNKNOWNS + 1):
+        for column in range(UNKNOWNS + 1):
+            out[row, column] = system[row, column]
+    for unknown in range(6, UNKNOWNS):
+        for row in range(UNKNOWNS):
+            if row != unknown:
+                share = out[row, unknown] / (out[unknown, unknown] + prior_information[unknown])
+                for column in range(UNKNOWNS + 1):
+                    out[row, column] -= share * out[unknown, column]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from typing_extensions import Self
 
 from elasticfusion_ros.core.compute.arrays import Floats1, Floats2, Floats3
-from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, u32
 from elasticfusion_ros.core.compute.lanes import CHANNELS, put
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import Pinhole
@@ -22,6 +22,7 @@ POINTS = np.dtype([(name, "f4", BLOCK) for name in _FIELDS])
 PointBlocks = Annotated[NDArray[Any], numba.from_dtype(POINTS)[::1]]
 
 _COARSEST_PIXELS = 2400  # 40x30 from the usual sizes
+_MAX_POINTS = 10_000  # of a level: the usual sizes get 4800
 
 
 class Images(Protocol):
@@ -47,6 +48,11 @@ class SourceLevel:
     view: View
     blocks: PointBlocks
     pixels_per_point: int
+
+    @property
+    def weight(self) -> float:
+        """Of each point in the normal equations."""
+        return point_weight(self.pixels_per_point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +83,16 @@ def pyramid(view: _Images) -> list[_Images]:
 
 
 def cell_px(camera: Camera) -> int:
-    """Above the coarsest level, the best pixel of each 2x2 cell says as much as all four."""
-    return 1 if _is_coarsest(camera) else 2
+    """The side of the cells that give one point each. More points would only share their errors."""
+    cell = 1 if _is_coarsest(camera) else 2
+    while camera.width * camera.height > _MAX_POINTS * cell**2:
+        cell *= 2
+    return cell
+
+
+def point_weight(pixels_per_point: int) -> float:
+    """A point counts once for each 2x2 pixels, so that the size of its cell changes no prior."""
+    return max(pixels_per_point / 4, 1.0)
 
 
 def _is_coarsest(camera: Camera) -> bool:
@@ -119,31 +133,35 @@ def _choose_points(
     cell: int,
     blocks: PointBlocks,
 ) -> int:
-    """From each cell, the pixel with a surface whose intensity changes fastest."""
-    count = 0
-    depth, width = vertices[2].ravel(), grey.shape[1]
-    score = np.empty(grey.size, np.float32)
+    """Of the 2x2 pixels amid each cell, the one with a surface whose intensity changes fastest.
+
+    The steepest of a wider cell would be the ones that blur and a rolling shutter err most.
+    """
+    count, width, side = 0, grey.shape[1], min(cell, 2)
+    margin = (cell - side) // 2
     along, down = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for v in range(grey.shape[0]):
-        _slopes(grey, v, along, down)
-        z, row = vertices[2, v], score[v * width :]
+    # The best of each column, in a band of cells.
+    scores, rows = np.empty(width, np.float32), np.empty(width, np.int32)
+    for band in range(grey.shape[0] // cell):
         for u in range(width):
-            steepness = along[u] * along[u] + down[u] * down[u]
-            row[u] = steepness if z[u] > f32(0) else f32(-1)
-    places, facings = vertices.reshape(3, -1), normals.reshape(3, -1)
-    greys = grey.ravel()
-    for v in range(grey.shape[0] // cell):
-        for u in range(width // cell):
-            first = best = np.uint64(cell * (v * width + u))
-            if cell == 2:
-                for step in (1, width, width + 1):
-                    other = first + np.uint64(step)
-                    best = other if score[other] > score[best] else best
-            if score[best] >= f32(0):
-                block, i = blocks[count // BLOCK], count % BLOCK
-                block.x[i], block.y[i], block.z[i] = places[0, best], places[1, best], depth[best]
-                block.nx[i], block.ny[i] = facings[0, best], facings[1, best]
-                block.nz[i], block.grey[i] = facings[2, best], greys[best]
+            scores[u] = f32(-1)
+        for v in range(band * cell + margin, band * cell + margin + side):
+            _slopes(grey, v, along, down)
+            z = vertices[2, v]
+            for u in range(width):
+                steepness = along[u] * along[u] + down[u] * down[u]
+                is_better = (z[u] > f32(0)) & (steepness > scores[u])
+                rows[u] = i32(v) if is_better else rows[u]
+                scores[u] = steepness if is_better else scores[u]
+        for column in range(width // cell):
+            first, last = u32(column * cell + margin), u32(column * cell + margin + side - 1)
+            best = last if scores[last] > scores[first] else first
+            if scores[best] >= f32(0):
+                block, i, row = blocks[count // BLOCK], count % BLOCK, u32(rows[best])
+                block.x[i], block.nx[i] = vertices[0, row, best], normals[0, row, best]
+                block.y[i], block.ny[i] = vertices[1, row, best], normals[1, row, best]
+                block.z[i], block.nz[i] = vertices[2, row, best], normals[2, row, best]
+                block.grey[i] = grey[row, best]
                 count += 1
     return count
 

@@ -42,6 +42,10 @@ _GEOMETRIC, _PHOTOMETRIC = 7, 9  # columns: the unknowns, then the residual
 _SEEN, _HIDDEN, _INLIER, _SQUARE, _GEOMETRIC_WEIGHT, _PHOTOMETRIC_WEIGHT, _TALLIES = range(7)
 _FIRST_PHOTOMETRIC = _GEOMETRIC**2
 _FIRST_TALLY = _FIRST_PHOTOMETRIC + _PHOTOMETRIC**2
+SUMS = _FIRST_TALLY + _TALLIES  # of a block
+_MATRIX = _PHOTOMETRIC**2
+TOTALS = 2 * _MATRIX + _TALLIES  # of all blocks: the fields of `NormalEquations` in a row
+GEOMETRIC_WEIGHT, PHOTOMETRIC_WEIGHT = TOTALS - 2, TOTALS - 1
 
 _MOVED = ("x", "y", "z", "nx", "ny", "nz", "right", "down")
 _FOUND = ("depth", "found_nx", "found_ny", "found_nz", "grey", "slope_u", "slope_v", "valid")
@@ -79,6 +83,21 @@ class NormalEquations(NamedTuple):
     geometric_weight: float  # the sums of the robust weights
     photometric_weight: float
 
+    @classmethod
+    def of(cls, totals: Array) -> "NormalEquations":
+        """The matrices share their memory with `totals`."""
+        matrices = totals[: 2 * _MATRIX].reshape(2, _PHOTOMETRIC, _PHOTOMETRIC)
+        return cls(matrices[0], matrices[1], *totals[2 * _MATRIX :].tolist())
+
+    def totals(self) -> Array:
+        """The inverse of `of`."""
+        return np.concatenate([self.joint.ravel(), self.photometric.ravel(), self[2:]])
+
+
+def is_worth_sharing(source: SourceLevel) -> bool:
+    """Whether its sums are long enough for several threads."""
+    return len(source.blocks) >= _SHARED_FROM_BLOCKS
+
 
 def linearise(
     source: SourceLevel,
@@ -88,16 +107,15 @@ def linearise(
     workers: Workers,
 ) -> NormalEquations:
     """The normal equations at the given estimate."""
-    sums = np.empty((len(source.blocks), _FIRST_TALLY + _TALLIES), np.float32)
+    sums = np.empty((len(source.blocks), SUMS), np.float32)
     arguments = source.blocks, target.image, target.pinhole, target_from_source, terms, sums
-    if len(source.blocks) >= _SHARED_FROM_BLOCKS:
+    if is_worth_sharing(source):
         workers.share(_sum_blocks, *arguments)
     else:
         _sum_blocks(new_tickets(), *arguments)
-    joint, photometric = np.zeros((_PHOTOMETRIC,) * 2), np.zeros((_PHOTOMETRIC,) * 2)
-    tallies = np.zeros(_TALLIES)
-    _add_up(sums, joint, photometric, tallies)
-    return NormalEquations(joint, photometric, *tallies.tolist())
+    totals = np.empty(TOTALS)
+    _add_up(sums, source.weight, totals)
+    return NormalEquations.of(totals)
 
 
 @inlined
@@ -198,8 +216,8 @@ def _multiply_rows(rows: Floats2, sums: Floats2, block: int, first: int) -> None
             sums[block, first + j * size + k] = sums[block, first + k * size + j] = product
 
 
-@kernel
-def _sum_blocks(
+@inlined
+def sum_blocks(
     tickets: Tickets,
     blocks: PointBlocks,
     image: Floats3,
@@ -208,6 +226,7 @@ def _sum_blocks(
     terms: Terms,
     sums: Floats2,
 ) -> None:
+    """Each block's share of the normal equations."""
     scratch, motion = np.zeros(1, _SCRATCH), rigid(target_from_source)
     while True:
         block = take_ticket(tickets)
@@ -227,18 +246,37 @@ def _sum_blocks(
             sums[block, _FIRST_TALLY + tally] = total
 
 
-@kernel
-def _add_up(sums: Floats2, joint: Doubles2, photometric: Doubles2, tallies: Doubles1) -> None:
+@inlined
+def add_blocks(sums: Floats2, weight: float, totals: Doubles1) -> None:
     """Equation 9. Blocks are added in order and in float64, whichever thread summed each."""
-    total = np.zeros(sums.shape[1])
+    total = np.zeros(SUMS)
     for block in range(len(sums)):
-        for i in range(len(total)):
+        for i in range(SUMS):
             total[i] += sums[block, i]
-    for j in range(_PHOTOMETRIC):
-        for k in range(_PHOTOMETRIC):
-            joint[j, k] = photometric[j, k] = total[_FIRST_PHOTOMETRIC + j * _PHOTOMETRIC + k]
+    for i in range(_MATRIX):
+        totals[i] = totals[_MATRIX + i] = weight * total[_FIRST_PHOTOMETRIC + i]
     for j in range(_GEOMETRIC):
         for k in range(_GEOMETRIC):
-            joint[j if j < 6 else -1, k if k < 6 else -1] += total[j * _GEOMETRIC + k]
+            row, column = j if j < 6 else _PHOTOMETRIC - 1, k if k < 6 else _PHOTOMETRIC - 1
+            totals[row * _PHOTOMETRIC + column] += weight * total[j * _GEOMETRIC + k]
     for tally in range(_TALLIES):
-        tallies[tally] = total[_FIRST_TALLY + tally]
+        scale = weight if tally >= _GEOMETRIC_WEIGHT else f32(1)
+        totals[2 * _MATRIX + tally] = scale * total[_FIRST_TALLY + tally]
+
+
+@kernel
+def _sum_blocks(
+    tickets: Tickets,
+    blocks: PointBlocks,
+    image: Floats3,
+    camera: Pinhole,
+    target_from_source: Doubles2,
+    terms: Terms,
+    sums: Floats2,
+) -> None:
+    sum_blocks(tickets, blocks, image, camera, target_from_source, terms, sums)
+
+
+@kernel
+def _add_up(sums: Floats2, weight: float, totals: Doubles1) -> None:
+    add_blocks(sums, weight, totals)

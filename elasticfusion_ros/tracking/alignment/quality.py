@@ -3,13 +3,19 @@
 `python -m benchmarks.quality --write` trains it.
 """
 
+import math
+
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.tracking.alignment.aligner import Alignment
 from elasticfusion_ros.tracking.alignment.quality_weights import WEIGHTS
 
-_FREQUENCIES, _PERIOD = np.arange(1, 4), 0.5  # of the kernel map: seven numbers for each measure
+# The kernel map gives seven numbers for each measure: a constant, three cosines and three sines.
+_PERIOD = 0.5
+_FREQUENCIES = _PERIOD * np.array([0, 1, 2, 3, 1, 2, 3])
+_PHASES = np.pi / 2 * (np.arange(7) > 3)
+_SIZES = np.sqrt(_PERIOD * (1 + (_FREQUENCIES > 0)) / np.cosh(np.pi * _FREQUENCIES))
 _FULL_SCALE_M = 0.05  # a deviation or a residual of this counts as 1
 _UNLIKENESS_IN_THE_DARK = 0.1
 _MIN_MEASURE = 1e-3
@@ -20,12 +26,13 @@ def measures(found: Alignment) -> Array:
 
     The Hessian's determinant is given as the geometric mean of the pose's standard deviations.
     """
-    deviation = np.exp(np.linalg.slogdet(found.covariance)[1] / 12)
+    deviation = math.exp(np.linalg.slogdet(found.covariance)[1] / 12)
     papers = 1 - found.inlier_share, deviation / _FULL_SCALE_M, found.residual_m / _FULL_SCALE_M
     unlikeness = (
         _UNLIKENESS_IN_THE_DARK if found.correlation is None else (1 - found.correlation) / 2
     )
-    return np.asarray(np.clip([*papers, found.free_directions / 3, unlikeness], _MIN_MEASURE, 1))
+    values = *papers, found.free_directions / 3, unlikeness
+    return np.array([min(max(each, _MIN_MEASURE), 1) for each in values])
 
 
 def kernel_map(values: Array) -> Array:
@@ -33,11 +40,10 @@ def kernel_map(values: Array) -> Array:
 
     Vedaldi and Zisserman, Efficient Additive Kernels via Explicit Feature Maps.
     """
-    x, frequencies = values[..., None], _PERIOD * _FREQUENCIES
-    size, phase = np.sqrt(2 * _PERIOD * x / np.cosh(np.pi * frequencies)), frequencies * np.log(x)
-    parts = np.concatenate([np.sqrt(_PERIOD * x), size * np.cos(phase), size * np.sin(phase)], -1)
+    x = values[..., None]
+    parts = _SIZES * np.sqrt(x) * np.cos(_FREQUENCIES * np.log(x) - _PHASES)
     rows = parts.reshape(*values.shape[:-1], -1)
-    return np.concatenate([rows, np.ones_like(rows[..., :1])], axis=-1)
+    return np.concatenate([rows, np.ones((*rows.shape[:-1], 1))], axis=-1)
 
 
 def is_good(found: Alignment) -> bool:

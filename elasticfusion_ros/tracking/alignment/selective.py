@@ -81,6 +81,7 @@ class _ChosenLevel:
 
     choice: _Choice
     level: int
+    weight = 1.0
 
     @property
     def view(self) -> View:
