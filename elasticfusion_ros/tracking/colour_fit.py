@@ -15,9 +15,11 @@ from elasticfusion_ros.core.calibration import Optics
 from elasticfusion_ros.core.compute.arrays import (
     Doubles1,
     Doubles2,
+    Floats2,
     Floats3,
+    Ints2,
 )
-from elasticfusion_ros.core.compute.kernels import kernel
+from elasticfusion_ros.core.compute.kernels import f32, kernel, u32
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, separation
 from elasticfusion_ros.core.geometry.view import View
@@ -151,25 +153,38 @@ class ColourFit:
 
 
 def _outlines(view: View) -> _Outlines:
-    camera, rows, planes = view.camera, [], []
-    for axis, depth in enumerate((view.depth, view.depth.T)):
-        sobel = cv2.Sobel(view.grey, -1, 1 - axis, axis, scale=1 / 8)
-        slopes = np.asarray(np.abs(sobel).clip(0, _STEEPEST), np.float32)
-        around = cv2.blur(slopes, (31, 31))
-        relief = (slopes - around) / (around + 1)
-        planes.append([cv2.blur(relief, (7, 7)), relief])
+    camera, rows = view.camera, []
+    blurred, sharp = np.empty((2, 2, *view.depth.shape), np.float32)
+    for axis, depth in enumerate((view.depth, np.asarray(cv2.transpose(view.depth), np.float32))):
+        slopes = np.abs(cv2.Sobel(view.grey, -1, 1 - axis, axis, scale=1 / 8))
+        around = cv2.blur(np.minimum(slopes, _STEEPEST, out=slopes), (31, 31))
+        np.divide(slopes - around, around + 1, out=sharp[axis])
+        cv2.blur(sharp[axis], (7, 7), blurred[axis])
         for sign in (1, -1):
-            line = depth[:, ::sign]
-            here, beside, beyond = line[:, :-_GAP_PX], line[:, 1 : 1 - _GAP_PX], line[:, _GAP_PX:]
-            across, along = np.nonzero((here > 0) & (beside == 0) & (beyond > _STEP * here))
-            chosen = np.s_[:: len(along) * 2 // _POINTS + 1]
-            across, along = across[chosen], along[chosen]
-            z, along = here[across, along], along if sign == 1 else line.shape[1] - 1 - along
+            found = np.empty((depth.size // 2, 2), np.int32)
+            count = _find_outlines(depth, sign, found)
+            across, along = found[: count : count * 2 // _POINTS + 1].T
             u, v = (along, across)[:: 1 - 2 * axis]
-            fields = u - camera.cx, v - camera.cy, camera.fx / z, axis, sign
-            rows.append(np.column_stack(np.broadcast_arrays(*fields)))
-    blurred, sharp = np.ascontiguousarray(np.swapaxes(planes, 0, 1), np.float32)
-    return _Outlines(np.vstack(rows).astype(np.float64), (blurred, sharp), camera)
+            fields = u - camera.cx, v - camera.cy, camera.fx / depth[across, along], axis, sign
+            rows.append(np.empty((len(u), len(fields))))
+            for column, field in enumerate(fields):
+                rows[-1][:, column] = field
+    return _Outlines(np.vstack(rows), (blurred, sharp), camera)
+
+
+@kernel
+def _find_outlines(depth: Floats2, sign: int, found: Ints2) -> int:
+    """The rows and columns of the pixels that end a near surface, in this direction of the row."""
+    count, width = 0, depth.shape[1]
+    for v in range(len(depth)):
+        for step in range(width - _GAP_PX):
+            u = step if sign == 1 else width - 1 - step
+            if depth[v, u32(u + sign)] == 0:
+                z = depth[v, u32(u)]
+                if z > 0 and depth[v, u32(u + sign * _GAP_PX)] > f32(_STEP) * z:
+                    found[count, 0], found[count, 1] = v, u
+                    count += 1
+    return count
 
 
 @kernel
@@ -184,13 +199,15 @@ def _sum_slopes(
     counts: Doubles1,
 ) -> None:
     """A lens's fifth field is the rim, in pixels, that is missing from each object's depth."""
-    for k in range(len(lenses)):
-        zoom, right, down, x_m, rim_px = lenses[k]
-        for i in range(len(points)):
-            x, y, disparity, axis, sign = points[i]
+    for i in range(len(points)):
+        x, y, disparity = points[i, 0], points[i, 1], points[i, 2]
+        axis, sign = points[i, 3], points[i, 4]
+        for k in range(len(lenses)):
+            zoom, right, down = lenses[k, 0], lenses[k, 1], lenses[k, 2]
+            x_m, rim_px = lenses[k, 3], lenses[k, 4]
             u = zoom * (x + (1 - axis) * sign * rim_px - x_m * disparity) + right * focal_px
             v = zoom * (y + axis * sign * rim_px) + down * focal_px
             column, row = u + cx + 0.5, v + cy + 0.5
             if 0 <= column < slopes.shape[2] and 0 <= row < slopes.shape[1]:
-                sums[k] += slopes[int(axis), int(row), int(column)]
+                sums[k] += slopes[u32(axis), u32(row), u32(column)]
                 counts[k] += 1

@@ -22,23 +22,22 @@ class Stall:
 
     def __init__(self) -> None:
         self._colour: Bytes3 | None = None
-        self._depth_m, self._colour_stamp = np.zeros(0), cast(float | None, None)
+        self._depth, self._colour_stamp = np.zeros(0), cast(float | None, None)
 
     def holds(self, frame: Frame) -> bool:
         """Call it for every frame. An image that keeps its own stamp is only old, not stalled."""
         if frame.colour is None:
             return False
         colour = frame.colour[::_SAMPLE_PX, ::_SAMPLE_PX]
-        depth_m = np.nan_to_num(frame.depth[::_SAMPLE_PX, ::_SAMPLE_PX]).clip(0, 65535)
-        depth_m = depth_m * np.float64(frame.metres_per_unit)
+        depth = frame.depth[::_SAMPLE_PX, ::_SAMPLE_PX]
         if self._colour is None or not np.array_equal(colour, self._colour):
-            self._colour, self._depth_m = colour.copy(), depth_m
+            self._colour, self._depth = colour.copy(), depth.copy()
             self._colour_stamp = frame.colour_stamp
             return False
         if frame.colour_stamp is not None and frame.colour_stamp == self._colour_stamp:
             return False
-        changed = np.abs(depth_m - self._depth_m) > _CHANGE * np.maximum(depth_m, self._depth_m)
-        changed &= (depth_m > 0) & (self._depth_m > 0)
+        now, then = np.nan_to_num(np.array([depth, self._depth], np.float64)).clip(0, 65535)
+        changed = (np.abs(now - then) > _CHANGE * np.maximum(now, then)) & (now > 0) & (then > 0)
         return bool(changed.mean() > _CHANGED_SHARE and colour.std(axis=(0, 1)).max() > _FLAT_GREY)
 
 

@@ -39,10 +39,10 @@ def mended_depth(
     if optics == IDEAL and not readout.any():
         return depth_m
     u, v, scale, ahead_m = _sources(camera, depth_m, readout, np.eye(4), optics)
-    nearest = cv2.remap(depth_m, u, v, cv2.INTER_NEAREST)
-    blended = cv2.remap(depth_m, u, v, cv2.INTER_LINEAR)
-    read_m = np.where(cv2.absdiff(blended, nearest) < _SAME_SURFACE * nearest, blended, nearest)
-    return cast(Floats2, (read_m - ahead_m).clip(0) * scale * (read_m > 0))
+    nearest, mended_m = cv2.remap(depth_m, u, v, cv2.INTER_NEAREST), np.empty(u.shape, np.float32)
+    blended: Any = cv2.remap(depth_m, u, v, cv2.INTER_LINEAR)
+    _move_depths(cast(Floats2, nearest), blended, scale, ahead_m, mended_m)
+    return mended_m
 
 
 def mended_colour(
@@ -61,7 +61,9 @@ def mended_colour(
         return colour, None
     moved = np.eye(4) if depth_from_colour is None else depth_from_colour
     u, v, _, _ = _sources(camera, depth_m, readout, moved, optics)
-    colour = cast(Bytes3, cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE))
+    padded = cv2.cvtColor(colour, cv2.COLOR_RGB2RGBA)  # OpenCV resamples it twice as fast
+    padded = cv2.remap(padded, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    colour = cast(Bytes3, cv2.cvtColor(padded, cv2.COLOR_RGBA2RGB))
     if optics == IDEAL:
         return colour, None
     seen = (u > -1) & (u < camera.width) & (v > -1) & (v < camera.height)
@@ -154,6 +156,20 @@ def _recorded_at(
     per_z = f32(1) / max(depth, f32(0.1) * z)
     column, row = shown_at(camera, lens, x * per_z, y * per_z)
     return column, row, depth
+
+
+@kernel
+def _move_depths(
+    nearest: Floats2, blended: Floats2, scales: Floats2, aheads_m: Floats2, out: Floats2
+) -> None:
+    """A blend counts only within one surface."""
+    for v in range(out.shape[0]):
+        near, blend, scale, ahead_m, row = nearest[v], blended[v], scales[v], aheads_m[v], out[v]
+        for u in range(len(row)):
+            z, between = near[u], blend[u]
+            z = between if abs(between - z) < f32(_SAME_SURFACE) * z else z
+            moved = max(z - ahead_m[u], f32(0)) * scale[u]
+            row[u] = moved if z > f32(0) else f32(0)
 
 
 @kernel

@@ -14,8 +14,16 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.compute.arrays import Bytes2, Floats2
-from elasticfusion_ros.core.geometry.projection import depth_noise_m, surface_thickness_m
+from elasticfusion_ros.core.compute.arrays import Bytes2, Doubles2, Floats2, Floats3
+from elasticfusion_ros.core.compute.kernels import f32, kernel, u32
+from elasticfusion_ros.core.geometry.projection import (
+    Pinhole,
+    depth_noise_m,
+    move,
+    project,
+    rigid,
+    surface_thickness_m,
+)
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, separation
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.tracking.segments import Segments, is_lying, segment
@@ -55,18 +63,12 @@ class _Small:
         """Roughly: odometry starts upright."""
         return self.odom_from_camera[2, :3]
 
-    def look_up(self, other: "_Small", *images: Any) -> list[Floats2]:
-        """For each point of the other view: its depth from here, and what our images hold there."""
-        motion = (
-            self.view.camera.matrix @ (inverse(self.odom_from_camera) @ other.odom_from_camera)[:3]
-        )
-        points = other.view.vertices.reshape(3, -1)
-        seen = motion[:, :3].astype(np.float32) @ points + motion[:, 3:].astype(np.float32)
-        x, y, z = seen.reshape(other.view.vertices.shape)
-        per_z = 1 / np.maximum(z, np.float32(0.05))
-        u, v = np.where((other.view.depth > 0) & (z > 0), x * per_z, np.float32(-1)), y * per_z
-        found: Any = [cv2.remap(image, u, v, cv2.INTER_NEAREST) for image in images]
-        return [z, *found]
+    def look_up(self, other: "_Small", image: Any) -> tuple[Floats2, Floats2]:
+        """For each point of the other view: its depth from here, and what our image holds there."""
+        z, found = np.empty((2, *other.view.depth.shape), np.float32)
+        motion = inverse(self.odom_from_camera) @ other.odom_from_camera
+        _look_up(other.view.vertices, motion, self.view.pinhole, image, z, found)
+        return z, found
 
     def gaps_m(self, other: "_Small") -> Floats2:
         """How far each point of the other view lies before our surface; 0 unless it clearly does.
@@ -76,10 +78,10 @@ class _Small:
         moved_m, turned_deg = separation(self.odom_from_camera, other.odom_from_camera)
         reach_px = 1 + min(int(turned_deg / _DEG_PER_PX), 2)
         window = np.ones((2 * reach_px + 1,) * 2, np.uint8)
-        z, nearest_m = self.look_up(other, np.asarray(cv2.erode(self.view.depth, window)))
+        z, nearest_m = self.look_up(other, cv2.erode(self.view.depth, window))
         doubt_m = _MIN_GAP_M + _DRIFT * (moved_m + math.radians(turned_deg))
-        doubt_m += surface_thickness_m(other.view.pinhole, nearest_m)  # type: ignore[arg-type]
-        return np.asarray((nearest_m - z) * (nearest_m - z.clip(0) > doubt_m), np.float32)
+        _keep_clear_gaps(z, other.view.pinhole, doubt_m, nearest_m)
+        return nearest_m
 
     def saw_through(self, other: "_Small") -> Mask:
         """Which points of the other view stand in our free space.
@@ -144,7 +146,8 @@ class Movers:
             self._carried_m = None
         elif left_s is not None:
             moving_m = _spread(last.view.depth * (left_s > 0), _BESIDE)
-            z, then_m, then_s = last.look_up(now, moving_m[0], cv2.dilate(left_s, _BESIDE))
+            z, then_m = last.look_up(now, moving_m[0])
+            then_s = last.look_up(now, cv2.dilate(left_s, _BESIDE))[1]
             followed = (np.abs(z - then_m) < _SAME_BODY_M + _MAX_STRIDE_M / 2) & (then_s > 0)
             labels, segments = self.segments.labels, self.segments
             total_s = np.bincount(labels[followed], then_s[followed], len(segments.sizes))
@@ -252,6 +255,8 @@ class Movers:
     def _pixels(self) -> Mask:
         assert self._now
         pixels = np.zeros(self._now.view.depth.shape, bool)
+        if self._left_s is None and self._intruding is None:
+            return pixels
         for found in (self._left_s, self._intruding):
             pixels |= False if found is None else found > 0
         is_too_much = pixels.mean() > _MAX_MOVING_SHARE * self._now.view.coverage
@@ -274,6 +279,32 @@ class Movers:
         kept = (left_s > 0) & (depth < _ARM_M) & (np.abs(depth - then.view.depth) < _MIN_GAP_M)
         total_m = travel_m if self._carried_m is None else self._carried_m + travel_m
         self._carried_m = (kept * total_m.clip(0, 2 * _CARRIED_M)).astype(np.float32)
+
+
+@kernel
+def _look_up(
+    vertices: Floats3, motion: Doubles2, camera: Pinhole, image: Floats2, z: Floats2, out: Floats2
+) -> None:
+    """The nearest pixel's value; 0 for a point that is out of view."""
+    pose, half = rigid(motion), f32(0.5)
+    for v in range(z.shape[0]):
+        for u in range(z.shape[1]):
+            point = move(pose, (vertices[0, v, u], vertices[1, v, u], vertices[2, v, u]))
+            column, row = project(camera, point)
+            column, row = column + half, row + half
+            inside = 0 <= column < camera.width and 0 <= row < camera.height
+            is_seen = inside and vertices[2, v, u] > 0 and point[2] > 0
+            z[v, u], out[v, u] = point[2], image[u32(row), u32(column)] if is_seen else f32(0)
+
+
+@kernel
+def _keep_clear_gaps(z: Floats2, camera: Pinhole, doubt_m: float, surface_m: Floats2) -> None:
+    """Each depth of the surface becomes its gap from `z`, or 0 if that is in doubt."""
+    for v in range(z.shape[0]):
+        for u in range(z.shape[1]):
+            depth = surface_m[v, u]
+            is_clear = depth - max(z[v, u], f32(0)) > doubt_m + surface_thickness_m(camera, depth)
+            surface_m[v, u] = depth - z[v, u] if is_clear else f32(0)
 
 
 def _solid(pixels: Mask, side_px: int) -> Mask:

@@ -13,7 +13,6 @@ from elasticfusion_ros.core.geometry.transforms import (
     Array,
     Transform,
     inverse,
-    nearest_rotation,
     separation,
 )
 from elasticfusion_ros.core.geometry.view import View
@@ -60,7 +59,9 @@ class Fix:
     def odom_from_camera(self) -> Transform:
         """The frame's pose."""
         pose = self.reference.odom_from_camera @ inverse(self.alignment.target_from_source)
-        pose[:3, :3] = nearest_rotation(pose[:3, :3])  # rounding errors would compound
+        # Rounding errors would compound. A step of Newton's brings it back to a rotation.
+        turn = pose[:3, :3]
+        pose[:3, :3] = 1.5 * turn - 0.5 * turn @ turn.T @ turn
         return pose
 
     @cached_property

@@ -1,5 +1,7 @@
 """Measures when a frame's rows and its two images were taken."""
 
+import math
+
 import numpy as np
 
 from elasticfusion_ros.core.compute.kernels import narrowed
@@ -18,6 +20,8 @@ _LONGEST_S, _SHORTEST_S = 0.05, np.array([0.005, 0.005, 0.015])
 _SCATTER_S, _FIRST_DOUBT_S = 0.015, 0.01  # of a single estimate, and of a readout of zero
 _STIFFNESS = 1.5  # robust weights and noise shorten a Gauss-Newton step by about this factor
 _PRIOR = np.array([0.02] * 6 + [0.1, 50, 1]) ** -2.0
+_LIFT = np.insert(np.eye(9), 8, 0, axis=1)
+_SETTLED_S, _SETTLED_EVERY = 0.0025, 4  # once it is so sure, it takes one pair in so many
 
 
 class Readout:
@@ -31,16 +35,15 @@ class Readout:
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
         self._sums, self._weights = np.zeros(3), np.full(3, _FIRST_DOUBT_S**-2)
-
-    @property
-    def times_s(self) -> Array:
-        """The readouts of depth and of colour, and the lag of colour; each 0 unless notable."""
-        means_s = self._sums / self._weights
-        return np.asarray(np.where(np.abs(means_s) > _SHORTEST_S, means_s, 0))
+        self.times_s: Array = np.zeros(3)  # depth's and colour's readouts, colour's lag; if notable
+        self._pairs = 0
 
     def observe(self, earlier: View, later: View, motion: Transform, change: Array) -> None:
         """Both views were mended by `times_s`. `change` is that of the velocity between them."""
         if np.linalg.norm(change[3:]) < _MIN_CHANGE_RAD_PER_S:
+            return
+        self._pairs += 1
+        if self._weights.min() > _SETTLED_S**-2 and self._pairs % _SETTLED_EVERY:
             return
         source, target = (
             source_level(earlier.at_most(_PIXELS)),
@@ -62,23 +65,24 @@ class Readout:
             systems[0] += _with_time(geometric, share * change)
             systems[1] += _with_time(found.photometric, share * change)
             systems[2] += _with_time(geometric, 0 * change) + _with_time(found.photometric, change)
-        used_s = self.times_s
         for image, system in enumerate(systems):
             covariance = np.linalg.inv(system[:9, :9] + np.diag(_PRIOR))
-            wanted_s = used_s[image] - _STIFFNESS * covariance[8] @ system[:9, 9]
+            wanted_s = self.times_s[image] - _STIFFNESS * covariance[8] @ system[:9, 9]
             weight = 1 / (100 * covariance[8, 8] + _SCATTER_S**2)
             self._sums[image] += weight * np.clip(wanted_s, -_LONGEST_S, _LONGEST_S)
             self._weights[image] += weight
+        means_s = self._sums / self._weights
+        self.times_s = np.where(np.abs(means_s) > _SHORTEST_S, means_s, 0)
 
 
 def _with_time(system: Array, velocity: Array) -> Array:
     """Normal equations with one more unknown: a time, for which the source has moved on."""
-    lift = np.insert(np.eye(9), 8, 0, axis=1)
+    lift = _LIFT.copy()
     lift[:6, 8] = -velocity
     return np.asarray(lift.T @ system @ lift)
 
 
 def notable(camera: Camera, readout: Array) -> Array:
     """The camera's motion from an image's top row to its bottom, or none if it hardly shows."""
-    shift = np.linalg.norm(readout[:3]) / TYPICAL_DEPTH_M + np.linalg.norm(readout[3:])
+    shift = math.hypot(*readout[:3]) / TYPICAL_DEPTH_M + math.hypot(*readout[3:])
     return readout if shift * camera.fx >= _MIN_SKEW_PX else np.zeros(6)

@@ -16,10 +16,22 @@ FILTER_REACH = 3
 _BLOCK_DEPTH_RATIO = 1.06  # farthest to nearest reading in a block that holds one surface
 
 
+_Block = tuple[float, float, float, float]  # its readings' sum and count, the lowest, the highest
+
+
 @inlined
-def _every_nth(row: Counts2, stride: int, out: Counts2) -> None:
-    for u in range(len(out)):
-        out[u] = row[np.uint64(u * stride)]
+def _with_reading(block: _Block, reading: int, least: float, most: float) -> _Block:
+    z = f32(reading)
+    valid = (z >= least) & (z <= most)
+    total, count = block[0] + (z if valid else f32(0)), block[1] + (f32(1) if valid else f32(0))
+    return total, count, min(block[2], z if valid else most), max(block[3], z if valid else f32(0))
+
+
+@inlined
+def _mean_m(block: _Block, factor: int, metres_per_unit: float) -> float:
+    total, count, lowest, highest = block
+    whole = (f32(2) * count >= f32(factor * factor)) & (highest < f32(_BLOCK_DEPTH_RATIO) * lowest)
+    return (metres_per_unit if whole else f32(0)) * total / max(count, f32(1))
 
 
 @kernel
@@ -32,28 +44,31 @@ def shrink_depth(
     total, count, lowest, highest = blocks[0], blocks[1], blocks[2], blocks[3]
     least = max(near_m / metres_per_unit, f32(1))
     most = min(far_m / metres_per_unit, f32(65534))  # 65535 means no reading
+    empty = f32(0), f32(0), most, f32(0)
     for v in range(out.shape[0]):
+        means = out[v]
+        if factor == 2:  # the usual one: a constant stride vectorises in a single pass
+            upper, lower = raw[2 * v], raw[2 * v + 1]
+            for u in range(width):
+                west, east = np.uint64(2 * u), np.uint64(2 * u + 1)
+                block = _with_reading(empty, upper[west], least, most)
+                block = _with_reading(block, upper[east], least, most)
+                block = _with_reading(block, lower[west], least, most)
+                block = _with_reading(block, lower[east], least, most)
+                means[u] = _mean_m(block, factor, metres_per_unit)
+            continue
         for u in range(width):
-            total[u], count[u], lowest[u], highest[u] = f32(0), f32(0), most, f32(0)
+            total[u], count[u], lowest[u], highest[u] = empty
         for step in range(factor * factor):
             row = raw[v * factor + step // factor, step % factor :]
-            # Only a constant stride vectorises.
-            if factor == 2:
-                _every_nth(row, 2, readings)
-            else:
-                _every_nth(row, factor, readings)
             for u in range(width):
-                z = f32(readings[u])
-                valid = (z >= least) & (z <= most)
-                total[u] += z if valid else f32(0)
-                count[u] += f32(1) if valid else f32(0)
-                lowest[u] = min(lowest[u], z if valid else most)
-                highest[u] = max(highest[u], z if valid else f32(0))
-        means = out[v]
+                readings[u] = row[np.uint64(u * factor)]
+            for u in range(width):
+                block = total[u], count[u], lowest[u], highest[u]
+                block = _with_reading(block, readings[u], least, most)
+                total[u], count[u], lowest[u], highest[u] = block
         for u in range(width):
-            whole = f32(2) * count[u] >= f32(factor * factor)
-            whole &= highest[u] < f32(_BLOCK_DEPTH_RATIO) * lowest[u]
-            means[u] = (metres_per_unit if whole else f32(0)) * total[u] / max(count[u], f32(1))
+            means[u] = _mean_m((total[u], count[u], lowest[u], highest[u]), factor, metres_per_unit)
 
 
 @inlined
