@@ -71,8 +71,13 @@ class Intake:
 
     def view(self, frame: Frame, depth_from_colour: Transform | None, velocity: Array) -> View:
         """The same, mended."""
-        photo = self.take(frame, velocity)
-        view = mended(photo, depth_from_colour, self._lineariser, self.flaws.noise)
+        self.take(frame, velocity)
+        return self.mend(frame, depth_from_colour)
+
+    def mend(self, frame: Frame, depth_from_colour: Transform | None) -> View:
+        """The view of the frame that was taken last."""
+        assert self.photo
+        view = mended(self.photo, depth_from_colour, self._lineariser, self.flaws.noise)
         dark = view.colour is not None and is_dark(view.colour)
         misfit = self._fit.is_in_doubt
         found = {
@@ -88,6 +93,11 @@ class Intake:
         if dark or misfit or view.masked is not None:
             view = replace(view, colour=None if dark or misfit else view.colour, masked=None)
         return view
+
+    def surface(self) -> View:
+        """The same without colour. It changes nothing."""
+        assert self.photo
+        return mended(replace(self.photo, colour=None), None, None, self.flaws.noise)
 
     def observe(self, earlier: Reference | None, now: Reference) -> None:
         """Learn from the latest frame, which was tracked well, and from one a little earlier."""

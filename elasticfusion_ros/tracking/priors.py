@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _MEMORY_S = 0.5  # errors add up over about this long, so that a jitter of stamp
 _TOLERANCE = np.array([0.03, math.radians(3)])  # metres and radians,
 _TOLERATED_SHARE = 0.3  # plus this much of the motion
 _JITTER_M, _UNSURE_SHARE = 0.003, 0.1  # a step's deviation is the first, plus this much of it
+_STANDING = 0.3  # of their jitter: wheels that stand have none
 _STALLED = 0.05  # of the tolerance
 _MAX_SPEEDS = np.array([5.0, 15.0])  # per second: anything more is a reset, not a motion
 # Standard deviations, in metres or radians.
@@ -148,6 +150,18 @@ class Priors:
                 sigmas = sensor.jitter + _UNSURE_SHARE * _sizes(to_twist(sensor.step))
                 self.sigmas.reshape(2, 3)[part] = sigmas[part]
         return self._guess
+
+    def stand(self) -> bool:
+        """Whether no sensor of the latest guess tells of motion. If so, the gyro starts afresh.
+
+        The others' steps go on adding up, so that the slowest creep shows in the end.
+        """
+        for sensor, share in ((self._wheels, _STANDING), (self._outside, 1), (self._gyro, 1)):
+            step = sensor.step
+            if step is not None and (_sizes(to_twist(step)) > share * sensor.jitter).any():
+                return False
+        self._last = replace(self._last, gyro_from_camera=self._now.gyro_from_camera)
+        return True
 
     def combine(self, measured: Transform, covariance: Array) -> tuple[Transform, Array] | None:
         """Check the sensors against the camera's step, and use them along its free directions.

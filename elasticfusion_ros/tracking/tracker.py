@@ -41,6 +41,7 @@ from elasticfusion_ros.tracking.preparation import colour_lag_s, enlarged
 from elasticfusion_ros.tracking.priors import UNCONSTRAINED, Priors
 from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.search import Fix, Guess, Search
+from elasticfusion_ros.tracking.standstill import Standstill
 from elasticfusion_ros.tracking.support import Support
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
@@ -111,6 +112,9 @@ class Tracker:
         self._sent_s = self._checked_s = -np.inf
         self._doubted_s: float | None = None  # since when every pose has been in doubt
         self._bridge: Array | None = None
+        self._standstill = Standstill()
+        self._standing: OdometryPose | None = None  # of the last frame that may stand for others
+        self._is_spared = False  # the latest frame; `_work` is then that of an earlier one
 
     def reconfigure(self, config: Config) -> None:
         """Follow a change of the depth range, or of `mapping.fuse_interval_s`."""
@@ -134,6 +138,7 @@ class Tracker:
         self._movers.forget_poses()
         self.motion.stop()
         self._reckoning.confirm()
+        self._standing = None
 
     def accept(self, prediction: Prediction | None) -> None:
         """Track against this from now on, unless it is from before a loss."""
@@ -159,7 +164,14 @@ class Tracker:
             self.motion.stop()
         lag_s = colour_lag_s(frame) + self._intake.calibration(frame).colour_lag_s
         velocity = self.motion.velocity(step_s)
-        view = self._intake.view(frame, self.motion.expected(lag_s) if lag_s else None, velocity)
+        photo = self._intake.take(frame, velocity)
+        may_stand = odom_from_camera is None and step_s > 0
+        standing = self._stand(frame, photo, support) if may_stand else None
+        self._is_spared = standing is not None
+        if standing:
+            return standing, None
+        self._standing = None
+        view = self._intake.mend(frame, self.motion.expected(lag_s) if lag_s else None)
         self._work = work = _Work(
             frame, view, view, velocity, support, is_given=odom_from_camera is not None
         )
@@ -177,6 +189,9 @@ class Tracker:
         if self._is_blind(view) and not work.is_given:
             return pose, None
         self._keep(work, pose.odom_from_camera, lag_s)
+        if self._is_calm(work):
+            self._standing = pose
+            self._standstill.note(pose.odom_from_camera, self._clock.now_s)
         if not self._is_worth_fusing(work):
             return pose, None
         self._sent_s, moving_m = self._clock.now_s, self._movers.moving_m()
@@ -184,6 +199,33 @@ class Tracker:
         view = work.still if unseen is None else replace(work.still, masked=unseen)
         sent = view, work.exposure, self.surfels_used, work.is_given, moving_m, self._photo(work)
         return pose, TrackedFrame(pose, *sent)
+
+    def _stand(self, frame: Frame, photo: Photo, support: Support | None) -> OdometryPose | None:
+        """The last pose, if neither the view nor any other sensor shows a change."""
+        pose, last, now_s, standstill = (
+            self._standing,
+            self._last,
+            self._clock.now_s,
+            self._standstill,
+        )
+        if pose is None or last is None:
+            standstill.interrupt()
+            return None
+        if not standstill.holds(photo, now_s):
+            return None
+        self._priors.guess(frame.robot, np.eye(4), frame.time_s - last.time_s, now_s)
+        if (support and not standstill.is_near(support.guess)) or not self._priors.stand():
+            standstill.interrupt()
+            return None
+        self.motion.stop()
+        self._last, robot = replace(last, time_s=frame.time_s), self._priors.sound_readings()
+        return replace(pose, stamp=frame.stamp, clock_s=now_s, time_s=frame.time_s, robot=robot)
+
+    def _is_calm(self, work: _Work) -> bool:
+        """Whether a frame may stand for those like it, unless every one is to be fused."""
+        has_movers = work.moving is not None and not self._movers.is_self_in_view
+        is_sound = work.fix is not None and not work.is_doubted
+        return is_sound and not has_movers and self._config.mapping.fuse_interval_s > 0
 
     def _suit(self, frame: Frame) -> None:
         """Depth that is matched from a stereo pair is blurred over the matcher's window."""
@@ -210,6 +252,8 @@ class Tracker:
         """The last frame, whose pose this is."""
         assert self._work and self._intake.photo
         view, masked, self_m = self._work.whole, self._intake.flaws.ignored, self._movers.self_m()
+        if self._is_spared:  # an obstacle may be too small to count as a change
+            view = replace(self._intake.surface(), colour=view.colour)
         own_body = np.zeros(view.depth.shape, bool) if masked is None else masked > 0
         if self_m is not None:
             own_body |= with_halo(covered(view, self_m))
@@ -408,12 +452,20 @@ class Tracker:
         self, frame: Frame, state: TrackingState, odom_from_camera: Transform, covariance: Array
     ) -> OdometryPose:
         when = frame.stamp, self._clock.now_s, self.segment
-        pose = OdometryPose(*when, state, odom_from_camera, covariance, Upright.of(frame.robot))
         causes = self._intake.doubts + [Cause.SELF_VIEW] * self._movers.is_self_in_view
         causes += [Cause.ODOMETRY] * self._priors.disagrees
-        robot, doubts = self._priors.sound_readings(), tuple(cause.value for cause in causes)
-        pose = replace(pose, time_s=frame.time_s, camera_name=frame.camera_name)
-        return replace(pose, robot=robot, bridge=self._bridge, doubts=doubts)
+        return OdometryPose(
+            *when,
+            state,
+            odom_from_camera,
+            covariance,
+            Upright.of(frame.robot),
+            time_s=frame.time_s,
+            robot=self._priors.sound_readings(),
+            bridge=self._bridge,
+            doubts=tuple(cause.value for cause in causes),
+            camera_name=frame.camera_name,
+        )
 
 
 def _has_slid(fix: Fix, by_wheels: Transform, elapsed_s: float) -> bool:
