@@ -2,7 +2,7 @@
 
 Each stage's mean time per frame of fr1/rpy, on one thread, beside its floor: the time to move its
 data once at the speed of a large copy, measured in the same run. The data are the images that a
-stage reads and writes, the points and the image of every iteration, and the chunks of surfels in
+stage reads and writes, the points and the image of every level, and the chunks of surfels in
 view. Fusion and prediction run on every third frame. Much of the data stays in the cache, so the
 gap is arithmetic, gathers and Python, and not memory.
 """
@@ -22,7 +22,8 @@ from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.maps.surfels import surfel_map
 from elasticfusion_ros.maps.surfels.chunks import SURFELS
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter
-from elasticfusion_ros.tracking import tracker as odometry
+from elasticfusion_ros.tracking import intake
+from elasticfusion_ros.tracking.alignment import aligner
 from elasticfusion_ros.tracking.alignment.lineariser import CpuLineariser
 
 
@@ -32,8 +33,13 @@ def _of_view(view: View) -> int:
     )
 
 
-def _of_preparation(view: View, frame: Any, *_: Any) -> int:
-    return int(frame.depth.nbytes + frame.colour.nbytes) + _of_view(view)
+def _of_photo(photo: Any, frame: Any, *_: Any) -> int:
+    return int(frame.depth.nbytes + photo.depth_m.nbytes)
+
+
+def _of_mending(view: View, photo: Any, *_: Any) -> int:
+    colour = 0 if photo.colour is None else photo.colour.nbytes
+    return int(photo.depth_m.nbytes + colour) + _of_view(view)
 
 
 def _of_sources(levels: Any, *_: Any) -> int:
@@ -48,6 +54,10 @@ def _of_iteration(_: Any, __: Any, source: Any, target: Any, *___: Any) -> int:
     return int(source.blocks.nbytes + target.image.nbytes)
 
 
+def _of_descent(_: Any, blocks: Any, __: Any, image: Any, *___: Any) -> int:
+    return int(blocks.nbytes + image.nbytes)
+
+
 def _of_fusion(_: Any, __: Any, slots: Any, view: View, *___: Any) -> int:
     return 2 * len(slots) * SURFELS.itemsize + _of_view(view)
 
@@ -58,10 +68,12 @@ def _of_prediction(_: Any, __: Any, drawing: Any) -> int:
 
 # Each function takes the call's result and then its arguments, and gives the bytes moved.
 _STAGES: list[tuple[str, Any, str, Callable[..., int]]] = [
-    ("Preparation", odometry, "prepare", _of_preparation),
+    ("Preparation", intake, "photo_of", _of_photo),
+    ("Preparation", intake, "mended", _of_mending),
     ("Pyramids", CpuLineariser, "source_pyramid", _of_sources),
     ("Pyramids", CpuLineariser, "target_pyramid", _of_targets),
     ("Normal equations", CpuLineariser, "linearise", _of_iteration),
+    ("Normal equations", aligner, "descend", _of_descent),
     ("Fusion", surfel_map, "fuse", _of_fusion),
     ("Prediction", CpuSplatter, "splat", _of_prediction),
 ]
@@ -99,7 +111,7 @@ def figures() -> Iterator[Row]:
         floor = f"{size_bytes / bytes_per_ms:.2f} ms for {size_bytes / 1e6:.1f} MB"
         yield Row(stage, f"{1e3 * total_s / len(frames):.2f} ms", floor)
     rest_ms = frame_ms(slam) - 1e3 * sum(seconds.values()) / len(frames)
-    yield Row("The rest: solving, merging, place recognition and Python", f"{rest_ms:.2f} ms")
+    yield Row("The rest: movers, merging, place recognition and Python", f"{rest_ms:.2f} ms")
     yield Row("A frame", f"{frame_ms(slam):.2f} ms")
 
 
