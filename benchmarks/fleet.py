@@ -23,13 +23,18 @@ import numpy as np
 
 from benchmarks.harness import Row, show
 from benchmarks.network import Machine, isolated, network
-from elasticfusion_ros.core.geometry.transforms import fit_transform, transform_points
+from elasticfusion_ros import Slam
+from elasticfusion_ros.core.geometry.transforms import Array, fit_transform, transform_points
+from elasticfusion_ros.core.grid import FREE
 from elasticfusion_ros.io.decoding.fields import stamp_s
 from elasticfusion_ros.io.sources import read_trajectory
+from elasticfusion_ros.layers.grid.occupancy import Occupancy
+from elasticfusion_ros.layers.grid.scans import Scans
 
 _DELAY_S, _LOSS = 0.025, 0.01
 _LAUNCH = "-m", "elasticfusion_ros", "launch"
 _SILENCE_S = 200
+_SCANS_A_STEP = 10
 
 
 def measure(
@@ -145,6 +150,21 @@ def _of_robot(folder: Path, name: str, machine: Machine) -> dict[str, Any]:
         "longest_gap_s": float(np.diff(stamps).max(initial=0)),
         "longest_live_gap_s": float(np.diff(live[:, 0]).max()),
     }
+
+
+def known_m2(output: Path) -> tuple[Array, Array]:
+    """Times, and the free floor of the final map's grid as drawn from the scans up to each."""
+    backend = Slam(load=output, localize=True).backend
+    frames, every, scans = backend.atlas.path.frames(), backend.scans.kept, Scans()
+    frames = frames[np.argsort(frames["clock_s"])]
+    home = partial(backend.layout.part, backend.atlas.home)
+    occupancy, rows = Occupancy(scans, backend.config.grid, home), []
+    for end in range(_SCANS_A_STEP, len(every) + _SCANS_A_STEP, _SCANS_A_STEP):
+        scans.kept = every[:end]
+        grid, taken = occupancy.grid(), frames["clock_s"] <= scans.kept[-1].born_s
+        free_m2 = np.count_nonzero(grid.cells == FREE) * grid.resolution_m**2
+        rows.append((frames["stamp"][taken].max(initial=0) - frames["stamp"][0], free_m2))
+    return tuple(np.array(rows).T)
 
 
 def figures() -> Iterator[Row]:

@@ -61,6 +61,8 @@ class Machine:
         self._run("mount -t tmpfs shm /dev/shm")
         self._run(f"ip address add {_SUBNET}.{number}/24 dev {name}")
         self._run("ip link set lo up")
+        tuning = "echo 3 > /proc/sys/net/ipv4/ipfrag_time"  # as docs/fleet.md advises
+        subprocess.run([*self.prefix, "sh", "-c", tuning], check=True)
         self._run(f"ip link set {name} up txqueuelen 5000")
 
     def _run(self, command: str) -> None:

@@ -22,7 +22,7 @@ from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.saved_maps import culled, read_map, write_map
 from elasticfusion_ros.io.sources import read_trajectory
 from elasticfusion_ros.results import Results
-from elasticfusion_ros.ros import displays
+from elasticfusion_ros.ros import displays, fragments
 from elasticfusion_ros.ros.announcer import Announcer
 from elasticfusion_ros.ros.distance_output import DistanceOutput
 from elasticfusion_ros.ros.drop_loop_service import DropLoopService
@@ -86,7 +86,7 @@ class MappingNode(StageNode):
         self._mode = Mode.LOCALISATION if before.get("localising", localising) else Mode.MAPPING
         self._paused, self._unsaved = bool(before.get("paused")), False
         self._forget, self._loops = self._storage.forget, LoopLink(self, self._on_loops)
-        self._links = self._link_robots()
+        self._links, self._fragments = self._link_robots(), fragments.FragmentWatch()
         self._displays = displays.MapDisplays(self, first := self._links[0])
         first.on_pose = partial(self._displays.outdate, displays.PATH)
         self._distances = DistanceOutput(self)
@@ -283,6 +283,8 @@ class MappingNode(StageNode):
         backend = self._backend
         for each in self._links:
             each.watch()
+        if self._fragments.has_overflowed():
+            self.warn_throttled(fragments.REMEDY)
         mode = "paused" if self._paused else self._mode.value
         return mode, {
             "located": all(each.is_located for each in self._links),
