@@ -11,19 +11,20 @@ from numpy.typing import NDArray
 
 Transform = NDArray[np.float64]
 Array = NDArray[np.float64]
+_IDENTITY = np.eye(4)
 
 
 def inverse(a_from_b: Transform) -> Transform:
     """`b_from_a`."""
-    b_from_a = np.eye(4)
-    b_from_a[:3, :3] = a_from_b[:3, :3].T
-    b_from_a[:3, 3] = -(b_from_a[:3, :3] @ a_from_b[:3, 3])
-    return b_from_a
+    # For so few numbers, plain Python is quicker than NumPy.
+    (a, b, c, x), (d, e, f, y), (g, h, i, z) = a_from_b[:3].tolist()
+    x, y, z = -(a * x + d * y + g * z), -(b * x + e * y + h * z), -(c * x + f * y + i * z)
+    return np.array((a, d, g, x, b, e, h, y, c, f, i, z, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 def from_twist(twist: Array) -> Transform:
     """Rotate, then translate. It agrees with the exponential map to first order."""
-    transform = np.eye(4)
+    transform = _IDENTITY.copy()
     transform[:3, :3] = cv2.Rodrigues(twist[3:6])[0]
     transform[:3, 3] = twist[:3]
     return transform
@@ -60,8 +61,9 @@ def fit_transform(points_in_a: Array, points_in_b: Array) -> Transform:
 
 def separation(a_from_b: Transform, a_from_c: Transform) -> tuple[float, float]:
     """The distance in metres and the angle in degrees between two poses."""
-    twist = to_twist(inverse(a_from_b) @ a_from_c)
-    return math.hypot(*twist[:3]), math.degrees(math.hypot(*twist[3:]))
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = (inverse(a_from_b) @ a_from_c).tolist()
+    angle = math.atan2(math.hypot(h - f, c - g, d - b), a + e + i - 1)
+    return math.hypot(x, y, z), math.degrees(angle)
 
 
 def cross_matrix(vectors: Array) -> Array:
