@@ -490,6 +490,7 @@ class Backend:
         for member in self.members:
             own = Session(
                 first=first,
+                robot=member.name,
                 findings=self.findings([member]),
                 closures=self.closures.lines if member is self.members[-1] else [],
                 recording=self.recipe,

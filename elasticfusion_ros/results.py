@@ -71,18 +71,23 @@ class Results:
             own &= self._robots().get(robot_name, False)
         return Trajectory(self._frames.stamps[own], self._frames.poses[own])
 
+    def _turns(self) -> list[tuple[str, int, int]]:
+        """In the path's order: each robot's name, its frames, and those of them in the path."""
+        own = ((each.name, each.statistics) for each in self._backend.members)
+        return self._statistics.replayed or [(n, len(s), len(s.tracked_times_s)) for n, s in own]
+
     def _robots(self) -> dict[str, NDArray[np.bool_]]:
         """The frames of each robot of a fleet."""
-        members, rows = self._backend.members, np.arange(len(self._maps))
-        ends = np.cumsum([len(each.statistics.tracked_times_s) for each in members])
-        numbers = np.searchsorted(ends, rows, side="right")
-        return {each.name: numbers == n for n, each in enumerate(members) if each.name}
+        names, _, counts = zip(*self._turns(), strict=True)
+        return {name: np.repeat(np.array(names) == name, counts) for name in names if name}
 
     def _fleet(self) -> dict[str, Any]:
         """For the report: how many of each robot's frames have a pose in this map."""
-        frames = {each.name: len(each.statistics) for each in self._backend.members}
         robots = {
-            name: {"frames": frames[name], "tracked": int(self._has_pose()[own].sum())}
+            name: {
+                "frames": sum(frames for other, frames, _ in self._turns() if other == name),
+                "tracked": int(self._has_pose()[own].sum()),
+            }
             for name, own in self._robots().items()
         }
         return {"robots": robots} if robots else {}

@@ -124,7 +124,7 @@ class Atlas:
         """The atlas has a clock and segments of its own, whenever odometry started."""
         segments = self.robot.segments
         if pose.segment not in segments:
-            known = [n for each in self._all_robots() for n, _ in each.segments.values()]
+            known = [n for each in self.robots for n, _ in each.segments.values()]
             last = max([self.path.stretches["segment"].max(initial=-1), *known])
             start_s = self.clock_s + self.pause_s * bool(known or len(self.path.stretches))
             segments[pose.segment] = int(last) + 1, start_s - pose.clock_s
@@ -150,7 +150,9 @@ class Atlas:
         self._turn_s = clocked.clock_s
         return clocked
 
-    def _all_robots(self) -> list[Whereabouts]:
+    @property
+    def robots(self) -> list[Whereabouts]:
+        """All of a fleet, or the only one."""
         return list(self._robots.values()) or [self.robot]
 
     def relative(self, pose: OdometryPose) -> RelativePose | None:
@@ -279,7 +281,7 @@ class Atlas:
 
     def _skip(self, time_s: float) -> None:
         self.clock_s += time_s
-        for each in self._all_robots():
+        for each in self.robots:
             each.delay(time_s)
 
     def lose(self, clock_s: float) -> None:
@@ -395,7 +397,7 @@ class Atlas:
         self.levels = {each: self.level(anchor) for each, anchor in anchors.items()}
         if not np.array_equal(graph.maps, self.graph.maps):
             self.regroupings += 1
-            for each in self._all_robots():
+            for each in self.robots:
                 each.hint = None
         self.graph = graph
 

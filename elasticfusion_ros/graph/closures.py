@@ -13,6 +13,7 @@ from elasticfusion_ros.graph.edge import LEVER_M, EdgeKind
 from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
 from elasticfusion_ros.graph.loop import ClosureKind, Loop, RefusedError
 from elasticfusion_ros.graph.nearness import LARGE_DEG, LARGE_M, NEAR_M
+from elasticfusion_ros.graph.parting import rechain
 from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, as_records, is_shortcut
 
 _AGREEING_SQUARE = 4.0  # a loop that is off by fewer squared sigmas waits for the next solution
@@ -148,6 +149,7 @@ class Closures:
 
     def drop(self, edge: int) -> list[int]:
         """Retract a loop of any age on a user's word. Gives the loops that fell with it."""
+        rechain(self._atlas, edge)
         before, misled = self._atlas.graph.edges["retracted"], set(self.misled)
         self.retract(edge)
         graph = self._atlas.graph

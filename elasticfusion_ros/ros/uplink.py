@@ -72,6 +72,14 @@ class Uplink:
                 "and that it runs. A fleet's must name this namespace in robots:=."
             )
 
+    def close(self) -> None:
+        """Say what is lost."""
+        if self._outbox:
+            self._node.get_logger().warning(
+                f"{len(self._outbox)} frames never reached `mapping`, so the map lacks that part "
+                "of the way: next time, let `waiting` in the diagnostics fall to 0 first."
+            )
+
     def figures(self) -> dict[str, object]:
         """For the diagnostics."""
         waiting = {} if self._outbox is None else {"waiting": len(self._outbox)}

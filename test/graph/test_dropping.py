@@ -37,3 +37,16 @@ def test_an_old_wrong_loop_goes_with_those_that_rest_on_it(walk, was_tracked):
     assert last // 2 not in closures.misled
     with pytest.raises(InputError, match="retracted already"):
         closures.check_loop(first)
+
+
+def test_a_dropped_merge_takes_the_camera_and_all_its_frames_back_to_their_own_map(walk):
+    walked = walk().go(0, 200).go(300, 400, after_loss=True)
+    merge, own = len(walked.atlas.graph.edges), walked.atlas.reference
+    assert walked.close(0)
+    walked.atlas.travelled_m += 100  # it is no longer doubted
+    atlas = walked.go(400, 640).atlas  # through the first map, and out at its other end
+    assert (atlas.graph.maps == 0).all() and (atlas.graph.edges["first"][merge + 1 :] < own).any()
+    walked.closures.drop(merge)
+    maps = atlas.graph.maps[atlas.path.placed(atlas.graph.poses).keyframes]
+    assert set(maps[:200]) == {0} and set(maps[200:]) == {atlas.graph.maps[own]} != {0}
+    assert atlas.is_away and walked.errors_m().max() < 1e-3

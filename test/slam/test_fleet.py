@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from elasticfusion_ros import Config, Slam
+from elasticfusion_ros import Config, Slam, edit_map
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
@@ -77,7 +77,9 @@ def test_robots_that_never_meet_keep_a_map_each(runs):
     assert all(each.pose is not None for each in trackings["bert"])
     report = Results(backend).report({})
     assert report["maps"] == 2 and report["robots"]["bert"] == {"frames": 15, "tracked": 0}
-    assert "unmerged" in [each["cause"] for each in report["verdict"]["findings"]]
+    (finding,) = report["verdict"]["findings"]
+    assert finding["cause"] == "unmerged" and "all of 'bert'" in finding["message"]
+    assert "initialpose" in finding["message"] and "break" not in finding["message"]
 
 
 def test_each_robot_is_saved_as_a_session_with_a_file_of_its_own(fleet, tmp_path):
@@ -91,6 +93,11 @@ def test_each_robot_is_saved_as_a_session_with_a_file_of_its_own(fleet, tmp_path
     )
     kept = Results(loaded, earlier_sessions=True).trajectory()
     assert np.allclose(kept.stamps, both.stamps) and np.allclose(kept.poses, both.poses, atol=1e-5)
+    join = next(each.id for each in fleet.backend.closures.lines if each.kind != "local")
+    report = edit_map(tmp_path, tmp_path / "apart", drop_loops=[join])
+    assert report["maps"] == 2 and (tmp_path / "apart/robot_bert.txt").exists()
+    for name, frames in fleet.frames.items():
+        assert report["robots"][name]["tracked"] in (0, len(frames))
 
 
 def test_a_robot_does_not_track_what_another_has_just_mapped_until_the_graph_ties_them(runs):

@@ -41,6 +41,7 @@ class Statistics:
         self._doubted: defaultdict[str, list[float]] = defaultdict(list)  # stamps, by cause
         self._unbooked_ms = 0.0
         self.roll_call = RollCall()
+        self.replayed: list[tuple[str, int, int]] = []  # a robot, its frames, and those tracked
 
     @classmethod
     def joined(cls, robots: Sequence["Statistics"]) -> "Statistics":
@@ -120,6 +121,7 @@ class Statistics:
         self._untracked.extend(lost)
         self._degenerate.extend(np.isin(every, session.degenerate).tolist())
         self.tracked_times_s.extend(times_s)
+        self.replayed.append((session.robot, len(every), len(stamps)))
         self.are_poses_given |= session.are_poses_given
 
     def timeline(self, has_pose: NDArray[np.bool_]) -> Timeline:

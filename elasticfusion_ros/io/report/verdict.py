@@ -183,12 +183,17 @@ def _unmerged(report: Report, stamps: Array) -> Iterator[Finding]:
     remedy = "load the result, and go on through a place that both have seen"
     numbers, is_repair = dict(enumerate(report["other_maps"], 2)), "repair" in report
     remedy += ", or link two of their keyframes with `elasticfusion edit`" * is_repair
+    robots = report.get("robots", {})
+    elsewhere = " and ".join(f"'{name}'" for name, each in robots.items() if not each["tracked"])
+    if robots and not is_repair:
+        remedy = "send one robot through a place that another has seen, or give it an initialpose"
     if apart := _frames_apart(report):
         used = [number for number, each in numbers.items() if each["frames"]]
         where = "a map that" if len(used) == 1 else f"{len(used)} maps that"
         files = f"{_files('trajectory_{}.txt', used)} and {_files('map_{}.ply', used)}"
-        cause = "" if _lost(report) or is_repair else f" {explain_loss(report)}."
-        when = "" if is_repair else " after a break in tracking"
+        cause = "" if _lost(report) or is_repair or robots else f" {explain_loss(report)}."
+        when = "" if is_repair or robots else " after a break in tracking"
+        when += f", among them all of {elsewhere}" * bool(elsewhere)
         yield Finding(
             Cause.UNMERGED,
             f"{apart} of {report['frames']} frames are in {where} never merged with this one"

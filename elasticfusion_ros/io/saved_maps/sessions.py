@@ -61,6 +61,7 @@ class Session(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     first: NonNegativeInt
+    robot: Annotated[str, Field(pattern=r"^[A-Za-z0-9_/]*$")] = ""  # in a fleet
     lost: list[float] = []  # the stamps of the frames that had no pose
     degenerate: list[float] = []
     loss_cause: str | None = None

@@ -254,6 +254,9 @@ class OdometryNode(StageNode):
         self.get_logger().info("Odometry starts again at the origin.")
         return response
 
+    def close(self) -> None:
+        self._uplink.close()
+
     def check_settings(self, config: Config) -> None:
         if config.input.max_depth_m > self._max_depth_m:
             raise ConfigError(
