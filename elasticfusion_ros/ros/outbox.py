@@ -11,6 +11,7 @@ from elasticfusion_ros.io.exports.thinning import spread
 WINDOW = 3  # frames under way, for each camera
 _RESEND_S = 1.5
 _APART_M, _APART_DEG = 0.1, 6.0  # between frames that have to wait
+_SLOW_FRAMES, _WIDEST = 25, 3.0  # so many that wait for a slow station double that, up to a limit
 _MAX_FRAMES, _MAX_POSES = 1000, 150  # the poses are those between two frames
 
 
@@ -39,7 +40,7 @@ class Outbox:
         self._latest: dict[str, OdometryPose] = {}  # of each camera's frames
         self._progress_s = -math.inf  # when a receipt came, or frames were sent afresh
         self._awaited_s: float | None = None  # since when a receipt is due
-        self._spacing = 1.0
+        self._spacing, self._resends = 1.0, 0  # the latter since the last receipt
 
     def __len__(self) -> int:
         """How many frames wait to be sent."""
@@ -57,7 +58,10 @@ class Outbox:
         if pose.clock_s - last.clock_s < interval_s:
             return False
         moved_m, turned_deg = separation(last.odom_from_camera, pose.odom_from_camera)
-        is_elsewhere = max(moved_m / _APART_M, turned_deg / _APART_DEG) >= self._spacing
+        # A station that answers, but slower than frames come, would fall behind for ever.
+        spacing = min(1 + len(self) // _SLOW_FRAMES, _WIDEST) if self._resends < 2 else 1
+        moved = max(moved_m / _APART_M, turned_deg / _APART_DEG)
+        is_elsewhere = moved >= max(spacing, self._spacing)
         return is_elsewhere or len(self._parcels) < self._window
 
     def add_frame(self, pose: OdometryPose, message: Any) -> None:
@@ -81,7 +85,7 @@ class Outbox:
                 del self._parcels[: index + 1]
                 self._under_way, self._progress_s = max(self._under_way - index - 1, 0), now_s
                 self._spacing = self._spacing if self._parcels else 1.0
-                self._awaited_s = now_s if self._parcels else None
+                self._awaited_s, self._resends = now_s if self._parcels else None, 0
                 return
 
     def due(self, now_s: float) -> list[Any]:
@@ -90,6 +94,7 @@ class Outbox:
             for parcel in self._parcels[: self._window]:
                 parcel.sent_poses = 0
             self._under_way = self._sent_poses = 0
+            self._resends += 1
         messages = []
         for parcel in self._parcels[self._under_way : self._window]:
             self._progress_s = self._progress_s if self._under_way else now_s

@@ -12,7 +12,7 @@ from elasticfusion_ros.ros import outbox as module
 from elasticfusion_ros.ros.outbox import Outbox
 
 
-def drive(is_up, ticks, speed_m_per_s=0.4):
+def drive(is_up, ticks, speed_m_per_s=0.4, ticks_a_frame=0):
     """A frame every 0.1 s. Gives what arrived for the first time, and the longest queue."""
     outbox, arrived, receipts, longest = Outbox(), {"pose": [], "frame": []}, [], 0
     for tick in range(ticks):
@@ -21,9 +21,11 @@ def drive(is_up, ticks, speed_m_per_s=0.4):
         if outbox.wants(pose):
             outbox.add_frame(pose, SimpleNamespace(kind="frame", tick=tick))
         outbox.add_pose(SimpleNamespace(kind="pose", tick=tick))
-        for each in receipts if is_up(tick) else ():
+        ready = int(tick % ticks_a_frame == 0) if ticks_a_frame else len(receipts)
+        for each in receipts[:ready] if is_up(tick) else ():
             outbox.receive(7, each / 10, now_s)
-        receipts, longest, messages = [], max(longest, len(outbox)), outbox.due(now_s)
+        receipts, longest = receipts[ready:], max(longest, len(outbox))
+        messages = outbox.due(now_s)
         for message in messages if is_up(tick) else ():
             own = arrived[message.kind]
             own += [message.tick] * (not own or message.tick > own[-1])
@@ -40,8 +42,13 @@ def test_over_a_sound_link_everything_goes_at_once():
 def test_after_an_outage_the_whole_way_arrives_in_order(start, length):
     run = drive(lambda tick: not start <= tick < start + length, 330)
     assert run.pose == list(range(330)) and run.frame[-1] == 329 and not run.left
-    assert np.diff(run.frame).max() == 3 or length < 10  # 12 cm apart
-    assert np.diff(run.frame).max() <= 3
+    assert np.diff([each for each in run.frame if each < start + length]).max() <= 3  # 12 cm
+    assert np.diff(run.frame).max() <= 8
+
+
+def test_a_station_that_is_too_slow_gets_fewer_frames_and_does_not_fall_ever_further_behind():
+    run = drive(lambda _: True, 3000, ticks_a_frame=6)
+    assert run.longest < 60 and np.diff(run.frame).max() <= 8
 
 
 def test_a_robot_that_waits_out_an_outage_gathers_no_frames():
