@@ -74,6 +74,9 @@ class _Input:
             self.heard_s = time.monotonic()
         return messages
 
+    def poll(self) -> None:
+        self._node.poll(self._subscription)
+
     def follow_publishers(self) -> None:
         if not (publishers := self._node.get_publishers_info_by_topic(self._topic.name)):
             return
@@ -179,6 +182,8 @@ class CameraInput:
     def _watch(self) -> None:
         for source in (self._depth, self._colour, self._colour_info, self._depth_info):
             source.follow_publishers()
+        for source in self._infos:  # a frame waits only for the first calibration
+            source.poll()
         if silent := self._silent_topics():
             self.warn(self._explain_silence(silent), about=f"silence of {silent}")
         elif self.pairing.is_frozen:

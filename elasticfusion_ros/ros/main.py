@@ -1,5 +1,6 @@
 """The executables: each runs some of the nodes, one thread apiece, until a signal comes."""
 
+import gc
 import importlib
 import logging
 import os
@@ -62,6 +63,7 @@ class _Stop:
 
 
 def _run(executable: str, stop: _Stop) -> None:
+    gc.disable()  # what a start makes is kept
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
@@ -72,6 +74,8 @@ def _run(executable: str, stop: _Stop) -> None:
     _forward_logs(rclpy.logging.get_logger(executable))
     if executable != PLAYER:
         load_kernels(*kinds)  # before any node exists, so that one that is seen is ready
+    gc.freeze()  # or else a frame would now and then wait while all of it is searched
+    gc.enable()
     if executable in _SENDERS_OF_IMAGES:
         make_room_for_images()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)

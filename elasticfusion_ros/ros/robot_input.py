@@ -21,6 +21,7 @@ from elasticfusion_ros.ros.prior_input import OutsideOdometry
 from elasticfusion_ros.wording import FrontEnd
 
 _IMU = topics.Topic("imu", Imu, 1000, reliable=False)  # which suits any driver
+_TF = replace(topics.TF, queue=1000)  # all that comes between two frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +49,21 @@ class Robot:
         self._feed = RobotFeed(self.tree, self.base, self.odom_frame_id)
         self._samples = _IMU.subscribe(node, self._feed.add_imu)
         self._outside = OutsideOdometry(node, self.tree, self.base)
-        self._links = topics.TF.subscribe(node, partial(self._on_tf, static=False))
+        self._links = _TF.subscribe(node, partial(self._on_tf, static=False))
         topics.TF_STATIC.subscribe(node, partial(self._on_tf, static=True))
+        # Hundreds come each second, and only a frame needs them.
+        node.poll(self._samples)
+        node.poll(self._links)
+        node.every(0.25, self._catch_up)
 
     def knows(self, camera: str, time_s: float) -> bool:
         """Whether TF links the camera to the robot's frame."""
+        self._catch_up()
         return self.tree.lookup(self.base, camera, time_s) is not None
 
     def readings(self, camera: str, time_s: float) -> RobotReadings | None:
         """The other sensors' readings for a frame, after taking in all waiting messages."""
-        for message in topics.take_waiting(self._links):
-            self._on_tf(message, static=False)
-        for sample in topics.take_waiting(self._samples):
-            self._feed.add_imu(sample)
+        self._catch_up()
         readings = self._feed.readings(camera, time_s)
         if (outside := self._outside.pose(camera, time_s)) is None:
             return readings
@@ -93,6 +96,12 @@ class Robot:
             link = transform_message(header, mount.root.name, odom_from_root)
             self._sent.appendleft(_signature(link))
             self._tf.publish(TFMessage(transforms=[link]))
+
+    def _catch_up(self) -> None:
+        for message in topics.take_waiting(self._links):
+            self._on_tf(message, static=False)
+        for sample in topics.take_waiting(self._samples):
+            self._feed.add_imu(sample)
 
     def _on_tf(self, message: TFMessage, *, static: bool) -> None:
         for link in message.transforms:

@@ -14,6 +14,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
+from rclpy.subscription import Subscription
 
 from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.ros.launch.suite import camera_names, parameter_of
@@ -35,6 +36,18 @@ class Live(Generic[_Value]):
     above: float | None = None
 
 
+class _Polled(CallbackGroup):
+    """Subscriptions that the executor never waits for."""
+
+    def can_execute(self, entity: object) -> bool:
+        return False
+
+    beginning_execution = can_execute
+
+    def ending_execution(self, entity: object) -> None:
+        """None ever begins."""
+
+
 class SuiteNode(Node):
     """A node of the suite. All its callbacks run on one thread."""
 
@@ -48,6 +61,7 @@ class SuiteNode(Node):
         for key in self.given:
             self.undeclare_parameter(key)
         self.work: CallbackGroup = self.default_callback_group  # of subscriptions and timers
+        self.polled = _Polled()
         self.working_since_s = time.monotonic()
         self.notes = Notes(launch_folder(self.get_fully_qualified_name()), "node.json")
         self._own_executor = SingleThreadedExecutor()
@@ -125,6 +139,13 @@ class SuiteNode(Node):
     ) -> None:
         """A timer on the wall clock: simulated time stands still when no data comes."""
         self.create_timer(period_s, callback, group or self.work, self._steady_clock)
+
+    def poll(self, subscription: Subscription) -> None:
+        """Leave its messages to `take_waiting`: to wake for one costs far more than to read it.
+
+        Its own callback must not call this, or its former group would stay taken.
+        """
+        subscription.callback_group = self.polled
 
     def warn_throttled(self, text: str, *, error: bool = False, about: str = "") -> None:
         """Log a warning once, and show it in the diagnostics for as long as the calls go on."""

@@ -44,7 +44,7 @@ class ManagedNode(SuiteNode, LifecycleNode):
         self._autostarts = self.parameter(
             "autostart", True, "Configure and activate itself, with no lifecycle manager."
         )
-        self._lasting: set[Any] = set()  # the publishers and services that outlive a clean-up
+        self._lasting: set[Any] = set()  # the entities that outlive a clean-up
         self._failure: Exception | None = None
         self.every(1.0, self.each_second, self.default_callback_group)
         (service,) = (each for each in self.services if each.srv_type is ChangeState)
@@ -96,7 +96,7 @@ class ManagedNode(SuiteNode, LifecycleNode):
         return super().prepare_change({} if self.state == UNCONFIGURED else changes)
 
     def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
-        self._lasting = {*self.publishers, *self.services}
+        self._lasting = {*self.publishers, *self.services, *self.timers}
         if not self._attempt(self.configure):
             self._destroy_entities()
             return TransitionCallbackReturn.FAILURE
@@ -140,9 +140,10 @@ class ManagedNode(SuiteNode, LifecycleNode):
         return TransitionCallbackReturn.SUCCESS
 
     def _destroy_entities(self) -> None:
-        for subscription in [s for s in self.subscriptions if s.callback_group is self.work]:
+        groups = self.work, self.polled
+        for subscription in [each for each in self.subscriptions if each.callback_group in groups]:
             self.destroy_subscription(subscription)
-        for timer in [each for each in self.timers if each.callback_group is self.work]:
+        for timer in set(self.timers) - self._lasting:
             self.destroy_timer(timer)
         for publisher in set(self.publishers) - self._lasting:
             self.destroy_publisher(publisher)
