@@ -2,7 +2,10 @@
 
 Three nodes run as separate processes. A fourth publishes 640x480 images from a bag, as a driver
 would, and times each from its publication to the arrival of its `odom`. All share the two cores.
-The rows of two cameras are also printed alone by `python -m benchmarks.nodes two_cameras`.
+The rows of the room are printed alone by `python -m benchmarks.nodes room`, and likewise those of
+`two_cameras`. The room is kt2, every second frame, played at 30 Hz. Its memory is the most at any
+second. RSS counts a shared library in each node, and PSS leaves out the share of other programs,
+such as the camera; the third figure counts each library once and in full.
 """
 
 import json
@@ -14,7 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Row, ate_cm, mapped, recording, show
+from benchmarks.footprint import cpu_s, watching
+from benchmarks.harness import FRAME_PERIOD_S, Row, ate_cm, mapped, recording, replayed, show
 from benchmarks.live_camera import Timing, launch, play_live, stay_on_loopback
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.io.report.evaluation import evaluate
@@ -28,7 +32,12 @@ _AFTER_A_CLOSURE_S = 1.0
 def figures(*chosen: str) -> Iterator[Row]:
     """The camera shares the machine with the nodes, as a driver would."""
     stay_on_loopback()
-    parts = {"real": _real_recording, "corridor": _corridor, "two_cameras": _two_cameras}
+    parts = {
+        "real": _real_recording,
+        "room": _room,
+        "corridor": _corridor,
+        "two_cameras": _two_cameras,
+    }
     if not parts.keys() >= set(chosen):
         raise SystemExit(f"Choose from {', '.join(parts)}.")
     for part in map(parts.__getitem__, chosen or parts):
@@ -66,6 +75,33 @@ def _overload(bag: Path, output: Path, truth: Trajectory) -> Iterator[Row]:
     first, _, last = map(np.max, np.array_split(timing.memory_mb, 3))
     memory = f"{first:.0f} MB, {last:.0f} MB"
     yield Row("Overload: odometry's memory in the first and last third", memory, "no growth")
+
+
+def _room(bag: Path, output: Path) -> Iterator[Row]:
+    frames = enumerate(recording("kt2"))
+    write_bag(bag, (replayed(frame, 1 + index * FRAME_PERIOD_S) for index, frame in frames))
+    for name, arguments in (("three processes", {}), ("one process", {"single_process": "true"})):
+        yield from _footprint(f"A room, {name}", bag, output / name, 1.0, **arguments)
+
+
+def _footprint(
+    name: str, bag: Path, output: Path, speed: float, **arguments: object
+) -> Iterator[Row]:
+    with watching() as samples:
+        timing = play_live(bag, output, speed, **arguments)
+    start_s, end_s = min(timing.sent_s.values()), max(timing.sent_s.values())
+    most = max((each for each in samples if each.at_s <= end_s), key=lambda each: each.alone_mb)
+    memory = f"{_summed(most.rss_mb)}; {_summed(most.pss_mb)}; {most.alone_mb:.0f}"
+    yield Row(f"{name}: MB of RSS; of PSS; with each library once", memory, "≤ 600")
+    tracked_s = len(timing.answered_s) * FRAME_PERIOD_S  # a dropped frame earns no time
+    shares = {node: 100 * each / tracked_s for node, each in cpu_s(samples, start_s, end_s).items()}
+    measured = f"{_summed(shares)}; {timing.answered_share:.1%}"
+    yield Row(f"{name}: per cent of one core at 30 Hz; frames with a pose", measured, "≤ 60")
+
+
+def _summed(by_node: dict[str, float]) -> str:
+    parts = ", ".join(f"`{node}` {value:.0f}" for node, value in by_node.items())
+    return f"{sum(by_node.values()):.0f}" + (f" ({parts})" if len(by_node) > 1 else "")
 
 
 def _corridor(bag: Path, output: Path) -> Iterator[Row]:
