@@ -2,7 +2,7 @@
 
 Nothing here runs on ARM. Numba compiles every kernel as it would on a Cortex-A76 (Raspberry Pi 5),
 with LLVM's AArch64 back end, and the loops that come out with NEON vectors are counted against
-those of this machine. `pip` then resolves the package with each extra from wheels for
+those of this machine. `uv` then resolves the package with each extra from wheels for
 manylinux aarch64, with that platform's markers. `python -m benchmarks.arm wheels` prints only those
 rows, and `python -m benchmarks.arm kernels WORD` only the kernels with that word in their path.
 """
@@ -10,21 +10,20 @@ rows, and `python -m benchmarks.arm kernels WORD` only the kernels with that wor
 import importlib
 import os
 import re
+import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from llvmlite import binding
-from packaging.requirements import Requirement
 
 _ROOT = Path(__file__).parents[1]
 _TRIPLE, _CPU = "aarch64-unknown-linux-gnu", "cortex-a76"
 _PYTHONS = "3.10", "3.11", "3.12", "3.13", "3.14"
-_GLIBC_MINOR = 35  # Ubuntu 22.04's, as on a Jetson
+_PLATFORM = "aarch64-manylinux_2_35"  # Ubuntu 22.04's, as on a Jetson
 _NEON = re.compile(r"\bv\d+\.(?:2d|[24]s|[48]h|8b|16b)\b")
 _CROSS = "cross-compile"
 
@@ -99,49 +98,20 @@ def _cross_compile(word: str) -> None:
 
 
 def _wheel_rows() -> Iterator[tuple[str, ...]]:
-    try:
-        import tomllib
-    except ImportError:
-        raise SystemExit("The rows of wheels need Python 3.11 or later.") from None
-
-    project = tomllib.loads((_ROOT / "pyproject.toml").read_text())["project"]
-    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    """`pip --platform` would judge the markers by this machine, and download every wheel."""
+    if not (uv := shutil.which("uv")):
+        raise SystemExit("The rows of wheels need uv: pip install uv.")
+    command = [uv, "pip", "compile", "--quiet", "pyproject.toml", "--all-extras"]
+    command += ["--only-binary=:all:", "--no-python-downloads", f"--python-platform={_PLATFORM}"]
     for python in _PYTHONS:
-        wanted, lacking = {each for group in groups for each in _for_arm(group, python)}, []
-        while name := _first_lacking(sorted(wanted), python):
-            lacking.append(f"`{name}`")
-            wanted = {each for each in wanted if Requirement(each).name.lower() != name}
-        what = f"Python {python}: lacking wheels, of the package and all its extras"
-        yield what, ", ".join(lacking) or "none", "none"
-
-
-def _for_arm(requirements: list[str], python: str) -> list[str]:
-    """`pip --platform` would judge the markers by this machine."""
-    arm = {"platform_machine": "aarch64", "sys_platform": "linux", "python_version": python}
-    parsed = map(Requirement, requirements)
-    return [f"{r.name}{r.specifier}" for r in parsed if not r.marker or r.marker.evaluate(arm)]
-
-
-def _first_lacking(requirements: list[str], python: str) -> str | None:
-    tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(17, _GLIBC_MINOR + 1))]
-    command = [
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--dry-run",
-        "--target",
-        tempfile.gettempdir(),
-    ]
-    command += ["--only-binary=:all:", f"--python-version={python}"]
-    command += [f"--platform={tag}_aarch64" for tag in tags]
-    done = subprocess.run([*command, *requirements], capture_output=True, text=True)
-    if not done.returncode:
-        return None
-    found = re.search(r"No matching distribution found for ([\w.-]+)", done.stderr)
-    if not found or found[1].lower() not in {Requirement(r).name.lower() for r in requirements}:
-        raise SystemExit(done.stderr)
-    return found[1].lower()
+        done = subprocess.run(
+            [*command, f"--python-version={python}"], capture_output=True, text=True, cwd=_ROOT
+        )
+        sys.stderr.write(done.stderr)
+        names = re.findall(r"^([\w.-]+)==", done.stdout, re.M)
+        lacks = "" if "pyrealsense2" in names else ", without `pyrealsense2`"
+        measured = "some are lacking" if done.returncode else f"all {len(names)}{lacks}"
+        yield f"Python {python}: wheels for the package and every extra", measured, "all"
 
 
 if __name__ == "__main__":
