@@ -2,11 +2,9 @@
 
 import threading
 import time
-from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import psutil
@@ -21,7 +19,7 @@ class Sample:
     """By each node's name. PSS gives a node only its share of what other programs map too.
 
     Attributes:
-        alone_mb: The nodes' own pages, and all of those of each library or shared segment, once.
+        alone_mb: The nodes' own pages, and the libraries and segments of the one that maps most.
     """
 
     at_s: float
@@ -67,16 +65,11 @@ def _sample() -> Sample:
         if process.ppid() != psutil.Process().pid and (name := _executable(process))
     }
     at_s, cpu = time.monotonic(), {name: sum(each.cpu_times()[:2]) for name, each in nodes.items()}
-    rss: Any = Counter()
-    pss: Any = Counter()
-    own_mb, files_mb = 0.0, defaultdict[str, float](float)
-    for name, process in nodes.items():
-        for part in process.memory_maps():
-            rss[name] += part.rss / 1e6
-            pss[name] += part.pss / 1e6
-            own_mb += part.anonymous / 1e6
-            files_mb[part.path] = max(files_mb[part.path], (part.rss - part.anonymous) / 1e6)
-    return Sample(at_s, cpu, rss, pss, own_mb + sum(files_mb.values()))
+    held = {name: each.memory_full_info() for name, each in nodes.items()}
+    rss = {name: each.rss / 1e6 for name, each in held.items()}
+    pss = {name: each.pss / 1e6 for name, each in held.items()}
+    shared = [each.shared / 1e6 for each in held.values()]
+    return Sample(at_s, cpu, rss, pss, sum(rss.values()) - sum(shared) + max(shared, default=0))
 
 
 def _executable(process: psutil.Process) -> str | None:

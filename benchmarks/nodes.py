@@ -5,7 +5,7 @@ would, and times each from its publication to the arrival of its `odom`. All sha
 The rows of the room are printed alone by `python -m benchmarks.nodes room`, and likewise those of
 `two_cameras`. The room is kt2, every second frame, played at 30 Hz. Its memory is the most at any
 second. RSS counts a shared library in each node, and PSS leaves out the share of other programs,
-such as the camera; the third figure counts each library once and in full.
+such as the camera; the third figure counts them once and in full, as the node that maps most does.
 """
 
 import json
