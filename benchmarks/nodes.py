@@ -12,6 +12,7 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -78,7 +79,7 @@ def _overload(bag: Path, output: Path, truth: Trajectory) -> Iterator[Row]:
 
 
 def _room(bag: Path, output: Path) -> Iterator[Row]:
-    frames = enumerate(recording("kt2"))
+    frames = enumerate(replace(each, stamp_unit_s=1.0) for each in recording("kt2"))
     write_bag(bag, (replayed(frame, 1 + index * FRAME_PERIOD_S) for index, frame in frames))
     for name, arguments in (("three processes", {}), ("one process", {"single_process": "true"})):
         yield from _footprint(f"A room, {name}", bag, output / name, 1.0, **arguments)

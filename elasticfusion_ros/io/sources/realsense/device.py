@@ -17,8 +17,8 @@ try:
 except ImportError as error:
     raise InputError(
         f"A RealSense needs pyrealsense2, which does not load ({error}): install it with "
-        "`pip install '.[realsense]'` in the checkout. On Linux it needs libusb-1.0-0 and libudev1. "
-        "On ARM it has wheels only for Python 3.10 and 3.12."
+        "`pip install '.[realsense]'` in the checkout. On Linux it needs libusb-1.0-0 and libudev1."
+        " On ARM it has wheels only for Python 3.10 and 3.12."
     ) from error
 
 rs = pyrealsense2
