@@ -4,6 +4,7 @@ When a stage's result is taken depends on the frames' stamps alone, and it is wa
 the same frames give the same result however many threads there are, and however fast.
 """
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -76,6 +77,7 @@ class Pipeline:
         self._estimator = LightEstimator(config.lights) if config.lights.enabled else None
         self._mapping, self._loops = (_Lane(n, workers.threads > 1) for n in ("mapping", "loops"))
         self._jobs: deque[tuple[float, Future[_Mapped]]] = deque()  # each with its frame's time
+        self._mapper: int | None = None  # the thread that maps, which may be the caller's
         self._known: _Mapped | None = None  # the latest that was taken
         self._search: tuple[float, Future[tuple[tuple[Loop, ...], float]]] | None = None
 
@@ -101,6 +103,8 @@ class Pipeline:
 
     def at_rest(self) -> Backend:
         """The back end, once it has every frame. An error of the other threads is raised here."""
+        if threading.get_ident() == self._mapper:  # it would wait for itself
+            return self._backend
         wait([job for _, job in self._jobs])
         wait([self._search[1]] if self._search else [])
         errors = [error for _, job in self._jobs if (error := job.exception())]
@@ -118,6 +122,7 @@ class Pipeline:
         return self._known
 
     def _map(self, tracked: _Tracked, is_awaited: bool) -> _Mapped:
+        self._mapper = threading.get_ident()
         backend, pose, started_s = self._backend, tracked.pose, time.perf_counter()
         predictions = []
         if self._search and (tracked.frame or _is_due(self._search[0], pose.time_s)):

@@ -89,7 +89,8 @@ class TestWithAMappedRoom:
         assert all(np.abs(point_cloud2.read_points(cloud)[axis]).max() < 10 for axis in "xyz")
         assert np.abs(points_of(nodes.markers[0])).max() < 10
         assert stamp_s(path.poses[-1]) == pytest.approx(stamp_s(rig.heard["pose"][-1]), abs=1e-3)
-        assert len(graph.markers[0].points) == int(home["keyframes"]) < int(away["keyframes"])
+        (keyframes,) = (each for each in graph.markers if each.ns == "keyframes")
+        assert len(keyframes.points) == int(home["keyframes"]) < int(away["keyframes"])
 
         rig.drive("odom", 3)
         hint(rig, off_m=0.5)  # the clip is too short for matches to agree unaided

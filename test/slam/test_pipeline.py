@@ -43,6 +43,14 @@ def test_threads_looks_at_the_map_and_images_that_are_filled_anew_change_nothing
     assert np.array_equal(slam.cloud().positions, alone.cloud().positions)
 
 
+def test_what_is_called_back_while_a_frame_is_mapped_may_look_at_the_map(frames):
+    slam, lengths = Slam(THREADED), []
+    slam.pipeline.after_frame = lambda: lengths.append(len(slam.trajectory()))
+    for frame in frames[:5]:
+        slam.process(frame)
+    assert len(slam.trajectory()) == 5 and lengths == [1, 2, 3, 4, 5]
+
+
 def test_an_error_beside_the_caller_is_raised_once_and_the_map_stays(frames):
     slam = Slam(THREADED)
     for frame in frames[:10]:

@@ -57,7 +57,8 @@ def test_it_leads_with_a_verdict_and_shows_what_the_run_has(browser, results, ma
     legends = " ".join(each.text for each in browser.all("#plans .legend")).lower()
     assert all(word in legends for word in ("ground truth", "loop", "lost"))
     assert len(browser.all("#plans svg")) == 4 and len(browser.all("#charts svg")) == 2
-    assert [each.get_property("naturalWidth") > 0 for each in browser.all("img")] == [True] * 4
+    assert len(browser.all("img:not([alt^=Keyframe])")) == 4
+    assert all(each.get_property("naturalWidth") > 0 for each in browser.all("img"))
     assert "mapping.active_window_s5" in browser.one("#details").get_property("textContent")
     assert not browser.all("#lights")
 

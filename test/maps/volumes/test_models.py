@@ -81,9 +81,8 @@ def test_a_second_lap_in_a_loaded_map_uses_its_submaps(mapped, new_slam, turn, r
     slam = new_slam("submaps", turn[20:90], load=mapped["submaps"].file)
     report = slam.report()
     assert report["joined"] and ate_m(slam, room) < 0.02
-    (new,) = slam.backend.model.volumes[mapped["submaps"].report()["volume"]["volumes"] :]
-    atlas = slam.backend.atlas  # the first frame was mapped before the place was recognised
-    assert new.born_s == atlas.keyframes[atlas.loaded_keyframes].clock_s
+    # The volume of the first frame, which came before the place was recognised, is gone again.
+    assert len(slam.backend.model.volumes) == mapped["submaps"].report()["volume"]["volumes"]
 
 
 @pytest.mark.parametrize("model", MODELS)
