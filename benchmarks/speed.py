@@ -7,7 +7,8 @@ frame, without decoding; the bold figure is how many times faster than Open3D th
 10 a second. All of ours predict up to 10 views a second. The size is that of the saved map. No pass
 refines the poses afterwards. Release a398ee9 takes its turns too, in a process of its own. Standing
 still is the CPU time of a simulated Kinect's frames once they have settled, against that of a walk
-through the same room. With `--brief`, Open3D, `fine` and the other models are left out.
+through the same room. With two threads, stages that overlap are each counted in full, and slow one
+another. With `--brief`, Open3D, `fine` and the other models are left out.
 
 ![ATE against time per frame](images/speed.png)
 """
