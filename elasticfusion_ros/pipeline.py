@@ -95,7 +95,9 @@ class Pipeline:
         waits = map_from_odom is None  # only the back end can tell this frame's pose
         self._jobs.append((frame.time_s, self._mapping.start(lambda: self._map(tracked, waits))))
         if map_from_odom is None:
-            return [self._take_result() for _ in list(self._jobs)][-1].tracking
+            while len(self._jobs) > 1:
+                self._take_result()
+            return self._take_result().tracking
         if pose.state is TrackingState.LOST:
             return Tracking(pose.stamp, pose.state)
         in_map = map_from_odom @ pose.odom_from_camera

@@ -193,12 +193,13 @@ class Atlas:
         distances = keyframe_distances(self.graph.poses, map_from_camera)
         if distances[reference.keyframe] < 1:
             return False
-        nearest = int(np.where(self._usable(doubted), distances, np.inf).argmin())
+        distances[~self._usable(doubted)] = np.inf
+        nearest = int(distances.argmin())
         from_odom = reference.keyframe_from_odom @ pose.odom_from_camera
         if self.mode is Mode.LOCALISATION and nearest == reference.keyframe:
             return False
         self.travelled_m += slack_m(from_odom)
-        near = np.flatnonzero(self._usable(doubted) & (distances < 1 - _BETTER_BY))
+        near = np.flatnonzero(distances < 1 - _BETTER_BY)
         if self.mode is Mode.LOCALISATION or (
             len(near) and not self._is_outdated(int(near[-1]), view, map_from_camera)
         ):

@@ -16,7 +16,7 @@ class Route:
     """Each array has a row for each frame, but for `rows`: that of each keyframe, or -1."""
 
     def __init__(self, atlas: Atlas, sessions: list[Session]) -> None:
-        frames = atlas.path.state()["frames"]
+        frames = atlas.path.frames()
         placed = atlas.path.placed(atlas.graph.poses, earlier_sessions=True)
         self.stamps, self.keyframes = placed.stamps, placed.keyframes
         self.clocks_s = frames["clock_s"]

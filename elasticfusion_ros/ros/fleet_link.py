@@ -62,6 +62,10 @@ class FleetLink(RobotLink):
             atlas = self._backend.atlas
             return _HOME if atlas.is_home else atlas.known_map
 
+    def _in_atlas(self, chosen: int | None) -> int:
+        """The atlas's number for a `_map`. The home map stands in for none."""
+        return self._backend.atlas.home if chosen is None or chosen == _HOME else chosen
+
     def _wants_prediction(self, prediction: Prediction) -> bool:
         pose, revision = prediction.pose, self._backend.revision
         sent_revision, sent_s = self._predicted.get(pose.camera_name, (-1, 0.0))
@@ -85,8 +89,7 @@ class FleetLink(RobotLink):
         chosen = self._shown if own is None else own
         if chosen is None and not backend.is_loaded:
             return None
-        occupancy = backend.occupancy(backend.atlas.home if chosen in (None, _HOME) else chosen)
-        if (grid := grid_messages.drawn(occupancy)) is None:
+        if (grid := grid_messages.drawn(backend.occupancy(self._in_atlas(chosen)))) is None:
             return None
         self._shown = _HOME if chosen is None else chosen
         others = (each for each in self.fleet if each is not self and each._holds(self._shown))
@@ -104,7 +107,5 @@ class FleetLink(RobotLink):
         self._claim, self._claimed_s = claim, time.monotonic()
 
     def _own_path(self) -> Path:
-        home = self._backend.atlas.home
-        results = Results(self._backend, home if self._shown in (None, _HOME) else self._shown)
-        trajectory = results.trajectory(self.name)
+        trajectory = Results(self._backend, self._in_atlas(self._shown)).trajectory(self.name)
         return displays.path_message(self.header, trajectory, self.base_from_camera)

@@ -36,7 +36,8 @@ class Uplink:
         self._output: PoseOutput | None = None
         self._grids: Publisher | None = None
         topics.RECEIPT.subscribe(node, self._on_receipt)
-        node.every(0.5, self._flush)  # the camera may have stopped
+        if node.compress:
+            node.every(0.5, self._flush)  # the camera may have stopped
         grid_messages.PACKED_GRID.subscribe(node, self._on_grid)
 
     def send_frame(self, frame: TrackedFrame, header: Header) -> None:
