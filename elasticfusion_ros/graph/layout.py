@@ -38,6 +38,12 @@ class MapPart:
             return np.ones(np.shape(born_s), bool)
         return np.asarray(self.keyframes[self.ownership.at(born_s)])
 
+    def in_map(self, store_from_camera: Transform) -> Transform:
+        """`map_from_camera`."""
+        pose = store_from_camera.copy()
+        pose[:3, 3] -= self.origin
+        return pose
+
     def own(self, points: TimedPoints) -> TimedPoints:
         """Those that are of this map, in its frame."""
         points = points[self.holds(points.times_s)]

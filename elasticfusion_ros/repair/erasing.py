@@ -56,8 +56,7 @@ def _erase_images(backend: Backend, chosen: int, box: Box) -> None:
     for index in np.flatnonzero(share.keyframes & is_in_reach(box, poses, depth_m)):
         atlas.keyframes[index] = _keyframe_without(atlas.keyframes[index], box, poses[index])
     for scan in backend.scans.kept:
-        pose = scan.map_from_camera.copy()
-        pose[:3, 3] -= share.origin
+        pose = share.in_map(scan.map_from_camera)
         if share.holds(scan.born_s) and is_in_reach(box, pose[None], depth_m)[0]:
             scan.depth_m = scan.depth_m * ~showing(box, scan.camera, scan.depth_m, pose)
     frames = atlas.path.placed(poses, earlier_sessions=True)

@@ -23,10 +23,9 @@ from elasticfusion_ros.layers.distances.drawing import SURFACE_RANGE_M, draw, in
 from elasticfusion_ros.layers.distances.nearest import measure, note_changes
 from elasticfusion_ros.layers.distances.sampling import copy_out, flag_read, interpolate
 from elasticfusion_ros.layers.distances.voxels import SIDE, Voxels, fits_memory
-from elasticfusion_ros.layers.grid.scans import Scan, Scans
+from elasticfusion_ros.layers.grid.scans import Scan, Scans, shift_m
 
 _OUT_OF_PLACE = 0.4  # of a voxel
-_PROBES = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T  # of a scan's view
 _FAR_AWAY = 2.0**24  # in voxels: outside any directory, and still a whole number
 
 
@@ -136,7 +135,7 @@ class DistanceField:
         before, self._placed = self._placed, {}
         for scan in own:
             if (placed := before.pop(scan, None)) is None:
-                placed = _Placed(scan, next(self._serials), _in_map(scan, part))
+                placed = _Placed(scan, next(self._serials), part.in_map(scan.map_from_camera))
                 self._due.append(placed)
             self._placed[scan] = placed
         for gone in before.values():
@@ -149,11 +148,10 @@ class DistanceField:
         """Forget the blocks that moved scans have left or entered, and queue all that see them."""
         stale = []
         for placed in self._placed.values():
-            pose = _in_map(placed.scan, part)
-            shift_m = np.linalg.norm((pose - placed.map_from_camera) @ _PROBES, axis=0).max()
+            pose = part.in_map(placed.scan.map_from_camera)
             if placed.rows is None:
                 placed.map_from_camera = pose
-            elif shift_m > _OUT_OF_PLACE * self.voxel_m:
+            elif shift_m(pose - placed.map_from_camera) > _OUT_OF_PLACE * self.voxel_m:
                 stale.append(placed.rows)
                 placed.map_from_camera, placed.rows = pose, self._in_view(placed.scan, pose)
                 stale.append(placed.rows)
@@ -198,12 +196,6 @@ class DistanceField:
         image = scan.depth_m.astype(np.float32), as_pinhole(scan.camera)
         draw(voxels.directory, voxels.blocks, placed.rows, placed.serial, *image, *poses)
         self.revision += 1
-
-
-def _in_map(scan: Scan, part: MapPart) -> Transform:
-    pose = scan.map_from_camera.copy()
-    pose[:3, 3] -= part.origin
-    return pose
 
 
 def checked_points(points: ArrayLike) -> Array:

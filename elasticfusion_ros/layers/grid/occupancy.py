@@ -18,7 +18,7 @@ from elasticfusion_ros.core.grid import FREE, NO_FLOOR, OCCUPIED, UNKNOWN, Occup
 from elasticfusion_ros.core.level import Level
 from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.layers.grid.columns import LAYERS, Columns, Image, Window, clear, mark
-from elasticfusion_ros.layers.grid.scans import Scan, Scans
+from elasticfusion_ros.layers.grid.scans import Scan, Scans, shift_m
 from elasticfusion_ros.layers.grid.tilt import axis_up
 from elasticfusion_ros.layers.obstacles.ground import (
     DROP,
@@ -69,10 +69,10 @@ class Occupancy:
         is_hurried = max_scans is None or len(kept) <= _FEW_PARTS * max_scans
         has_moved = self._moves != self._scans.moves and (self._is_whole or max_scans is None)
         if has_moved or (is_hurried and self._successor):
-            self._moves, shift_m = self._scans.moves, self._drawing.shift_m(kept)
-            if shift_m > (half_cell_m if is_hurried else _BEARABLE_M):
+            self._moves, off_m = self._scans.moves, self._drawing.off_m(kept)
+            if off_m > (half_cell_m if is_hurried else _BEARABLE_M):
                 self._drawing, self._successor = _Drawing(self._config), None
-            elif shift_m > half_cell_m:
+            elif off_m > half_cell_m:
                 self._successor = self._successor or _Drawing(self._config)
         self._is_whole = self._drawing.catch_up(kept, max_scans)
         if self._successor and max_scans and self._successor.catch_up(kept, max_scans // 2 + 1):
@@ -115,9 +115,8 @@ class Occupancy:
         part, kept = self._part(), self._scans.kept
         if part.keyframes.all():
             return kept
-        map_from_store = from_twist(np.append(-part.origin, np.zeros(3)))
         return [
-            replace(scan, map_from_camera=map_from_store @ scan.map_from_camera)
+            replace(scan, map_from_camera=part.in_map(scan.map_from_camera))
             for scan, is_own in zip(kept, part.holds([s.born_s for s in kept]), strict=True)
             if is_own
         ]
@@ -146,11 +145,10 @@ class _Drawing:
             self._drawn = {g.number: self._drawn[g.number] for g in kept if g.number < self.next}
         return max_scans is None or len(due) <= max_scans
 
-    def shift_m(self, kept: list[Scan]) -> float:
+    def off_m(self, kept: list[Scan]) -> float:
         """The most by which anything that was drawn is now out of place."""
         moves = [g.map_from_camera - self._drawn[g.number] for g in kept if g.number < self.next]
-        probes = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T
-        return float(np.linalg.norm(np.reshape(moves, (-1, 4, 4)) @ probes, axis=1).max(initial=0))
+        return shift_m(moves)
 
     def _add(self, scan: Scan) -> None:
         config, depth_m = self._config, scan.depth_m.astype(np.float32)

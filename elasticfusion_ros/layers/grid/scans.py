@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Correction
@@ -24,6 +24,7 @@ _APART_M = 0.2  # between two scans; a turn counts as the shift of a point 1 m a
 _SAME_PLACE_M = 0.1  # a new scan replaces one this near, so waiting costs no memory
 _REFRESH_S = 0.5
 _NO_READING_M = 1000.0
+_PROBES = np.array([[0, 0, 0, 1], [1, 0, 2, 1], [-1, 0, 2, 1]]).T  # of a scan's view
 _OVERLAPPING_M, _MOST_COMPARED = 1.0, 24  # which scans of earlier visits a new one is held against
 _SAMPLING_PX, _FARTHEST_M = 5, 4.0
 _MARGIN_M, _MARGIN_SHARE = 0.05, 0.05  # of the depth
@@ -153,6 +154,11 @@ class Scans:
             for number, camera in enumerate(cameras)
         ]
         self._places, self._loaded = poses[:, :3, 2:], len(poses)
+
+
+def shift_m(moves: ArrayLike) -> float:
+    """The most by which scans' views have moved, given the differences of their poses."""
+    return float(np.linalg.norm(np.reshape(moves, (-1, 4, 4)) @ _PROBES, axis=1).max(initial=0))
 
 
 def _apart_m(places: Array, place: Array) -> Array:
