@@ -33,6 +33,9 @@ mapping:
   # A surfel that goes unseen for this long leaves tracking and fusion, unless its keyframe is near
   # in the graph.
   active_window_s: 10.0  # s
+  # How much of the map stays in memory. What has gone unused for longest is paged to disk. The
+  # result is the same for any amount.
+  memory_mb: 128.0  # MB
   # Turn a new map so that z is up, and put its floor at z = 0.
   level: true  # switch
   # Roughly which axis is up, for levelling: of the first image, where x is right, y down and z
@@ -48,7 +51,7 @@ volume:
   # The most that voxels may take: then tsdf stops growing, and submaps swaps. 0 is a quarter of the
   # machine's memory.
   memory_mb: 0.0  # MB
-  # Where submaps are swapped to; /var/tmp if empty.
+  # Where a map of any model is paged to; /var/tmp if empty.
   swap_folder: ''  # path
   # A new submap starts when less of the view falls on the core of the current one.
   core_share: 0.6  # share

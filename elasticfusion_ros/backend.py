@@ -16,6 +16,7 @@ from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.transforms import Transform, fit_transform, separation
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.lights import Lights, Reflections
+from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.core.state import checked_poses, nested, part
 from elasticfusion_ros.core.tracking import OdometryPose, Prediction, TrackedFrame, Tracking
 from elasticfusion_ros.errors import InputError
@@ -83,8 +84,9 @@ class Backend:
         """Unless a loaded map `ages`, what was active at its end still is, for looking at."""
         self.config, self.devices, self.threads = config, devices, workers.threads
         name = saved.model(config) if saved else config.mapping.model
+        self.pager = Pager(1e6 * config.mapping.memory_mb, config.volume.swap_folder)
         self._new_model = partial(
-            new_model, name, workers=workers, splatter=devices.splatter_for(name)
+            new_model, name, workers=workers, splatter=devices.splatter_for(name), pager=self.pager
         )
         self.model = self._new_model(config)
         self.atlas = atlas = Atlas(mode, pause_s=config.mapping.active_window_s + 1)

@@ -114,6 +114,13 @@ class MappingConfig(_Group):
         "is near in the graph.",
         gt=0,
     )
+    memory_mb: float = _setting(
+        128.0,
+        "MB",
+        "How much of the map stays in memory. What has gone unused for longest is paged to disk. "
+        "The result is the same for any amount.",
+        gt=0,
+    )
     level: bool = _setting(
         True, "switch", "Turn a new map so that z is up, and put its floor at z = 0."
     )
@@ -146,7 +153,9 @@ class VolumeConfig(_Group):
         "quarter of the machine's memory.",
         ge=0,
     )
-    swap_folder: str = _setting("", "path", "Where submaps are swapped to; /var/tmp if empty.")
+    swap_folder: str = _setting(
+        "", "path", "Where a map of any model is paged to; /var/tmp if empty."
+    )
     core_share: float = _setting(
         0.6,
         "share",

@@ -150,6 +150,7 @@ class Results:
             "level": atlas.level(self.map).summary(),
             **backend.devices.report(),
             "lights": backend.lighting.summary(),
+            "paging": backend.pager.report(),
             "threads": backend.threads,
             "working_size": camera and [camera.width, camera.height],
             "settings": backend.model.settings(backend.config),

@@ -1,11 +1,12 @@
 """The state that a stage saves and restores, as named plain arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from elasticfusion_ros.core.paging import Page
 from elasticfusion_ros.errors import InputError
 
 State = dict[str, NDArray[Any]]
@@ -45,6 +46,21 @@ def checked_poses(state: State, name: str, count: int) -> NDArray[np.float64]:
     poses = checked(state, name, np.float64, count, 4, 4)
     require(np.allclose(np.linalg.det(poses), 1, atol=1e-2), name)
     return poses
+
+
+def page_array(pages: Iterable[Page]) -> NDArray[np.object_]:
+    """Pages as one array of a state. They never change, so it shares them and copies nothing."""
+    return np.fromiter(pages, object)
+
+
+def checked_pages(state: State, name: str, count: int | None = None) -> list[Page]:
+    """The inverse of `page_array`. Those of a saved map lie in its file until a pager has them."""
+    return list(checked(state, name, object, count))
+
+
+def state_bytes(state: State) -> int:
+    """About its size in a file."""
+    return sum(sum(map(len, a)) if a.dtype == object else a.nbytes for a in state.values())
 
 
 def require(sound: bool | np.bool_, name: str) -> None:

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.kernels import load_kernels
 from elasticfusion_ros.core.compute.workers import Workers
+from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.errors import ConfigError
 from elasticfusion_ros.maps.dense_map import DenseMap
 
 if TYPE_CHECKING:
     from elasticfusion_ros.maps.surfels.splatter import Splatter
 
-# Each class takes a `Config` and `Workers`.
+# Each class takes a `Config`, `Workers`, and the back end's `Pager`; without one, it pages nothing.
 MODELS = {
     "surfels": "surfels.surfel_map:SurfelMap",
     "tsdf": "tsdf.tsdf_map:TsdfMap",
@@ -22,7 +23,11 @@ MODELS = {
 
 
 def new_model(
-    name: str, config: Config, workers: Workers, splatter: "Splatter | None" = None
+    name: str,
+    config: Config,
+    workers: Workers,
+    splatter: "Splatter | None" = None,
+    pager: Pager | None = None,
 ) -> DenseMap:
     """An empty map, or `ConfigError` for a setting that it cannot serve."""
     needs_surfels = {
@@ -37,5 +42,5 @@ def new_model(
             )
     kind = pkgutil.resolve_name(f"{__package__}.{MODELS[name]}")
     load_kernels(kind)
-    model: DenseMap = kind(config, workers, splatter) if splatter else kind(config, workers)
+    model: DenseMap = kind(config, workers, *([splatter] if splatter else []), pager=pager)
     return model

@@ -37,7 +37,7 @@ _ZIP_MAGIC = b"PK\x03\x04"
 
 @dataclass(frozen=True, eq=False)
 class SavedMap:
-    """All that is needed to go on. It shares no memory with a map in use."""
+    """All that is needed to go on. With a map in use it shares only pages, which never change."""
 
     description: dict[str, Any]  # `model`, `camera` and `settings`
     arrays: State
@@ -97,7 +97,7 @@ def _reading(file: Path) -> Iterator[tuple[BinaryIO, dict[str, Any]]]:
 def read_map(path: str | PathLike[str]) -> SavedMap:
     """Read a map's file, or the latest in an output folder. An autosave comes with its journal."""
     with _reading(file := file_to_read(path)) as (stream, description):
-        arrays = read_arrays(stream)
+        arrays = read_arrays(stream, lazily=True)
         if description.pop("version") == 1:
             arrays = migrate(arrays, camera_for_blanks(description))
     arrays.pop(_DESCRIPTION, None)

@@ -18,6 +18,7 @@ from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.projection import as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
@@ -54,7 +55,7 @@ class DirectionalMap(DenseMap):
 
     name, is_sparse = "directional", True
 
-    def __init__(self, config: Config, _workers: Workers) -> None:
+    def __init__(self, config: Config, _workers: Workers, pager: Pager | None = None) -> None:
         self._mapping, self._config = config.mapping, config.directional
         self._min_overlap = config.loops.min_overlap
         # Views count alike here, and from the first.

@@ -10,6 +10,7 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.graph.edge import information_of, spherical
@@ -41,8 +42,8 @@ class SubmapMap(TsdfMap):
 
     name, is_rigid = "submaps", False
 
-    def __init__(self, config: Config, workers: Workers) -> None:
-        super().__init__(config, workers)
+    def __init__(self, config: Config, workers: Workers, pager: Pager | None = None) -> None:
+        super().__init__(config, workers, pager)
         self.links = Links()
         self.tracks: dict[int, Track] = {}  # by submap
         self._swap = Swap(config.volume.swap_folder, self._budget_bytes)

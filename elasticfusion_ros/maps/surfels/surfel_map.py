@@ -11,6 +11,7 @@ from elasticfusion_ros.core.geometry.correction import Births, Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
@@ -34,7 +35,14 @@ class SurfelMap(DenseMap):
 
     name = "surfels"
 
-    def __init__(self, config: Config, workers: Workers, splatter: Splatter | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        workers: Workers,
+        splatter: Splatter | None = None,
+        pager: Pager | None = None,
+    ) -> None:
+        self._pager = pager or Pager()
         self._config = config.mapping
         self._far_m = 1.1 * config.input.max_depth_m
         self._min_overlap = config.loops.min_overlap

@@ -16,6 +16,7 @@ from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.mesh import Mesh
+from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.graph.layout import MapPart
@@ -41,7 +42,8 @@ class TsdfMap(DenseMap):
 
     name, is_rigid, is_deformable = "tsdf", True, False
 
-    def __init__(self, config: Config, workers: Workers) -> None:
+    def __init__(self, config: Config, workers: Workers, pager: Pager | None = None) -> None:
+        self._pager = pager or Pager()
         self.volumes: list[Volume] = []
         self.primary: Volume | None = None  # the one that is fused and tracked against
         self.halt: str | None = None  # why the map has stopped growing
