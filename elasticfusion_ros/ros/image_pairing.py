@@ -78,6 +78,8 @@ class Pairing(Generic[_Image]):
             if settled and gap_s <= self._max_gap_s:
                 for _ in range(index + 1):
                     depths.popleft()
+                for _ in range(gaps_s.index(gap_s)):  # no later depth is nearer to these
+                    colours.popleft()
                 self.paired += 1
-                return depth, colours[gaps_s.index(gap_s)][1]
+                return depth, colours[0][1]
         return None

@@ -7,12 +7,14 @@ import os
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from types import FrameType
 from typing import Any
 
 from elasticfusion_ros.errors import ElasticFusionError
+from elasticfusion_ros.ros import resident
 from elasticfusion_ros.ros.launch import launcher
 from elasticfusion_ros.ros.launch.suite import (
     BAD_INPUT,
@@ -29,12 +31,14 @@ from elasticfusion_ros.wording import FrontEnd
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
 # The others need no more shared memory than Fast DDS takes by itself.
 _SENDERS_OF_IMAGES = "odometry", "mapping", SINGLE_PROCESS, PLAYER, SIMULATED_ROBOT
+_TIDYING_INTERVAL_S = 2.0
 
 
 def main(executable: str) -> None:
     """Run an executable with the ROS arguments on the command line, and exit."""
     for variable in _ONE_THREAD:
         os.environ.setdefault(variable, "1")
+    resident.use_one_heap()
     stop = _Stop()
     try:
         _run(executable, stop)
@@ -93,6 +97,7 @@ def _run(executable: str, stop: _Stop) -> None:
             start(kind)
         if executable == SINGLE_PROCESS and nodes[names.index("mapping")].config.lights.enabled:
             start(node_class(LIGHT_NODE))
+        resident.release_libraries()
         stop.started = True
         _spin(nodes, stop)
 
@@ -108,9 +113,13 @@ def _spin(nodes: list[Any], stop: _Stop) -> None:
     sys.setswitchinterval(0.001)  # odometry must not wait 5 ms for another thread's Python
     with ThreadPoolExecutor(len(nodes)) as threads:
         running = [threads.submit(_serve, node, stop) for node in nodes]
+        tidied_s = time.monotonic()
         while not stop.requested and not wait(running, 0.1, FIRST_COMPLETED).done:
             if launcher.has_gone():
                 break
+            if time.monotonic() - tidied_s > _TIDYING_INTERVAL_S:
+                resident.release_free_heap()
+                tidied_s = time.monotonic()
         stop.requested = True
     for thread in running:
         thread.result()

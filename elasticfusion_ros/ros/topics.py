@@ -71,12 +71,16 @@ TF = Topic("/tf", TFMessage, 100)
 TF_STATIC = Topic("/tf_static", TFMessage, 100, latched=True)
 
 
+def take_one(subscription: Subscription) -> Any:
+    """The oldest message in a subscription's queue, or None."""
+    with subscription.handle:
+        taken = subscription.handle.take_message(subscription.msg_type, False)
+    return taken and taken[0]
+
+
 def take_waiting(subscription: Subscription) -> list[Any]:
     """The messages in a subscription's queue. An executor would hand them over one per turn."""
     messages: list[Any] = []
-    with subscription.handle:
-        while len(messages) < subscription.qos_profile.depth:
-            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
-                break
-            messages.append(taken[0])
+    while len(messages) < subscription.qos_profile.depth and (taken := take_one(subscription)):
+        messages.append(taken)
     return messages

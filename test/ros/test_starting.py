@@ -33,3 +33,20 @@ def test_the_noise_fit_that_spares_odometry_scipy_gives_its_results():
         terms, wanted = case[:, :2], case[:, 2]
         found = _fit_not_below_zero(terms, wanted)
         np.testing.assert_allclose(found, nnls(terms, wanted)[0], atol=1e-9)
+
+
+def test_pages_that_only_the_start_used_are_given_back_and_return_when_needed():
+    program = """
+import numba, psutil
+from elasticfusion_ros.ros import resident
+
+def mapped():
+    return sum(each.rss for each in psutil.Process().memory_maps() if "libllvmlite" in each.path)
+
+numba.njit(lambda: 1)()
+before = mapped()
+resident.release_libraries()
+print(mapped() / before, numba.njit(lambda x: x + 1)(2))
+"""
+    share, result = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert float(share) < 0.25 and result == "3"

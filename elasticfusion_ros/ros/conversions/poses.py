@@ -42,10 +42,10 @@ def base_covariance(covariance: Array, axes_from_camera: Transform, mount: Trans
 
     `mount` is base_from_camera: a turn of the camera swings the base round it.
     """
-    rotation, base_in_camera = axes_from_camera[:3, :3], inverse(mount)[:3, 3]
+    rotation, (x, y, z) = axes_from_camera[:3, :3], (mount[:3, 3] @ mount[:3, :3]).tolist()
     jacobian = np.zeros((6, 6))
     jacobian[:3, :3] = jacobian[3:, 3:] = rotation
-    jacobian[:3, 3:] = rotation @ np.cross(np.eye(3), base_in_camera).T
+    jacobian[:3, 3:] = rotation @ [[0, -z, y], [z, 0, -x], [-y, x, 0]]
     return np.asarray(jacobian @ covariance @ jacobian.T)
 
 

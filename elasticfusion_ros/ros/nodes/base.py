@@ -170,9 +170,14 @@ class SuiteNode(Node):
     def serve(self, should_stop: Callable[[], bool]) -> None:
         """Run the callbacks. The timers see to it that `should_stop` is asked often."""
         self._own_executor.add_node(self)
+        spinner = self.spinner(self._own_executor)
         self.get_logger().info("Ready.")
         while not should_stop():
-            self._own_executor.spin_once()
+            spinner.spin_once()
+
+    def spinner(self, executor: SingleThreadedExecutor) -> Any:
+        """What runs its callbacks, with `spin_once`."""
+        return executor
 
     def warn_of_typos(self) -> None:
         """Warn of likely typos in parameters' names, which ROS would silently ignore."""

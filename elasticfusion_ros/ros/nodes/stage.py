@@ -8,10 +8,12 @@ from typing import Any
 
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Header
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.errors import ConfigError
+from elasticfusion_ros.ros.dispatch import Dispatcher
 from elasticfusion_ros.ros.nodes.managed import ACTIVE, UNCONFIGURED, ManagedNode
 from elasticfusion_ros.ros.topics import DIAGNOSTICS
 from elasticfusion_ros.settings import list_settings, load_config
@@ -45,6 +47,9 @@ class StageNode(ManagedNode):
         self.compress = self.parameter(
             "compress", False, "Compress the views that go to the other nodes, for a network."
         )
+
+    def spinner(self, executor: SingleThreadedExecutor) -> Any:
+        return Dispatcher(self, executor)
 
     def status(self) -> tuple[str, dict[str, object]]:
         """What the node is doing, and its figures. Called once a second while it is active."""
