@@ -17,9 +17,10 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.io.decoding import (
     FrameDecoder,
+    depth_png,  # noqa: F401 (so that their kernels load at the start, not at a frame)
     frame_id,
     is_rectified,
-    registration,  # noqa: F401 (so that their kernels load at the start, not at a frame)
+    registration,  # noqa: F401
     rvl,  # noqa: F401
     shares_frame,
     stamp_s,

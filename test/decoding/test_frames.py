@@ -2,6 +2,7 @@
 
 import array
 import struct
+import zlib
 from types import SimpleNamespace as Fields
 
 import cv2
@@ -14,6 +15,7 @@ from hypothesis.extra.numpy import arrays
 from elasticfusion_ros.core.geometry.transforms import from_twist
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.decoding import FrameDecoder, is_rectified
+from elasticfusion_ros.io.decoding.depth_png import decode_depth_png
 from elasticfusion_ros.io.decoding.images import colour_array, depth_array
 
 RANDOM = np.random.default_rng(0)
@@ -219,6 +221,50 @@ def test_registration_moves_a_wall_into_the_colour_camera():
     assert valid.mean() > 0.97
     assert np.abs(frame.depth * frame.metres_per_unit - truth)[valid].max() < 0.015
     assert decode(depth, None, info(320, 180, 240.0), **extras).camera == frame.camera
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.float32])
+def test_in_registering_a_near_thing_hides_what_lies_behind_and_leaves_a_shadow(dtype):
+    scale = 1000 if dtype is np.uint16 else 1
+    readings = np.full((48, 64), 4.0 * scale, dtype)
+    readings[:, 20:30], readings[40:] = scale, 0 if dtype is np.uint16 else np.nan
+    depth = image(readings, "16UC1" if dtype is np.uint16 else "32FC1", frame="depth")
+    move = from_twist(np.array([4 / 30, 0, 0, 0, 0, 0]))  # 8 pixels at 1 m, and 2 at 4 m
+    frame = decode(depth, COLOUR, info(), depth_info=info(), colour_from_depth=move)
+    row = np.repeat([0, 4, 0, 1, 4], [2, 20, 6, 10, 26])
+    np.testing.assert_array_equal(frame.depth[:40], np.tile(scale * row, (40, 1)))
+    assert frame.depth.dtype == dtype and not frame.depth[40:].any()
+
+
+def grey_png(rows, width, interlaced=0):
+    """Of rows that are filtered already. Its data are cut into two chunks."""
+    head = struct.pack(">II5B", width, len(rows), 16, 0, 0, 0, interlaced)
+    data = zlib.compress(rows.tobytes())
+    chunks = b"IHDR" + head, b"tEXta\0b", b"IDAT" + data[:5], b"IDAT" + data[5:], b"IEND"
+    framed = (struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+
+
+@pytest.mark.parametrize(("width", "spread"), [(1, 256), (37, 256), (64, 3)])
+def test_the_quick_png_decoder_gives_opencvs_samples_under_every_filter(width, spread):
+    rows = np.random.default_rng(width).integers(0, spread, (100, 1 + 2 * width), np.uint8)
+    rows[:, 0] = np.random.default_rng(spread).integers(0, 5, 100)
+    for first in range(5):
+        rows[0, 0] = first
+        file = grey_png(rows, width)
+        expected = cv2.imdecode(np.frombuffer(file, np.uint8), cv2.IMREAD_UNCHANGED)
+        np.testing.assert_array_equal(decode_depth_png(file), expected)
+
+
+def test_the_quick_png_decoder_leaves_other_and_damaged_files_to_opencv():
+    rows = np.ones((4, 9), np.uint8)
+    file = grey_png(rows, 4)
+    assert decode_depth_png(file) is not None
+    others = [png(RGB), grey_png(rows, 4, 1), grey_png(5 * rows, 4)]
+    others += [grey_png(rows, 3), grey_png(rows, 5)]
+    others += [file[:end] for end in range(len(file))]
+    others += [file[:at] + bytes([file[at] ^ 1]) + file[at + 1 :] for at in range(8, len(file))]
+    assert all(decode_depth_png(each) is None for each in others)
 
 
 HUGE_PNG = png(MILLIMETRES)[:16] + struct.pack(">II", 60000, 60000) + png(MILLIMETRES)[24:]

@@ -1,6 +1,7 @@
 """PNG, JPEG and other image files in memory, and the limit on any image's size."""
 
 import struct
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -46,6 +47,11 @@ def decode_file(data: bytes, flags: int, name: object) -> NDArray[Any]:
     if _is_whole(data, name):
         if flags == cv2.IMREAD_UNCHANGED and data.startswith(_PNG) and len(data) >= 24:
             _depth_check.get()(*_PNG_SIZE.unpack_from(data))
+            if "numba" in sys.modules:  # a first look at a recording does not wait for that
+                from elasticfusion_ros.io.decoding.depth_png import decode_depth_png
+
+                if (depth := decode_depth_png(data)) is not None:
+                    return depth
         try:
             image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
         except cv2.error:
@@ -64,7 +70,7 @@ def decode_colour(data: bytes, name: object) -> NDArray[Any]:
         return cv2.cvtColor(image, cv2.COLOR_GRAY2RGB) if image.itemsize == 1 else image
     if image.itemsize > 1:
         image = cv2.convertScaleAbs(image, alpha=255 if image.dtype.kind == "f" else 1 / 257)
-    return cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
+    return cv2.cvtColor(image, cv2.COLOR_BGR2RGB, image if image.shape[2] == 3 else None)
 
 
 def _is_whole(data: bytes, name: object) -> bool:

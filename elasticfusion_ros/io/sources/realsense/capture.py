@@ -79,11 +79,6 @@ class Capture:
             if not self._bag_bytes:  # a bag with no frame would only block the next try
                 self._bag.unlink(missing_ok=True)
 
-    @property
-    def has_backlog(self) -> bool:
-        """Whether `pairs` has another depth frame in hand."""
-        return bool(self._depths)
-
     def pairs(self) -> Iterator[tuple[Any, Any]]:
         """The SDK's depth frames, each with its colour frame or None, until no more come."""
         device, depths, colours = self._device, self._depths, self._colours

@@ -2,9 +2,7 @@
 
 import logging
 import math
-from collections import deque
 from collections.abc import Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import astuple
 from functools import partial
 from itertools import islice
@@ -97,22 +95,15 @@ class LiveRecording(Recording):
     def __iter__(self) -> Generator[Frame, None, None]:
         """Frames that the caller is too slow for are `dropped`. Their IMU samples are not."""
         self.dropped, self.disconnected = 0, False
-        feed, ahead = RobotFeed(self._optics.tree), deque[Future[Frame]]()
-        with (
-            Capture(self._device, self._bag) as capture,
-            ThreadPoolExecutor(1, "elasticfusion-decode") as decoder,
-        ):
+        feed = RobotFeed(self._optics.tree)
+        with Capture(self._device, self._bag) as capture:
             for depth, colour in islice(self._chosen(capture.pairs()), self._asked.max_frames):
                 for sample in capture.imu_samples():
                     feed.add_sample(sample, _IMU)
                 images = [each and np.array(each.get_data()) for each in (depth, colour)]
                 align = partial(self._optics.align, *images)
                 shot = Shot(stamp_s(depth), colour and stamp_s(colour), align)
-                ahead.append(decoder.submit(self._frame, shot, feed.readings(_CAMERA, shot.stamp)))
-                # Aligning takes about as long as mapping, so a caller that lags does both at once.
-                while len(ahead) > int(capture.has_backlog):
-                    yield ahead.popleft().result()
-            yield from (each.result() for each in ahead)
+                yield self._frame(shot, feed.readings(_CAMERA, shot.stamp))
 
     def _chosen(self, pairs: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
         """`start` and `every` go by the camera's own count, whose gaps are the dropped frames."""
