@@ -23,6 +23,7 @@ from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.gpu.devices import Devices
 from elasticfusion_ros.graph.atlas import Atlas, Mode
 from elasticfusion_ros.graph.closures import Closures
+from elasticfusion_ros.graph.keyframe import paged
 from elasticfusion_ros.graph.layout import Layout
 from elasticfusion_ros.graph.levelling import Leveller
 from elasticfusion_ros.graph.loop import ClosureKind, Loop, ModelViews, RelativePose, Snapshot
@@ -91,7 +92,7 @@ class Backend:
         self.model = self._new_model(config)
         self.atlas = atlas = Atlas(mode, pause_s=config.mapping.active_window_s + 1)
         self.closures, self.layout = Closures(atlas, config.loops.max_drift), Layout(atlas)
-        self.lighting, self.scans = Lighting(config.lights), Scans()
+        self.lighting, self.scans = Lighting(config.lights), Scans(self.pager)
         self.input_findings: list[Finding] = []  # those of the recording
         self.recipe: Recipe | None = None  # likewise
         self.sessions: list[Session] = []  # the earlier ones
@@ -280,6 +281,7 @@ class Backend:
 
     def rebuild(self, views: Iterable[Fused]) -> None:
         """Move the layers to the graph's poses, and fuse a new dense map in the order of time."""
+        self._page_keyframes()
         self.model = model = self._new_model(Config(**self.model.settings(self.config)))
         self.catch_up()
         model.closes_loops, last_s, ownership = False, -np.inf, self.atlas.path.ownership
@@ -299,12 +301,17 @@ class Backend:
         atlas, drawn = self.atlas, self._member.drawn
         if not atlas.follow(frame.pose, frame.view, self.closures.doubted(), frame.photo):
             return False
+        self._page_keyframes(len(atlas.keyframes) - 1)
         self.layout.add_keyframe()
         if drawn and drawn.frame.pose.segment == frame.pose.segment:
             atlas.tie_to_surface(frame.pose, self.layout.main_owner(drawn.surface))
         self.closures.review(len(atlas.keyframes) - 1)
         self.catch_up()
         return True
+
+    def _page_keyframes(self, first: int = 0) -> None:
+        keyframes = self.atlas.keyframes
+        keyframes[first:] = [paged(each, self.pager) for each in keyframes[first:]]
 
     def _fuse(self, frame: TrackedFrame) -> TrackedFrame:
         """Also takes in the loops that submaps prove. Gives the frame without its highlights."""
@@ -518,6 +525,7 @@ class Backend:
             self.fuse_afresh(range(count - saved.unfused, count))
             self.is_changed = self.atlas.mode is Mode.MAPPING  # localising leaves a map as it is
         draw_blanks(self.atlas.keyframes, self.layout.standing, self.model, self.scans.kept)
+        self._page_keyframes()
         if not self.scans.kept:  # the earliest maps have none
             for keyframe, pose in zip(self.atlas.keyframes, self.layout.standing, strict=True):
                 self.scans.offer(keyframe.view(), pose, keyframe.clock_s)

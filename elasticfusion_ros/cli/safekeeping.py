@@ -14,7 +14,7 @@ _log = logging.getLogger(__name__)
 _CLOUD_SHARE, _PAGE_SHARE = 0.7, 0.35
 _MAX_PAGE_BYTES = 15e6
 _FRAME_BYTES = 200  # a pose, in the saved map or as text
-_VIEW_BYTES = 150_000  # a keyframe's small images and features, and the grid's scans near it
+_VIEW_BYTES = 90_000  # a keyframe's small images and features, and the grid's scans near it
 
 
 class Safekeeping:

@@ -97,10 +97,9 @@ class Page:
         return Page, (self.read(once=True),)
 
     def __del__(self) -> None:
-        # The collector may run this while the pager is locked, so it only leaves word.
         place = getattr(self, "_place", None)
         if isinstance(place, tuple) and isinstance(place[0], Pager):
-            place[0]._dropped.append((place[1], self._size))
+            place[0]._drop(place[1], self._size)
 
 
 class Pager:
@@ -200,6 +199,15 @@ class Pager:
                 "volume.swap_folder."
             )
             _log.warning("%s", self.problem)
+
+    def _drop(self, key: int, size: int) -> None:
+        """The collector may call it while the pager is locked: the next user then does the rest."""
+        self._dropped.append((key, size))
+        if self._lock.acquire(blocking=False):
+            try:
+                self._release_dropped()
+            finally:
+                self._lock.release()
 
     def _release_dropped(self) -> None:
         while self._dropped:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.paging import Page
 from elasticfusion_ros.errors import InputError
 
@@ -46,6 +47,22 @@ def checked_poses(state: State, name: str, count: int) -> NDArray[np.float64]:
     poses = checked(state, name, np.float64, count, 4, 4)
     require(np.allclose(np.linalg.det(poses), 1, atol=1e-2), name)
     return poses
+
+
+def camera_rows(cameras: Iterable[Camera]) -> NDArray[np.float64]:
+    """(n, 6): width, height, fx, fy, cx and cy."""
+    rows = [(c.width, c.height, c.fx, c.fy, c.cx, c.cy) for c in cameras]
+    return np.array(rows, np.float64).reshape(-1, 6)
+
+
+def checked_cameras(state: State, count: int) -> list[Camera]:
+    """The inverse of `camera_rows`, from the array `cameras`."""
+    rows = checked(state, "cameras", np.float64, count, 6)
+    require(((rows[:, :2] >= 1) & (rows[:, :2] < 2**15)).all(), "cameras")
+    return [
+        Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy)
+        for width, height, fx, fy, cx, cy in rows.tolist()
+    ]
 
 
 def page_array(pages: Iterable[Page]) -> NDArray[np.object_]:

@@ -1,24 +1,39 @@
 """What the camera measured at one pose of the graph, and its form in a saved map."""
 
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from elasticfusion_ros.core import packing
 from elasticfusion_ros.core.compute.arrays import Bytes3
 from elasticfusion_ros.core.features import Features, detect
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.core.paging import Page, Pager
+from elasticfusion_ros.core.state import (
+    State,
+    camera_rows,
+    checked,
+    checked_cameras,
+    checked_pages,
+    page_array,
+    require,
+)
 from elasticfusion_ros.graph.stored_photo import StoredPhoto, photos_from_state, photos_state
 from elasticfusion_ros.tracking.mending import picture_of, view_of
 
 VISIT_S = 300.0  # views of one session that lie farther apart in time are of two visits
 _PIXELS = 30_000  # 160x120 from the usual sizes
+_FEATURE = np.dtype([("point", "f4", 3), ("descriptor", "u1", 32)])  # a view's vertices are float32
+_PAGES = "depth_pages", "colour_pages", "feature_pages"
+_UNPACKED = 32  # images: a search goes back and forth between a few keyframes
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +62,11 @@ class Keyframe:
     def of_shape(cls, view: View) -> "Keyframe":
         """Its depth alone, to hold against another keyframe's."""
         return cls.of(replace(view, colour=None), 0.0, 0.0)
+
+    @property
+    def has_colour(self) -> bool:
+        """Whether there is `colour`."""
+        return self.colour is not None
 
     def view(self) -> View:
         """The keyframe as something to align with, or to fuse."""
@@ -78,65 +98,149 @@ class Keyframe:
         return np.asarray(cv2.GaussianBlur(np.log(grey + 10), (0, 0), blur_px))
 
 
-def keyframes_state(keyframes: list[Keyframe]) -> State:
-    """Keyframes may be of several cameras, so their images are laid end to end."""
+class PagedKeyframe(Keyframe):
+    """The same to the bit, with its images and features in pages that are read when needed."""
 
-    def rows(values: list[Any], dtype: type, *shape: int) -> np.ndarray:
-        parts = [np.reshape(value, (-1, *shape)) for value in values if value is not None]
-        return np.concatenate([np.zeros((0, *shape), dtype), *parts], dtype=dtype)
+    pages: tuple[Page, Page, Page]  # depth; colour, or an empty one; features
 
+    def __init__(
+        self,
+        stamp: float,
+        clock_s: float,
+        camera: Camera,
+        depth_m: NDArray[np.float16] | Page,
+        colour: Bytes3 | Page | None,
+        features: Features | Page,
+        noise: DepthNoise = USUAL_NOISE,
+        photo: StoredPhoto | None = None,
+    ) -> None:
+        if not isinstance(colour, Page):
+            colour = Page() if colour is None else packing.pack_colour(colour)
+        pages = (
+            depth_m if isinstance(depth_m, Page) else packing.pack_depth(depth_m),
+            colour,
+            features if isinstance(features, Page) else _pack_features(features),
+        )
+        vars(self).update(
+            stamp=stamp, clock_s=clock_s, camera=camera, noise=noise, photo=photo, pages=pages
+        )
+
+    @property
+    def depth_m(self) -> NDArray[np.float16]:
+        """As a `Keyframe` has it."""
+        return _unpacked_depth(self)
+
+    @property
+    def colour(self) -> Bytes3 | None:
+        """Likewise."""
+        return _unpacked_colour(self) if self.has_colour else None
+
+    @property
+    def has_colour(self) -> bool:
+        """It reads no page."""
+        return len(self.pages[1]) > 0
+
+    @property
+    def features(self) -> Features:
+        """As a `Keyframe` has them."""
+        records = self.pages[2].read().view(_FEATURE)
+        return Features(records["point"].astype(np.float64), records["descriptor"].copy())
+
+
+@lru_cache(_UNPACKED)
+def _unpacked_depth(keyframe: PagedKeyframe) -> NDArray[np.float16]:
+    return packing.unpack_depth(keyframe.pages[0], keyframe.camera)
+
+
+@lru_cache(_UNPACKED)
+def _unpacked_colour(keyframe: PagedKeyframe) -> Bytes3:
+    return packing.unpack_colour(keyframe.pages[1], keyframe.camera)
+
+
+def _pack_features(features: Features) -> Page:
+    records = np.empty(len(features.points), _FEATURE)
+    records["point"], records["descriptor"] = features.points, features.descriptors
+    return Page(records)
+
+
+def paged(keyframe: Keyframe, pager: Pager | None = None) -> PagedKeyframe:
+    """It is packed unless it is so already. With a pager, its pages come under that budget."""
+    if not isinstance(keyframe, PagedKeyframe):
+        keyframe = PagedKeyframe(**vars(keyframe))
+    if pager:
+        photo = keyframe.photo
+        for page in (*keyframe.pages, *((photo.depth, photo.jpeg) if photo else ())):
+            pager.keep(page)
+    return keyframe
+
+
+def keyframes_state(keyframes: Iterable[Keyframe]) -> State:
+    """It shares the pages of those that have them."""
+    kept = [paged(each) for each in keyframes]
     return {
-        "stamps": rows([k.stamp for k in keyframes], np.float64),
-        "clocks_s": rows([k.clock_s for k in keyframes], np.float64),
-        "cameras": rows([astuple(k.camera) for k in keyframes], np.float64, 6),
-        "noises": rows([k.noise for k in keyframes], np.float64, 2),
-        "coloured": rows([k.colour is not None for k in keyframes], np.bool_),
-        "feature_counts": rows([len(k.features.points) for k in keyframes], np.int64),
-        "depths_m": rows([k.depth_m for k in keyframes], np.float16),
-        "colours": rows([k.colour for k in keyframes], np.uint8, 3),
-        "feature_points": rows([k.features.points for k in keyframes], np.float64, 3),
-        "descriptors": rows([k.features.descriptors for k in keyframes], np.uint8, 32),
-        **photos_state([k.photo for k in keyframes]),
+        "stamps": np.array([k.stamp for k in kept], np.float64),
+        "clocks_s": np.array([k.clock_s for k in kept], np.float64),
+        "cameras": camera_rows(k.camera for k in kept),
+        "noises": np.array([k.noise for k in kept], np.float64).reshape(-1, 2),
+        **{name: page_array(k.pages[i] for k in kept) for i, name in enumerate(_PAGES)},
+        **photos_state([k.photo for k in kept]),
     }
 
 
 def keyframes_from_state(state: State) -> list[Keyframe]:
     """The inverse of `keyframes_state`. `InputError` if the state is malformed."""
     clocks_s = checked(state, "clocks_s", np.float64, None)
+    count = len(clocks_s)
+    stamps, cameras = checked(state, "stamps", np.float64, count), checked_cameras(state, count)
+    # Maps of earlier releases do not state the noise.
+    noises = checked(
+        {"noises": np.tile(USUAL_NOISE, (count, 1)), **state}, "noises", "f8", count, 2
+    )
+    require((noises > 0).all(), "noises")
+    contents = (_pages if _PAGES[0] in state else _plain_contents)(state, cameras)
+    return [
+        PagedKeyframe(stamp, clock_s, camera, depth, colour, features, DepthNoise(*noise), photo)
+        for stamp, clock_s, camera, (depth, colour, features), noise, photo in zip(
+            stamps.tolist(),
+            clocks_s.tolist(),
+            cameras,
+            contents,
+            noises.tolist(),
+            photos_from_state(state, count),
+            strict=True,
+        )
+    ]
 
-    def each(name: str, dtype: type, *shape: int) -> np.ndarray:
-        return checked(state, name, dtype, len(clocks_s), *shape)
+
+def _pages(state: State, cameras: list[Camera]) -> Iterator[tuple[Any, Any, Any]]:
+    pages = (checked_pages(state, name, len(cameras)) for name in _PAGES)
+    for camera, depth, colour, features in zip(cameras, *pages, strict=True):
+        require(packing.holds(depth, camera, packing.DEPTH_PLANES), "depth_pages")
+        is_sound = not len(colour) or packing.holds(colour, camera, packing.COLOUR_PLANES)
+        require(is_sound, "colour_pages")
+        require(len(features) % _FEATURE.itemsize == 0, "feature_pages")
+        require(
+            np.isfinite(features.read(once=True).view(_FEATURE)["point"]).all(), "feature_pages"
+        )
+        yield depth, colour, features
+
+
+def _plain_contents(state: State, cameras: list[Camera]) -> Iterator[tuple[Any, Any, Any]]:
+    """Earlier maps have the images uncompressed, end to end."""
 
     def pieces(name: str, dtype: type, lengths: np.ndarray, *shape: int) -> list[np.ndarray]:
         require((lengths >= 0).all(), name)
         return np.split(checked(state, name, dtype, lengths.sum(), *shape), np.cumsum(lengths))
 
-    cameras = [
-        Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy)
-        for width, height, fx, fy, cx, cy in each("cameras", np.float64, 6).tolist()
-    ]
-    require(all(c.width * c.height < 2**31 for c in cameras), "cameras")
     pixels = np.array([camera.width * camera.height for camera in cameras], np.int64)
-    coloured, counts = each("coloured", np.bool_), each("feature_counts", np.int64)
+    coloured = checked(state, "coloured", np.bool_, len(cameras))
+    counts = checked(state, "feature_counts", np.int64, len(cameras))
     depths = pieces("depths_m", np.float16, pixels)
     colours = pieces("colours", np.uint8, pixels * coloured, 3)
     points = pieces("feature_points", np.float64, counts, 3)
+    require((np.abs(state["feature_points"]) < np.finfo(np.float32).max).all(), "feature_points")
     descriptors = pieces("descriptors", np.uint8, counts, 32)
-    stamps = each("stamps", np.float64)
-    # Maps of earlier releases do not state the noise.
-    noises = each("noises", np.float64, 2) if "noises" in state else [USUAL_NOISE] * len(stamps)
-    require(bool(np.all(np.array(noises) > 0)), "noises")
-    photos = photos_from_state(state, len(stamps))
-    return [
-        Keyframe(
-            float(stamps[i]),
-            float(clocks_s[i]),
-            camera,
-            depths[i].reshape(camera.height, camera.width),
-            colours[i].reshape(camera.height, camera.width, 3) if coloured[i] else None,
-            Features(points[i], descriptors[i]),
-            DepthNoise(*map(float, noises[i])),
-            photos[i],
-        )
-        for i, camera in enumerate(cameras)
-    ]
+    for i, camera in enumerate(cameras):
+        size = camera.height, camera.width
+        colour = colours[i].reshape(*size, 3) if coloured[i] else None
+        yield depths[i].reshape(size), colour, Features(points[i], descriptors[i])

@@ -1,18 +1,27 @@
 """A keyframe's photo in compressed form, and that form in a saved map."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cv2
 import numpy as np
 
+from elasticfusion_ros.core import packing
 from elasticfusion_ros.core.calibration import UNCALIBRATED, Calibration, is_plausible
-from elasticfusion_ros.core.compute.arrays import Bytes1
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.paging import Page
 from elasticfusion_ros.core.photo import Circumstances, Photo
-from elasticfusion_ros.core.state import State, checked, checked_records, require
-from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.core.state import (
+    State,
+    camera_rows,
+    checked,
+    checked_pages,
+    checked_records,
+    page_array,
+    require,
+)
 
 _JPEG_QUALITY, _NAME_BYTES = 92, 128
 _MAX_SIDE_PX, _MAX_SPEED, _MAX_LAG_S = 8192, 1e4, 1.0
@@ -35,67 +44,70 @@ _RECORD = np.dtype(
 
 @dataclass(frozen=True, eq=False)
 class StoredPhoto:
-    """Depth as a PNG file, and colour as a JPEG file, which is empty if there is none."""
+    """Packed depth, and colour as a JPEG file, which is empty if there is none."""
 
-    png: Bytes1
-    jpeg: Bytes1
-    depth_step_m: float
+    depth: Page
+    jpeg: Page
+    depth_step_m: float  # 0; in earlier maps, depth is a PNG file of such steps
     taken: Circumstances
 
     @classmethod
     def of(cls, photo: Photo) -> "StoredPhoto":
         """It shares no memory with the photo."""
-        counts, step_m = photo.counts()
-        png = cv2.imencode(".png", counts)[1]
-        jpeg: Any = np.zeros(0, np.uint8)
+        jpeg = Page()
         if photo.colour is not None:
             bgr = cv2.cvtColor(photo.colour, cv2.COLOR_RGB2BGR)
-            jpeg = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
-        return cls(png.ravel(), jpeg.ravel(), step_m, photo.taken)
+            jpeg = Page(cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1])
+        return cls(packing.pack_depth(photo.depth_m), jpeg, 0.0, photo.taken)
 
     @property
     def nbytes(self) -> int:
         """Its size in a saved map."""
-        return len(self.png) + len(self.jpeg) + _RECORD.itemsize
+        return len(self.depth) + len(self.jpeg) + _RECORD.itemsize
 
     def opened(self) -> Photo:
         """`InputError` if a saved map's files are not what its records say."""
-        steps = _decoded(self.png, self.taken.depth_camera, np.uint16)
+        camera = self.taken.depth_camera
+        if self.depth_step_m:
+            depth_m = _decoded(self.depth, camera, np.uint16) * np.float32(self.depth_step_m)
+        else:
+            depth_m = packing.unpack_depth(self.depth, camera).astype(np.float32)
         colour: Any = None
         if len(self.jpeg):
             bgr = _decoded(self.jpeg, self.taken.camera, np.uint8, 3)
             colour = cv2.cvtColor(bgr, cv2.COLOR_BGR2RGB)
-        return Photo(steps * np.float32(self.depth_step_m), colour, self.taken)
+        return Photo(depth_m, colour, self.taken)
+
+    @cached_property
+    def _record(self) -> bytes:
+        """Without its keyframe's number. It is kept, since mapping waits for a capture."""
+        taken, sizes = self.taken, (len(self.depth), len(self.jpeg))
+        camera = camera_rows([taken.camera])[0], taken.factor, taken.velocity, taken.colour_lag_s
+        known = taken.calibration.vector(), taken.is_raw
+        mount = np.zeros((4, 4)) if taken.lead_from_camera is None else taken.lead_from_camera
+        name = taken.camera_name.encode(errors="replace")[-_NAME_BYTES:]
+        rig = list(name.ljust(_NAME_BYTES, b"\0")), mount
+        return np.array((0, *camera, *known, *rig, self.depth_step_m, sizes), _RECORD).tobytes()
 
 
-def _decoded(file: Bytes1, camera: Camera, dtype: type, *channels: int) -> Any:
+def _decoded(file: Page, camera: Camera, dtype: type, *channels: int) -> Any:
     try:
-        image = cv2.imdecode(file, cv2.IMREAD_UNCHANGED)
+        image = cv2.imdecode(file.read(once=True), cv2.IMREAD_UNCHANGED)
     except cv2.error:
         image = None
     shape = camera.height, camera.width, *channels
     if image is None or image.shape != shape or image.dtype != dtype:
-        raise InputError(
-            "A keyframe's photo in the saved map is damaged: give a whole copy of the map, or map "
-            "the place again."
-        )
+        raise packing.damaged()
     return image
 
 
 def photos_state(photos: Sequence[StoredPhoto | None]) -> State:
-    """One record for each keyframe that has a photo, and their files end to end."""
-    records, files = [], [np.zeros(0, np.uint8)]
-    for index, photo in enumerate(photos):
-        if photo:
-            taken, sizes = photo.taken, (len(photo.png), len(photo.jpeg))
-            camera = astuple(taken.camera), taken.factor, taken.velocity, taken.colour_lag_s
-            known = taken.calibration.vector(), taken.is_raw
-            mount = np.zeros((4, 4)) if taken.lead_from_camera is None else taken.lead_from_camera
-            name = taken.camera_name.encode(errors="replace")[-_NAME_BYTES:]
-            rig = list(name.ljust(_NAME_BYTES, b"\0")), mount
-            records.append((index, *camera, *known, *rig, photo.depth_step_m, sizes))
-            files += [photo.png, photo.jpeg]
-    return {"photos": np.array(records, _RECORD), "photo_files": np.concatenate(files)}
+    """One record and two pages for each keyframe that has a photo."""
+    kept = {index: photo for index, photo in enumerate(photos) if photo}
+    records = np.frombuffer(b"".join(each._record for each in kept.values()), _RECORD).copy()
+    records["keyframe"] = list(kept)
+    pages = page_array(page for each in kept.values() for page in (each.depth, each.jpeg))
+    return {"photos": records, "photo_pages": pages}
 
 
 def photos_from_state(state: State, keyframes: int) -> list[StoredPhoto | None]:
@@ -108,13 +120,17 @@ def photos_from_state(state: State, keyframes: int) -> list[StoredPhoto | None]:
     is_sound = (records["keyframe"] >= 0) & (records["keyframe"] < keyframes)
     is_sound &= (records["factor"] > 0) & (records["factor"] <= sides_px.min(axis=1))
     is_sound &= (sides_px.max(axis=1) <= _MAX_SIDE_PX) & (abs(records["colour_lag_s"]) < _MAX_LAG_S)
-    is_sound &= (records["depth_step_m"] > 0) & (records["depth_step_m"] < 1)
+    is_sound &= (records["depth_step_m"] >= 0) & (records["depth_step_m"] < 1)
     is_sound &= np.abs(records["velocity"]).max(axis=1) < _MAX_SPEED
     require(
         is_sound.all() and (sizes >= 0).all() and is_plausible(records["calibration"]), "photos"
     )
-    files = np.split(checked(state, "photo_files", np.uint8, sizes.sum()), np.cumsum(sizes))
-    for each, png, jpeg in zip(records, files[::2], files[1::2], strict=False):
+    if "photo_pages" in state:
+        files = checked_pages(state, "photo_pages", len(sizes))
+    else:  # earlier maps have them end to end
+        joined = checked(state, "photo_files", np.uint8, sizes.sum())
+        files = [Page(each) for each in np.split(joined, np.cumsum(sizes))]
+    for each, depth, jpeg in zip(records, files[::2], files[1::2], strict=False):
         width, height, fx, fy, cx, cy = each["camera"].tolist()
         taken = Circumstances(
             Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy),
@@ -126,5 +142,5 @@ def photos_from_state(state: State, keyframes: int) -> list[StoredPhoto | None]:
             each["camera_name"].tobytes().rstrip(b"\0").decode(errors="replace"),
             each["lead_from_camera"] if each["lead_from_camera"].any() else None,
         )
-        photos[each["keyframe"]] = StoredPhoto(png, jpeg, float(each["depth_step_m"]), taken)
+        photos[each["keyframe"]] = StoredPhoto(depth, jpeg, float(each["depth_step_m"]), taken)
     return photos

@@ -126,7 +126,7 @@ class MapMatcher:
     def _usable(self, keyframe: int, seen: Snapshot) -> np.ndarray:
         """The keyframes of a map that a plan can be drawn from."""
         members = np.flatnonzero((seen.maps == seen.maps[keyframe]) & seen.levelled)
-        return members[[self._keyframes[index].colour is not None for index in members]]
+        return members[[self._keyframes[index].has_colour for index in members]]
 
     def _plan(self, members: np.ndarray, seen: Snapshot) -> Plan:
         return Plan.of([self._keyframes[index] for index in members], seen.poses[members])

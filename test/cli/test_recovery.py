@@ -85,7 +85,7 @@ def test_a_run_goes_on_from_the_crash(elasticfusion, recording, left):
 
 
 def test_a_new_run_keeps_what_the_crash_left(elasticfusion, recording, left):
-    before = read_map(left).arrays["keyframes/depths_m"]
+    before = read_map(left).arrays["keyframes/depth_pages"]
     ran = elasticfusion("run", recording, "-o", left)
     assert ran.status == 0 and "crashed_1" in ran.err
-    assert np.array_equal(read_map(left / "crashed_1").arrays["keyframes/depths_m"], before)
+    assert np.array_equal(read_map(left / "crashed_1").arrays["keyframes/depth_pages"], before)

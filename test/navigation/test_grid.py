@@ -185,7 +185,7 @@ def test_the_saved_map_keeps_the_grid(slam, tmp_path):
     older = {name: array for name, array in saved.arrays.items() if "scans" not in name}
     write_map(file, SavedMap(saved.description, older))
     assert OCCUPIED in patch(Slam(load=file).grid(), (1.81, 2.09), (-0.2, 0.2))  # by keyframes
-    cut = {"scans/depths_m": saved.arrays["scans/depths_m"][1:]}
+    cut = {"scans/pages": saved.arrays["scans/pages"][1:]}
     write_map(file, SavedMap(saved.description, saved.arrays | cut))
-    with pytest.raises(InputError, match="depths_m"):
+    with pytest.raises(InputError, match="pages"):
         Slam(load=file)

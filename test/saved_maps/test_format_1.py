@@ -51,10 +51,10 @@ def last_pose(slam):
 
 
 @pytest.mark.parametrize("ending", ["", "_tsdf", "_submaps", "_directional"])
-def test_each_model_is_saved_again_whole(tmp_path, ending):
+def test_each_model_is_saved_again_whole(tmp_path, ending, unpaged):
     file = VERSION_1.with_stem(f"version_1{ending}")
     Slam(load=file).save(tmp_path)
-    old, new = arrays_of(file), arrays_of(tmp_path / "map.efmap")
+    old, new = arrays_of(file), arrays_of(tmp_path / "map.efmap") | unpaged(tmp_path)
     assert json.loads(new["description"].tobytes())["version"] == 2
     for was, now in (("model", "model"), ("lights", "lights"), ("glimpses", "scans")):
         for name, array in part(old, f"mapper/{was}").items():
@@ -72,7 +72,8 @@ def test_each_model_is_saved_again_whole(tmp_path, ending):
 def test_the_old_keyframes_are_kept_and_lie_near_in_the_graph():
     old, slam = arrays_of(VERSION_1), Slam(load=VERSION_1)
     new = read_map(VERSION_1).arrays
-    assert len(new["keyframes/descriptors"]) == EXPECTED["lengths"]["loops/places/descriptors"]
+    features = sum(len(each.features.descriptors) for each in slam.backend.atlas.keyframes)
+    assert features == EXPECTED["lengths"]["loops/places/descriptors"]
     assert_array_equal(new["graph/poses"], old["loops/places/poses"])
     assert slam.backend.atlas.graph.slack_m(0).max() < NEAR_M
     assert slam.surfel_count == EXPECTED["surfels"]

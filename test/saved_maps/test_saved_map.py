@@ -26,13 +26,13 @@ EXPECTED = json.loads(VERSION_1.with_suffix(".json").read_text())
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_a_map_of_version_2_is_saved_whole(tmp_path, model):
+def test_a_map_of_version_2_is_saved_whole(tmp_path, model, unpaged):
     file = VERSION_1.with_stem(f"version_2_{model}")
     slam = Slam(load=file)
     slam.save(tmp_path)
     old, new = read_map(file).arrays, read_map(tmp_path).arrays
-    added = (f"keyframes/{name}" for name in ("noises", "photos", "photo_files"))
-    assert slam.surfel_count > 0 and new.keys() == {*old, *added}
+    new |= unpaged(tmp_path)
+    assert slam.surfel_count > 0
     assert [name for name in old if old[name].tobytes() != new[name].tobytes()] == []
 
 

@@ -120,8 +120,8 @@ def test_localising_in_a_changed_place_keeps_every_keyframe(days, runs, tmp_path
         assert separation(days.world_from_map @ tracking.pose, true)[0] < 0.05
     slam.save(tmp_path)
     before, after = read_map(days.files[2]).arrays, read_map(tmp_path).arrays
-    for name in ("keyframes/depths_m", "graph/poses", "scans/depths_m", "model/surfels"):
-        assert before[name].tobytes() == after[name].tobytes()
+    for name in ("keyframes/depth_pages", "graph/poses", "scans/pages", "model/surfels"):
+        assert np.array_equal(before[name], after[name])
 
 
 def test_culling_moves_no_pose_and_closures_still_name_their_edges(days, tmp_path):

@@ -15,7 +15,7 @@ from elasticfusion_ros.core.geometry.transforms import (
     transform_points,
 )
 from elasticfusion_ros.io.exports.ply import read_ply
-from elasticfusion_ros.io.saved_maps import read_map
+from elasticfusion_ros.io.saved_maps import pack, read_map
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,7 @@ def test_a_loaded_map_is_whole(half, tmp_path):
     first, second = read_map(half.folder), read_map(tmp_path / "again.efmap")
     assert first.description["camera"]["width"] == 160
     for name in first.arrays.keys() - {"clock_s"}:
-        assert first.arrays[name].tobytes() == second.arrays[name].tobytes(), name
+        assert pack({name: first.arrays[name]}) == pack({name: second.arrays[name]}), name
 
 
 def test_localising_on_real_frames_finds_their_poses_and_changes_nothing(runs, rpy, tmp_path):

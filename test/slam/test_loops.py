@@ -11,6 +11,7 @@ from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.geometry.transforms import from_twist, separation
 from elasticfusion_ros.graph.closures import Closures
 from elasticfusion_ros.graph.loop import RefusedError
+from elasticfusion_ros.io.saved_maps import pack
 from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.tracking.tracker import Tracker
 
@@ -129,7 +130,7 @@ def test_a_loop_that_is_unsound_or_said_twice_changes_nothing(runs, monkeypatch)
     def changes_nothing(loop):
         before = backend.capture().arrays
         prediction, now = backend.add([loop]), backend.capture().arrays
-        return not prediction and all(now[n].tobytes() == before[n].tobytes() for n in before)
+        return not prediction and pack(now) == pack(before)
 
     for wrong in (np.full((4, 4), np.nan), from_twist(np.array([5.0, 0, 0, 0, 2, 0]))):
         assert changes_nothing(replace(good, old=replace(good.old, keyframe_from_camera=wrong)))

@@ -39,7 +39,7 @@ def test_threads_looks_at_the_map_and_images_that_are_filled_anew_change_nothing
         assert index % 7 or slam.surfel_count
     assert np.array_equal(poses, [each.pose for each in alone.trackings])
     ours, theirs = (each.backend.capture().arrays for each in (slam, alone))
-    assert all(ours[name].tobytes() == theirs[name].tobytes() for name in ours if "photo" in name)
+    assert all(np.array_equal(ours[name], theirs[name]) for name in ours if "photo" in name)
     assert np.array_equal(slam.cloud().positions, alone.cloud().positions)
 
 

@@ -5,18 +5,28 @@ A scan is dropped only when newer ones show what it showed, so a reader that dra
 the older ones need not be told.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from elasticfusion_ros.core import packing
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.core.paging import Page, Pager
+from elasticfusion_ros.core.state import (
+    State,
+    camera_rows,
+    checked,
+    checked_cameras,
+    checked_pages,
+    page_array,
+    require,
+)
 from elasticfusion_ros.graph.keyframe import VISIT_S
 
 _PIXELS = 80 * 60
@@ -39,7 +49,16 @@ class Scan:
     map_from_camera: Transform
     born_s: float
     camera: Camera
-    depth_m: NDArray[np.float16]
+    page: Page
+
+    @property
+    def depth_m(self) -> NDArray[np.float16]:
+        """It is unpacked each time."""
+        return packing.unpack_depth(self.page, self.camera)
+
+    @depth_m.setter
+    def depth_m(self, depth_m: NDArray[np.float16]) -> None:
+        self.page = packing.pack_depth(depth_m)
 
     def samples(self) -> Array:
         """(n, 3), in its own frame: points of its surfaces, and of the free space before them."""
@@ -63,7 +82,8 @@ class Scan:
 class Scans:
     """In order of time. Their number grows with the space that was visited, not with the time."""
 
-    def __init__(self) -> None:
+    def __init__(self, pager: Pager | None = None) -> None:
+        self._pager = pager or Pager()
         self.kept: list[Scan] = []
         self.moves = 0  # counts the corrections
         self._places = np.zeros((0, 3, 2))
@@ -80,7 +100,9 @@ class Scans:
         if (is_recent and is_near) or not view.coverage:
             return
         number = self.kept[-1].number + 1 if self.kept else 0
-        scan = Scan(number, map_from_camera, clock_s, *_nearest_of_blocks(view))
+        camera, depth_m = _nearest_of_blocks(view)
+        page = self._pager.keep(packing.pack_depth(depth_m))
+        scan = Scan(number, map_from_camera, clock_s, camera, page)
         apart_m = _apart_m(self._places, place)
         is_replaced = apart_m < _SAME_PLACE_M
         # It takes the old one's place, or a slow camera would drag one scan along its whole way.
@@ -118,15 +140,13 @@ class Scans:
         self._places[..., 1] += moves[:, :3, 3]
 
     def state(self) -> State:
-        """A copy of everything. The images may be of several sizes, so they lie end to end."""
+        """A copy, which shares the pages."""
         kept = self.kept
         return {
             "poses": np.reshape([g.map_from_camera for g in kept], (-1, 4, 4)),
             "born_s": np.array([g.born_s for g in kept], np.float64),
-            "cameras": np.array([astuple(g.camera) for g in kept], np.float64).reshape(-1, 6),
-            "depths_m": np.concatenate(
-                [np.zeros(0, np.float16), *(g.depth_m.ravel() for g in kept)]
-            ),
+            "cameras": camera_rows(g.camera for g in kept),
+            "pages": page_array(g.page for g in kept),
         }
 
     def restore(self, state: State) -> None:
@@ -134,26 +154,27 @@ class Scans:
         if not state:
             return
         poses = checked(state, "poses", np.float64, None, 4, 4)
-        born_s = checked(state, "born_s", np.float64, len(poses))
-        rows = checked(state, "cameras", np.float64, len(poses), 6)
-        require(((rows[:, :2] >= 1) & (rows[:, :2] < 2**15)).all(), "cameras")
-        cameras = [
-            Camera(width=int(width), height=int(height), fx=fx, fy=fy, cx=cx, cy=cy)
-            for width, height, fx, fy, cx, cy in rows.tolist()
-        ]
-        ends = np.cumsum([0, *(camera.width * camera.height for camera in cameras)])
-        depths_m = np.split(checked(state, "depths_m", np.float16, ends[-1]), ends[1:])
-        self.kept = [
-            Scan(
-                number,
-                poses[number],
-                float(born_s[number]),
-                camera,
-                depths_m[number].reshape(camera.height, camera.width),
-            )
-            for number, camera in enumerate(cameras)
-        ]
+        born_s = checked(state, "born_s", np.float64, len(poses)).tolist()
+        cameras = checked_cameras(state, len(poses))
+        pages = (
+            checked_pages(state, "pages", len(poses))
+            if "pages" in state
+            else _packed(state, cameras)
+        )
+        for number, (camera, page) in enumerate(zip(cameras, pages, strict=True)):
+            require(packing.holds(self._pager.keep(page), camera, packing.DEPTH_PLANES), "pages")
+            self.kept.append(Scan(number, poses[number], born_s[number], camera, page))
         self._places, self._loaded = poses[:, :3, 2:], len(poses)
+
+
+def _packed(state: State, cameras: list[Camera]) -> list[Page]:
+    """Earlier maps have the images uncompressed, end to end."""
+    ends = np.cumsum([0, *(camera.width * camera.height for camera in cameras)])
+    depths_m = np.split(checked(state, "depths_m", np.float16, ends[-1]), ends[1:])
+    return [
+        packing.pack_depth(depth_m.reshape(camera.height, camera.width))
+        for camera, depth_m in zip(cameras, depths_m, strict=False)
+    ]
 
 
 def shift_m(moves: ArrayLike) -> float:

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from elasticfusion_ros import Slam
+
+
+@pytest.fixture
+def unpaged():
+    """What a map has in pages, as the plain arrays that earlier files have."""
+
+    def arrays(file):
+        backend = Slam(load=file).backend
+        keyframes = backend.atlas.keyframes
+        parts = {
+            "keyframes/coloured": [each.has_colour for each in keyframes],
+            "keyframes/feature_counts": [len(each.features.points) for each in keyframes],
+            "keyframes/depths_m": [each.depth_m for each in keyframes],
+            "keyframes/colours": [each.colour for each in keyframes if each.has_colour],
+            "keyframes/feature_points": [each.features.points for each in keyframes],
+            "keyframes/descriptors": [each.features.descriptors for each in keyframes],
+            "scans/depths_m": [each.depth_m for each in backend.scans.kept],
+        }
+        return {name: np.concatenate(each, axis=None) for name, each in parts.items() if each}
+
+    return arrays
