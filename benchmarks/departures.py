@@ -74,7 +74,7 @@ def _with_gradient(model: Any, background: View, pose: Transform) -> View:
     for side, axis in np.ndindex(2, 3):
         moved = points + (2 * side - 1) * volume.voxel_m * pose[:3, axis]
         moved = np.ascontiguousarray(moved, np.float32)
-        add_samples(volume.grid, volume.voxels_from_map, moved, sums[side, axis])
+        add_samples(volume, volume.voxels_from_map, moved, sums[side, axis])
     distances = sums[..., DISTANCE] / np.maximum(sums[..., WEIGHT], 1e-9)
     lengths = np.linalg.norm(gradient := distances[1] - distances[0], axis=0)
     known = (sums[..., WEIGHT] > 0).all(axis=(0, 1)) & (lengths > 0) & (view.depth.ravel() > 0)

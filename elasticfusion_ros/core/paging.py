@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.core.compute.arrays import Bytes1
-from elasticfusion_ros.errors import InputError
+from elasticfusion_ros.errors import ConfigError, InputError
 
 _log = logging.getLogger(__name__)
 _LASTING_FOLDER = "/var/tmp"  # /tmp is often held in memory
@@ -112,6 +112,7 @@ class Pager:
     def __init__(self, budget_bytes: float = math.inf, folder: str = "") -> None:
         usual = _LASTING_FOLDER if os.access(_LASTING_FOLDER, os.W_OK) else tempfile.gettempdir()
         self.budget_bytes, self.folder = budget_bytes, Path(os.path.expanduser(folder or usual))
+        self.reserved_bytes = 0  # of the budget, for what a model holds outside pages
         self.problem: str | None = None  # why pages last stayed in memory
         self._lock, self._keys = threading.Lock(), itertools.count()
         self._resident: OrderedDict[int, Bytes1] = OrderedDict()  # least recently used first
@@ -133,6 +134,23 @@ class Pager:
             self._admit(key := next(self._keys), content)
             page._place = self, key
         return page
+
+    def shed(self, page: Page) -> bool:
+        """Have a kept page on disk alone. False if the disk takes no more."""
+        assert isinstance(page._place, tuple) and isinstance(page._place[0], Pager)
+        pager, key = page._place[0], page._place[1]
+        with pager._lock:
+            return key not in pager._resident or pager._evict(key)
+
+    def check_folder(self) -> None:
+        """`ConfigError` unless its file can be made."""
+        try:
+            tempfile.TemporaryFile(dir=self.folder).close()
+        except (OSError, ValueError) as error:
+            raise ConfigError(
+                f"The map cannot be paged to {self.folder} ({getattr(error, 'strerror', error)}): "
+                "set volume.swap_folder to a writable folder."
+            ) from error
 
     def report(self) -> dict[str, Any]:
         """The key `paging` of `report.json`."""
@@ -164,11 +182,15 @@ class Pager:
         self._release_dropped()
         self._resident[key] = data
         self._resident_bytes += len(data)
-        while self._resident and self._resident_bytes > self.budget_bytes:
-            oldest, content = next(iter(self._resident.items()))
-            if oldest not in self._offsets and not self._write(oldest, content):
+        while self._resident and self._resident_bytes + self.reserved_bytes > self.budget_bytes:
+            if not self._evict(next(iter(self._resident))):
                 return
-            self._resident_bytes -= len(self._resident.pop(oldest))
+
+    def _evict(self, key: int) -> bool:
+        if key not in self._offsets and not self._write(key, self._resident[key]):
+            return False
+        self._resident_bytes -= len(self._resident.pop(key))
+        return True
 
     def _write(self, key: int, data: Bytes1) -> bool:
         gaps = self._gaps[room := _room_for(len(data))]
@@ -194,7 +216,7 @@ class Pager:
     def _complain(self, cause: object) -> None:
         if self.problem is None:
             self.problem = (
-                f"The map has outgrown mapping.memory_mb, and {self.folder} takes no more of it "
+                f"The map has outgrown its memory, and {self.folder} takes no more of it "
                 f"({cause}). Nothing is lost, but it stays in memory: free space there, or change "
                 "volume.swap_folder."
             )

@@ -11,13 +11,15 @@ from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.features import Features
 from elasticfusion_ros.core.geometry.box import Box
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
+from elasticfusion_ros.core.paging import Page
 from elasticfusion_ros.core.state import State, nested, part
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.io.saved_maps import SavedMap
 from elasticfusion_ros.io.saved_maps.sessions import Erasure, with_rows
 from elasticfusion_ros.maps.directional.store import Store
-from elasticfusion_ros.maps.tsdf.blocks import SIDE, coordinates_of
+from elasticfusion_ros.maps.tsdf.block_store import PAGE_SLOTS
+from elasticfusion_ros.maps.tsdf.blocks import BLOCK, SIDE, coordinates_of
 from elasticfusion_ros.refine.blanking import is_in_reach, painted_over, showing, without_box
 
 _MARGIN_M = 0.01  # closing the seams of an exported cloud moves its points a little
@@ -119,5 +121,8 @@ def _erase_voxels(state: State, doomed: _Doomed) -> None:
         for slot in np.flatnonzero(doomed(centres, born_s, (SIDE + 1) * voxel_m)):
             points = transform_points(store_from_voxels, corners[slot] + _IN_BLOCK)
             gone = doomed(points, born_s, voxel_m / 2)
-            for field in volume["blocks"].dtype.names or ():
-                volume["blocks"][field][1 + slot, gone] = 0
+            page, row = divmod(1 + slot, PAGE_SLOTS)
+            blocks = volume["pages"][page].read(once=True).copy().view(BLOCK)
+            for field in BLOCK.names or ():
+                blocks[field][row, gone] = 0
+            volume["pages"][page] = Page(blocks.view(np.uint8))

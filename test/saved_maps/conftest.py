@@ -20,6 +20,8 @@ def unpaged():
             "keyframes/descriptors": [each.features.descriptors for each in keyframes],
             "scans/depths_m": [each.depth_m for each in backend.scans.kept],
         }
+        for index, volume in enumerate(getattr(backend.model, "volumes", ())):
+            parts[f"model/volume_{index}/blocks"] = [p.read() for p in volume.state()["pages"]]
         return {name: np.concatenate(each, axis=None) for name, each in parts.items() if each}
 
     return arrays

@@ -19,7 +19,7 @@ def probes(view: View) -> Array:
 
 
 class Extent:
-    """The coarse cells that hold a volume's first blocks. It works while they are swapped out."""
+    """The coarse cells that hold a volume's first blocks."""
 
     def __init__(self, volume: Volume, blocks: int) -> None:
         self.blocks = blocks

@@ -17,7 +17,6 @@ from elasticfusion_ros.graph.edge import information_of, spherical
 from elasticfusion_ros.graph.loop import ProvenLoop
 from elasticfusion_ros.maps.submaps.edges import Links
 from elasticfusion_ros.maps.submaps.extent import Extent, probes
-from elasticfusion_ros.maps.submaps.swap import Swap
 from elasticfusion_ros.maps.submaps.tracks import (
     MAX_ATTEMPTS,
     Role,
@@ -46,7 +45,7 @@ class SubmapMap(TsdfMap):
         super().__init__(config, workers, pager)
         self.links = Links()
         self.tracks: dict[int, Track] = {}  # by submap
-        self._swap = Swap(config.volume.swap_folder, self._budget_bytes)
+        self._residency.pager.check_folder()
         self._tracker = SubmapTracker(config, workers)
         self.closes_loops = config.loops.enabled
         self._cores: dict[int, Extent] = {}  # of those that are no longer new
@@ -66,7 +65,6 @@ class SubmapMap(TsdfMap):
         """Figure 2. Gives the camera's pose by the primary submap, if that has changed."""
         if self.primary is None:
             self.primary = self._start_volume(map_from_camera, time_s)
-            self._swap.touch(self.primary)
         primary, points = self.primary, probes(view)
         in_primary = inverse(primary.map_from_volume) @ map_from_camera
         self._track(view, in_primary)
@@ -91,7 +89,7 @@ class SubmapMap(TsdfMap):
     def _renew(self, in_primary: Transform, fused: list[int]) -> None:
         """Loaded submaps that are linked to the primary lose what has gone, but do not grow."""
         for index, volume in enumerate(self.volumes[: self._loaded]):
-            if index not in fused and volume.resident and self.links.joins(self._current, index):
+            if index not in fused and self.links.joins(self._current, index):
                 pose = self._pose_by(index if index in self.tracks else self._current, in_primary)
                 volume.integrate(self._recent[-1][0], pose, self._config.max_weight, self._workers)
 
@@ -166,7 +164,6 @@ class SubmapMap(TsdfMap):
         for track in self.tracks.values():
             track.rebase(new_from_old)
         self.primary = self.volumes[best]
-        self._swap.touch(self.primary)
         return new_from_old @ in_primary
 
     def _has_left_core(self, shares: dict[int, float]) -> bool:
@@ -188,7 +185,6 @@ class SubmapMap(TsdfMap):
     def _start_submap(self, map_from_camera: Transform, time_s: float) -> None:
         primary, new = self.volumes[self._current], self._start_volume(map_from_camera, time_s)
         index, into_new = len(self.volumes) - 1, inverse(new.map_from_volume)
-        self._swap.touch(new)
         self.tracks[index] = Track(Role.NEW, into_new @ primary.map_from_volume)
 
     def _attempt_nearest(self, points: Array, map_from_camera: Transform) -> dict[int, float]:
@@ -212,9 +208,8 @@ class SubmapMap(TsdfMap):
         if len(self._with_role(Role.NEAR)) >= _MAX_ATTEMPTS_AT_ONCE:
             return
         volume, primary = self.volumes[index], self.volumes[self._current]
-        if self._fetch(volume, [primary, *(self.volumes[each] for each in self.tracks)]):
-            from_primary = inverse(volume.map_from_volume) @ primary.map_from_volume
-            self.tracks[index] = Track(Role.NEAR, from_primary)
+        from_primary = inverse(volume.map_from_volume) @ primary.map_from_volume
+        self.tracks[index] = Track(Role.NEAR, from_primary)
 
     def _within_reach(self, map_from_camera: Transform) -> list[int]:
         """A submap's origin is where the camera was at its birth."""
@@ -243,7 +238,6 @@ class SubmapMap(TsdfMap):
         index = len(self.volumes) - 1
         if any(self.links.joins(other, index) for other in range(index)):
             return
-        self._swap.forget(self.volumes[index])
         self._cores.pop(index, None)
         self._wholes.pop(index, None)
         self._rests_until.pop(index, None)
@@ -261,45 +255,13 @@ class SubmapMap(TsdfMap):
             if index not in self._wholes or self._wholes[index].blocks != len(volume.keys):
                 self._wholes[index] = Extent(volume, len(volume.keys))
             shares[index] = self._wholes[index].share(points, map_from_camera)
-        shown: list[Volume] = []
         self._dismiss_all()
-        for index in sorted(shares, key=shares.__getitem__, reverse=True)[:_MAX_SHOWN]:
-            if shares[index] and self._fetch(self.volumes[index], shown):
-                shown.append(self.volumes[index])
-        if self.primary and not self.primary.resident:
-            self.primary = None
-        return shown
+        shown = sorted(shares, key=shares.__getitem__, reverse=True)[:_MAX_SHOWN]
+        return [self.volumes[index] for index in shown if shares[index]]
 
-    def _fetch(self, volume: Volume, kept: list[Volume]) -> bool:
-        try:
-            return self._swap.fetch(volume, kept)
-        except OSError as error:
-            self._blame_disk(error)
-            return False
-
-    def _grow(self, volume: Volume, keys: np.ndarray) -> None:
-        """Inactive submaps make room first, then those that are only tracked."""
-        wanted_bytes = volume.growth_bytes(len(keys))
-        fused = [self.volumes[index] for index in (self._current, *self._with_role(Role.NEW))]
-        if wanted_bytes and not self._make_room(
-            wanted_bytes, [*fused, *(self.volumes[i] for i in self.tracks)]
-        ):
-            self._make_room(wanted_bytes, fused)
-            self.tracks = {i: track for i, track in self.tracks.items() if self.volumes[i].resident}
-        super()._grow(volume, keys)
-
-    def _make_room(self, wanted_bytes: float, kept: list[Volume]) -> bool:
-        try:
-            return self._swap.make_room(wanted_bytes, kept)
-        except OSError as error:
-            self._blame_disk(error)
-            return False
-
-    def _blame_disk(self, error: OSError) -> None:
-        self._stop_growing(
-            f"Its memory is full, and {self._swap.folder} takes no more submaps "
-            f"({error.strerror}): free space there, or change volume.swap_folder."
-        )
+    def _spare_bytes(self) -> float:
+        """The limit is one on what is in memory."""
+        return self._budget_bytes - self.nbytes
 
     def sample_nodes(self) -> TimedPoints:
         """Where and when each submap was born."""
@@ -316,18 +278,16 @@ class SubmapMap(TsdfMap):
         return {**super().state(), **own}
 
     def restore(self, state: State, time_s: float) -> None:
-        """Take over the submaps of a state, and swap out what is over the budget."""
+        """Take over the submaps of a state."""
         super().restore(state, time_s)
         self.links.restore(part(state, "links"), len(self.volumes))
         cores = checked(state, "cores", np.int64, len(self.volumes))
         require((cores >= 0).all(), "cores")
         for index, volume in enumerate(self.volumes):
             self._cores[index] = Extent(volume, int(cores[index]))
-            self._swap.touch(volume)
         self._loaded = len(self.volumes)
-        self._make_room(0, [])
 
     def _facts(self) -> dict[str, Any]:
-        swaps = {"swapped_out": self._swap.swapped_out, "swapped_in": self._swap.swapped_in}
+        swaps = {"swapped_out": self._residency.closings, "swapped_in": self._residency.openings}
         attempts = {outcome: self._outcomes[outcome] for outcome in ("proven", "dismissed")}
         return {**super()._facts(), **swaps, "links": len(self.links), "attempts": attempts}

@@ -6,28 +6,46 @@ from dataclasses import replace
 import numpy as np
 
 from elasticfusion_ros.core.cloud import Cloud
-from elasticfusion_ros.core.compute.arrays import Doubles2, Floats2
+from elasticfusion_ros.core.compute.arrays import Doubles2, Floats2, Ints1
 from elasticfusion_ros.core.compute.kernels import f32, kernel
 from elasticfusion_ros.maps.tsdf.blocks import VOID, Grid, floored, sample, slot_at
 from elasticfusion_ros.maps.tsdf.volume import Volume
 
 WEIGHT, DISTANCE, PAINT, RED, GREEN, BLUE, SUMS = range(7)  # columns of weighted sums
 NEAR_SURFACE = 2.8  # voxels
+_POINTS_AT_ONCE = 40_000
+
+
+def add_samples(
+    volume: Volume, voxels_from_points: Doubles2, points: Floats2, sums: Floats2
+) -> None:
+    """Add what one volume knows at each point. Points that follow each other should lie near."""
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        rows = slice(start, start + _POINTS_AT_ONCE)
+        in_voxels, slots = np.empty_like(points[rows]), np.empty(len(points[rows]), np.int32)
+        _locate(volume.grid, voxels_from_points, points[rows], in_voxels, slots)
+        if len(held := slots[np.diff(slots, prepend=VOID) != 0]):
+            _add_samples(volume.grid_around(held), in_voxels, slots, sums[rows])
 
 
 @kernel
-def add_samples(grid: Grid, voxels_from_points: Doubles2, points: Floats2, sums: Floats2) -> None:
-    """Add what one volume knows at each point."""
+def _locate(
+    grid: Grid, voxels_from_points: Doubles2, points: Floats2, in_voxels: Floats2, slots: Ints1
+) -> None:
     t = voxels_from_points
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        point = (
-            f32(t[0, 0] * x + t[0, 1] * y + t[0, 2] * z + t[0, 3]),
-            f32(t[1, 0] * x + t[1, 1] * y + t[1, 2] * z + t[1, 3]),
-            f32(t[2, 0] * x + t[2, 1] * y + t[2, 2] * z + t[2, 3]),
-        )
-        if slot_at(grid, *floored(point)) == VOID:
+        for axis in range(3):
+            in_voxels[i, axis] = t[axis, 0] * x + t[axis, 1] * y + t[axis, 2] * z + t[axis, 3]
+        slots[i] = slot_at(grid, *floored((in_voxels[i, 0], in_voxels[i, 1], in_voxels[i, 2])))
+
+
+@kernel
+def _add_samples(grid: Grid, in_voxels: Floats2, slots: Ints1, sums: Floats2) -> None:
+    for i in range(len(slots)):
+        if slots[i] == VOID:
             continue
+        point = in_voxels[i, 0], in_voxels[i, 1], in_voxels[i, 2]
         found = sample(grid, point)
         if found.coverage > f32(0.99):
             paint = found.weight * found.painted
@@ -43,7 +61,7 @@ def on_combined_surface(cloud: Cloud, others: Iterable[Volume]) -> Cloud:
     """One volume's points, moved along their normals to where it and the others agree."""
     sums, voxel_m = np.zeros((len(cloud), SUMS), np.float32), 0.0
     for other in others:
-        add_samples(other.opened().grid, other.voxels_from_map, cloud.positions, sums)
+        add_samples(other, other.voxels_from_map, cloud.positions, sums)
         voxel_m = other.voxel_m
     rows = np.flatnonzero(np.abs(sums[:, DISTANCE]) < NEAR_SURFACE * sums[:, WEIGHT])
     sums, own = sums[rows], cloud.confidences[rows, None]

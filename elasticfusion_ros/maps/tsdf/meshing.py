@@ -18,7 +18,6 @@ from elasticfusion_ros.core.progress import logged
 from elasticfusion_ros.maps.tsdf.blocks import (
     GREY,
     SIDE,
-    Grid,
     coordinates_of,
     key_of,
 )
@@ -53,23 +52,17 @@ def mesh_of_volumes(volumes: Sequence[Volume], min_weight: float) -> Mesh:
 
 
 def _combined_tiles(volumes: Sequence[Volume]) -> Iterator[tuple[Ints1, Floats2]]:
-    """Each tile's first voxel and its sums. A volume stays open only while tiles need it."""
+    """Each tile's first voxel and its sums."""
     members: defaultdict[int, list[int]] = defaultdict(list)
     for index, volume in enumerate(volumes):
         for tile in _tiles_of(volume, volumes[0].voxels_from_map):
             members[tile].append(index)
-    last_tiles = {index: tile for tile, indices in members.items() for index in indices}
-    opened: dict[int, tuple[Grid, Transform]] = {}
+    poses = [(each.voxels_from_map @ volumes[0].map_from_voxels).round(9) for each in volumes]
     for tile, indices in logged(members.items(), "Meshing"):
         corner = _TILE * np.array(coordinates_of(tile), np.int32)
         sums = np.zeros((_POINTS**3, SUMS), np.float32)
         for index in indices:
-            if index not in opened:
-                pose = volumes[index].voxels_from_map @ volumes[0].map_from_voxels
-                opened[index] = volumes[index].opened().grid, pose.round(9)
-            add_samples(*opened[index], _SAMPLES + corner.astype(np.float32), sums)
-            if last_tiles[index] == tile:
-                del opened[index]
+            add_samples(volumes[index], poses[index], _SAMPLES + corner.astype(np.float32), sums)
         yield corner, sums
 
 

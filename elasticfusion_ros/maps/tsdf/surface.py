@@ -10,7 +10,7 @@ from elasticfusion_ros.maps.tsdf.volume import Volume
 
 
 class Surface:
-    """Extracts clouds. It caches thinned points, so a display does not reread swapped volumes."""
+    """Extracts clouds. It caches thinned points, so a display does not reread paged volumes."""
 
     def __init__(self) -> None:
         self._kept: dict[Volume, tuple[object, Cloud]] = {}

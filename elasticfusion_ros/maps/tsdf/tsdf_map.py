@@ -21,11 +21,12 @@ from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.maps.dense_map import DenseMap
+from elasticfusion_ros.maps.tsdf.block_store import BYTES_PER_BLOCK, Residency
 from elasticfusion_ros.maps.tsdf.budget import budget_bytes
 from elasticfusion_ros.maps.tsdf.combining import agreement, combined, filled
 from elasticfusion_ros.maps.tsdf.integration import Readings
 from elasticfusion_ros.maps.tsdf.surface import Surface
-from elasticfusion_ros.maps.tsdf.volume import BYTES_PER_BLOCK, Volume
+from elasticfusion_ros.maps.tsdf.volume import Volume
 
 _log = logging.getLogger(__name__)
 _FIRM_WEIGHT = 0.25  # views from 1 m: a surface with less is not exported
@@ -34,6 +35,7 @@ _YOUNG_VIEWS = 10  # of the first few views all is shown
 _RECALLED_VIEWS = 8  # a new block is told of the view this long ago, as if of twice as many
 _SMALL_PIXELS = 5000
 _SCRATCH_VIEWS = 15
+_PAGED_BUDGETS = 4  # the cloud of a larger map could not be exported, since that is not paged
 _MIN_EXPLAINED, _NEARLY = 0.05, 0.5  # of the view, and of what the best volume explains
 
 
@@ -43,7 +45,6 @@ class TsdfMap(DenseMap):
     name, is_rigid, is_deformable = "tsdf", True, False
 
     def __init__(self, config: Config, workers: Workers, pager: Pager | None = None) -> None:
-        self._pager = pager or Pager()
         self.volumes: list[Volume] = []
         self.primary: Volume | None = None  # the one that is fused and tracked against
         self.halt: str | None = None  # why the map has stopped growing
@@ -51,6 +52,7 @@ class TsdfMap(DenseMap):
         self.voxel_m = config.volume.voxel_m
         self._far_m = 1.1 * config.input.max_depth_m
         self._budget_bytes = budget_bytes(config.volume)
+        self._residency = Residency(pager, self._budget_bytes)
         self._workers = workers
         self._recent: deque[tuple[Readings, Transform]] = deque(maxlen=_RECALLED_VIEWS)
         self._surface = Surface()
@@ -65,7 +67,7 @@ class TsdfMap(DenseMap):
 
     def _start_volume(self, map_from_camera: Transform, time_s: float) -> Volume:
         self._scratch_until = self._fused + _SCRATCH_VIEWS if self.primary is None else 0
-        self.volumes.append(Volume.around(self.voxel_m, map_from_camera, time_s))
+        self.volumes.append(Volume.around(self.voxel_m, map_from_camera, time_s, self._residency))
         return self.volumes[-1]
 
     def _integrate(self, view: View, poses: dict[Volume, Transform]) -> None:
@@ -78,13 +80,26 @@ class TsdfMap(DenseMap):
             volume.integrate(readings, map_from_camera, self._config.max_weight, self._workers)
         self._recent.append((readings, map_from_camera))
         self._fused += 1
+        self._residency.make_room()
 
     def _grow(self, volume: Volume, keys: np.ndarray) -> None:
-        if not volume.allocate(keys, self._budget_bytes - self.nbytes):
+        self._residency.make_room(len(keys) * BYTES_PER_BLOCK)
+        if volume.allocate(keys, self._spare_bytes()):
+            return
+        if self._residency.pager.problem:
             self._stop_growing(
-                f"With voxels of {self.voxel_m:g} m it has filled its {self.nbytes / 1e6:.0f} MB "
-                "of memory: raise volume.voxel_m or volume.memory_mb."
+                f"Its memory is full, and {self._residency.pager.folder} takes no more of it: free "
+                "space there, or change volume.swap_folder."
             )
+        self._stop_growing(
+            f"With voxels of {self.voxel_m:g} m it has filled its {self.saved_bytes() / 1e6:.0f} "
+            "MB of memory: raise volume.voxel_m or volume.memory_mb."
+        )
+
+    def _spare_bytes(self) -> float:
+        """A limit that the user has set is one on the whole map, with what is paged out."""
+        most_bytes = self._budget_bytes * (1 if self._config.memory_mb else _PAGED_BUDGETS)
+        return min(most_bytes - self.saved_bytes(), self._budget_bytes - self.nbytes)
 
     def _stop_growing(self, reason: str) -> None:
         if self.halt is None:
@@ -94,7 +109,7 @@ class TsdfMap(DenseMap):
     @property
     def nbytes(self) -> int:
         """The memory that the volumes hold."""
-        return sum(volume.nbytes for volume in self.volumes)
+        return self._residency.nbytes
 
     def predict(
         self, background: View, map_from_camera: Transform, whole: bool = False
@@ -109,6 +124,7 @@ class TsdfMap(DenseMap):
             each.cast(background, map_from_camera, self._far_m, self._workers) for each in shown
         ]
         view = filled(combined(casts, background.pinhole), background) if casts else background
+        self._residency.make_room()
         born_s = shown[0].born_s if shown else 0.0
         return TimedView(view, np.full(view.depth.shape, born_s, np.float32))
 
@@ -145,8 +161,8 @@ class TsdfMap(DenseMap):
         self._scratch_until = 0
 
     def saved_bytes(self) -> int:
-        """That of all blocks, swapped out or not."""
-        return BYTES_PER_BLOCK * sum(volume.count for volume in self.volumes)
+        """That of all blocks, paged out or not."""
+        return sum(volume.nbytes for volume in self.volumes)
 
     def state(self) -> State:
         """A copy of all volumes."""
@@ -164,7 +180,8 @@ class TsdfMap(DenseMap):
         require(1e-4 < self.voxel_m < 10, "voxel_m")
         count = int(checked(state, "volumes", np.int64))
         self.volumes = [
-            Volume.restored(part(state, f"volume_{i}"), self.voxel_m) for i in range(count)
+            Volume.restored(part(state, f"volume_{i}"), self.voxel_m, self._residency)
+            for i in range(count)
         ]
         require((np.diff([*(each.born_s for each in self.volumes), time_s]) > 0).all(), "born_s")
 

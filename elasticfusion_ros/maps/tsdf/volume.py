@@ -1,7 +1,6 @@
 """One sparse volume, and its pose in the map."""
 
-import contextlib
-from typing import IO
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +12,17 @@ from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.projection import as_pinhole, as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.core.paging import Page
+from elasticfusion_ros.core.state import State, checked, checked_pages, page_array, require
+from elasticfusion_ros.maps.tsdf.block_store import (
+    BYTES_PER_BLOCK,
+    PAGE_SLOTS,
+    BlockStore,
+    Residency,
+)
 from elasticfusion_ros.maps.tsdf.blocks import (
     BLOCK,
     SIDE,
-    Blocks,
     Grid,
     Keys,
     coordinates_of,
@@ -33,43 +38,54 @@ from elasticfusion_ros.maps.tsdf.points import count_points, list_points
 from elasticfusion_ros.maps.tsdf.raycast import Hits, Rays, cast_rays
 from elasticfusion_ros.maps.tsdf.visibility import TILE_PX, find_visible
 
-BYTES_PER_BLOCK = BLOCK.itemsize + 80  # with its share of the index
 _NO_KEY = -1
 _UNCOUNTED = -1
 _BEHIND_VOXELS = 12  # blocks that lie farther behind all readings are not looked at
+_SLOTS_AT_ONCE = 8 * PAGE_SLOTS  # of what reads a whole volume
+_FACES = [1, 2, 4]  # of `Grid.ahead`
+_MARGIN_PX = 2 * TILE_PX
 
 
 class Volume:
-    """Blocks in order of allocation, after the void one. They grow in place: keep no view.
+    """Blocks in order of allocation, after the void one. Its methods open the pages they need."""
 
-    While it is swapped out, only its pose, its keys and the methods that copy it may be used.
-    """
-
-    def __init__(self, voxel_m: float, map_from_volume: Transform, born_s: float = 0.0) -> None:
+    def __init__(
+        self,
+        voxel_m: float,
+        map_from_volume: Transform,
+        born_s: float = 0.0,
+        residency: Residency | None = None,
+    ) -> None:
         self.voxel_m = voxel_m
         self.map_from_volume = map_from_volume
         self.born_s = born_s
         self.count = 1  # of the slots in use
         self.changes = 0
-        self._blocks: Blocks = np.zeros(1, BLOCK)
+        self._store = BlockStore(residency or Residency())
+        self._store.grow(1)
         self._keys: Keys = np.full(1, _NO_KEY, np.int64)
         self._ahead = np.zeros((1, 8), np.int32)
         self._table = np.zeros(4, np.int32)
         self._points = np.zeros(1, np.int32)  # by slot, for this least weight:
         self._counted_from = 0.0
-        self._file: IO[bytes] | None = None  # which holds the blocks while they are swapped out
 
     @classmethod
-    def around(cls, voxel_m: float, map_from_camera: Transform, born_s: float) -> "Volume":
+    def around(
+        cls,
+        voxel_m: float,
+        map_from_camera: Transform,
+        born_s: float,
+        residency: Residency | None = None,
+    ) -> "Volume":
         """An empty volume whose blocks line up with the map's axes, and are numbered from here."""
         map_from_volume, block_m = np.eye(4), SIDE * voxel_m
         map_from_volume[:3, 3] = np.round(map_from_camera[:3, 3] / block_m) * block_m
-        return cls(voxel_m, map_from_volume, born_s)
+        return cls(voxel_m, map_from_volume, born_s, residency)
 
     @property
     def grid(self) -> Grid:
-        """The arrays, for a kernel."""
-        return Grid(self._blocks, self._keys, self._ahead, self._table)
+        """The arrays, for a kernel. Of the blocks, only those of open pages are there."""
+        return Grid(self._store.array, self._keys, self._ahead, self._table)
 
     @property
     def keys(self) -> Keys:
@@ -78,14 +94,8 @@ class Volume:
 
     @property
     def nbytes(self) -> int:
-        """The memory held, spare slots included."""
-        kept = self._keys.nbytes + self._points.nbytes
-        return len(self._blocks) * BYTES_PER_BLOCK if self.resident else kept
-
-    @property
-    def resident(self) -> bool:
-        """Whether its blocks are in memory."""
-        return self._file is None
+        """Its size with all pages open."""
+        return self.count * BYTES_PER_BLOCK
 
     @property
     def map_from_voxels(self) -> Transform:
@@ -121,38 +131,36 @@ class Volume:
             [centres.min(0) - SIDE * self.voxel_m, centres.max(0) + SIDE * self.voxel_m]
         )
 
-    def growth_bytes(self, blocks: int) -> int:
-        """The memory that it would take on for so many more blocks, with some to spare."""
-        held, wanted = len(self._blocks), self.count + blocks
-        return BYTES_PER_BLOCK * (wanted - held + held // 16) if wanted > held else 0
-
     def allocate(self, keys: Keys, spare_bytes: float = np.inf) -> bool:
         """Add absent blocks. False if not all of them fit."""
-        wanted = self.count + len(keys)
-        if more := int(min(self.growth_bytes(len(keys)), max(spare_bytes, 0)) // BYTES_PER_BLOCK):
-            with contextlib.suppress(MemoryError):
-                self._reserve(len(self._blocks) + more)
-        self.count = insert(self.grid, self.count, keys)
-        return self.count == wanted
+        fitting = keys[: int(min(max(spare_bytes, 0) / BYTES_PER_BLOCK, len(keys)))]
+        wanted = self.count + len(fitting)
+        try:
+            if wanted > len(self._keys):
+                self._reserve(wanted + len(self._keys) // 16)
+            self._store.grow(wanted)
+        except MemoryError:
+            return False
+        self.count = insert(self.grid, self.count, fitting)
+        return len(fitting) == len(keys)
 
     def _reserve(self, slots: int) -> None:
-        # realloc moves a large block by remapping its pages: the voxels are not copied.
-        self._blocks.resize(slots, refcheck=False)
         if 2 * slots > len(self._table):
-            self._index(self.keys)
+            self._index(self.keys, slots)
         else:
             self._points.resize(slots, refcheck=False)
             self._ahead.resize((slots, 8), refcheck=False)
             self._keys = np.append(self._keys, np.full(slots - len(self._keys), _NO_KEY))
 
-    def _index(self, keys: Keys) -> None:
-        slots = len(self._blocks)
+    def _index(self, keys: Keys, slots: int) -> None:
+        counted = self._points[: self.count]
         self._keys, self._ahead, self._table, self._points = (  # all or none, if memory runs out
             np.full(slots, _NO_KEY, np.int64),
             np.zeros((slots, 8), np.int32),
             np.zeros(1 << (3 * slots).bit_length(), np.int32),
             np.full(slots, _UNCOUNTED, np.int32),
         )
+        self._points[: len(counted)] = counted
         self.count = insert(self.grid, 1, keys)
 
     def integrate(
@@ -186,6 +194,7 @@ class Volume:
     ) -> None:
         images = readings.depth_m.ravel(), readings.looks.ravel(), readings.pinhole
         camera_from_voxels = as_rigid(inverse(pose) @ self.map_from_voxels)
+        self._store.use(slots, writing=True)
         workers.share(integrate_blocks, self.grid, slots, *images, camera_from_voxels, update)
         self._points[slots] = _UNCOUNTED
         self.changes += 1
@@ -194,7 +203,10 @@ class Volume:
         """The surface as the camera of `guide` sees it. Holes have depth 0 and its colour."""
         camera, size = guide.camera, guide.depth.shape
         horizon_m = np.full([-(-side // TILE_PX) for side in size], far_m, np.float32)
-        _, spans_m = self._visible(camera, map_from_camera, horizon_m)
+        slots, spans_m = self._visible(camera, map_from_camera, horizon_m)
+        if not self._store.is_whole:
+            slots = self._near_view(camera, map_from_camera, far_m)
+        self.grid_around(slots)
         colour = np.zeros((*size, 3), np.uint8) if guide.colour is None else guide.colour.copy()
         hits = Hits(np.zeros(size, np.float32), np.zeros(size, np.float32), colour)
         pose = as_rigid(self.voxels_from_map @ map_from_camera)
@@ -202,6 +214,21 @@ class Volume:
         rays = Rays(guide.pinhole, pose, narrowed(self.voxel_m)[0], *surface)
         workers.share(cast_rays, self.grid, rays, hits)
         return hits
+
+    def _near_view(self, camera: Camera, map_from_camera: Transform, far_m: float) -> Ints1:
+        """The blocks that a ray may touch, with a margin, as what is visible is only estimated."""
+        width, height = camera.width + 2 * _MARGIN_PX, camera.height + 2 * _MARGIN_PX
+        wider = replace(
+            camera, width=width, height=height, cx=camera.cx + _MARGIN_PX, cy=camera.cy + _MARGIN_PX
+        )
+        tiles = -(-height // TILE_PX), -(-width // TILE_PX)
+        horizon_m = np.full(tiles, far_m + SIDE * self.voxel_m, np.float32)
+        return self._visible(wider, map_from_camera, horizon_m)[0]
+
+    def grid_around(self, slots: Ints1) -> Grid:
+        """With all that is needed to interpolate within these blocks, until the next use."""
+        self._store.use(self._ahead[slots])
+        return self.grid
 
     def _visible(
         self, camera: Camera, map_from_camera: Transform, horizon_m: Floats2
@@ -218,8 +245,9 @@ class Volume:
             self._points[:], self._counted_from = _UNCOUNTED, min_weight
         counts = self._points[: self.count]
         stale = np.flatnonzero(counts == _UNCOUNTED).astype(np.int32)
-        if len(stale):
-            count_points(self._readable(), stale, min_weight, counts)
+        for slots in _in_turns(stale):
+            self._store.use(slots)
+            count_points(self._store.array, slots, min_weight, counts)
         return int(counts.sum())
 
     def cloud(self, min_weight: float, every: int = 1) -> Cloud:
@@ -227,64 +255,53 @@ class Volume:
         count = -(-self.point_count(min_weight) // every)
         positions, normals = np.empty((2, count, 3), np.float32)
         colours, weights = np.empty((count, 3), np.uint8), np.empty(count, np.float32)
-        slots = np.flatnonzero(self._points[: self.count]).astype(np.int32)
-        pose = as_rigid(self.map_from_voxels)
-        grid = self.opened().grid
-        list_points(grid, slots, min_weight, every, pose, positions, normals, colours, weights)
+        rows, pose, passed = (
+            (positions, normals, colours, weights),
+            as_rigid(self.map_from_voxels),
+            0,
+        )
+        ahead = self._ahead[: self.count, _FACES]
+        behind = np.zeros_like(ahead)
+        np.put_along_axis(behind, ahead, np.arange(self.count, dtype=np.int32)[:, None], 0)
+        for slots in _in_turns(np.flatnonzero(self._points[: self.count]).astype(np.int32)):
+            self._store.use(np.column_stack([slots, ahead[slots], behind[slots]]))
+            passed = list_points(self.grid, slots, min_weight, every, passed, pose, *rows)
         return Cloud(positions, normals, colours, np.full(count, self.voxel_m, np.float32), weights)
 
-    def swap_out(self, file: IO[bytes]) -> None:
-        """Keep the blocks in an empty file, and not in memory. `OSError` changes nothing."""
-        file.write(self._blocks[: self.count].view(np.uint8).data)
-        file.flush()
-        self._file, self._blocks = file, np.zeros(1, BLOCK)
-        self._ahead, self._table = np.zeros((1, 8), np.int32), np.zeros(4, np.int32)
-
-    def swap_in(self) -> None:
-        """Read the blocks back, and give up their file."""
-        if self._file:
-            self._file.seek(0)
-            blocks = np.empty(self.count, BLOCK)
-            self._file.readinto(blocks.view(np.uint8).data)  # type: ignore[attr-defined]
-            self._file.close()
-            self._file, self._blocks = None, blocks
-            self._index(self.keys)
-
-    def opened(self) -> "Volume":
-        """This volume; while it is swapped out, a stand-in that reads the file on demand."""
-        if self.resident:
-            return self
-        stand_in = Volume(self.voxel_m, self.map_from_volume, self.born_s)
-        stand_in._blocks = self._readable()
-        stand_in._index(self.keys)
-        return stand_in
-
-    def _readable(self) -> Blocks:
-        """The blocks in use. A file is never written twice, so its mapping is as good as a copy."""
-        if self._file is None:
-            return self._blocks[: self.count]
-        return np.asarray(np.memmap(self._file, BLOCK, "c", shape=self.count))
-
     def state(self) -> State:
-        """A copy of everything."""
-        blocks = self._readable()
+        """A copy of everything, which shares the pages that have not changed."""
         return {
-            "blocks": blocks.view(np.uint8).copy().view(BLOCK) if self.resident else blocks,
+            "pages": page_array(self._store.pages()),
             "keys": self.keys.copy(),
             "pose": self.map_from_volume.copy(),
             "born_s": np.array(self.born_s, np.float64),
         }
 
     @classmethod
-    def restored(cls, state: State, voxel_m: float) -> "Volume":
-        """The inverse of `state`. It takes over the blocks."""
+    def restored(cls, state: State, voxel_m: float, residency: Residency) -> "Volume":
+        """The inverse of `state`. Its pages stay closed until they are needed."""
         pose = checked(state, "pose", np.float64, 4, 4)
         require(np.allclose(inverse(pose) @ pose, np.eye(4), atol=1e-4), "pose")
-        volume = cls(voxel_m, pose, float(checked(state, "born_s", np.float64)))
+        volume = cls(voxel_m, pose, float(checked(state, "born_s", np.float64)), residency)
         keys = checked(state, "keys", np.int64, None)
-        blocks = checked(state, "blocks", BLOCK, len(keys) + 1)
-        require(not blocks[:1].view(np.uint8).any() and (keys >= 0).all(), "blocks")
-        volume._blocks = np.require(blocks, requirements=("C", "O", "W"))
-        volume._index(keys)
-        require(volume.count == len(blocks), "keys")
+        require((keys >= 0).all(), "keys")
+        count = len(keys) + 1
+        if "pages" in state:
+            pages = checked_pages(state, "pages")
+        else:  # earlier maps have one array
+            blocks = checked(state, "blocks", BLOCK, count)
+            pages = [
+                Page(blocks[i : i + PAGE_SLOTS].view(np.uint8)) for i in range(0, count, PAGE_SLOTS)
+            ]
+        sizes = np.diff(np.arange(0, count, PAGE_SLOTS), append=count) * BLOCK.itemsize
+        require(sizes.tolist() == [len(page) for page in pages], "pages")
+        require(not pages[0].read(once=True)[: BLOCK.itemsize].any(), "pages")
+        volume._store = BlockStore(residency)
+        volume._store.adopt(pages)
+        volume._index(keys, count)
+        require(volume.count == count, "keys")
         return volume
+
+
+def _in_turns(slots: Ints1) -> list[Ints1]:
+    return [slots[i : i + _SLOTS_AT_ONCE] for i in range(0, len(slots), _SLOTS_AT_ONCE)]

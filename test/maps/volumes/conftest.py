@@ -54,9 +54,19 @@ def turn(room):
 
 @pytest.fixture(scope="session")
 def new_slam():
-    def make(model, frames=(), *, load=None, localize=False, volume=(), threads=1, **groups):
+    def make(
+        model,
+        frames=(),
+        *,
+        load=None,
+        localize=False,
+        volume=(),
+        threads=1,
+        memory_mb=128,
+        **groups,
+    ):
         volume = {"voxel_m": 0.03, **dict(volume)}
-        mapping = {"model": model, "active_window_s": 5}
+        mapping = {"model": model, "active_window_s": 5, "memory_mb": memory_mb}
         config = Config(mapping=mapping, volume=volume, compute={"threads": threads}, **groups)
         slam = Slam(config, load=load, localize=localize)
         slam.trackings = [slam.process(frame) for frame in frames]

@@ -5,7 +5,6 @@ import json
 import shutil
 import subprocess
 import sys
-import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +13,10 @@ import pytest
 from elasticfusion_ros import open_recording
 from elasticfusion_ros.cli.main import main
 from elasticfusion_ros.core.geometry.transforms import from_twist, separation, transform_points
+from elasticfusion_ros.core.paging import PageFile
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.io.report.evaluation import evaluate
-from elasticfusion_ros.io.saved_maps import read_map
+from elasticfusion_ros.io.saved_maps import pack, read_map
 from elasticfusion_ros.simulation import Sensor, simulate
 from elasticfusion_ros.tracking.preparation import prepare
 
@@ -136,6 +136,16 @@ def test_swapping_changes_nothing_but_the_memory(mapped, new_slam, turn, tmp_pat
     assert np.array_equal(loaded.cloud().positions, unbounded.cloud().positions)
 
 
+def test_a_tsdf_pages_what_is_out_of_view_and_goes_on_growing(mapped, new_slam, turn):
+    slam, unpaged = new_slam("tsdf", turn, memory_mb=0.1), mapped["tsdf"]
+    report, whole = slam.report(), unpaged.report()
+    assert report["paging"]["read"] > 0 == whole["paging"]["written"]
+    assert report["volume"]["halt"] is None
+    assert np.array_equal(slam.trajectory().poses, unpaged.trajectory().poses)
+    assert np.array_equal(slam.cloud().normals, unpaged.cloud().normals)
+    assert pack(slam.backend.model.state()) == pack(unpaged.backend.model.state())
+
+
 @pytest.mark.parametrize("how", ["foreseen", "while writing"])
 def test_a_full_swap_disk_stops_growth_and_loses_nothing(
     new_slam, turn, tmp_path, monkeypatch, how
@@ -146,17 +156,11 @@ def test_a_full_swap_disk_stops_growth_and_loses_nothing(
             usage = shutil.disk_usage(tmp_path)._replace(free=10**6)
             patch.setattr(shutil, "disk_usage", lambda _: usage)
         else:
-            real = tempfile.TemporaryFile
 
-            def full(**where):
-                def write(_):
-                    raise OSError(errno.ENOSPC, "No space left on device")
+            def full(*_):
+                raise OSError(errno.ENOSPC, "No space left on device")
 
-                file = real(**where)
-                file.write = write
-                return file
-
-            patch.setattr(tempfile, "TemporaryFile", full)
+            patch.setattr(PageFile, "write", full)
         for frame in turn[:55]:
             slam.process(frame)
     report = slam.report()

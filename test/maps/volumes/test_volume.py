@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
+from elasticfusion_ros.core.paging import Page
+from elasticfusion_ros.core.state import page_array
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.maps.tsdf import blocks
 from elasticfusion_ros.maps.tsdf.volume import Volume
@@ -136,7 +138,8 @@ def test_growth_stops_at_the_budget_with_one_message(bench, caplog):
         ("volume_0/keys", lambda keys: keys[:-1]),
         ("volume_0/keys", lambda keys: np.full_like(keys, keys[0])),
         ("volume_0/keys", lambda keys: -keys),
-        ("volume_0/blocks", lambda held: np.roll(held, len(held) // 2)),
+        ("volume_0/pages", lambda pages: pages[:-1]),
+        ("volume_0/pages", lambda pages: page_array(Page(~each.read()) for each in pages)),
         ("volume_0/pose", lambda pose: 2 * pose),
         ("volume_0/born_s", lambda born_s: np.array(1e9)),
         ("volumes", lambda count: np.array(10**15)),
