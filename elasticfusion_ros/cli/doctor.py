@@ -96,6 +96,8 @@ def _ros() -> Iterator[Diagnosis]:
             yield _loads("cv_bridge.boost.cv_bridge_boost", _ROSDEP, "cv_bridge's library")
         rebuild = "Build with colcon and source install/setup.bash, or run scripts/install-ros."
         yield _loads("elasticfusion_ros.ros.conversions.wire", rebuild, "This release's messages")
+    if not find_spec("map_msgs"):
+        yield Diagnosis(NOTE, "map_msgs is absent, so there is no `map_updates`.")
     if not find_spec("nav2_msgs"):
         yield Diagnosis(NOTE, "nav2_msgs is absent, so the explorer has only `goal_pose`.")
 

@@ -1,6 +1,5 @@
 """The home map's latched topics: clouds, path, graphs and grid, made only on demand."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -28,6 +27,8 @@ from elasticfusion_ros.ros.conversions.graph import (
     loop_labels,
 )
 from elasticfusion_ros.ros.conversions.poses import pose_message, time_message
+from elasticfusion_ros.ros.display import Display
+from elasticfusion_ros.ros.grid_display import GridDisplay
 from elasticfusion_ros.ros.nodes.base import SuiteNode
 from elasticfusion_ros.ros.robot_link import RobotLink
 from elasticfusion_ros.ros.topics import Topic
@@ -38,59 +39,10 @@ PATH = Topic("path", Path, 1, latched=True)
 GRAPH = Topic("graph", MarkerArray, 1, latched=True)
 DEFORMATION_GRAPH = Topic("deformation_graph", MarkerArray, 1, latched=True)
 _MAX_PATH_POSES = 1000
-_REPEAT_S = 10.0
-_MAX_SHARE_OF_TIME = 0.05  # for each display, however large the map grows
 _FIELDS = [
     PointField(name=name, offset=4 * index, datatype=PointField.FLOAT32, count=1)
     for index, name in enumerate(("x", "y", "z", "rgb"))
 ]
-
-
-class Display:
-    """A latched topic that is refreshed while it is out of date and someone listens.
-
-    `build` may do its work in parts, and give None for all but the last. A message that `is_same`
-    as the last is sent only to reach a new listener, or now and then as a sign of life.
-    """
-
-    def __init__(
-        self,
-        node: SuiteNode,
-        topic: Topic,
-        period_s: float,
-        build: Callable[[], Message],
-        is_same: Callable[[Message, Message], bool] | None = None,
-    ) -> None:
-        self.out_of_date = False
-        self._publisher = topic.publisher(node)
-        self._period_s, self._build = period_s, build
-        self._due_s, self._is_same = 0.0, is_same
-        self._sent: tuple[Message, int, float] = None, -1, 0.0  # to how many, and when
-
-    def refresh(self, at_once: bool = False) -> None:
-        """Publish, if it is time to."""
-        started_s, busy_s = time.monotonic(), time.thread_time()
-        if self.out_of_date and (at_once or started_s >= self._due_s) and self._has_listeners():
-            if (message := self._build()) is None:
-                return
-            if self._is_news(message, started_s):
-                self._publisher.publish(message)
-            rest_s = (time.thread_time() - busy_s) / _MAX_SHARE_OF_TIME
-            self.out_of_date, self._due_s = False, started_s + max(self._period_s, rest_s)
-
-    def _is_news(self, message: Message, now_s: float) -> bool:
-        if self._is_same:
-            (last, reached, sent_s), listeners = (
-                self._sent,
-                self._publisher.get_subscription_count(),
-            )
-            if listeners == reached and now_s - sent_s < _REPEAT_S and self._is_same(message, last):
-                return False
-            self._sent = message, listeners, now_s
-        return True
-
-    def _has_listeners(self) -> bool:
-        return bool(self._publisher.get_subscription_count())
 
 
 class MapDisplays:
@@ -114,9 +66,7 @@ class MapDisplays:
         self._displays = {
             topic: Display(node, topic, 1.0, build) for topic, build in builders.items()
         }
-        self._displays[grid_messages.GRID] = Display(
-            node, grid_messages.GRID, 1.0, self._grid, grid_messages.is_same_grid
-        )
+        self._displays[grid_messages.GRID] = GridDisplay(node, grid_messages.GRID, 1.0, self._grid)
 
     def serve(self, backend: Backend) -> None:
         """Show this atlas from now on."""

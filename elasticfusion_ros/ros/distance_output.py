@@ -14,7 +14,7 @@ from elasticfusion_ros.core.geometry.box import Box
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.layers.distances.field import DistanceField, checked_points
 from elasticfusion_ros.msg import DistanceSlice
-from elasticfusion_ros.ros.displays import Display
+from elasticfusion_ros.ros.display import Display
 from elasticfusion_ros.ros.nodes.managed import ACTIVE
 from elasticfusion_ros.ros.nodes.stage import StageNode
 from elasticfusion_ros.ros.topics import Topic

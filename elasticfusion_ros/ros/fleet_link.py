@@ -13,6 +13,7 @@ from elasticfusion_ros.msg import Claims, Receipt
 from elasticfusion_ros.results import Results
 from elasticfusion_ros.ros import displays
 from elasticfusion_ros.ros.conversions import grid as grid_messages
+from elasticfusion_ros.ros.display import Display
 from elasticfusion_ros.ros.nodes.base import Live
 from elasticfusion_ros.ros.nodes.stage import StageNode
 from elasticfusion_ros.ros.robot_link import RobotLink
@@ -38,8 +39,8 @@ class FleetLink(RobotLink):
         self._shown: int | None = None  # the map of the grid that the robot has
         self._claim, self._claimed_s = Claims(), 0.0
         self._predicted: dict[str, tuple[int, float]] = {}  # by camera: a revision and a time
-        self._grid = displays.Display(node, grid_messages.PACKED_GRID.of(name), 1.0, self._packed)
-        self._path = displays.Display(node, displays.PATH.of(name), 1.0, self._own_path)
+        self._grid = Display(node, grid_messages.PACKED_GRID.of(name), 1.0, self._packed)
+        self._path = Display(node, displays.PATH.of(name), 1.0, self._own_path)
         self._rivals = grid_messages.RIVALS.of(name).publisher(node)
         grid_messages.CLAIM.of(name).subscribe(node, self._on_claim)
 

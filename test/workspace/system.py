@@ -186,10 +186,9 @@ def main(distribution, folder, copies):
         shutil.copy(HERE / "stand_ins" / name, ros / "bin")
     libraries = os.pathsep.join(map(str, [ros / "lib", *site.glob("ros_*.libs")]))
     (ros / "setup.bash").write_text(SETUP.format(**locals()))
-    if not (site / "tf2_msgs").exists():
-        options = (
-            f"--base-paths '{CHECKOUT}/compat/tf2_msgs' --merge-install --install-base '{ros}'"
-        )
+    if lacking := [name for name in ("map_msgs", "tf2_msgs") if not (site / name).exists()]:
+        paths = " ".join(f"'{CHECKOUT}/compat/{name}'" for name in lacking)
+        options = f"--base-paths {paths} --merge-install --install-base '{ros}'"
         (ros / ".colcon_install_layout").write_text("merged\n")
         path = f"{python.parent}:/usr/bin:/bin"
         build = f". '{ros}/setup.bash' && PATH='{path}' colcon build {options}"

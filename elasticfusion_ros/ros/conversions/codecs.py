@@ -16,7 +16,7 @@ from elasticfusion_ros.msg import Picture
 from elasticfusion_ros.ros.conversions.poses import time_message
 
 _JPEG_QUALITY, _LEAN_JPEG_QUALITY = 92, 80
-_TYPE_CODES = {"u1": "B", "b1": "B", "i4": "i", "i8": "q", "f4": "f", "f8": "d"}
+_TYPE_CODES = {"u1": "B", "i1": "b", "b1": "B", "i4": "i", "i8": "q", "f4": "f", "f8": "d"}
 _LAST_STAMP_S = 2**31
 
 

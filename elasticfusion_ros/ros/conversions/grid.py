@@ -44,15 +44,6 @@ def grid_message(header: Header, grid: OccupancyGrid) -> GridMessage:
     return message
 
 
-def is_same_grid(one: GridMessage, other: GridMessage) -> bool:
-    """Whether they differ only in their stamps."""
-    first, second = (
-        (each.info.origin, each.info.resolution, each.info.width, each.data)
-        for each in (one, other)
-    )
-    return first == second
-
-
 def drawn(occupancy: "Occupancy") -> OccupancyGrid | None:
     """None until it is complete, as a large one is drawn in parts."""
     return occupancy.grid(update=False) if occupancy.update(_KEYFRAMES_AT_ONCE) else None

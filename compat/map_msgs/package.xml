@@ -1,0 +1,17 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>map_msgs</name>
+  <version>0.0.0</version>
+  <description>A stand-in with the one message that map_updates carries.</description>
+  <maintainer email="maintainers@users.noreply.elasticfusionros.example">Elasticfusionros maintainers</maintainer>
+  <license>Apache-2.0</license>
+
+  <buildtool_depend>ament_cmake</buildtool_depend>
+  <buildtool_depend>rosidl_default_generators</buildtool_depend>
+  <depend>std_msgs</depend>
+  <member_of_group>rosidl_interface_packages</member_of_group>
+
+  <export>
+    <build_type>ament_cmake</build_type>
+  </export>
+</package>
