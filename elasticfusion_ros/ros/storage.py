@@ -36,7 +36,7 @@ class Storage:
         self._interval_s = node.live(
             "autosave_interval_s",
             120.0,
-            "Time between whole saves. 0 keeps no journal either.",
+            "Time between saves of the surface. 0 keeps no journal either.",
         )
         self.output = Path(output).expanduser().absolute() if output else None
         self._claim = ExitStack()

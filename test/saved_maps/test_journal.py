@@ -1,6 +1,7 @@
 """What a session leaves when it is not closed, and what comes back from it."""
 
 import errno
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -10,7 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
 from elasticfusion_ros import Config, Slam
-from elasticfusion_ros.io.saved_maps import Journal, read_map, set_aside
+from elasticfusion_ros.core.paging import Page
+from elasticfusion_ros.core.state import page_array
+from elasticfusion_ros.io.saved_maps import Journal, increments, read_map, set_aside
+from elasticfusion_ros.io.saved_maps.container import pack
 from elasticfusion_ros.maps.registry import MODELS
 from elasticfusion_ros.simulation import simulate
 
@@ -136,6 +140,54 @@ def test_a_camera_at_rest_adds_nothing(tmp_path, walk):
     before = {file: file.stat().st_size for file in tmp_path.rglob("*")}
     go_on(slam, journal, rest(8))
     assert before and before == {file: file.stat().st_size for file in tmp_path.rglob("*")}
+
+
+def save_all(journal):
+    assert journal.keep(whole=True)
+    journal.wait()
+
+
+def assert_same_state(found, live):
+    assert not found.unfused and found.description == json.loads(json.dumps(live.description))
+    assert found.arrays.keys() == live.arrays.keys()
+    for name, array in live.arrays.items():
+        assert pack({name: found.arrays[name]}) == pack({name: array}), name
+
+
+def test_a_large_map_is_saved_as_changes(tmp_path, walk, monkeypatch, caplog):
+    monkeypatch.setattr(increments, "_SMALL_BYTES", 0)
+    slam, journal = session(tmp_path, walk[:25])
+    autosave = (tmp_path / "autosave.efmap").read_bytes()
+    first = read_map(shutil.copy(tmp_path / "autosave.efmap", tmp_path / "alone.efmap"))
+    for start in (25, 40):
+        save_all(go_on(slam, journal, walk[start : start + 15]))
+        assert_same_state(read_map(tmp_path), slam.backend.capture())
+    save_all(journal)
+    sizes = [file.stat().st_size for file in sorted(tmp_path.glob("journal/*pages*"))]
+    assert min(sizes[:2]) > 20_000 and sizes[2] < 1000  # nothing was new for the last
+    assert len(list(tmp_path.glob("journal/*"))) == 4
+    assert (tmp_path / "autosave.efmap").read_bytes() == autosave
+
+    go_on(slam, journal, walk[55:])
+    assert read_map(tmp_path).unfused > 0
+    assert_holds_all_but_the_last_seconds(Slam(load=tmp_path), slam)
+
+    torn = min(tmp_path.glob("journal/*pages*"))
+    os.truncate(torn, 1000)
+    assert_same_state(read_map(tmp_path), first)
+    assert "that of the last autosave" in caplog.text
+    torn.unlink()
+    save_all(journal)
+    assert not (tmp_path / "journal").exists()
+    assert_same_state(read_map(tmp_path), slam.backend.capture())
+
+
+def test_a_whole_save_clears_away_pages_once_most_are_dead(monkeypatch):
+    monkeypatch.setattr(increments, "_SMALL_BYTES", 0)
+    pages = page_array(Page(bytes(100)) for _ in range(5))
+    ledger = increments.Ledger.of_whole("mark", {"pages": pages})
+    assert ledger.is_worth_adding_to({"pages": pages[2:]})
+    assert not ledger.is_worth_adding_to({"pages": pages[3:]})
 
 
 def test_a_map_that_was_written_later_is_preferred(left, walk):

@@ -1,7 +1,8 @@
 """What a session keeps in its output folder as it goes, so that a crash costs a few seconds.
 
-`autosave.efmap` is a whole map. `journal/` adds to it: the keyframes since, in pieces that are
-written once, and the latest graph. Each file appears whole or not at all.
+`autosave.efmap` is a whole map. `journal/` adds to it: perhaps a later state, with the pages that
+are new in that; the keyframes since, in pieces that are written once; and the latest graph. Each
+file appears whole or not at all.
 """
 
 import contextlib
@@ -22,9 +23,10 @@ from elasticfusion_ros.errors import OutputError
 from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.keyframe import Keyframe, keyframes_state
 from elasticfusion_ros.io.exports.earlier import numbered_folder
-from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE, replace_together
+from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE, Writers, replace_together
 from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.io.saved_maps.container import write_arrays
+from elasticfusion_ros.io.saved_maps.increments import Ledger, increment_name, pages_name
 from elasticfusion_ros.io.saved_maps.replay import (
     JOURNAL_ENDING,
     JOURNAL_FOLDER,
@@ -55,7 +57,8 @@ class Source(Protocol):
 class _Written:
     """What is on the disk."""
 
-    mark: str  # of the autosave
+    mark: str  # of the last save of everything
+    ledger: Ledger
     keyframes: int
     frames: int
     changes: tuple[int, ...]  # counts that grow when the graph changes
@@ -74,9 +77,9 @@ class Journal:
         self._wait_s, self._is_failing = _INTERVAL_S, False
 
     def keep(self, whole: bool = False) -> bool:
-        """Start a write if one is due. Tells whether that is of the whole map, as the first is.
+        """Start a write if one is due. Tells whether that saves everything, as the first does.
 
-        A failure is logged, and mapping goes on.
+        Even then, a large map's pages are written only once. A failure is logged, and mapping goes on.
         """
         if not self._source.is_changed or (self._job and not self._job.done()):
             return False
@@ -87,12 +90,14 @@ class Journal:
             return False
         self._began, atlas = self._now(), self._source.atlas
         changes = self._source.revision, len(atlas.graph.edges), len(atlas.path.stretches)
-        if whole or not self._written or not os.path.exists(self._folder / AUTOSAVE_FILE):
-            self._job = self._thread.submit(self._write_whole, self._source.capture(), changes)
+        before = self._written if os.path.exists(self._folder / AUTOSAVE_FILE) else None
+        if whole or not before:
+            ledger, saved = before.ledger if before else None, self._source.capture()
+            self._job = self._thread.submit(self._write_whole, ledger, saved, changes)
             return True
-        if changes != self._written.changes:
-            keyframes = atlas.keyframes[self._written.keyframes :]
-            job = partial(self._write_news, self._written, keyframes, atlas.state(images=False))
+        if changes != before.changes:
+            keyframes = atlas.keyframes[before.keyframes :]
+            job = partial(self._write_news, before, keyframes, atlas.state(images=False))
             self._job = self._thread.submit(job, changes)
         return False
 
@@ -119,13 +124,31 @@ class Journal:
     def _now(self) -> tuple[float, float]:
         return time.monotonic(), self._source.atlas.clock_s
 
-    def _write_whole(self, saved: SavedMap, changes: tuple[int, ...]) -> _Written:
+    def _write_whole(
+        self, ledger: Ledger | None, saved: SavedMap, changes: tuple[int, ...]
+    ) -> _Written:
         mark = uuid.uuid4().hex[:12]
         marked = replace(saved, description={**saved.description, MARK: mark})
-        replace_together(self._folder, {AUTOSAVE_FILE: marked.write})
-        _remove_pieces(self._folder)
+        if ledger and ledger.is_worth_adding_to(saved.arrays) and self._holds(ledger):
+            name = pages_name(ledger.mark, ledger.files)
+            pages, increment, ledger = ledger.added(saved.arrays)
+            writers: Writers = {
+                name: partial(write_arrays, arrays=pages),
+                increment_name(ledger.mark): replace(marked, arrays=increment).write,
+            }
+            replace_together(self._folder / JOURNAL_FOLDER, writers)
+            _remove_pieces(self._folder, f"*_*{JOURNAL_ENDING}*")
+        else:
+            replace_together(self._folder, {AUTOSAVE_FILE: marked.write})
+            _remove_pieces(self._folder)
+            ledger = Ledger.of_whole(mark, saved.arrays)
         keyframes, frames = (len(saved.arrays[name]) for name in ("graph/poses", "path/frames"))
-        return _Written(mark, keyframes, frames, changes)
+        return _Written(mark, ledger, keyframes, frames, changes)
+
+    def _holds(self, ledger: Ledger) -> bool:
+        """Someone may have tidied the folder."""
+        names = (pages_name(ledger.mark, number) for number in range(1, ledger.files))
+        return all(os.path.exists(self._folder / JOURNAL_FOLDER / name) for name in names)
 
     def _write_news(
         self, before: _Written, keyframes: list[Keyframe], graph: State, changes: tuple[int, ...]
@@ -155,10 +178,10 @@ def discard_journal(folder: Path) -> None:
     _remove_pieces(folder)
 
 
-def _remove_pieces(folder: Path) -> None:
+def _remove_pieces(folder: Path, pattern: str = f"*{JOURNAL_ENDING}*") -> None:
     """With their drafts. A folder of that name may hold a user's files too."""
     with contextlib.suppress(OSError):
-        for file in (folder / JOURNAL_FOLDER).glob(f"*{JOURNAL_ENDING}*"):
+        for file in (folder / JOURNAL_FOLDER).glob(pattern):
             file.unlink()
         (folder / JOURNAL_FOLDER).rmdir()
 

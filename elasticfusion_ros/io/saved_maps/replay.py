@@ -38,7 +38,7 @@ def replay(autosave: State, folder: Path, mark: str, camera: Camera) -> State:
     if not file.exists():
         return autosave
     try:
-        return _joined(autosave, _read(file), file.parent, mark, camera)
+        return _joined(autosave, read_part(file), file.parent, mark, camera)
     except InputError as cause:
         _log.warning("Cannot use %s: %s. The map is that of the last autosave.", file, cause)
         return autosave
@@ -54,7 +54,7 @@ def _joined(autosave: State, graph: State, folder: Path, mark: str, camera: Came
     lost = 0
     while (first := len(keyframes)) < len(poses):
         try:
-            piece = _read(folder / piece_name(mark, first))
+            piece = read_part(folder / piece_name(mark, first))
             more = keyframes_from_state(part(piece, "keyframes"))
             require(len(more) > 0, "clocks_s")
             frames.append(checked_records(piece, "path/frames", FRAME))
@@ -76,9 +76,10 @@ def _joined(autosave: State, graph: State, folder: Path, mark: str, camera: Came
     return joined
 
 
-def _read(file: Path) -> State:
+def read_part(file: Path, lazily: bool = False) -> State:
+    """A file of the journal. `InputError` gives the cause alone."""
     try:
         with file.open("rb") as stream:
-            return read_arrays(stream)
+            return read_arrays(stream, lazily=lazily)
     except OSError as error:
         raise InputError(f"it cannot be read ({error.strerror})") from error

@@ -21,6 +21,7 @@ from elasticfusion_ros.io.exports.export import AUTOSAVE_FILE, SAVED_MAP_FILE, r
 from elasticfusion_ros.io.saved_maps.blanks import camera_for_blanks
 from elasticfusion_ros.io.saved_maps.container import read_arrays, write_arrays
 from elasticfusion_ros.io.saved_maps.format_1 import migrate
+from elasticfusion_ros.io.saved_maps.increments import completed, increment_name
 from elasticfusion_ros.io.saved_maps.replay import (
     JOURNAL_ENDING,
     JOURNAL_FOLDER,
@@ -100,6 +101,8 @@ def read_map(path: str | PathLike[str]) -> SavedMap:
         arrays = read_arrays(stream, lazily=True)
         if description.pop("version") == 1:
             arrays = migrate(arrays, camera_for_blanks(description))
+    if file.name == AUTOSAVE_FILE:
+        description, arrays = _latest_state(file.parent / JOURNAL_FOLDER, description, arrays)
     arrays.pop(_DESCRIPTION, None)
     mark, unfused = description.pop(MARK, None), None
     if file.name == AUTOSAVE_FILE:
@@ -110,6 +113,22 @@ def read_map(path: str | PathLike[str]) -> SavedMap:
         )
         arrays = whole
     return SavedMap(description, arrays, f"the map {file}", unfused)
+
+
+def _latest_state(
+    journal: Path, description: dict[str, Any], autosave: State
+) -> tuple[dict[str, Any], State]:
+    mark = str(description.get(MARK))
+    if (file := journal / increment_name(mark)).exists():
+        try:
+            with _reading(file) as (stream, later):
+                increment = read_arrays(stream)
+            del later["version"]
+            return later, completed(increment, autosave, journal, mark)
+        except InputError as error:
+            cause = error.__cause__ or error
+            _log.warning("Cannot use %s: %s. The map is that of the last autosave.", file, cause)
+    return description, autosave
 
 
 def file_to_read(path: str | PathLike[str]) -> Path:
