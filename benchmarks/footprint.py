@@ -16,17 +16,17 @@ _PERIOD_S = 1.0
 
 @dataclass(frozen=True)
 class Sample:
-    """By each node's name. PSS gives a node only its share of what other programs map too.
-
-    Attributes:
-        alone_mb: The nodes' own pages, and the libraries and segments of the one that maps most.
-    """
+    """By each node's name. PSS gives a node only its share of what other programs map too."""
 
     at_s: float
     cpu_s: dict[str, float]
     rss_mb: dict[str, float]
     pss_mb: dict[str, float]
-    alone_mb: float
+
+    @property
+    def total_mb(self) -> float:
+        """As a user of `top` adds it up."""
+        return sum(self.rss_mb.values())
 
 
 @contextmanager
@@ -68,8 +68,7 @@ def _sample() -> Sample:
     held = {name: each.memory_full_info() for name, each in nodes.items()}
     rss = {name: each.rss / 1e6 for name, each in held.items()}
     pss = {name: each.pss / 1e6 for name, each in held.items()}
-    shared = [each.shared / 1e6 for each in held.values()]
-    return Sample(at_s, cpu, rss, pss, sum(rss.values()) - sum(shared) + max(shared, default=0))
+    return Sample(at_s, cpu, rss, pss)
 
 
 def _executable(process: psutil.Process) -> str | None:

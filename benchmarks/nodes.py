@@ -5,7 +5,8 @@ would, and times each from its publication to the arrival of its `odom`. All sha
 The rows of the room are printed alone by `python -m benchmarks.nodes room`, and likewise those of
 `two_cameras`. The room is kt2, every second frame, played at 30 Hz. Its memory is the most at any
 second. RSS counts a shared library in each node, and PSS leaves out the share of other programs,
-such as the camera; the third figure counts them once and in full, as the node that maps most does.
+such as the camera. Neither counts the libraries' pages that only the start has used: the nodes unmap
+them, and the system may drop them from its file cache.
 """
 
 import json
@@ -63,7 +64,7 @@ def _real_recording(bag: Path, output: Path) -> Iterator[Row]:
 
 def _overload(bag: Path, output: Path, truth: Trajectory) -> Iterator[Row]:
     """Play ever faster, until odometry gives a pose for no more than every second frame."""
-    for speed in (3, 4.5, 6, 9, 13):
+    for speed in (6, 9, 13):
         if (timing := play_live(bag, output, speed)).answered_share <= 0.5:
             break
     handled_hz = timing.offered_hz * timing.answered_share
@@ -91,9 +92,9 @@ def _footprint(
     with watching() as samples:
         timing = play_live(bag, output, speed, **arguments)
     start_s, end_s = min(timing.sent_s.values()), max(timing.sent_s.values())
-    most = max((each for each in samples if each.at_s <= end_s), key=lambda each: each.alone_mb)
-    memory = f"{_summed(most.rss_mb)}; {_summed(most.pss_mb)}; {most.alone_mb:.0f}"
-    yield Row(f"{name}: MB of RSS; of PSS; with each library once", memory, "≤ 600")
+    most = max((each for each in samples if each.at_s <= end_s), key=lambda each: each.total_mb)
+    memory = f"{_summed(most.rss_mb)}; {_summed(most.pss_mb)}"
+    yield Row(f"{name}: MB of RSS; of PSS", memory, "≤ 600")
     tracked_s = len(timing.answered_s) * FRAME_PERIOD_S  # a dropped frame earns no time
     shares = {node: 100 * each / tracked_s for node, each in cpu_s(samples, start_s, end_s).items()}
     measured = f"{_summed(shares)}; {timing.answered_share:.1%}"
