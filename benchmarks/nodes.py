@@ -5,8 +5,8 @@ would, and times each from its publication to the arrival of its `odom`. All sha
 The rows of the room are printed alone by `python -m benchmarks.nodes room`, and likewise those of
 `two_cameras`. The room is kt2, every second frame, played at 30 Hz. Its memory is the most at any
 second. RSS counts a shared library in each node, and PSS leaves out the share of other programs,
-such as the camera. Neither counts the libraries' pages that only the start has used: the nodes unmap
-them, and the system may drop them from its file cache.
+such as the camera. Neither counts the libraries' pages that only the start has used: the nodes
+unmap them, and the system may drop them from its file cache.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The grid on `map`, and its changes on `map_updates`, as RViz and Nav2's static layer take them."""
+"""The grid on `map`, and its changes on `map_updates`, as RViz and Nav2 take them."""
 
 import time
 from collections import Counter

@@ -79,7 +79,8 @@ class Journal:
     def keep(self, whole: bool = False) -> bool:
         """Start a write if one is due. Tells whether that saves everything, as the first does.
 
-        Even then, a large map's pages are written only once. A failure is logged, and mapping goes on.
+        Even then, a large map's pages are written only once. A failure is logged, and mapping goes
+        on.
         """
         if not self._source.is_changed or (self._job and not self._job.done()):
             return False
