@@ -1,6 +1,7 @@
 """A long bag begins before it is read through, and gives what it would have given as a whole."""
 
 import os
+from itertools import islice
 
 import numpy as np
 import psutil
@@ -12,6 +13,7 @@ from elasticfusion_ros.cli import checks, summary
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.io.sources import open_recording
 from elasticfusion_ros.io.sources.bags import bag, messages
+from elasticfusion_ros.ros.launch.preflight import find_topics
 
 START_S, COUNT, RATE_HZ = 1.7e9, 640, 10
 K = np.array([[60, 0, 31.5], [0, 60, 23.5], [0, 0, 1.0]])
@@ -114,6 +116,23 @@ def test_two_cameras_and_a_gyro_give_the_frames_of_the_whole(tmp_path, kind, cho
         np.testing.assert_array_equal(one.colour, other.colour)
         np.testing.assert_equal(vars(one.robot), vars(other.robot))
     assert any(value is not None for name, value in vars(one.robot).items() if "gyro" in name)
+
+
+@pytest.mark.parametrize(("kind", "in_order"), [("mcap zstd", True), ("ros1", False)])
+def test_a_replay_finds_its_topics_and_begins_early_and_plays_all(tmp_path, kind, in_order):
+    path = record(tmp_path, camera(count=200) + robot("cam", count=200), kind, in_order)
+    whole, early = bag.open_bag(path), bag.open_bag(path, in_part=True)
+    early.reach(lambda _: True)
+    assert early.topics.keys() == whole.topics.keys()
+    played = early.in_order(whole.topics)
+    first = list(islice(played, 10))
+    assert (early.seen < whole.seen / 4) == in_order  # or else the IMU follows the camera
+    assert [*first, *played] == list(whole.in_order(whole.topics))
+
+    before, found = bytes_read(), find_topics(str(path), {}, None)
+    assert (found["depth_topic"], found["imu_topic"]) == ("/cam/depth/image_raw", "/imu")
+    if in_order:
+        assert bytes_read() - before < next(path.glob("*.mcap")).stat().st_size * 0.75
 
 
 def test_a_few_frames_never_need_the_end(tmp_path, sound):

@@ -5,9 +5,10 @@ A fault gets one message here, and not one from each node.
 
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
@@ -16,6 +17,7 @@ from elasticfusion_ros.errors import ConfigError, ElasticFusionError, InputError
 from elasticfusion_ros.io.sources.bags import Bag, find_camera, find_pair, open_bag
 from elasticfusion_ros.io.sources.bags.cameras import choose_cameras
 from elasticfusion_ros.io.sources.bags.robot import find_imu
+from elasticfusion_ros.io.sources.bags.stages import READ_TYPES
 from elasticfusion_ros.io.sources.bags.topics import CameraTopics, PairTopics, pair_of
 from elasticfusion_ros.io.sources.bounded_yaml import MAX_KB, TextLoader
 from elasticfusion_ros.io.sources.text import read_text
@@ -23,6 +25,7 @@ from elasticfusion_ros.ros.launch.suite import ROBOT_INPUTS, ros_name
 from elasticfusion_ros.settings import load_config
 from elasticfusion_ros.wording import FrontEnd
 
+_Found = TypeVar("_Found")
 _TRUE = ("true", "yes", "on", "y")  # the spellings that ROS reads as true
 
 
@@ -42,7 +45,7 @@ def inspect(
     found: dict[str, Any] = {"topics": topics}
     if bag:
         found = (
-            _find_cameras(bag, topics, cameras)
+            _from_its_beginning(bag, lambda opened: _find_cameras(opened, topics, cameras))
             if cameras
             else {"topics": find_topics(bag, topics, stereo)}
         )
@@ -83,7 +86,21 @@ def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 def find_topics(path: str, given: Mapping[str, str], stereo: bool | None) -> dict[str, str]:
     """The launch arguments that name the sensors' topics; those not given are looked for."""
-    bag = open_bag(path)
+    return _from_its_beginning(path, lambda bag: _find_topics(bag, given, stereo))
+
+
+def _from_its_beginning(path: str, find: Callable[[Bag], _Found]) -> _Found:
+    """The rest of a long bag is looked through only if something is missing."""
+    bag = open_bag(path, in_part=True)
+    bag.reach(lambda channel: channel.type in READ_TYPES)
+    if not bag.is_scanned:
+        with suppress(InputError):
+            return find(bag)
+        bag.scan()
+    return find(bag)
+
+
+def _find_topics(bag: Bag, given: Mapping[str, str], stereo: bool | None) -> dict[str, str]:
     try:
         found = _stereo_topics(bag, given, stereo) or _rgbd_topics(bag, given)
     except InputError as error:
@@ -91,9 +108,9 @@ def find_topics(path: str, given: Mapping[str, str], stereo: bool | None) -> dic
     return _with_robot(bag, found, given)
 
 
-def _find_cameras(path: str, given: Mapping[str, str], cameras: str) -> dict[str, Any]:
+def _find_cameras(bag: Bag, given: Mapping[str, str], cameras: str) -> dict[str, Any]:
     """The same for several: the robot's `topics`, and those of each of the `cameras`."""
-    bag, found = open_bag(path), {}
+    found = {}
     for member in choose_cameras(bag, [ros_name(name.strip()) for name in cameras.split(",")]):
         own = member.topics
         named = _of_pair(own, {}) if isinstance(own, PairTopics) else _of_camera(bag, own, {})

@@ -34,7 +34,7 @@ class PlayerNode(SuiteNode):
 
     def __init__(self) -> None:
         super().__init__("player")
-        self._bag = open_bag(self.parameter("bag", "", "The bag to play."))
+        self._bag = open_bag(self.parameter("bag", "", "The bag to play."), in_part=True)
         self._rate = self.parameter("rate", 1.0, "How many times faster than it was recorded.")
         self._loop = self.parameter("loop", False, "Play it again and again.")
         inputs, about = [], "Play a stereo pair, and not colour and depth."
@@ -43,7 +43,9 @@ class PlayerNode(SuiteNode):
         if not self._rate > 0:
             raise ConfigError(f"The rate is {self._rate}: give a number above zero.")
         wanted = {topic.name: topic for topic in (topics.TF, topics.TF_STATIC)}
-        for name in map(self.resolve_topic_name, [*inputs, *ROBOT_INPUTS.values()]):
+        names = list(map(self.resolve_topic_name, [*inputs, *ROBOT_INPUTS.values()]))
+        self._bag.reach(lambda channel: channel.topic in (*wanted, *names))
+        for name in names:
             if recorded := self._bag.topics.get(name):
                 if not (kind := _TYPES.get(recorded.type.rpartition("/")[2])):
                     raise InputError(f"{name} is of the type {recorded.type}: name another topic.")

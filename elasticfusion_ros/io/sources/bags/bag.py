@@ -8,7 +8,7 @@ import struct
 import tempfile
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -39,6 +39,7 @@ TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 _log = logging.getLogger(__name__)
 _NOTICEABLE_BYTES = 500 << 20
 _OPENING_MESSAGES, _OPENING_BYTES = 4000, 100 << 20  # either is a few seconds of a robot
+_STEP_MESSAGES = 16
 _OF_THE_SDK = "/file_version"  # a topic of RealSense's own bags
 
 
@@ -65,7 +66,11 @@ class Topic:
     @property
     def received_ns(self) -> NDArray[np.int64]:
         """When the recorder got each message."""
-        return np.array(self._received_ns, np.int64)
+        return self.received_from(0)
+
+    def received_from(self, first: int) -> NDArray[np.int64]:
+        """The same, without those before this index."""
+        return np.array(self._received_ns[first:], np.int64)
 
     @property
     def stamps_s(self) -> Array:
@@ -157,14 +162,32 @@ class Bag:
         """The topics of these types, sorted by name."""
         return [topic for _, topic in sorted(self.topics.items()) if topic.type in types]
 
+    def reach(self, is_wanted: Callable[[Channel], bool]) -> None:
+        """Scan as far as the first message of each such channel."""
+        wanted = {each.topic for each in +self.listed if is_wanted(each)}
+        while not self.is_scanned and wanted - self.topics.keys():
+            self.scan(self.seen + _STEP_MESSAGES)
+
     def in_order(self, names: Iterable[str]) -> Iterator[tuple[int, str, int]]:
-        """When each message of these topics was received, in ns, its topic and its index."""
+        """When each message of these topics was received, in ns, its topic and its index.
 
-        def listed(name: str) -> Iterator[tuple[int, str, int]]:
-            received_ns = self.topics[name].received_ns
-            return ((int(received_ns[i]), name, int(i)) for i in received_ns.argsort(kind="stable"))
+        A bag that is open in part is scanned only as far as each topic's next message.
+        """
+        given = dict.fromkeys(names, 0)
 
-        return heapq.merge(*map(listed, names))
+        def messages(name: str) -> Iterator[tuple[int, str, int]]:
+            topic = self.topics[name]
+            listed = sum(count for each, count in self.listed.items() if each.topic == name)
+            while (first := given[name]) < len(topic) or (first < listed and not self.is_scanned):
+                if first == len(topic):
+                    self.scan(self.seen + _STEP_MESSAGES)
+                received_ns, given[name] = topic.received_from(first), len(topic)
+                for i in received_ns.argsort(kind="stable"):
+                    yield int(received_ns[i]), name, first + int(i)
+
+        yield from heapq.merge(*map(messages, given))
+        self.scan()  # an index may list too few
+        yield from heapq.merge(*map(messages, given))
 
     def _scan(self, files: list[Path]) -> Iterator[int]:
         """Take note of each message, and give its size."""

@@ -19,7 +19,7 @@ from elasticfusion_ros.io.sources.bags.topics import COMPRESSED_IMAGE, IMAGE
 from elasticfusion_ros.io.sources.source import Companion, Rest, Shot, Source
 from elasticfusion_ros.io.sources.stamps import warn_of_bare_depth
 
-_READ_TYPES = IMAGE, COMPRESSED_IMAGE, CAMERA_INFO, IMU, *TF_TYPES
+READ_TYPES = IMAGE, COMPRESSED_IMAGE, CAMERA_INFO, IMU, *TF_TYPES
 # A frame is settled when what follows it is known: its partner, its readings, the next stamps.
 _MARGIN_S, _MARGIN_FRAMES = 1.0, 10
 # Each stage goes through the robot's readings from the start again, so there are few.
@@ -51,7 +51,7 @@ def read_in_stages(
     while not bag.is_scanned:
         streams = []
         with suppress(InputError):  # what it lacks may yet come
-            streams = read() if bag.settled_ns(*_READ_TYPES) else []
+            streams = read() if bag.settled_ns(*READ_TYPES) else []
         if any(each.source.findings or each.needs_all for each in streams):
             bag.scan()
         elif streams and all(parts := _settled(bag, streams)):
@@ -70,7 +70,7 @@ def read_in_stages(
 
 def _settled(bag: Bag, streams: list[Stream]) -> list[list[Shot]]:
     """Each camera's shots until one and the same time."""
-    end_s, end_ns = math.inf, bag.settled_ns(*_READ_TYPES) - 1e9 * _MARGIN_S
+    end_s, end_ns = math.inf, bag.settled_ns(*READ_TYPES) - 1e9 * _MARGIN_S
     for each in streams:
         count = int((each.first.received_ns < end_ns).sum()) - _MARGIN_FRAMES
         own_s = each.source.shots[count].stamp if count > 0 else -math.inf
