@@ -10,7 +10,8 @@ from typing import Any
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.compute.workers import Workers
-from elasticfusion_ros.graph.keyframe import Keyframe
+from elasticfusion_ros.core.paging import Pager
+from elasticfusion_ros.graph.keyframe import Keyframe, paged
 from elasticfusion_ros.graph.loop import Loop, Snapshot
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.loops.detector import LoopDetector
@@ -61,6 +62,7 @@ class LoopServer:
         self._config, self._workers = config, workers
         self._detectors = {"": LoopDetector(config, workers, self.keyframes)}
         self._atlas: int | None = None
+        self._pager = Pager(1e6 * config.mapping.memory_mb, config.volume.swap_folder)
 
     def respond(self, request: LoopRequest) -> LoopResponse:
         """Take in the keyframes if they follow on, and search."""
@@ -69,7 +71,7 @@ class LoopServer:
             self._detectors = {"": LoopDetector(self._config, self._workers, self.keyframes)}
         loops = tuple[Loop, ...]()
         if request.first == len(self.keyframes):
-            self.keyframes += request.keyframes
+            self.keyframes += [paged(each, self._pager) for each in request.keyframes]
             loops = self._search(request.snapshot, request.closes_loops) if request.snapshot else ()
         return LoopResponse(request.ticket, len(self.keyframes), loops, self.counts())
 
