@@ -1,5 +1,6 @@
 """One run from the command line: feeds frames to Slam, then saves and sums up."""
 
+import gc
 import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -99,6 +100,7 @@ class Run:
         self._interruption.defer()
         started = time.perf_counter()
         activity = "Localising" if self._localize else "Mapping"
+        gc.freeze()  # or else some frame waits while all that the start has made is searched
         try:
             with terminal.progress(frames, count, activity) as counted:
                 for frame in counted:
@@ -108,6 +110,7 @@ class Run:
                         break
         except Exception as error:
             self._fail(error)
+        gc.unfreeze()
         try:
             self.slam.pipeline.at_rest()
         except Exception as error:
