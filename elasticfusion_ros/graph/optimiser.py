@@ -1,18 +1,20 @@
 """Robust optimisation of one map's poses: Gauss-Newton with a sparse factorisation.
 
-It uses SciPy, since GTSAM has no wheel for Python 3.10 on ARM. A pose's unknowns are a twist in
-its own frame.
+GTSAM has no wheel for Python 3.10 on ARM. A pose's unknowns are a twist in its own frame.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
-from elasticfusion_ros.core.geometry.transforms import Array, adjoint, cross_matrix
+from elasticfusion_ros.core.compute.arrays import Doubles1, Doubles2, Doubles3
+from elasticfusion_ros.core.compute.kernels import inlined, kernel
+from elasticfusion_ros.core.geometry.transforms import Array
+from elasticfusion_ros.graph.block_system import DAMPING, HELD, BlockSystem, factorised
 from elasticfusion_ros.graph.edge import EdgeKind
 from elasticfusion_ros.graph.pose_graph import Mask, Records
 
@@ -34,18 +36,56 @@ class Solution:
     squares: Array  # each edge's squared error, in sigmas
 
 
+class _Problem:
+    """The keyframes that may move, and the equations of their twists and of the building's."""
+
+    def __init__(
+        self, edges: Records, priors: Records, anchor: int, firm: Mask, is_fixed: bool, free: Mask
+    ) -> None:
+        self._edges, self._priors, self._anchor = edges, priors, anchor
+        self._robust = ~firm & (edges["kind"] != EdgeKind.ODOMETRY)
+        self._hold = _FIXED if is_fixed else _ANCHOR
+        self._ends = np.stack([edges["first"], edges["second"]], axis=1)
+        members = np.unique(np.append(self._ends, anchor))
+        self.members = members = members[free[members]]
+        twists = np.full(len(free), HELD)
+        twists[members] = range(len(members))
+        tied = np.stack([twists[priors["keyframe"]], np.full(len(priors), len(members))], axis=1)
+        ends = np.concatenate([twists[self._ends], tied, [(twists[anchor], HELD)]])
+        self._system = BlockSystem(len(members) + 1, ends)
+
+    def linearised(self, poses: Array) -> BlockSystem:
+        edges, priors, axes = self._edges, self._priors, np.zeros((1, 2, 6, 6))
+        errors, jacobians = edge_errors(poses[self._ends], edges["first_from_second"])
+        weights = _weights(_squares(errors, edges), self._robust)
+        of_priors = errors_of_priors(poses[priors["keyframe"]], priors)
+        axes[0, 0, :3, :3] = axes[0, 0, 3:, 3:] = poses[self._anchor, :3, :3]
+        self._system.fill(
+            (errors, jacobians, weights[:, None, None] * edges["information"]),
+            (*of_priors, _weights(of_priors[0] ** 2, True)[:, :, None] * np.eye(6)),
+            (np.zeros((1, 6)), axes, self._hold[None]),
+        )
+        return self._system
+
+
 def optimise(
-    poses: Array, edges: Records, priors: Records, anchor: int, firm: Mask, is_fixed: bool = False
+    poses: Array,
+    edges: Records,
+    priors: Records,
+    anchor: int,
+    firm: Mask,
+    is_fixed: bool = False,
+    free: Mask | None = None,
 ) -> Solution:
     """The best poses for the edges of one map. `firm` edges are never taken for outliers.
 
-    Priors may tilt and lift the anchor, unless it `is_fixed`.
+    Priors may tilt and lift the anchor, unless it `is_fixed`. Only `free` keyframes move.
     """
-    poses = poses.copy()
-    for _ in range(_MAX_STEPS):
-        members, hessian, gradient = linearise(poses, edges, priors, anchor, firm, is_fixed)
-        steps = solve(hessian, gradient).reshape(-1, 6)[:-1]
-        poses[members] = stepped(poses[members], steps)
+    poses, free = poses.copy(), np.ones(len(poses), bool) if free is None else free
+    problem = _Problem(edges, priors, anchor, firm, is_fixed, free)
+    for _ in range(_MAX_STEPS * bool(len(problem.members))):
+        steps = problem.linearised(poses).step()[:-1]
+        poses[problem.members] = stepped(poses[problem.members], steps)
         if np.abs(steps).max() < _SETTLED_M:
             break
     return assess(poses, edges, priors, firm)
@@ -58,37 +98,23 @@ def linearise(
 
     One more twist is that of the building, whose heading is unknown too.
     """
-    members = np.unique([anchor, *edges["first"], *edges["second"]])
-    ends = np.searchsorted(members, np.stack([edges["first"], edges["second"]], axis=1))
-    held, tied = np.searchsorted(members, anchor), np.searchsorted(members, priors["keyframe"])
-    tied = np.stack([tied, np.full_like(tied, len(members))], axis=1)
-    robust, own = ~firm & (edges["kind"] != EdgeKind.ODOMETRY), poses[members]
-    errors, jacobians = edge_errors(own[ends], edges["first_from_second"])
-    weights = _weights(_squares(errors, edges), robust)[:, None, None] * edges["information"]
-    prior_errors, prior_jacobians = errors_of_priors(own[tied[:, 0]], priors)
-    prior_weights = _weights(prior_errors**2, True)[:, :, None] * np.eye(4)
-    axes, hold = np.kron(np.eye(2), own[held, :3, :3]), _FIXED if is_fixed else _ANCHOR
-    return members, *_summed(
-        len(members) + 1,
-        (ends, errors, jacobians, weights),
-        (tied, prior_errors, prior_jacobians, prior_weights),
-        (np.array([[held]]), np.zeros((1, 6)), axes[None, None], hold[None]),
-    )
+    problem = _Problem(edges, priors, anchor, firm, is_fixed, np.ones(len(poses), bool))
+    return problem.members, *problem.linearised(poses).equations()
 
 
 def solve(hessian: sparse.csc_matrix, gradient: Array) -> Array:
-    """The step of Gauss-Newton."""
-    damped, options = hessian + 1e-7 * sparse.identity(len(gradient)), {"SymmetricMode": True}
-    factors = splu(damped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-    return np.asarray(-factors.solve(gradient))
+    """The step of Gauss-Newton, for equations that have more unknowns than the graph's."""
+    damped = hessian + DAMPING * sparse.identity(len(gradient))
+    return np.asarray(-factorised(damped).solve(gradient))
 
 
 def stepped(poses: Array, twists: Array) -> Array:
     """Each pose after a small step in its own frame."""
     moved = poses.copy()
     moved[:, :3, 3] += np.einsum("nij,nj->ni", poses[:, :3, :3], twists[:, :3])
-    turned = Rotation.from_matrix(poses[:, :3, :3]) * Rotation.from_rotvec(twists[:, 3:])
-    moved[:, :3, :3] = turned.as_matrix()
+    turned = poses[:, :3, :3] @ Rotation.from_rotvec(twists[:, 3:]).as_matrix()
+    # One of Newton's steps towards a rotation, so that rounding errors do not add up.
+    moved[:, :3, :3] = 1.5 * turned - 0.5 * turned @ (turned.swapaxes(1, 2).copy() @ turned)
     return moved
 
 
@@ -105,67 +131,103 @@ def assess(poses: Array, edges: Records, priors: Records, firm: Mask) -> Solutio
 
 def edge_errors(pairs: Array, first_from_second: Array) -> tuple[Array, Array]:
     """For (n, 2, 4, 4) poses, each edge's error as a twist, and its (n, 2, 6, 6) derivatives."""
-    if not len(pairs):
-        return np.zeros((0, 6)), np.zeros((0, 2, 6, 6))
-    second_from_first = np.linalg.inv(pairs[:, 1]) @ pairs[:, 0]
-    gaps = np.linalg.inv(second_from_first @ first_from_second)
-    turns = Rotation.from_matrix(gaps[:, :3, :3]).as_rotvec()
-    cross, by_second = cross_matrix(turns), np.zeros((len(pairs), 6, 6))
-    by_second[:, :3, :3] = gaps[:, :3, :3]
-    by_second[:, 3:, 3:] = np.eye(3) + cross / 2 + cross @ cross / 12  # the inverse right Jacobian
-    by_first = -by_second @ adjoint(second_from_first)
-    return np.hstack([gaps[:, :3, 3], turns]), np.stack([by_first, by_second], axis=1)
+    errors, jacobians = np.empty((len(pairs), 6)), np.zeros((len(pairs), 2, 6, 6))
+    poses = (np.array(each, order="C").reshape(-1, 4, 4) for each in (pairs, first_from_second))
+    _edge_errors(next(poses), next(poses), errors, jacobians.reshape(-1, 6, 6))
+    return errors, jacobians
+
+
+@inlined
+def _between(first: Doubles2, second: Doubles2, out: Doubles2) -> None:
+    """The upper three rows of `inverse(first) @ second`."""
+    for i in range(3):
+        for j in range(4):
+            out[i, j] = 0.0
+        for k in range(3):
+            for j in range(4):
+                out[i, j] += first[k, i] * second[k, j]
+            out[i, 3] -= first[k, i] * first[k, 3]
+
+
+@inlined
+def _rotation_vector(turn: Doubles2, out: Doubles1) -> None:
+    out[0], out[1], out[2] = (
+        turn[2, 1] - turn[1, 2],
+        turn[0, 2] - turn[2, 0],
+        turn[1, 0] - turn[0, 1],
+    )
+    cosine = (turn[0, 0] + turn[1, 1] + turn[2, 2] - 1) / 2
+    angle = math.atan2(math.sqrt(out[0] ** 2 + out[1] ** 2 + out[2] ** 2) / 2, cosine)
+    if cosine < 0:  # towards half a turn, only the symmetric part tells the axis
+        most = 0 if turn[0, 0] > turn[1, 1] else 1
+        most = most if turn[most, most] > turn[2, 2] else 2
+        angle = math.copysign(angle, out[most])
+        for i in range(3):
+            out[i] = turn[i, most] + turn[most, i] - 2 * cosine * (i == most)
+    scale = angle / max(math.sqrt(out[0] ** 2 + out[1] ** 2 + out[2] ** 2), 1e-30)
+    for i in range(3):
+        out[i] *= scale
+
+
+@kernel
+def _edge_errors(
+    poses: Doubles3, first_from_second: Doubles3, errors: Doubles2, jacobians: Doubles3
+) -> None:
+    step, gap, turn = np.empty((3, 4)), np.empty((3, 4)), np.empty(3)
+    for n in range(len(errors)):
+        by_first, by_second = jacobians[2 * n], jacobians[2 * n + 1]
+        _between(poses[2 * n], poses[2 * n + 1], step)
+        _between(first_from_second[n], step, gap)
+        _rotation_vector(gap, turn)
+        square = turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2
+        for i in range(3):
+            after, last = (i + 1) % 3, (i + 2) % 3
+            errors[n, i], errors[n, 3 + i] = gap[i, 3], turn[i]
+            for j in range(3):
+                by_second[i, j], by_first[i, j] = gap[i, j], -first_from_second[n, j, i]
+                by_second[3 + i, 3 + j] = turn[i] * turn[j] / 12  # the inverse right Jacobian
+            by_second[3 + i, 3 + i] += 1 - square / 12
+            by_second[3 + i, 3 + after] -= turn[last] / 2
+            by_second[3 + i, 3 + last] += turn[after] / 2
+            for j in range(3):
+                one, two = (j + 1) % 3, (j + 2) % 3
+                by_first[i, 3 + j] = by_first[i, two] * step[one, 3] - by_first[i, one] * step[two, 3]
+                for k in range(3):
+                    by_first[3 + i, 3 + j] -= by_second[3 + i, 3 + k] * step[j, k]
 
 
 def errors_of_priors(poses: Array, priors: Records) -> tuple[Array, Array]:
-    """In sigmas: the tilt along x and y, and the errors of height and of heading.
+    """In sigmas: the tilt along x and y, the errors of height and of heading, and two zeros.
 
-    The (n, 2, 4, 6) derivatives are by the pose and by the building's pose.
+    The (n, 2, 6, 6) derivatives are by the pose and by the building's pose.
     """
-    rotations, jacobians = poses[:, :3, :3], np.zeros((len(poses), 2, 4, 6))
+    rotations = poses[:, :3, :3]
+    errors, jacobians = np.zeros((len(poses), 6)), np.zeros((len(poses), 2, 6, 6))
     ups, walls = (np.einsum("nij,nj->ni", rotations, priors[name]) for name in ("up", "wall"))
     askew = _askew(walls[:, 0] + 1j * walls[:, 1], priors["wall_weight"])
-    errors = np.column_stack([ups[:, :2], poses[:, 2, 3] - priors["height_m"], askew])
-    jacobians[:, 0, :2, 3:] = -(rotations @ cross_matrix(priors["up"]))[:, :2]
-    jacobians[:, 0, 2, :3] = rotations[:, 2]
-    is_square = np.abs(askew) < _SQUARE_RAD
-    jacobians[is_square, 0, 3, 3:], jacobians[is_square, 1, 3, 5] = rotations[is_square, 2], -1
-    names = "up_weight", "up_weight", "height_weight", "wall_weight"
-    weights = np.stack([priors[name] for name in names], axis=1)
-    return errors * weights, jacobians * weights[:, None, :, None]
+    by_up, by_height, by_wall = (priors[f"{n}_weight"][:, None] for n in ("up", "height", "wall"))
+    errors[:, :2], errors[:, 3] = ups[:, :2] * by_up, askew * priors["wall_weight"]
+    errors[:, 2] = (poses[:, 2, 3] - priors["height_m"]) * priors["height_weight"]
+    jacobians[:, 0, :2, 3:] = np.cross((priors["up"] * by_up)[:, None], rotations[:, :2])
+    jacobians[:, 0, 2, :3] = rotations[:, 2] * by_height
+    by_wall = by_wall * (np.abs(askew) < _SQUARE_RAD)[:, None]
+    jacobians[:, 0, 3, 3:], jacobians[:, 1, 3, 5:] = rotations[:, 2] * by_wall, -by_wall
+    return errors, jacobians
 
 
 def _askew(normals: Array, weights: Array) -> Array:
     """Each wall's angle from the commonest four directions, up to a limit."""
     folded = normals**4  # a fourth power makes the four directions one
-    tried = folded[:: len(folded) // 64 + 1, None]
-    alike = (np.abs(np.angle(folded * tried.conj())) < 4 * _SQUARE_RAD) * weights**2
-    main = alike[alike.sum(axis=1).argmax()] @ folded if len(folded) else 1
+    angles = np.angle(folded)
+    units = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    alike = units[:: len(units) // 64 + 1] @ units.T > math.cos(4 * _SQUARE_RAD)
+    main = (alike[(alike @ weights**2).argmax()] * weights**2) @ folded if len(folded) else 1
     return np.asarray(np.clip(np.angle(folded * np.conj(main)) / 4, -_SQUARE_RAD, _SQUARE_RAD))
 
 
 def _squares(errors: Array, edges: Records) -> Array:
-    return np.asarray(np.einsum("ni,nij,nj->n", errors, edges["information"], errors))
+    return np.asarray(np.einsum("ni,ni->n", errors, np.einsum("nij,nj->ni", edges["information"], errors)))
 
 
 def _weights(squares: Array, robust: Mask | bool) -> Array:
     return np.asarray(1 / (1 + robust * squares / _CAUCHY_SQUARE))
-
-
-def _summed(
-    count: int, *terms: tuple[np.ndarray, Array, Array, Array]
-) -> tuple[sparse.csc_matrix, Array]:
-    """Each term has the poses that it concerns, its errors, its derivatives and its information."""
-    rows, columns, values, gradient = [], [], [], np.zeros((count, 6))
-    for poses, errors, jacobians, information in terms:
-        weighted = jacobians.swapaxes(2, 3) @ information[:, None]
-        np.add.at(gradient, poses, (weighted @ errors[:, None, :, None])[..., 0])
-        blocks, unknowns = (
-            weighted[:, :, None] @ jacobians[:, None],
-            6 * poses[..., None] + range(6),
-        )
-        rows.append(np.broadcast_to(unknowns[:, :, None, :, None], blocks.shape).ravel())
-        columns.append(np.broadcast_to(unknowns[:, None, :, None, :], blocks.shape).ravel())
-        values.append(blocks.ravel())
-    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-    return sparse.csc_matrix(entries, (6 * count, 6 * count)), gradient.ravel()
