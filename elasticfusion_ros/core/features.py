@@ -7,14 +7,18 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.geometry.transforms import Array, Transform, fit_transform
+from elasticfusion_ros.core.consensus import TRIALS, find_inliers, find_nearest
+from elasticfusion_ros.core.geometry.transforms import (
+    Array,
+    Transform,
+    fit_transform,
+    transform_points,
+)
 from elasticfusion_ros.core.geometry.view import View
 
 MIN_MATCHES = 10
 _FEATURES = 400
 _PATCH_PX = 21
-_TRIALS = 200
-_RATIO = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,34 +51,24 @@ def match(target: Features, source: Features) -> tuple[Transform, int] | None:
     """`target_from_source` by RANSAC, and how many matches agree with it."""
     if min(len(target.points), len(source.points)) < MIN_MATCHES:
         return None
-    distances, nearest = cv2.batchDistance(
-        source.descriptors, target.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2
-    )
-    distinct = distances[:, 0] < _RATIO * distances[:, 1]
-    if np.count_nonzero(distinct) < MIN_MATCHES:
+    nearest = np.empty(len(source.points), np.int32)
+    words = (np.array(each.descriptors, order="C").view(np.int64) for each in (target, source))
+    find_nearest(next(words), next(words), nearest)
+    if np.count_nonzero(distinct := nearest >= 0) < MIN_MATCHES:
         return None
-    return _consensus(target.points[nearest[distinct, 0].astype(int)], source.points[distinct])
+    pairs = target.points[nearest[distinct]], source.points[distinct]
+    return _consensus(*np.array(pairs, np.float64))
 
 
 def _consensus(in_target: Array, in_source: Array) -> tuple[Transform, int] | None:
     tolerance_m = 0.02 + 0.015 * np.maximum(in_target[:, 2], in_source[:, 2])
-    # A rigid motion keeps distances, which rules out most triples before any is fitted.
-    triples = np.random.default_rng(0).integers(len(in_target), size=(20 * _TRIALS, 3))
-    for first, second in ((0, 1), (1, 2), (2, 0)):
-        a, b = triples[:, first], triples[:, second]
-        sides = [np.linalg.norm(points[a] - points[b], axis=1) for points in (in_target, in_source)]
-        triples = triples[(np.abs(sides[0] - sides[1]) < tolerance_m[a]) & (sides[0] > 0.1)]
-    triples = triples[:_TRIALS]
-    if not len(triples):
-        return None
-
-    def agreeing(transforms: Array) -> NDArray[np.bool_]:
-        moved = in_source @ transforms[..., :3, :3].swapaxes(-1, -2) + transforms[..., None, :3, 3]
-        return np.asarray(((moved - in_target) ** 2).sum(axis=-1) < tolerance_m**2)
-
-    votes = agreeing(fit_transform(in_target[triples], in_source[triples]))
-    inliers = votes[votes.sum(axis=1).argmax()]
+    triples = np.random.default_rng(0).integers(len(in_target), size=(20 * TRIALS, 3))
+    inliers = np.zeros(len(in_target), bool)
+    find_inliers(
+        in_target, in_source, tolerance_m, triples.astype(np.int32), inliers.view(np.uint8)
+    )
     if np.count_nonzero(inliers) < MIN_MATCHES:
         return None
     target_from_source = fit_transform(in_target[inliers], in_source[inliers])
-    return target_from_source, int(np.count_nonzero(agreeing(target_from_source)))
+    gaps_m = np.linalg.norm(transform_points(target_from_source, in_source) - in_target, axis=1)
+    return target_from_source, int(np.count_nonzero(gaps_m < tolerance_m))

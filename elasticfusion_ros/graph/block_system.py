@@ -96,7 +96,10 @@ def _add(
     for n in range(len(errors)):
         for i in range(6):
             for j in range(6):
-                turned[0, i, j], turned[1, i, j] = jacobians[2 * n, j, i], jacobians[2 * n + 1, j, i]
+                turned[0, i, j], turned[1, i, j] = (
+                    jacobians[2 * n, j, i],
+                    jacobians[2 * n + 1, j, i],
+                )
         for side in range(2):
             own, other = ends[n, side], ends[n, 1 - side]
             if own == HELD:

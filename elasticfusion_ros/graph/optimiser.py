@@ -191,7 +191,9 @@ def _edge_errors(
             by_second[3 + i, 3 + last] += turn[after] / 2
             for j in range(3):
                 one, two = (j + 1) % 3, (j + 2) % 3
-                by_first[i, 3 + j] = by_first[i, two] * step[one, 3] - by_first[i, one] * step[two, 3]
+                by_first[i, 3 + j] = (
+                    by_first[i, two] * step[one, 3] - by_first[i, one] * step[two, 3]
+                )
                 for k in range(3):
                     by_first[3 + i, 3 + j] -= by_second[3 + i, 3 + k] * step[j, k]
 
@@ -226,7 +228,9 @@ def _askew(normals: Array, weights: Array) -> Array:
 
 
 def _squares(errors: Array, edges: Records) -> Array:
-    return np.asarray(np.einsum("ni,ni->n", errors, np.einsum("nij,nj->ni", edges["information"], errors)))
+    return np.asarray(
+        np.einsum("ni,ni->n", errors, np.einsum("nij,nj->ni", edges["information"], errors))
+    )
 
 
 def _weights(squares: Array, robust: Mask | bool) -> Array:
