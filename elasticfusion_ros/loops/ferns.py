@@ -21,10 +21,10 @@ _THRESHOLDS = np.column_stack(
 
 def encode(keyframe: Keyframe) -> Code:
     """Each fern tests red, green, blue and depth at one pixel."""
-    depth = keyframe.depth_m.astype(np.float32)
-    colour = np.zeros((*depth.shape, 3), np.uint8) if keyframe.colour is None else keyframe.colour
-    planes = np.dstack([colour, depth, depth > 0]).astype(np.float32)
-    blurred = np.dstack([_blurred(planes[..., :3]), _blurred(planes[..., 3:])]).reshape(-1, 5)
+    depth, colour = keyframe.depth_m.astype(np.float32), keyframe.colour
+    colour = np.zeros((*depth.shape, 3), np.uint8) if colour is None else colour
+    planes = *np.moveaxis(colour, 2, 0), depth, depth > 0
+    blurred = np.column_stack([_blurred(each).ravel() for each in planes])
     rgb = (blurred[:, :3] - blurred[:, :3].mean()) / (blurred[:, :3].std() + 1)
     depth_m = blurred[:, 3] / np.maximum(blurred[:, 4], 1e-3)
     bits = np.column_stack([rgb, depth_m])[_PIXELS] > _THRESHOLDS
@@ -33,11 +33,10 @@ def encode(keyframe: Keyframe) -> Code:
 
 def dissimilarity(code: Code, others: Code) -> NDArray[np.float64]:
     """For each row of `others`, the share of ferns that differ from `code`."""
-    return np.asarray(np.count_nonzero(others != code, axis=1) / FERNS)
+    return np.asarray((others != code).view(np.uint8).sum(axis=1, dtype=np.uint16) / FERNS)
 
 
-def _blurred(planes: NDArray[np.float32]) -> np.ndarray:
+def _blurred(plane: np.ndarray) -> np.ndarray:
     # Plane by plane, since OpenCV 4.5 refuses an image of one pixel with several channels.
-    apart = np.moveaxis(planes, 2, 0).copy()
-    shrunk = np.dstack([cv2.resize(each, _SIZE, interpolation=cv2.INTER_AREA) for each in apart])
+    shrunk = cv2.resize(plane.astype(np.float32), _SIZE, interpolation=cv2.INTER_AREA)
     return cv2.GaussianBlur(shrunk, (0, 0), _BLUR_PX)
