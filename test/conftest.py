@@ -78,6 +78,7 @@ def correct():
         graph.poses = poses = np.concatenate(
             [graph.poses[:since], new_from_old @ graph.poses[since:]]
         )
+        graph.edges = graph.edges.copy()
         first, second = graph.edges["first"], graph.edges["second"]
         across = (first < since) != (second < since)
         steps = np.linalg.inv(poses[first]) @ poses[second]

@@ -2,11 +2,14 @@
 
 import logging
 import math
+import operator
 from dataclasses import replace
 from enum import Enum
 
 import numpy as np
 
+from elasticfusion_ros.core.compute.kernels import load_kernels
+from elasticfusion_ros.core.geometry.correction import Births
 from elasticfusion_ros.core.geometry.transforms import (
     Transform,
     inverse,
@@ -26,10 +29,10 @@ from elasticfusion_ros.graph.keyframe import (
     keyframes_state,
 )
 from elasticfusion_ros.graph.loop import Break, Expectation, RelativePose
-from elasticfusion_ros.graph.nearness import NEAR_M, keyframe_distances
+from elasticfusion_ros.graph.nearness import NEAR_M, keyframe_distance, keyframe_distances
 from elasticfusion_ros.graph.optimiser import Solution, assess, optimise
 from elasticfusion_ros.graph.path import NO_SEGMENT, Path
-from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, Records, as_records
+from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, Records, appended, as_records
 from elasticfusion_ros.graph.steady import optimise_steadily
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.graph.whereabouts import MATCH_VARIANCES, SILENT_S, Reference, Whereabouts
@@ -61,6 +64,7 @@ class Atlas:
     def __init__(self, mode: Mode, pause_s: float) -> None:
         """`pause_s` passes on the clock at each break, so that all surfaces before it are old."""
         self.mode, self.pause_s = mode, pause_s
+        load_kernels(Atlas)
         self.keyframes: list[Keyframe] = []
         self.graph, self.path = PoseGraph(), Path()
         self.levels: dict[int, Level] = {}  # by map
@@ -72,6 +76,7 @@ class Atlas:
         self._robots: dict[str, Whereabouts] = {}
         self._turn, self._turn_s = self.robot, -math.inf  # whose frame was the latest, and when
         self._home = 0  # a keyframe of the home map
+        self._near: tuple[tuple[object, ...], Births] | None = None
 
     @property
     def home(self) -> int:
@@ -190,12 +195,12 @@ class Atlas:
         reference = self.robot.reference
         self.robot.advance(pose)
         map_from_camera = self._map_from_odom() @ pose.odom_from_camera
-        distances = keyframe_distances(self.graph.poses, map_from_camera)
-        if distances[reference.keyframe] < 1:
+        from_odom = reference.keyframe_from_odom @ pose.odom_from_camera
+        if keyframe_distance(from_odom) < 1:
             return False
+        distances = keyframe_distances(self.graph.poses, map_from_camera)
         distances[~self._usable(doubted)] = np.inf
         nearest = int(distances.argmin())
-        from_odom = reference.keyframe_from_odom @ pose.odom_from_camera
         if self.mode is Mode.LOCALISATION and nearest == reference.keyframe:
             return False
         self.travelled_m += slack_m(from_odom)
@@ -249,6 +254,13 @@ class Atlas:
         assert self.robot.reference
         slack = self.graph.slack_m(self.robot.reference.keyframe, doubted)
         return np.asarray(slack < NEAR_M if self.mode is Mode.MAPPING else np.isfinite(slack))
+
+    def births_near(self, keyframe: int) -> Births:
+        """The times of the keyframes near one. Every fused frame asks, and they seldom change."""
+        of = self.graph.slack_m(keyframe), self.path.ownership
+        if not (self._near and all(map(operator.is_, self._near[0], of))):
+            self._near = of, of[1].births(of[0] < NEAR_M)
+        return self._near[1]
 
     def refer(self, pose: OdometryPose, where: RelativePose, start_s: float | None = None) -> None:
         """From now on, odometry's `pose` lies at `where`."""
@@ -369,27 +381,34 @@ class Atlas:
             step = inverse(graph.poses[owner]) @ graph.poses[index]
             information = information_of(_ON_SURFACE + MATCH_VARIANCES * pose.covariance)
             edge = Edge(owner, index, step, information, EdgeKind.TRACKING)
-            graph.edges = np.append(graph.edges, as_records([edge]))
+            graph.edges = appended(graph.edges, as_records([edge]))
 
     def solve(
-        self, graph: PoseGraph, keyframe: int, firm: Mask | None = None, steps: bool = True
+        self,
+        graph: PoseGraph,
+        keyframe: int,
+        firm: Mask | None = None,
+        steps: bool = True,
+        free: Mask | None = None,
     ) -> tuple[Solution, Records]:
         """The optimum of a keyframe's map in this graph or a trial one, and the edges that it used.
 
-        `firm` edges are believed whatever they cost. Without `steps` nothing moves.
+        `firm` edges are believed whatever they cost. Only `free` keyframes move, and without
+        `steps` none does.
         """
-        members = graph.maps == graph.maps[keyframe]
-        used = np.flatnonzero(members[graph.edges["first"]] & ~graph.edges["retracted"])
+        members, edges = graph.maps == graph.maps[keyframe], graph.edges
+        free = members if free is None else members & free
+        used = np.flatnonzero((free[edges["first"]] | free[edges["second"]]) & ~edges["retracted"])
         anchor = self._home if members[self._home] else int(graph.maps[keyframe])
         is_level = self.level(anchor).source is not None
         priors = graph.priors[members[graph.priors["keyframe"]] & is_level]
-        problem = graph.poses, graph.edges[used], priors
+        problem = graph.poses, edges.take(used), priors
         firmly = np.zeros(len(used), bool) if firm is None else firm[used]
         if not steps:
             return assess(*problem, firmly), used
         if anchor < self.loaded_keyframes and self.robot.reference:
-            return optimise_steadily(*problem, anchor, firmly, self.loaded_keyframes), used
-        return optimise(*problem, anchor, firmly, anchor < self.loaded_keyframes), used
+            return optimise_steadily(*problem, anchor, firmly, free, self.loaded_keyframes), used
+        return optimise(*problem, anchor, firmly, anchor < self.loaded_keyframes, free), used
 
     def adopt(self, graph: PoseGraph) -> None:
         """Take a graph's poses and edges. A map that merges or splits keeps its anchor's level."""

@@ -9,12 +9,12 @@ import numpy as np
 from elasticfusion_ros.core.geometry.transforms import inverse, separation, to_twist
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.graph.atlas import Atlas
-from elasticfusion_ros.graph.edge import LEVER_M, EdgeKind
+from elasticfusion_ros.graph.edge import LEVER_M, Edge, EdgeKind
 from elasticfusion_ros.graph.free_space import CONTRADICTS, conflict
 from elasticfusion_ros.graph.loop import ClosureKind, Loop, RefusedError
 from elasticfusion_ros.graph.nearness import LARGE_DEG, LARGE_M, NEAR_M
 from elasticfusion_ros.graph.parting import rechain
-from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, as_records, is_shortcut
+from elasticfusion_ros.graph.pose_graph import Mask, PoseGraph, appended, as_records, is_shortcut
 
 _AGREEING_SQUARE = 4.0  # a loop that is off by fewer squared sigmas waits for the next solution
 _MAX_ADDED_COST, _USUAL_DRIFT = 80.0, 0.08  # in squared sigmas, at this `loops.max_drift`
@@ -65,8 +65,8 @@ class Closures:
 
     def doubted(self) -> Mask:
         """The edges that would fall with a closure that is still on probation."""
-        edges = [doubt.edge for doubt in self._on_probation()]
-        return self._atlas.graph.shortcuts_since(min(edges, default=len(self._atlas.graph.edges)))
+        graph, edges = self._atlas.graph, [doubt.edge for doubt in self._on_probation()]
+        return graph.shortcuts_since(min(edges, default=len(graph.edges)))
 
     def add(self, loop: Loop) -> bool:
         """Put a loop into the graph and optimise, or count why not and change nothing."""
@@ -102,7 +102,7 @@ class Closures:
         if is_coarse and before.slack_m(measured.first)[measured.second] < NEAR_M:
             raise RefusedError("not_needed")  # the camera tracks that very surface
         if not is_large:
-            graph = self._with(before, loop, moves)
+            graph = self._with(before, loop, moves, is_small=True)
         else:
             graph = self._with_large(before, loop) if is_asked_for else self._checked(loop)
         self._adopt(graph)
@@ -210,10 +210,12 @@ class Closures:
         views[[doubt.edge for doubt in self._large]] = [doubt.support for doubt in self._large]
         return int(views[edges].sum())
 
-    def _with(self, graph: PoseGraph, loop: Loop, solve: bool = True) -> PoseGraph:
+    def _with(
+        self, graph: PoseGraph, loop: Loop, solve: bool = True, is_small: bool = False
+    ) -> PoseGraph:
         """A copy with the loop's edge, or `RefusedError` if the other edges cannot bear that."""
         atlas, edge, trial = self._atlas, loop.edge(), copy.copy(graph)
-        edges = np.append(graph.edges, as_records([edge]))
+        edges = appended(graph.edges, as_records([edge]))
         # A pair has one edge of a kind, or a camera that stands still would add them for ever.
         same = [edges[name][:-1] == edges[name][-1] for name in ("first", "second", "kind")]
         if (earlier := np.all(same, axis=0) & ~graph.edges["retracted"]).any() and (
@@ -233,20 +235,21 @@ class Closures:
                 moving
             ]
         elif solve:
+            free = _movable(graph, edge) if is_small else None
             # A robust loss would let a false loop buy its way in, by breaking one true one.
-            before, used = atlas.solve(graph, edge.first, steps=False)
+            before, used = atlas.solve(graph, edge.first, steps=False, free=free)
             firm = np.arange(len(edges)) == len(edges) - 1
             firm[used] = before.squares < _FITTING_SQUARE
-            solution, used = atlas.solve(trial, edge.first, firm)
-            added = solution.cost - atlas.solve(graph, edge.first, firm[:-1], steps=False)[0].cost
+            solution, used = atlas.solve(trial, edge.first, firm, free=free)
+            added = solution.cost - atlas.solve(graph, edge.first, firm[:-1], False, free)[0].cost
             if not added < self._max_added_cost:
                 raise RefusedError("strain")
             trial.poses = solution.poses
-            outliers = (solution.squares > _OUTLIER_SQUARE) & is_shortcut(edges[used])
+            outliers = (solution.squares > _OUTLIER_SQUARE) & is_shortcut(edges)[used]
             edges["retracted"][used[outliers]] = True
             if outliers.any():  # even an outlier has pulled a little
                 trial.set_edges(edges)
-                trial.poses = atlas.solve(trial, edge.first, firm)[0].poses
+                trial.poses = atlas.solve(trial, edge.first, firm, free=free)[0].poses
         return trial
 
     def _without(self, edge: int) -> PoseGraph:
@@ -312,3 +315,9 @@ class Closures:
             if is_there and gap_m < _SAME_LOOP_M and gap_deg < _SAME_LOOP_DEG:
                 return True
         return False
+
+
+def _movable(graph: PoseGraph, edge: Edge) -> Mask | None:
+    """The keyframes that a small loop may move: all, if it closes a long way round."""
+    window = graph.window(edge.second)
+    return window | graph.window(edge.first) if window[edge.first] else None

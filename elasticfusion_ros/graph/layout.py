@@ -5,6 +5,7 @@ away that no view reaches it. A merge is then a correction like any other.
 """
 
 import itertools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,7 @@ class Layout:
     def __init__(self, atlas: Atlas) -> None:
         self._atlas = atlas
         self.standing: Array = np.zeros((0, 4, 4))  # `store_from_camera` of each keyframe
+        self._compared: tuple[object, ...] = (None,)  # arrays that are replaced when they change
 
     def part(self, chosen: int) -> MapPart:
         """The share of a map."""
@@ -84,24 +86,25 @@ class Layout:
 
     def add_keyframe(self) -> None:
         """The atlas has made a keyframe."""
-        self.standing = np.concatenate([self.standing, self._wanted()[-1:]])
+        newest = self._atlas.graph.poses[-1].copy()
+        newest[:3, 3] += self._origins()[-1]
+        self.standing = np.concatenate([self.standing, [newest]])
 
     def catch_up(self) -> Correction | None:
         """What brings the store to the graph's poses. Small moves wait until they have grown."""
-        wanted = self._wanted()
-        moving = (
-            np.abs((wanted - self.standing) @ _REACH).max(axis=(1, 2), initial=0) > _NEGLIGIBLE_M
-        )
-        if not moving.any():
+        graph = self._atlas.graph
+        if all(map(operator.is_, self._compared, (graph.poses, graph.maps, self.standing))):
             return None
-        moves = np.where(moving[:, None, None], wanted @ np.linalg.inv(self.standing), np.eye(4))
-        self.standing = np.where(moving[:, None, None], wanted, self.standing)
-        return Correction(self._atlas.path.ownership, moves)
-
-    def _wanted(self) -> Array:
-        poses = self._atlas.graph.poses.copy()
-        poses[:, :3, 3] += self._origins()
-        return poses
+        wanted, correction = graph.poses.copy(), None
+        wanted[:, :3, 3] += self._origins()
+        gaps_m = np.abs((wanted - self.standing).reshape(-1, 4) @ _REACH).reshape(-1, 12)
+        if (moving := gaps_m.max(axis=1) > _NEGLIGIBLE_M).any():
+            moves = np.tile(np.eye(4), (len(wanted), 1, 1))
+            moves[moving] = wanted[moving] @ np.linalg.inv(self.standing[moving])
+            self.standing = np.where(moving[:, None, None], wanted, self.standing)
+            correction = Correction(self._atlas.path.ownership, moves)
+        self._compared = graph.poses, graph.maps, self.standing
+        return correction
 
     def _origins(self) -> Array:
         """For each keyframe, where its map's frame lies."""

@@ -23,7 +23,7 @@ from elasticfusion_ros.core.level import AXES, Level, angle_deg, image_up
 from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.graph.atlas import Atlas
 from elasticfusion_ros.graph.floor import Floor, find_floor
-from elasticfusion_ros.graph.pose_graph import PRIOR
+from elasticfusion_ros.graph.pose_graph import PRIOR, appended
 from elasticfusion_ros.graph.posture import Posture
 from elasticfusion_ros.graph.vertical import SEARCH_DEG, Candidate, Witnesses
 from elasticfusion_ros.graph.walls import wall_direction
@@ -147,10 +147,11 @@ class Leveller:
             felt["up"], felt["up_weight"] = gravity, 1 / _GRAVITY_SIGMA_RAD
         if len(priors := priors[priors["up_weight"] + priors["wall_weight"] > 0]):
             graph, self._tied_at = self._atlas.graph, position
-            graph.priors = np.append(graph.priors, priors)
+            graph.priors = appended(graph.priors, priors)
             self._unsolved += 1
             if self._unsolved >= _SOLVE_EVERY:
-                graph.poses, self._unsolved = self._atlas.solve(graph, key)[0].poses, 0
+                solution = self._atlas.solve(graph, key, free=graph.window(key))[0]
+                graph.poses, self._unsolved = solution.poses, 0
 
 
 def _levelling(vertical: Candidate, map_from_camera: Transform) -> tuple[Transform, Level]:

@@ -46,12 +46,16 @@ class Path:
         self._frames = array("d")
         self._robots = array("H")  # that took each of this session's frames
         self.loaded = 0  # frames of earlier sessions
+        self._owned: tuple[NDArray[np.void], Ownership] | None = None  # of those stretches
 
     @property
     def ownership(self) -> Ownership:
         """Which keyframe owns what was mapped when."""
-        starts_s, owners = self.stretches["start_s"], self.stretches["keyframe"]
-        return Ownership(starts_s.astype(np.float32), owners.astype(np.int32))
+        if self._owned is None or self._owned[0] is not self.stretches:
+            starts_s, owners = self.stretches["start_s"], self.stretches["keyframe"]
+            ownership = Ownership(starts_s.astype(np.float32), owners.astype(np.int32))
+            self._owned = self.stretches, ownership
+        return self._owned[1]
 
     def refer(self, start_s: float, segment: int, keyframe: int, from_odom: Transform) -> None:
         """Start a stretch. `from_odom` is the keyframe's frame from odometry's."""

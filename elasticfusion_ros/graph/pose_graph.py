@@ -35,6 +35,8 @@ PRIOR = np.dtype(
         ("wall_weight", "f8"),
     ]
 )
+_WINDOW_KEYFRAMES = 300  # about 70 m of path
+_ANSWERS = 16  # a few for each robot of a fleet
 Records = NDArray[Any]
 Mask = NDArray[np.bool_]
 
@@ -47,44 +49,49 @@ class PoseGraph:
 
     def __init__(self) -> None:
         self.poses: Array = np.zeros((0, 4, 4))  # replaced, never changed in place
-        self.edges: Records = np.zeros(0, EDGE)
+        self.edges: Records = np.zeros(0, EDGE)  # likewise
         self.priors: Records = np.zeros(0, PRIOR)
         self.maps = np.zeros(0, np.intp)  # for each keyframe, the first keyframe of its map
-        self._slack: tuple[object, Records, Array] | None = None  # the last question, and answer
+        self._known: _Links | None = None
 
     def add_keyframe(self, map_from_camera: Transform, edges: list[Edge]) -> None:
         """The edges come from one earlier keyframe. With none, it starts a map."""
         self.maps = np.append(self.maps, self.maps[edges[0].first] if edges else len(self.poses))
         self.poses = np.concatenate([self.poses, [map_from_camera]])
         if edges:
-            self.edges = np.append(self.edges, as_records(edges))
+            self.edges = appended(self.edges, as_records(edges))
 
     def set_edges(self, edges: Records) -> None:
         """After edges were added or retracted, which may merge or split maps."""
-        self.edges = edges
-        labels = connected_components(self._adjacency(~edges["retracted"]), directed=False)[1]
+        self.edges, self._known = edges, None
+        labels = connected_components(self._links().without(None), directed=False)[1]
         self.maps = np.unique(labels, return_index=True)[1][labels]
 
     def slack_m(self, sources: int | NDArray[Any], without: Mask | None = None) -> Array:
-        """The least slack on a way to each keyframe; infinite for those of other maps."""
-        used = ~self.edges["retracted"] if without is None else ~(self.edges["retracted"] | without)
-        # Every fused frame asks, and the answer changes only with a keyframe or an edge.
-        asked = np.shape(sources), np.asarray(sources).tobytes(), used.tobytes(), len(self.poses)
-        if not (self._slack and self._slack[0] == asked and self._slack[1] is self.edges):
-            found = dijkstra(self._adjacency(used), directed=False, indices=sources)
-            self._slack = asked, self.edges, np.asarray(found)
-        return self._slack[2].copy()
+        """The least slack on a way to each keyframe; infinite for those of other maps.
+
+        The answer is shared, and is the same object until a keyframe or an edge comes.
+        """
+        return self._links().slack_m(sources, without)
+
+    def _links(self) -> "_Links":
+        known = self._known
+        if not (known and known.edges is self.edges and known.count == len(self.poses)):
+            self._known = known = _Links(self.edges, len(self.poses))
+        return known
+
+    def window(self, keyframe: int) -> Mask:
+        """The keyframes round one that a small correction may move: as many in a map of any size."""
+        if len(self.poses) <= _WINDOW_KEYFRAMES:
+            return np.ones(len(self.poses), bool)
+        slack = self.slack_m(keyframe)
+        return np.asarray(slack <= np.partition(slack, _WINDOW_KEYFRAMES)[_WINDOW_KEYFRAMES])
 
     def shortcuts_since(self, edge: int) -> Mask:
         """The edges from this one on that are no part of the chain of odometry."""
-        return np.asarray((np.arange(len(self.edges)) >= edge) & is_shortcut(self.edges))
-
-    def _adjacency(self, used: Mask) -> sparse.csr_matrix:
-        """Parallel edges stay separate entries, so that the shortest counts and not their sum."""
-        first, second, slack = (self.edges[name][used] for name in ("first", "second", "slack_m"))
-        order, count = np.argsort(first, kind="stable"), len(self.poses)
-        starts = np.searchsorted(first[order], np.arange(count + 1))
-        return sparse.csr_matrix((slack[order], second[order], starts), (count, count))
+        found = np.zeros(len(self.edges), bool)
+        found[edge:] = is_shortcut(self.edges[edge:])
+        return found
 
     def state(self) -> State:
         """A copy of everything."""
@@ -99,6 +106,45 @@ class PoseGraph:
         require(((ends >= 0) & (ends < keyframes)).all(), "edges")
         require((edges["slack_m"] > 0).all() and (edges["kind"] <= max(EdgeKind)).all(), "edges")
         self.set_edges(edges)
+
+
+class _Links:
+    """The edges in both directions, for searches. It keeps the latest answers."""
+
+    def __init__(self, edges: Records, count: int) -> None:
+        self.edges, self.count = edges, count
+        live = np.flatnonzero(~edges["retracted"])
+        first, second = edges["first"][live], edges["second"][live]
+        order = np.argsort(ends := np.append(first, second), kind="stable")
+        starts = np.searchsorted(ends[order], np.arange(count + 1)).astype(np.int32)
+        self._rows, self._pattern = (
+            np.tile(live, 2)[order],
+            (np.append(second, first)[order], starts),
+        )
+        self._slack_m = edges["slack_m"][self._rows]
+        self._answers: dict[tuple[object, ...], Array] = {}
+
+    def without(self, edges: Mask | None) -> sparse.csr_matrix:
+        """Parallel edges stay separate entries, so that the shortest counts and not their sum."""
+        slack = (
+            self._slack_m if edges is None else np.where(edges[self._rows], np.inf, self._slack_m)
+        )
+        return sparse.csr_matrix((slack, *self._pattern), (self.count, self.count))
+
+    def slack_m(self, sources: int | NDArray[Any], without: Mask | None) -> Array:
+        left_out = b"" if without is None else without.nonzero()[0].tobytes()
+        asked = np.shape(sources), np.asarray(sources, np.intp).tobytes(), left_out
+        if (found := self._answers.get(asked)) is None:
+            found = dijkstra(self.without(without), indices=sources)
+            found.flags.writeable = False
+            self._answers = dict([*self._answers.items(), (asked, found)][-_ANSWERS:])
+        return found
+
+
+def appended(records: Records, more: Records) -> Records:
+    """A copy with more at its end. NumPy would copy field by field, which takes far longer."""
+    whole = np.dtype((np.void, records.itemsize))
+    return np.concatenate([records.view(whole), more.view(whole)]).view(records.dtype)
 
 
 def is_shortcut(edges: Records) -> Mask:
