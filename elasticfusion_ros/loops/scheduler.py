@@ -20,6 +20,8 @@ from elasticfusion_ros.graph.loop import (
 from elasticfusion_ros.graph.pose_graph import Mask
 
 _EAGER_S = 1.0  # after a break, every frame is searched for so long
+_HURRIED_S = 0.15  # frames that come sooner after one another share a keyframe's work
+_MOST_DELAY_S = 0.25
 _HINT_RADIUS_M, _HINT_LIFETIME_S = 2.5, 10.0
 _YOUNG_KEYFRAMES = 3  # recognising a map with no more counts as a relocalisation
 _STRAYED_M = 1.0  # how far a localising camera may drift while it is off the map
@@ -32,6 +34,8 @@ class Scheduler:
     def __init__(self, config: LoopsConfig, atlas: Atlas) -> None:
         self.config, self._atlas = config, atlas
         self._probe: Probe | None = None  # that waits for the detector
+        self._held: Probe | None = None  # for the next frame, since its own has made a keyframe
+        self._offered_s, self._is_busy = -np.inf, False
         self._segment, self._segment_s, self._probed_s = -1, 0.0, -np.inf
         self._hint: Transform | None = None  # until a frame brings its pose in odometry
         self._hinted_s = -np.inf
@@ -45,6 +49,9 @@ class Scheduler:
     def offer(self, frame: TrackedFrame, is_keyframe: bool, is_explained: bool) -> None:
         """Make a probe of a frame if one is due. `is_explained` says that it fits the map."""
         atlas, pose = self._atlas, frame.pose
+        is_hurried, self._offered_s = pose.clock_s - self._offered_s < _HURRIED_S, pose.clock_s
+        self._is_busy = is_hurried and (is_keyframe or self._held is not None)
+        self._probe, self._held = self._held or self._probe, None
         if pose.segment != self._segment:
             self._segment, self._segment_s = pose.segment, pose.clock_s
         is_hinted = self._follow_hint(frame)
@@ -67,7 +74,18 @@ class Scheduler:
             own = None
         size = np.count_nonzero(atlas.graph.maps == atlas.graph.maps[own.keyframe]) if own else 0
         kind = ClosureKind.MERGE if size > _YOUNG_KEYFRAMES else ClosureKind.RELOCALISATION
-        self._probe = Probe(self.query(pose, own), keyframe, kind)
+        probe = Probe(self.query(pose, own), keyframe, kind)
+        if is_hurried and made and atlas.is_home:
+            self._held = probe
+        else:
+            self._probe = probe
+
+    def is_local_due(self, waited_s: float) -> bool:
+        """Whether the frame just offered is to be searched for a local loop, so long after one.
+
+        A frame with a keyframe to make or to look up leaves that to a later one, for a while.
+        """
+        return not 0 <= waited_s < self.config.interval_s + _MOST_DELAY_S * self._is_busy
 
     def query(self, pose: OdometryPose, own: RelativePose | None) -> Query:
         """A pose, with what is known of the camera's place."""
