@@ -350,8 +350,7 @@ class Backend:
             self._wake(*at, own.keyframe)
 
     def _wake(self, view: View, pose: Transform, clock_s: float, keyframe: int) -> None:
-        near = self.atlas.graph.slack_m(keyframe) < NEAR_M
-        self.model.wake(view, pose, clock_s, self.atlas.path.ownership.births(near))
+        self.model.wake(view, pose, clock_s, self.atlas.births_near(keyframe))
 
     def _is_prediction_due(self, frame: TrackedFrame) -> bool:
         """However often frames are fused, a prediction serves for a few of them."""
@@ -384,13 +383,12 @@ class Backend:
         self, frame: TrackedFrame, drawn: Drawn | None, is_keyframe: bool, search: bool
     ) -> ModelViews | None:
         """Offer the frame to the scheduler; now and then, level the map and draw its old part."""
-        waited_s = frame.pose.clock_s - self._member.searched_s
-        is_due = drawn is not None and not 0 <= waited_s < self.config.loops.interval_s
         if self.atlas.mode is Mode.LOCALISATION:
             self.scheduler.offer(frame, False, not drawn or drawn.view.explains(frame.view))
             return None
         seeks_loops = self._closes_loops or bool(self.atlas.graph.maps.any())
         self.scheduler.offer(frame, is_keyframe and seeks_loops, True)
+        is_due = self.scheduler.is_local_due(frame.pose.clock_s - self._member.searched_s)
         if drawn and (is_keyframe or is_due) and self.atlas.guides(frame.pose):
             self._member.leveller.observe(frame, drawn.view.view, is_keyframe)
             self.catch_up()
