@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
+from elasticfusion_ros.core.compute.arrays import Bytes1, Bytes2, Doubles1, Doubles2, Floats2
+from elasticfusion_ros.core.compute.kernels import inlined, kernel
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.pose_graph import Mask
@@ -40,10 +40,10 @@ def conflict(
         partner, its_pose = keyframes[others[index]], poses[others[index]]
         pair = own, (partner, its_pose, _may_be_wall(partner, its_pose[2, :3]))
         for (viewer, viewer_pose, _), (other, other_pose, walls) in (pair, pair[::-1]):
-            through, seen = _compare(viewer, other, inverse(viewer_pose) @ other_pose)
-            counted = np.array([through & walls, seen])
+            counted = _compare(viewer, other, inverse(viewer_pose) @ other_pose)
+            counted[0] &= walls
             areas += counted @ (sample_points(other)[:, 2] / other.camera.fx) ** 2
-            count += counted.sum()
+            count += np.count_nonzero(counted)
     return float(areas[0] / areas.sum()) if count >= _MIN_POINTS else None
 
 
@@ -57,32 +57,51 @@ def differ(first: Keyframe, second: Keyframe, first_from_second: Transform) -> b
 
 def _compare(viewer: Keyframe, other: Keyframe, viewer_from_other: Transform) -> Mask:
     """(2, n): which of the other's sample points the viewer saw through, and which it saw."""
-    points = transform_points(viewer_from_other, sample_points(other))
-    (pixels, inside), depth_m = _pixels(viewer, points), points[:, 2]
-    rows, columns = pixels.T * inside
-    margin_m = _MARGIN_M + _MARGIN_SHARE * depth_m
-    through = nearest_around(viewer)[rows, columns] > depth_m + margin_m
-    seen = np.abs(viewer.depth_m[rows, columns] - depth_m) < margin_m
-    return np.asarray(
-        np.array([through, seen]) & inside & (depth_m > 0.3) & (depth_m < _FARTHEST_M)
-    )
+    rays = transform_points(viewer.camera.matrix @ viewer_from_other[:3], sample_points(other))
+    found = np.zeros((2, len(rays)), bool)
+    _look(rays, *_depths(viewer), found.view(np.uint8))
+    return found
 
 
 def _may_be_wall(keyframe: Keyframe, up: Array) -> Mask:
     """For each sample point, whether its surface goes on up out of the view, or far overhead."""
-    points = sample_points(keyframe)
-    heights_m = points @ up
-    raised = points + _TOP_SHARE * points[:, 2:] * up
-    is_top = ~_pixels(keyframe, raised)[1] | (heights_m > _OVERHEAD_M)
+    points, camera = sample_points(keyframe), keyframe.camera
+    heights_m, is_wall = points @ up, np.zeros(len(points), bool)
+    raised = (points + _TOP_SHARE * points[:, 2:] * up) @ camera.matrix.T
     plan = points - heights_m[:, None] * up
-    return np.asarray(KDTree(plan[is_top]).query(plan)[0] < _PLUMB_M)
+    _mark_walls(raised, camera.width, camera.height, heights_m, plan, is_wall.view(np.uint8))
+    return is_wall
 
 
-def _pixels(keyframe: Keyframe, points: Array) -> tuple[NDArray[np.intp], Mask]:
-    """Each point's row and column, and whether the image has those."""
-    depth_m = points[:, 2:].clip(1e-3)
-    pixels = np.rint(points @ keyframe.camera.matrix[1::-1].T / depth_m).astype(np.intp)
-    return pixels, ((pixels >= 0) & (pixels < keyframe.depth_m.shape)).all(axis=1)
+@inlined
+def _pixel(ray: Doubles1, width: int, height: int) -> tuple[int, int]:
+    """The row and the column of (u z, v z, z); -1 outside the image."""
+    u, v = np.rint(ray[0] / max(ray[2], 1e-3)), np.rint(ray[1] / max(ray[2], 1e-3))
+    return (int(v), int(u)) if 0 <= u < width and 0 <= v < height else (-1, -1)
+
+
+@kernel
+def _look(rays: Doubles2, depth_m: Floats2, nearest_m: Floats2, found: Bytes2) -> None:
+    for i in range(len(rays)):
+        (row, column), z = _pixel(rays[i], depth_m.shape[1], depth_m.shape[0]), rays[i, 2]
+        if row >= 0 and 0.3 < z < _FARTHEST_M:
+            margin_m = _MARGIN_M + _MARGIN_SHARE * z
+            found[0, i] = nearest_m[row, column] > z + margin_m
+            found[1, i] = abs(depth_m[row, column] - z) < margin_m
+
+
+@kernel
+def _mark_walls(
+    raised: Doubles2, width: int, height: int, heights_m: Doubles1, plan: Doubles2, is_wall: Bytes1
+) -> None:
+    x, y, z = np.empty(len(plan)), np.empty(len(plan)), np.empty(len(plan))
+    for i in range(len(plan)):
+        x[i], y[i], z[i] = plan[i, 0], plan[i, 1], plan[i, 2]
+    for top in range(len(plan)):
+        if heights_m[top] > _OVERHEAD_M or _pixel(raised[top], width, height)[0] < 0:
+            a, b, c = x[top], y[top], z[top]
+            for i in range(len(plan)):
+                is_wall[i] |= (x[i] - a) ** 2 + (y[i] - b) ** 2 + (z[i] - c) ** 2 < _PLUMB_M**2
 
 
 @lru_cache(256)
@@ -92,7 +111,12 @@ def sample_points(keyframe: Keyframe) -> Array:
     return np.asarray(points[(points[..., 2] > 0) & (points[..., 2] < _FARTHEST_M)])
 
 
-@lru_cache(32)
 def nearest_around(keyframe: Keyframe) -> np.ndarray:
     """A small error of angle must not count as seeing past an edge or along a wall."""
-    return cv2.erode(keyframe.depth_m.astype(np.float32), np.ones((5, 5), np.uint8))
+    return _depths(keyframe)[1]
+
+
+@lru_cache(32)
+def _depths(keyframe: Keyframe) -> tuple[np.ndarray, np.ndarray]:
+    depth_m = keyframe.depth_m.astype(np.float32, order="C")
+    return depth_m, cv2.erode(depth_m, np.ones((5, 5), np.uint8))
