@@ -51,7 +51,7 @@ class LoopDetector:
     def __init__(self, config: Config, workers: Workers, keyframes: list[Keyframe]) -> None:
         load_kernels(LoopDetector)
         self.keyframes, self._config = keyframes, config.loops
-        self.closes_loops = config.loops.enabled
+        self.closes_loops, self._made_with = config.loops.enabled, (config, workers)
         aligners = Aligner(workers, config.tracking.colour_weight), Aligner(workers, 0.0)
         self._recogniser = Recogniser(config.loops, *aligners)
         self._index, self._votes = KeyframeIndex(), np.zeros(0)
@@ -60,6 +60,12 @@ class LoopDetector:
         self._map_matcher = MapMatcher(keyframes, self._agreement)
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
+
+    def for_another_robot(self) -> "LoopDetector":
+        """Matches agree along one path, so each robot has a detector. They share the index."""
+        other = LoopDetector(*self._made_with, self.keyframes)
+        other._index = self._index
+        return other
 
     def search(self, seen: Snapshot) -> tuple[Loop, ...]:
         """Local first: where that fixes the pose, the search for a global loop adds nothing."""

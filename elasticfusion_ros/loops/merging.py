@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from elasticfusion_ros.core.geometry.transforms import inverse, separation
 from elasticfusion_ros.graph.edge import information_of, spherical
@@ -81,9 +82,10 @@ class MapMatcher:
         old, new = (self._usable(each.keyframe, seen) for each in (loop.old, loop.own))
         move = loop.old.in_map(seen.poses) @ inverse(loop.own.in_map(seen.poses))
         old_poses, new_poses = seen.poses[old], move @ seen.poses[new]
-        gaps_m = np.linalg.norm(old_poses[:, None, :2, 3] - new_poses[:, :2, 3], axis=2)
-        is_near = gaps_m < _IN_SIGHT_M
-        sides = (old, old_poses, is_near.any(axis=1)), (new, new_poses, is_near.any(axis=0))
+        sides = (
+            (old, old_poses, _in_sight(old_poses, new_poses)),
+            (new, new_poses, _in_sight(new_poses, old_poses)),
+        )
         if min(np.count_nonzero(near) for *_, near in sides) >= _MIN_OVERLAID_KEYFRAMES:
             every = np.concatenate([poses[near] for _, poses, near in sides])
             plans = (
@@ -130,6 +132,12 @@ class MapMatcher:
 
     def _plan(self, members: np.ndarray, seen: Snapshot) -> Plan:
         return Plan.of([self._keyframes[index] for index in members], seen.poses[members])
+
+
+def _in_sight(poses: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which poses have one of the others near them, seen from above."""
+    gaps_m = KDTree(others[:, :2, 3]).query(poses[:, :2, 3], distance_upper_bound=_IN_SIGHT_M)[0]
+    return np.isfinite(gaps_m)
 
 
 def _is_merge(loop: Loop, seen: Snapshot) -> bool:
