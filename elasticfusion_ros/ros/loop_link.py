@@ -55,7 +55,7 @@ class LoopClient:
 
 
 class LoopServer:
-    """The loop_closure node's end. Matches agree along one path, so each robot has a detector."""
+    """The loop_closure node's end."""
 
     def __init__(self, config: Config, workers: Workers) -> None:
         self.keyframes: list[Keyframe] = []
@@ -90,7 +90,7 @@ class LoopServer:
         asked = seen.probe or seen.views
         name = asked.query.pose.robot_name if asked else ""
         if name not in self._detectors:
-            self._detectors[name] = LoopDetector(self._config, self._workers, self.keyframes)
+            self._detectors[name] = self._detectors[""].for_another_robot()
         self._detectors[name].closes_loops = closes_loops
         return self._detectors[name].search(seen)
 
