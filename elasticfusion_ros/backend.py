@@ -200,7 +200,7 @@ class Backend:
         return Step(corrected or (drawn.prediction if drawn else None), snapshot)
 
     def add(self, loops: Sequence[Loop]) -> Prediction | None:
-        """Take in the loops of one search. If any is accepted, it gives a new prediction."""
+        """Take in the loops of one search. One that finds a place gives a new prediction."""
         # A correction must keep its robot's view whole, so it waits for that robot's next frame.
         if loops and (robot := self._members.get(loops[0].pose.robot_name)) is not self._member:
             if robot:
@@ -211,9 +211,14 @@ class Backend:
             kinds = {loop.kind for loop in loops if frame and self._accept(loop, frame.pose)}
             if frame is None or not kinds:
                 return None
+            revision = self.revision
             if kinds != {ClosureKind.LOCAL} and self._closes_loops:
                 self._member.searched_s, self._member.is_refining = -np.inf, True
             self.catch_up()
+            if self.revision != revision:
+                self.scheduler.note_correction()
+            if kinds == {ClosureKind.LOCAL}:  # the old prediction serves until the next is due
+                return None
             drawn = self._serve(self._member.latest or frame)
             return drawn.prediction if drawn else None
 
@@ -391,6 +396,8 @@ class Backend:
         is_due = self.scheduler.is_local_due(frame.pose.clock_s - self._member.searched_s)
         if drawn and (is_keyframe or is_due) and self.atlas.guides(frame.pose):
             self._member.leveller.observe(frame, drawn.view.view, is_keyframe)
+            self.catch_up()
+        if self._member.leveller.settle(self.scheduler.is_busy or is_due):
             self.catch_up()
         if not (drawn and is_due and search):
             return None

@@ -1,7 +1,7 @@
 """Sparse normal equations in blocks of 6x6, and their Cholesky factorisation.
 
 SciPy orders the unknowns and finds the fill-in, on a matrix with one number for each block. Its
-own factorisation of the whole matrix takes ten times as long as the kernel here.
+own factorisation of the whole matrix takes several times as long as the kernel here.
 """
 
 import math

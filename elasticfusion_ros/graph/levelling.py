@@ -149,9 +149,15 @@ class Leveller:
             graph, self._tied_at = self._atlas.graph, position
             graph.priors = appended(graph.priors, priors)
             self._unsolved += 1
-            if self._unsolved >= _SOLVE_EVERY:
-                solution = self._atlas.solve(graph, key, free=graph.window(key))[0]
-                graph.poses, self._unsolved = solution.poses, 0
+
+    def settle(self, is_busy: bool) -> bool:
+        """Solve the graph if enough priors wait; twice as many in a busy frame. Tells if so."""
+        graph, key = self._atlas.graph, self._atlas.reference
+        if key is None or self._unsolved < _SOLVE_EVERY * (1 + is_busy):
+            return False
+        graph.poses = self._atlas.solve(graph, key, free=graph.window(key))[0].poses
+        self._unsolved = 0
+        return True
 
 
 def _levelling(vertical: Candidate, map_from_camera: Transform) -> tuple[Transform, Level]:

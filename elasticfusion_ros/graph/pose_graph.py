@@ -81,7 +81,7 @@ class PoseGraph:
         return known
 
     def window(self, keyframe: int) -> Mask:
-        """The keyframes round one that a small correction may move: as many in a map of any size."""
+        """The keyframes round one that a small correction may move, however large the map."""
         if len(self.poses) <= _WINDOW_KEYFRAMES:
             return np.ones(len(self.poses), bool)
         slack = self.slack_m(keyframe)

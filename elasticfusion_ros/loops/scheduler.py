@@ -35,7 +35,8 @@ class Scheduler:
         self.config, self._atlas = config, atlas
         self._probe: Probe | None = None  # that waits for the detector
         self._held: Probe | None = None  # for the next frame, since its own has made a keyframe
-        self._offered_s, self._is_busy = -np.inf, False
+        self._offered_s, self._is_corrected = -np.inf, False
+        self.is_busy = False  # whether the frame just offered should leave what can wait to others
         self._segment, self._segment_s, self._probed_s = -1, 0.0, -np.inf
         self._hint: Transform | None = None  # until a frame brings its pose in odometry
         self._hinted_s = -np.inf
@@ -50,8 +51,8 @@ class Scheduler:
         """Make a probe of a frame if one is due. `is_explained` says that it fits the map."""
         atlas, pose = self._atlas, frame.pose
         is_hurried, self._offered_s = pose.clock_s - self._offered_s < _HURRIED_S, pose.clock_s
-        self._is_busy = is_hurried and (is_keyframe or self._held is not None)
-        self._probe, self._held = self._held or self._probe, None
+        self.is_busy = is_hurried and (is_keyframe or self._is_corrected or self._held is not None)
+        self._probe, self._held, self._is_corrected = self._held or self._probe, None, False
         if pose.segment != self._segment:
             self._segment, self._segment_s = pose.segment, pose.clock_s
         is_hinted = self._follow_hint(frame)
@@ -80,12 +81,13 @@ class Scheduler:
         else:
             self._probe = probe
 
-    def is_local_due(self, waited_s: float) -> bool:
-        """Whether the frame just offered is to be searched for a local loop, so long after one.
+    def note_correction(self) -> None:
+        """The graph has been solved, which makes the frame that is offered next a busy one."""
+        self._is_corrected = True
 
-        A frame with a keyframe to make or to look up leaves that to a later one, for a while.
-        """
-        return not 0 <= waited_s < self.config.interval_s + _MOST_DELAY_S * self._is_busy
+    def is_local_due(self, waited_s: float) -> bool:
+        """Whether the frame just offered is to be searched for a local loop, so long after one."""
+        return not 0 <= waited_s < self.config.interval_s + _MOST_DELAY_S * self.is_busy
 
     def query(self, pose: OdometryPose, own: RelativePose | None) -> Query:
         """A pose, with what is known of the camera's place."""
