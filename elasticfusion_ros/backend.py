@@ -355,7 +355,7 @@ class Backend:
             self._wake(*at, own.keyframe)
 
     def _wake(self, view: View, pose: Transform, clock_s: float, keyframe: int) -> None:
-        self.model.wake(view, pose, clock_s, self.atlas.births_near(keyframe))
+        self.model.wake(view, pose, clock_s, self.atlas.births_near(keyframe, NEAR_M))
 
     def _is_prediction_due(self, frame: TrackedFrame) -> bool:
         """However often frames are fused, a prediction serves for a few of them."""

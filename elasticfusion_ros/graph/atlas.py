@@ -255,11 +255,11 @@ class Atlas:
         slack = self.graph.slack_m(self.robot.reference.keyframe, doubted)
         return np.asarray(slack < NEAR_M if self.mode is Mode.MAPPING else np.isfinite(slack))
 
-    def births_near(self, keyframe: int) -> Births:
+    def births_near(self, keyframe: int, within_m: float) -> Births:
         """The times of the keyframes near one. Every fused frame asks, and they seldom change."""
-        of = self.graph.slack_m(keyframe), self.path.ownership
+        of = self.graph.slack_m(keyframe), self.path.ownership, within_m
         if not (self._near and all(map(operator.is_, self._near[0], of))):
-            self._near = of, of[1].births(of[0] < NEAR_M)
+            self._near = of, of[1].births(of[0] < within_m)
         return self._near[1]
 
     def refer(self, pose: OdometryPose, where: RelativePose, start_s: float | None = None) -> None:
@@ -407,7 +407,7 @@ class Atlas:
         if not steps:
             return assess(*problem, firmly), used
         if anchor < self.loaded_keyframes and self.robot.reference:
-            return optimise_steadily(*problem, anchor, firmly, free, self.loaded_keyframes), used
+            return optimise_steadily(*problem, anchor, firmly, self.loaded_keyframes, free), used
         return optimise(*problem, anchor, firmly, anchor < self.loaded_keyframes, free), used
 
     def adopt(self, graph: PoseGraph) -> None:

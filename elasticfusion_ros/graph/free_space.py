@@ -43,7 +43,7 @@ def conflict(
             counted = _compare(viewer, other, inverse(viewer_pose) @ other_pose)
             counted[0] &= walls
             areas += counted @ (sample_points(other)[:, 2] / other.camera.fx) ** 2
-            count += np.count_nonzero(counted)
+            count += int(np.count_nonzero(counted))
     return float(areas[0] / areas.sum()) if count >= _MIN_POINTS else None
 
 

@@ -11,7 +11,13 @@ _MAX_ADDED_COST = 40.0  # in squared sigmas: well below what gets a loop refused
 
 
 def optimise_steadily(
-    poses: Array, edges: Records, priors: Records, anchor: int, firm: Mask, free: Mask, loaded: int
+    poses: Array,
+    edges: Records,
+    priors: Records,
+    anchor: int,
+    firm: Mask,
+    loaded: int,
+    free: Mask | None = None,
 ) -> Solution:
     """As `optimise`, but the `loaded` keyframes stay put unless they are clearly out of place.
 
@@ -22,5 +28,7 @@ def optimise_steadily(
     if np.linalg.norm((best.poses - poses)[:loaded, :3, 3], axis=1).max() > _WORTH_MOVING_M:
         return best
     is_new = np.arange(len(poses)) >= loaded
-    steady = optimise(poses, edges, priors, anchor, firm, True, free & is_new)
+    steady = optimise(
+        poses, edges, priors, anchor, firm, True, is_new if free is None else free & is_new
+    )
     return steady if steady.cost < best.cost + _MAX_ADDED_COST else best

@@ -137,7 +137,7 @@ class MapMatcher:
 def _in_sight(poses: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Which poses have one of the others near them, seen from above."""
     gaps_m = KDTree(others[:, :2, 3]).query(poses[:, :2, 3], distance_upper_bound=_IN_SIGHT_M)[0]
-    return np.isfinite(gaps_m)
+    return np.asarray(np.isfinite(gaps_m))
 
 
 def _is_merge(loop: Loop, seen: Snapshot) -> bool:

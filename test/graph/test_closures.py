@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, transform_points
+from elasticfusion_ros.graph import pose_graph
 from elasticfusion_ros.graph.free_space import sample_points
 from elasticfusion_ros.graph.layout import Layout
 from elasticfusion_ros.graph.loop import ClosureKind
@@ -173,3 +174,18 @@ def test_the_deformation_graph_closes_the_seam_that_a_local_loop_leaves(walk, wa
         np.abs(warped(deformation, nodes[60:150]).positions - nodes[60:150].positions).max() < 2e-3
     )
     assert close_seams(atlas, standing, nodes, 1e-5) is None
+
+
+def test_a_small_loop_moves_only_its_window_unless_it_closes_a_longer_way(walk, monkeypatch):
+    monkeypatch.setattr(pose_graph, "_WINDOW_KEYFRAMES", 20)
+    ring = walk().go(0, 402)
+    count = len(ring.atlas.keyframes)
+
+    def moved(keyframe, error_m):
+        before = ring.atlas.graph.poses
+        assert ring.close(keyframe, ahead(error_m), kind=ClosureKind.LOCAL)
+        return np.abs(ring.atlas.graph.poses - before).max(axis=(1, 2)) > 1e-6
+
+    near = moved(count - 6, 0.05)
+    assert near[-5:].all() and not near[:-21].any()
+    assert moved(0, -0.05)[2:].all()

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from elasticfusion_ros.core.geometry.transforms import adjoint, from_twist, inverse, to_twist
+from elasticfusion_ros.graph.block_system import HELD, BlockSystem
 from elasticfusion_ros.graph.edge import (
     Edge,
     EdgeKind,
@@ -94,6 +95,45 @@ def test_a_priors_jacobian_is_the_numerical_one(seed):
     assert_allclose(errors_of_priors(pose, tie)[1][0, 0], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("angle_rad", [0, 1e-9, 1, 2, 3.1415, np.pi])
+@given(SEEDS)
+def test_an_edges_error_is_the_turn_of_any_size_between_its_ends(angle_rad, seed):
+    axis = np.random.default_rng(seed).normal(size=3)
+    gap = from_twist(np.append((1, 2, 3), angle_rad * axis / np.linalg.norm(axis)))
+    first, measured = poses(seed, 2)
+    (error,) = edge_errors(np.array([[first, first @ measured @ gap]]), measured[None])[0]
+    assert_allclose(from_twist(error), gap, atol=1e-7)
+
+
+@given(SEEDS, st.integers(2, 30))
+def test_blocks_give_the_equations_and_the_step_of_the_dense_problem(seed, count):
+    random = np.random.default_rng(seed)
+    links = [random.choice(count, 2, replace=False) for _ in range(2 * count)]
+    ends = np.array([*links, *((each, HELD)[:: (-1) ** each] for each in range(count))])
+    errors, jacobians = random.normal(size=(len(ends), 6)), random.normal(size=(len(ends), 2, 6, 6))
+    jacobians[len(links) :] += 10 * np.eye(6)
+    roots = random.normal(size=(len(ends), 6, 6)) + 10 * np.eye(6)
+    dense = np.zeros((len(ends), count + 1, 6, 6))  # the last is that of what is held
+    dense[np.arange(len(ends))[:, None], ends] = roots[:, None] @ jacobians
+    dense = dense[:, :-1].swapaxes(1, 2).reshape(-1, 6 * count)
+    residuals = (roots @ errors[..., None]).ravel()
+    system = BlockSystem(count, ends)
+    system.fill((errors, jacobians, roots.swapaxes(1, 2) @ roots))
+    hessian, gradient = system.equations()
+    assert_allclose(hessian.toarray(), dense.T @ dense, atol=1e-8)
+    assert_allclose(gradient, dense.T @ residuals, atol=1e-8)
+    best = np.linalg.solve(dense.T @ dense, -dense.T @ residuals)
+    assert_allclose(system.step().ravel(), best, atol=1e-8)
+
+
+def test_only_free_keyframes_move_and_they_share_the_misfit():
+    still = np.tile(np.eye(4), (7, 1, 1))
+    edges = np.concatenate([as_records([edge]) for edge in chain(still)])
+    still[5:, 0, 3], free = 0.4, np.isin(range(7), (2, 3, 4))
+    found = optimise(still, edges, np.zeros(0, PRIOR), 0, np.zeros(6, bool), free=free).poses
+    assert_allclose(found[:, 0, 3], [0, 0, 0.1, 0.2, 0.3, 0.4, 0.4], atol=1e-6)
+
+
 def test_square_walls_straighten_a_path_and_a_slanting_one_is_ignored():
     truth, bent = (np.array([camera_pose(i / 2, 0, 1.2) for i in range(61)]) for _ in range(2))
     step = inverse(truth[0]) @ truth[1] @ from_twist(np.array([0, 0, 0, 0, 0.001, 0]))
@@ -171,3 +211,8 @@ def test_slack_is_that_of_the_best_way_and_not_the_sum_of_parallel_edges():
     assert_allclose(graph.slack_m(0), [0, 0.5, 1.5, 0.5, np.inf])
     assert_allclose(graph.slack_m(0, graph.shortcuts_since(3)), [0, 1, 2, 3, np.inf])
     assert graph.maps.tolist() == [0, 0, 0, 0, 4]
+    graph.add_keyframe(np.eye(4), [Edge(3, 5, shift(1), metre, EdgeKind.ODOMETRY)])
+    assert graph.slack_m(0)[5] == pytest.approx(1.5)
+    graph.edges["retracted"][4] = True
+    graph.set_edges(graph.edges)
+    assert graph.slack_m(0)[5] == pytest.approx(3.5)

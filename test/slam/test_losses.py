@@ -125,8 +125,8 @@ def test_no_closure_on_real_frames_changes_the_motion_between_two_of_them(rpy, m
         return (np.linalg.inv(poses[:-1]) @ poses[1:])[:, :3, 3]
 
     def measured(backend, loops):
-        before, prediction = steps(), add(backend, loops)
-        if prediction:
+        closures, before, prediction = len(backend.closures.lines), steps(), add(backend, loops)
+        if len(backend.closures.lines) > closures:
             changes_m.append(np.linalg.norm(steps() - before, axis=1).max())
         return prediction
 
