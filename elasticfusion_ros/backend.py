@@ -199,8 +199,11 @@ class Backend:
         corrected = self.add(loops) if loops else None
         return Step(corrected or (drawn.prediction if drawn else None), snapshot)
 
-    def add(self, loops: Sequence[Loop]) -> Prediction | None:
-        """Take in the loops of one search. One that finds a place gives a new prediction."""
+    def add(self, loops: Sequence[Loop], lazily: bool = False) -> Prediction | None:
+        """Take in the loops of one search. If any is accepted, it gives a new prediction.
+
+        `lazily`, local loops leave that to the next `step`.
+        """
         # A correction must keep its robot's view whole, so it waits for that robot's next frame.
         if loops and (robot := self._members.get(loops[0].pose.robot_name)) is not self._member:
             if robot:
@@ -217,7 +220,7 @@ class Backend:
             self.catch_up()
             if self.revision != revision:
                 self.scheduler.note_correction()
-            if kinds == {ClosureKind.LOCAL}:  # the old prediction serves until the next is due
+            if lazily and kinds == {ClosureKind.LOCAL}:
                 return None
             drawn = self._serve(self._member.latest or frame)
             return drawn.prediction if drawn else None

@@ -79,7 +79,8 @@ class Pipeline:
         self._jobs: deque[tuple[float, Future[_Mapped]]] = deque()  # each with its frame's time
         self._mapper: int | None = None  # the thread that maps, which may be the caller's
         self._known: _Mapped | None = None  # the latest that was taken
-        self._search: tuple[float, Future[tuple[tuple[Loop, ...], float]]] | None = None
+        # With the time and the number of the frame that began it.
+        self._search: tuple[float, int, Future[tuple[tuple[Loop, ...], float]]] | None = None
 
     def process(self, frame: Frame, map_from_camera: Transform | None) -> Tracking:
         """Give a frame's pose, and leave the rest to the other threads."""
@@ -108,7 +109,7 @@ class Pipeline:
         if threading.get_ident() == self._mapper:  # it would wait for itself
             return self._backend
         wait([job for _, job in self._jobs])
-        wait([self._search[1]] if self._search else [])
+        wait([self._search[2]] if self._search else [])
         errors = [error for _, job in self._jobs if (error := job.exception())]
         if errors:
             self._jobs = deque(each for each in self._jobs if not each[1].exception())
@@ -152,14 +153,14 @@ class Pipeline:
 
         # It has a list of its own, so that it never sees a keyframe that was made meanwhile.
         self.detector.keyframes += self._backend.atlas.keyframes[len(self.detector.keyframes) :]
-        self._search = time_s, self._loops.start(search)
+        self._search = time_s, len(self._backend.statistics), self._loops.start(search)
 
     def _close_loops(self) -> Prediction | None:
         assert self._search
-        (_, search), self._search = self._search, None
+        (_, frame, search), self._search = self._search, None
         loops, elapsed_ms = search.result()
-        self._backend.statistics.add_time("loops", elapsed_ms)
-        return self._backend.add(loops) if loops else None
+        self._backend.statistics.add_time("loops", elapsed_ms, frame)
+        return self._backend.add(loops, lazily=True) if loops else None
 
     def _estimate_lights(self) -> None:
         if self._estimator:

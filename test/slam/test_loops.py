@@ -119,7 +119,7 @@ def test_in_an_unknown_place_a_second_map_grows_and_the_first_stays_as_it_is(run
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_loop_that_is_unsound_or_said_twice_changes_nothing(runs, monkeypatch):
     slam, found = Slam(), recording_calls(monkeypatch, LoopDetector, "search")
-    monkeypatch.setattr(Backend, "add", lambda *_: None)
+    monkeypatch.setattr(Backend, "add", lambda *_, **__: None)
     for frame in runs.recorded("corridor").frames:
         slam.process(frame)
         if found and found[-1]:

@@ -124,15 +124,16 @@ def test_no_closure_on_real_frames_changes_the_motion_between_two_of_them(rpy, m
         poses = slam.trajectory().poses
         return (np.linalg.inv(poses[:-1]) @ poses[1:])[:, :3, 3]
 
-    def measured(backend, loops):
-        closures, before, prediction = len(backend.closures.lines), steps(), add(backend, loops)
+    def measured(backend, loops, **options):
+        closures, before = len(backend.closures.lines), steps()
+        prediction = add(backend, loops, **options)
         if len(backend.closures.lines) > closures:
             changes_m.append(np.linalg.norm(steps() - before, axis=1).max())
         return prediction
 
     monkeypatch.setattr(Backend, "add", measured)
     monkeypatch.setattr("elasticfusion_ros.backend.NEAR_M", 1.0)  # so that little wakes by itself
-    for frame in rpy(max_frames=300):
+    for frame in rpy(max_frames=400):
         slam.process(frame)
     assert len(changes_m) >= 5 and max(changes_m) < 0.01
 

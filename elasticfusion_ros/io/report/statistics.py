@@ -72,10 +72,13 @@ class Statistics:
         yield
         self.add_time(name, 1e3 * (time.perf_counter() - start))
 
-    def add_time(self, name: str, elapsed_ms: float) -> None:
-        """That of a part of the work on the current frame, which another thread has done."""
+    def add_time(self, name: str, elapsed_ms: float, frame: int | None = None) -> None:
+        """That of work on the current frame or on an earlier one, which another thread has done."""
         self._stage_total_ms[name] += elapsed_ms
-        self._unbooked_ms += elapsed_ms
+        if frame is not None and frame < len(self._frame_ms):
+            self._frame_ms[frame] += elapsed_ms
+        else:
+            self._unbooked_ms += elapsed_ms
 
     def end_frame(self, pose: OdometryPose, tracking: Tracking) -> None:
         """Record the frame's state and stage times. A loss keeps its first frame's cause."""
