@@ -240,9 +240,9 @@ class Closures:
             before, used = atlas.solve(graph, edge.first, steps=False, free=free)
             firm = np.arange(len(edges)) == len(edges) - 1
             firm[used] = before.squares < _FITTING_SQUARE
+            cost = before.cost + before.forgiven[firm[used]].sum()
             solution, used = atlas.solve(trial, edge.first, firm, free=free)
-            added = solution.cost - atlas.solve(graph, edge.first, firm[:-1], False, free)[0].cost
-            if not added < self._max_added_cost:
+            if not solution.cost - cost < self._max_added_cost:
                 raise RefusedError("strain")
             trial.poses = solution.poses
             outliers = (solution.squares > _OUTLIER_SQUARE) & is_shortcut(edges)[used]

@@ -34,6 +34,7 @@ class Solution:
     poses: Array
     cost: float
     squares: Array  # each edge's squared error, in sigmas
+    forgiven: Array  # how much of that the robust loss leaves out of the cost
 
 
 class _Problem:
@@ -42,8 +43,12 @@ class _Problem:
     def __init__(
         self, edges: Records, priors: Records, anchor: int, firm: Mask, is_fixed: bool, free: Mask
     ) -> None:
-        self._edges, self._priors, self._anchor = edges, priors, anchor
-        self._robust = ~firm & (edges["kind"] != EdgeKind.ODOMETRY)
+        self._priors, self._anchor = priors, anchor
+        self._steps, self._information = (
+            edges["first_from_second"].copy(),
+            edges["information"].copy(),
+        )
+        self._robust = _is_robust(edges, firm)
         self._hold = _FIXED if is_fixed else _ANCHOR
         self._ends = np.stack([edges["first"], edges["second"]], axis=1)
         members = np.unique(np.append(self._ends, anchor))
@@ -55,13 +60,13 @@ class _Problem:
         self._system = BlockSystem(len(members) + 1, ends)
 
     def linearised(self, poses: Array) -> BlockSystem:
-        edges, priors, axes = self._edges, self._priors, np.zeros((1, 2, 6, 6))
-        errors, jacobians = edge_errors(poses[self._ends], edges["first_from_second"])
-        weights = _weights(_squares(errors, edges), self._robust)
+        priors, axes = self._priors, np.zeros((1, 2, 6, 6))
+        errors, jacobians = edge_errors(poses[self._ends], self._steps)
+        weights = _weights(_squares(errors, self._information), self._robust)
         of_priors = errors_of_priors(poses[priors["keyframe"]], priors)
         axes[0, 0, :3, :3] = axes[0, 0, 3:, 3:] = poses[self._anchor, :3, :3]
         self._system.fill(
-            (errors, jacobians, weights[:, None, None] * edges["information"]),
+            (errors, jacobians, weights[:, None, None] * self._information),
             (*of_priors, _weights(of_priors[0] ** 2, True)[:, :, None] * np.eye(6)),
             (np.zeros((1, 6)), axes, self._hold[None]),
         )
@@ -121,18 +126,21 @@ def stepped(poses: Array, twists: Array) -> Array:
 def assess(poses: Array, edges: Records, priors: Records, firm: Mask) -> Solution:
     """The cost of poses as they are."""
     pairs = poses[np.stack([edges["first"], edges["second"]], axis=1)]
-    squares = _squares(edge_errors(pairs, edges["first_from_second"])[0], edges)
+    squares = _squares(
+        edge_errors(pairs, edges["first_from_second"])[0], edges["information"].copy()
+    )
     of_priors = errors_of_priors(poses[priors["keyframe"]], priors)[0].ravel() ** 2
-    robust = ~firm & (edges["kind"] != EdgeKind.ODOMETRY)
-    doubted = np.concatenate([squares[robust], of_priors])
-    cost = squares[~robust].sum() + _CAUCHY_SQUARE * np.log1p(doubted / _CAUCHY_SQUARE).sum()
-    return Solution(poses, float(cost), squares)
+    costs = np.where(_is_robust(edges, firm), _cauchy(squares), squares)
+    return Solution(poses, float(costs.sum() + _cauchy(of_priors).sum()), squares, squares - costs)
 
 
 def edge_errors(pairs: Array, first_from_second: Array) -> tuple[Array, Array]:
     """For (n, 2, 4, 4) poses, each edge's error as a twist, and its (n, 2, 6, 6) derivatives."""
     errors, jacobians = np.empty((len(pairs), 6)), np.zeros((len(pairs), 2, 6, 6))
-    poses = (np.array(each, order="C").reshape(-1, 4, 4) for each in (pairs, first_from_second))
+    poses = (
+        np.require(each, requirements="CAW").reshape(-1, 4, 4)
+        for each in (pairs, first_from_second)
+    )
     _edge_errors(next(poses), next(poses), errors, jacobians.reshape(-1, 6, 6))
     return errors, jacobians
 
@@ -220,17 +228,31 @@ def errors_of_priors(poses: Array, priors: Records) -> tuple[Array, Array]:
 def _askew(normals: Array, weights: Array) -> Array:
     """Each wall's angle from the commonest four directions, up to a limit."""
     folded = normals**4  # a fourth power makes the four directions one
+    if not len(folded):
+        return np.zeros(0)
     angles = np.angle(folded)
-    units = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    alike = units[:: len(units) // 64 + 1] @ units.T > math.cos(4 * _SQUARE_RAD)
-    main = (alike[(alike @ weights**2).argmax()] * weights**2) @ folded if len(folded) else 1
+    order = np.argsort(angles)
+    round_thrice = (angles[order] + 2 * np.pi * np.array([[-1], [0], [1]])).ravel()
+    first, end = np.searchsorted(
+        round_thrice, angles[order] + [[-4 * _SQUARE_RAD], [4 * _SQUARE_RAD]]
+    )
+    below = np.append(0, np.tile(weights[order] ** 2, 3).cumsum())
+    best = (below[end] - below[first]).argmax()
+    alike = order.take(np.arange(first[best], end[best]), mode="wrap")
+    main = weights[alike] ** 2 @ folded[alike]
     return np.asarray(np.clip(np.angle(folded * np.conj(main)) / 4, -_SQUARE_RAD, _SQUARE_RAD))
 
 
-def _squares(errors: Array, edges: Records) -> Array:
-    return np.asarray(
-        np.einsum("ni,ni->n", errors, np.einsum("nij,nj->ni", edges["information"], errors))
-    )
+def _squares(errors: Array, information: Array) -> Array:
+    return np.asarray((errors[:, None] @ information @ errors[:, :, None]).ravel())
+
+
+def _is_robust(edges: Records, firm: Mask) -> Mask:
+    return np.asarray(~firm & (edges["kind"] != EdgeKind.ODOMETRY))
+
+
+def _cauchy(squares: Array) -> Array:
+    return np.asarray(_CAUCHY_SQUARE * np.log1p(squares / _CAUCHY_SQUARE))
 
 
 def _weights(squares: Array, robust: Mask | bool) -> Array:
