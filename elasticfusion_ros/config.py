@@ -150,7 +150,7 @@ class VolumeConfig(_Group):
         0.0,
         "MB",
         "The most that voxels may take: then tsdf stops growing, and submaps swaps. 0 is a "
-        "quarter of the machine's memory, and lets tsdf page three times as much to disk.",
+        "quarter of the machine's memory, and lets tsdf go on growing on disk.",
         ge=0,
     )
     swap_folder: str = _setting(

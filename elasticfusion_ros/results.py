@@ -1,7 +1,7 @@
 """What a back end has made, as users get it: poses, clouds, the report and the files."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.backend import Backend
-from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.cloud import Cloud, joined
 from elasticfusion_ros.core.directions import Direction
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.lights import Light
@@ -32,10 +32,12 @@ from elasticfusion_ros.io.exports.folder import robot_writers, write_outcome
 from elasticfusion_ros.io.exports.mesh_file import mesh_writers
 from elasticfusion_ros.io.exports.one_map import cloud_of, lights_of
 from elasticfusion_ros.io.exports.outcome import MapGraph, Outcome
-from elasticfusion_ros.io.exports.thinning import spread
+from elasticfusion_ros.io.exports.ply import PlySpool
+from elasticfusion_ros.io.exports.thinning import spread, thinned
 from elasticfusion_ros.io.report.checks.evidence import SURFACE_POINTS, Evidence
 from elasticfusion_ros.io.report.checks.inspection import Inspection, inspect
 from elasticfusion_ros.io.report.evaluation import evaluate_if_possible
+from elasticfusion_ros.io.report.page.orbit import MAX_POINTS
 from elasticfusion_ros.io.report.statistics import Statistics, loop_summary
 from elasticfusion_ros.io.report.verdict import History, judge
 from elasticfusion_ros.wording import FrontEnd
@@ -94,7 +96,7 @@ class Results:
 
     def cloud(self) -> Cloud:
         """The surface, with its seams closed."""
-        return cloud_of(self._part, self._all_points())
+        return joined(self._pieces())
 
     def preview(self, max_points: int) -> Cloud:
         """The surface as it stands, for a display of about so many points."""
@@ -188,9 +190,9 @@ class Results:
     def surfel_count(self) -> int:
         """How many points `cloud` would give."""
         model = self._backend.model
-        return (
-            len(model) if self._part.keyframes.all() else len(cloud_of(self._part, model.cloud()))
-        )
+        if self._part.keyframes.all():
+            return len(model)
+        return sum(len(cloud_of(self._part, piece)) for piece in model.pieces())
 
     def export(
         self,
@@ -202,8 +204,8 @@ class Results:
         besides: Writers | None = None,
     ) -> Callable[[], list[str]]:
         """Copies the results now. The function writes them, on any thread, and names the files."""
-        backend, trajectory, cloud = self._backend, self.trajectory(), self.cloud()
-        if not len(cloud) or not (len(trajectory) or backend.is_changed):
+        backend, trajectory, (points, cloud) = self._backend, self.trajectory(), self._spooled()
+        if not len(points) or not (len(trajectory) or backend.is_changed):
             check_unused(folder / TRAJECTORY_FILE, folder / SAVED_MAP_FILE)
         errors = evaluate_if_possible(trajectory, ground_truth)
         occupancy = backend.occupancy(self.map)
@@ -225,7 +227,17 @@ class Results:
         more |= mesh_writers(self.mesh()) if mesh else {}
         if backend.is_changed or self._atlas.mode is Mode.MAPPING:
             more[SAVED_MAP_FILE] = backend.capture().write
-        return lambda: write_outcome(folder, outcome, more)
+        return lambda: write_outcome(folder, outcome, points, more)
+
+    def _spooled(self) -> tuple[PlySpool, Cloud]:
+        """All points for the file, and those that the page shows. The whole is never in memory."""
+        points, shown = PlySpool(self._backend.pager), []
+        share = min(MAX_POINTS / max(self.surfel_count(), 1), 1)
+        for piece in self._pieces():
+            before = round(share * len(points))
+            points.add(piece)
+            shown.append(thinned(piece, round(share * len(points)) - before))
+        return points, joined(shown)
 
     def _judged(self, report: Mapping[str, Any]) -> dict[str, Any]:
         """The report with its verdict, which the other keys bear on."""
@@ -258,12 +270,14 @@ class Results:
     def _has_pose(self) -> NDArray[np.bool_]:
         return np.asarray(self._maps == self.map)
 
-    def _all_points(self) -> Cloud:
-        backend, cloud = self._backend, self._backend.model.cloud()
-        if not backend.model.is_deformable or cloud.born_s is None:
-            return cloud
-        nodes, limit = backend.model.sample_nodes(), backend.config.loops.max_strain
-        if deformation := close_seams(self._atlas, backend.layout.standing, nodes, limit):
-            born_s = self._atlas.path.unfolded_s(cloud.born_s).astype(np.float32, copy=False)
-            deformation.warp(cloud.positions, cloud.normals, born_s)
-        return cloud
+    def _pieces(self) -> Iterator[Cloud]:
+        """This map's share of each piece of the dense map, with the seams closed."""
+        backend, deformation = self._backend, None
+        if backend.model.is_deformable:
+            nodes, limit = backend.model.sample_nodes(), backend.config.loops.max_strain
+            deformation = close_seams(self._atlas, backend.layout.standing, nodes, limit)
+        for piece in backend.model.pieces():
+            if deformation and piece.born_s is not None:
+                born_s = self._atlas.path.unfolded_s(piece.born_s).astype(np.float32, copy=False)
+                deformation.warp(piece.positions, piece.normals, born_s)
+            yield cloud_of(self._part, piece)

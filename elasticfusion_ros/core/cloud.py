@@ -1,5 +1,6 @@
 """A map as plain arrays."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,3 +41,15 @@ class Cloud:
             for rows in (self.positions, self.normals, self.colours / 255)
         )
         return cloud
+
+
+def joined(pieces: Iterable[Cloud]) -> Cloud:
+    """One after another. There must be at least one, and all must have the same arrays."""
+    first, *rest = pieces
+    if not rest:
+        return first
+    names = [name for name, each in vars(first).items() if each is not None]
+    arrays = {
+        name: np.concatenate([getattr(each, name) for each in (first, *rest)]) for name in names
+    }
+    return Cloud(**arrays)

@@ -1,7 +1,7 @@
 """What the back end needs from a kind of map."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 from elasticfusion_ros.config import Config
@@ -65,6 +65,10 @@ class DenseMap(ABC):
     def saved_bytes(self) -> int:
         """About the size of `state`. It is asked after every frame, so spare the copy."""
         return sum(array.nbytes for array in self.state().values())
+
+    def pieces(self) -> Iterator[Cloud]:
+        """The `cloud` in at least one piece, for an export that cannot hold it all at once."""
+        yield self.cloud()
 
     def note_tracking(self, frame: TrackedFrame) -> None:
         """Learn how the next view was tracked, and what moves in it."""

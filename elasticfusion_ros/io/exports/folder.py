@@ -31,29 +31,30 @@ from elasticfusion_ros.io.exports.export import (
 from elasticfusion_ros.io.exports.grid_files import grid_writers
 from elasticfusion_ros.io.exports.light_files import light_writers
 from elasticfusion_ros.io.exports.outcome import Outcome
-from elasticfusion_ros.io.exports.ply import write_ply
+from elasticfusion_ros.io.exports.ply import PlySpool, write_ply
 from elasticfusion_ros.io.report.page.writer import page_writers
+from elasticfusion_ros.io.report.statistics import peak_memory_mb
 from elasticfusion_ros.io.sources.poses import format_trajectory
 
 _writing = threading.RLock()  # a folder's report and files change together
 
 
-def write_outcome(folder: Path, outcome: Outcome, more: Writers) -> list[str]:
-    """Write the outcome and `more`, and return the names. A failure leaves old files whole."""
+def write_outcome(folder: Path, outcome: Outcome, points: PlySpool, more: Writers) -> list[str]:
+    """Write the outcome, all points and `more`, and return the names. A failure costs no file."""
     writers = {**page_writers(outcome), **more}
     writers |= other_map_writers(outcome.other_maps)
     if outcome.grid:
         writers |= grid_writers(outcome.grid)
     if outcome.lights or outcome.report["settings"]["lights"]["enabled"]:
         writers |= light_writers(outcome.lights)
-    write_results(folder, outcome.trajectory, outcome.cloud, outcome.report, writers)
+    write_results(folder, outcome.trajectory, points, outcome.report, writers)
     return [*RESULT_FILES, *writers]
 
 
 def write_results(
     folder: str | Path,
     trajectory: Trajectory,
-    cloud: Cloud,
+    cloud: Cloud | PlySpool,
     report: Mapping[str, Any] | None,
     more: Writers | None = None,
 ) -> None:
@@ -92,7 +93,10 @@ def _write_listed(
         checksums[name] = checksum(file)
 
     def write_report(file: BinaryIO) -> None:
-        file.write(f"{json.dumps({**(report or {}), CHECKSUMS: checksums}, indent=2)}\n".encode())
+        content = {**(report or {}), CHECKSUMS: checksums}
+        if "peak_memory_mb" in content:  # writing the other files may have raised it
+            content["peak_memory_mb"] = peak_memory_mb()
+        file.write(f"{json.dumps(content, indent=2)}\n".encode())
 
     optional: Writers = {
         name: partial(write_optional, name) for name in writers if is_optional(name)
@@ -121,7 +125,9 @@ def _write_poses(trajectory: Trajectory, file: BinaryIO) -> None:
     file.write(format_trajectory(trajectory).encode())
 
 
-def map_writers(poses_name: str, trajectory: Trajectory, cloud_name: str, cloud: Cloud) -> Writers:
+def map_writers(
+    poses_name: str, trajectory: Trajectory, cloud_name: str, cloud: Cloud | PlySpool
+) -> Writers:
     """The two files of one map."""
     return {
         poses_name: partial(_write_poses, trajectory),

@@ -45,7 +45,7 @@ class Outcome:
 
     report: Mapping[str, Any]
     trajectory: Trajectory
-    cloud: Cloud
+    cloud: Cloud  # as much of it as the page shows
     timeline: Timeline
     lights: Sequence[Light] = ()
     grid: OccupancyGrid | None = None

@@ -26,7 +26,7 @@ def thinned(cloud: Cloud, limit: int) -> Cloud:
     edges = spread(len(cloud) + 1, limit + 1)
     kept = np.random.default_rng(0).integers(edges[:-1], edges[1:])
     fewer = taken(cloud, kept)
-    return replace(fewer, radii=fewer.radii * np.float32((len(cloud) / limit) ** 0.5))
+    return replace(fewer, radii=fewer.radii * np.float32((len(cloud) / max(limit, 1)) ** 0.5))
 
 
 def merged(cloud: Cloud, side_m: float) -> Cloud:

@@ -61,25 +61,22 @@ def list_points(
     slots: Ints1,
     min_weight: float,
     every: int,
-    passed: int,
+    first: int,
     map_from_voxels: Rigid,
     positions: Floats2,
     normals: Floats2,
     colours: Bytes2,
     weights: Floats1,
-) -> int:
-    """Write every nth of the points that `count_points` counts, of which so many have `passed`.
-
-    Gives how many have passed after these blocks.
-    """
-    row = (passed + every - 1) // every
+) -> None:
+    """Write every nth of the points that `count_points` counts, from number `first` on."""
+    row = passed = 0
     for slot in slots:
         block, (x0, y0, z0) = grid.blocks[slot], coordinates_of(grid.keys[slot])
         for i in range(VOXELS):
             if not _is_shown(block, i, min_weight):
                 continue
             passed += 1
-            if passed <= row * every:
+            if passed <= first + row * every:
                 continue
             x, y, z = SIDE * x0 + (i & 7), SIDE * y0 + (i >> 3 & 7), SIDE * z0 + (i >> 6)
             along_x, along_y = _slope(grid, slot, x, y, z, 0), _slope(grid, slot, x, y, z, 1)
@@ -93,4 +90,3 @@ def list_points(
                 colours[row, axis] = i32(rgb[axis] if block.colour[i] else f32(GREY))
             weights[row] = f32(block.weight[i]) * f32(1 / WEIGHT_STEPS)
             row += 1
-    return passed

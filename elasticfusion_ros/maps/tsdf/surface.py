@@ -1,10 +1,11 @@
 """The points of several volumes as one cloud."""
 
-from dataclasses import fields, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.cloud import Cloud, joined
 from elasticfusion_ros.maps.tsdf.field import on_combined_surface
 from elasticfusion_ros.maps.tsdf.volume import Volume
 
@@ -16,42 +17,42 @@ class Surface:
         self._kept: dict[Volume, tuple[object, Cloud]] = {}
 
     @staticmethod
-    def whole(volumes: list[Volume], primary: Volume | None, min_weight: float) -> Cloud:
-        """All points."""
+    def pieces(volumes: list[Volume], primary: Volume | None, min_weight: float) -> Iterator[Cloud]:
+        """All points, a few blocks at a time."""
+        volumes = volumes or [Volume(1.0, np.eye(4))]
         boxes = np.array([volume.box() for volume in volumes])
-        parts = {each: _part(volumes, boxes, i, min_weight, 1) for i, each in enumerate(volumes)}
-        return _joined(parts, primary)
+        for volume in volumes:
+            for piece in _pieces(volume, volumes, boxes, min_weight, 1):
+                yield _aged(piece, volume, primary)
 
     def thinned(
         self, volumes: list[Volume], primary: Volume | None, min_weight: float, max_every: int
     ) -> Cloud:
         """Every nth point. n is a power of two, so that it seldom changes as the map grows."""
+        volumes = volumes or [Volume(1.0, np.eye(4))]
         self._kept = {volume: self._kept[volume] for volume in volumes if volume in self._kept}
         every = 1 << max_every.bit_length() - 1
         boxes = np.array([volume.box() for volume in volumes])
-        for index, volume in enumerate(volumes):
+        for volume in volumes:
             version = every, min_weight, volume.changes, volume.map_from_volume.tobytes()
             if volume not in self._kept or self._kept[volume][0] != version:
-                self._kept[volume] = version, _part(volumes, boxes, index, min_weight, every)
-        return _joined({volume: self._kept[volume][1] for volume in volumes}, primary)
+                cloud = joined(_pieces(volume, volumes, boxes, min_weight, every))
+                self._kept[volume] = version, cloud
+        return joined(_aged(self._kept[volume][1], volume, primary) for volume in volumes)
 
 
-def _part(
-    volumes: list[Volume], boxes: np.ndarray, index: int, min_weight: float, every: int
-) -> Cloud:
-    low, high = boxes[index]
-    touching = np.flatnonzero(((boxes[:, 0] < high) & (boxes[:, 1] > low)).all(axis=1))
-    others = [volumes[other] for other in touching if other != index]
-    cloud = volumes[index].cloud(min_weight, every)
-    return on_combined_surface(cloud, others) if others else cloud
+def _pieces(
+    volume: Volume, volumes: list[Volume], boxes: np.ndarray, min_weight: float, every: int
+) -> Iterator[Cloud]:
+    for piece in volume.pieces(min_weight, every):
+        low = piece.positions.min(axis=0, initial=np.inf)
+        high = piece.positions.max(axis=0, initial=-np.inf)
+        touching = np.flatnonzero(((boxes[:, 0] < high) & (boxes[:, 1] > low)).all(axis=1))
+        others = [volumes[other] for other in touching if volumes[other] is not volume]
+        yield on_combined_surface(piece, others) if others else piece
 
 
-def _joined(parts: dict[Volume, Cloud], primary: Volume | None) -> Cloud:
-    """The volumes' clouds as one. A point has its volume's age, and is active in the primary."""
-    clouds = list(parts.values()) or [Volume(1.0, np.eye(4)).cloud(1.0)]
-    names = [f.name for f in fields(Cloud) if f.default is not None]  # not the optional ones
-    cloud = Cloud(*(np.concatenate([getattr(c, name) for c in clouds]) for name in names))
-    counts = np.array([len(part) for part in parts.values()], np.intp)
-    born_s = np.repeat(np.array([volume.born_s for volume in parts], np.float32), counts)
-    active = np.repeat([volume is primary for volume in parts], counts) if primary else None
-    return replace(cloud, born_s=born_s, active=active)
+def _aged(cloud: Cloud, volume: Volume, primary: Volume | None) -> Cloud:
+    """A point has its volume's age, and is active in the primary."""
+    active = np.full(len(cloud), volume is primary) if primary else None
+    return replace(cloud, born_s=np.full(len(cloud), volume.born_s, np.float32), active=active)

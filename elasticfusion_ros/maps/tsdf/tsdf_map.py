@@ -2,14 +2,14 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.cloud import Cloud, joined
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.correction import Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
@@ -35,7 +35,6 @@ _YOUNG_VIEWS = 10  # of the first few views all is shown
 _RECALLED_VIEWS = 8  # a new block is told of the view this long ago, as if of twice as many
 _SMALL_PIXELS = 5000
 _SCRATCH_VIEWS = 15
-_PAGED_BUDGETS = 4  # the cloud of a larger map could not be exported, since that is not paged
 _MIN_EXPLAINED, _NEARLY = 0.05, 0.5  # of the view, and of what the best volume explains
 
 
@@ -98,8 +97,7 @@ class TsdfMap(DenseMap):
 
     def _spare_bytes(self) -> float:
         """A limit that the user has set is one on the whole map, with what is paged out."""
-        most_bytes = self._budget_bytes * (1 if self._config.memory_mb else _PAGED_BUDGETS)
-        return min(most_bytes - self.saved_bytes(), self._budget_bytes - self.nbytes)
+        return self._budget_bytes - (self.saved_bytes() if self._config.memory_mb else self.nbytes)
 
     def _stop_growing(self, reason: str) -> None:
         if self.halt is None:
@@ -193,7 +191,11 @@ class TsdfMap(DenseMap):
 
     def cloud(self) -> Cloud:
         """The points of each volume, on their combined surface."""
-        return self._surface.whole(self.volumes, self.primary, self.min_weight)
+        return joined(self.pieces())
+
+    def pieces(self) -> Iterator[Cloud]:
+        """The same, with only a few pages open at a time."""
+        return self._surface.pieces(self.volumes, self.primary, self.min_weight)
 
     def preview(self, max_points: int) -> Cloud:
         """About so many of them. Volumes that have not changed are not read again."""

@@ -1,5 +1,6 @@
 """One sparse volume, and its pose in the map."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -250,22 +251,24 @@ class Volume:
             count_points(self._store.array, slots, min_weight, counts)
         return int(counts.sum())
 
-    def cloud(self, min_weight: float, every: int = 1) -> Cloud:
+    def pieces(self, min_weight: float, every: int = 1) -> Iterator[Cloud]:
         """The surface in the map, about one point to a voxel's face; or every nth of those."""
-        count = -(-self.point_count(min_weight) // every)
-        positions, normals = np.empty((2, count, 3), np.float32)
-        colours, weights = np.empty((count, 3), np.uint8), np.empty(count, np.float32)
-        rows, pose, passed = (
-            (positions, normals, colours, weights),
-            as_rigid(self.map_from_voxels),
-            0,
-        )
-        ahead = self._ahead[: self.count, _FACES]
+        self.point_count(min_weight)
+        ahead, passed = self._ahead[: self.count, _FACES], 0
         behind = np.zeros_like(ahead)
         np.put_along_axis(behind, ahead, np.arange(self.count, dtype=np.int32)[:, None], 0)
-        for slots in _in_turns(np.flatnonzero(self._points[: self.count]).astype(np.int32)):
+        shown = np.flatnonzero(self._points[: self.count]).astype(np.int32)
+        for slots in _in_turns(shown) or [shown]:
             self._store.use(np.column_stack([slots, ahead[slots], behind[slots]]))
-            passed = list_points(self.grid, slots, min_weight, every, passed, pose, *rows)
+            yield self._cloud(slots, min_weight, every, -passed % every)
+            passed += int(self._points[slots].sum())
+
+    def _cloud(self, slots: Ints1, min_weight: float, every: int, first: int) -> Cloud:
+        count = len(range(first, self._points[slots].sum(), every))
+        positions, normals = np.empty((2, count, 3), np.float32)
+        colours, weights = np.empty((count, 3), np.uint8), np.empty(count, np.float32)
+        rows, pose = (positions, normals, colours, weights), as_rigid(self.map_from_voxels)
+        list_points(self.grid, slots, min_weight, every, first, pose, *rows)
         return Cloud(positions, normals, colours, np.full(count, self.voxel_m, np.float32), weights)
 
     def state(self) -> State:

@@ -37,7 +37,11 @@ class Thumbnails:
     @classmethod
     def of(cls, keyframes: Sequence[Keyframe]) -> Thumbnails:
         """There must be at least one."""
-        return cls(*(np.stack(each) for each in zip(*map(_shrunk, keyframes), strict=True)))
+        stacks = [np.empty((len(keyframes), *a.shape), a.dtype) for a in _shrunk(keyframes[0])]
+        for index, keyframe in enumerate(keyframes):
+            for stack, image in zip(stacks, _shrunk(keyframe), strict=True):
+                stack[index] = image
+        return cls(*stacks)
 
     def __getitem__(self, rows: Indices) -> Thumbnails:
         return Thumbnails(*(getattr(self, each.name)[rows] for each in fields(self)))
@@ -102,7 +106,7 @@ def _shrunk(keyframe: Keyframe) -> tuple[Floats, ...]:
     depth_m = is_sound * share / np.maximum(small(inverse_m), np.float32(1e-6))
     depth_m[0, 0] = 0
     texture = np.zeros_like(depth_m)
-    if keyframe.colour is not None:
+    if keyframe.has_colour:
         brightness = small(keyframe.log_brightness(1.5))
         texture = brightness - cv2.blur(brightness, (13, 13))
     shifted = np.subtract(intrinsics, (0, 0, 0.5, 0.5)).astype(np.float32)
