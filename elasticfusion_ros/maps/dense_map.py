@@ -1,22 +1,28 @@
 """What the back end needs from a kind of map."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.directions import Direction, RankedSurfels
 from elasticfusion_ros.core.geometry.correction import Births, Correction
 from elasticfusion_ros.core.geometry.deformation import TimedPoints
-from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.transforms import Array, Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.mesh import Mesh
-from elasticfusion_ros.core.state import State
+from elasticfusion_ros.core.state import State, state_bytes
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.graph.layout import MapPart
 from elasticfusion_ros.graph.loop import ProvenLoop
+
+# Points in the store, when they were born, and a further margin: whether each is to go.
+Doomed = Callable[[Array, Any, float], NDArray[np.bool_]]
 
 
 class DenseMap(ABC):
@@ -51,6 +57,10 @@ class DenseMap(ABC):
         """A copy of everything."""
 
     @abstractmethod
+    def state_without(self, doomed: Doomed) -> State:
+        """The `state`, with no trace of a part of the surface. The map may be of no use after."""
+
+    @abstractmethod
     def restore(self, state: State, time_s: float) -> None:
         """Go on from a state, whose arrays it may keep. `InputError` if that is malformed."""
 
@@ -64,7 +74,7 @@ class DenseMap(ABC):
 
     def saved_bytes(self) -> int:
         """About the size of `state`. It is asked after every frame, so spare the copy."""
-        return sum(array.nbytes for array in self.state().values())
+        return state_bytes(self.state())
 
     def pieces(self) -> Iterator[Cloud]:
         """The `cloud` in at least one piece, for an export that cannot hold it all at once."""
@@ -101,6 +111,17 @@ class DenseMap(ABC):
     def preview(self, max_points: int) -> Cloud:
         """The cloud, for a display that shows no more than so many points: it may be thinned."""
         return self.cloud()
+
+    def parts(self) -> dict[int, tuple[int, Hashable]]:
+        """The cloud in pieces, by key: each one's number of points, and its version.
+
+        A piece that has changed or moved has another version, so only those need be read again.
+        """
+        return {0: (len(self), object())}
+
+    def part_cloud(self, key: int, max_points: int) -> Cloud:
+        """The `preview` of one of the `parts`."""
+        return self.preview(max_points)
 
     def mesh(self, config: Config, part: MapPart, cloud: Callable[[], Cloud]) -> Mesh:
         """One map's surface by marching cubes. A map of points makes its `cloud` into a volume."""

@@ -1,6 +1,5 @@
 """Takes a box out of all that a saved map holds."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,22 +10,15 @@ from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.features import Features
 from elasticfusion_ros.core.geometry.box import Box
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, transform_points
-from elasticfusion_ros.core.paging import Page
-from elasticfusion_ros.core.state import State, nested, part
+from elasticfusion_ros.core.state import nested
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.stored_photo import StoredPhoto
 from elasticfusion_ros.io.saved_maps import SavedMap
 from elasticfusion_ros.io.saved_maps.sessions import Erasure, with_rows
-from elasticfusion_ros.maps.directional.store import Store
-from elasticfusion_ros.maps.tsdf.block_store import PAGE_SLOTS
-from elasticfusion_ros.maps.tsdf.blocks import BLOCK, SIDE, coordinates_of
 from elasticfusion_ros.refine.blanking import is_in_reach, painted_over, showing, without_box
 
 _MARGIN_M = 0.01  # closing the seams of an exported cloud moves its points a little
 _FARTHEST_M = 1e6  # JSON has no infinity
-_IN_BLOCK = np.argwhere(np.ones((SIDE,) * 3))[:, ::-1]  # x changes fastest
-# Points in the store, when they were born, and a further margin: whether each is to go.
-_Doomed = Callable[[Array, Any, float], NDArray[np.bool_]]
 
 
 def erased(backend: Backend, chosen: int, boxes: list[Box]) -> SavedMap:
@@ -41,10 +33,7 @@ def erased(backend: Backend, chosen: int, boxes: list[Box]) -> SavedMap:
         _erase_images(backend, chosen, box)
     lights = backend.lighting.earlier
     backend.lighting.earlier = tuple(x for x in lights if not doomed(x.position[None], x.born_s)[0])
-    saved = backend.capture()
-    erase = {"surfels": _erase_surfels, "directional": _erase_sparse}
-    surface = part(saved.arrays, "model")
-    erase.get(backend.model.name, _erase_voxels)(surface, doomed)
+    saved, surface = backend.capture(), backend.model.state_without(doomed)
     return replace(saved, arrays={**saved.arrays, **nested(model=surface)})
 
 
@@ -90,39 +79,3 @@ def _keyframe_without(keyframe: Keyframe, box: Box, pose: Transform) -> Keyframe
         else keyframe.colour,
         features=Features(features.points[kept], features.descriptors[kept]),
     )
-
-
-def _erase_surfels(state: State, doomed: _Doomed) -> None:
-    """A free place would still hold its surfel in the file, so all of it is cleared."""
-    chunks = state["surfels"]
-    points = np.stack([chunks[axis].ravel() for axis in "xyz"], axis=1)
-    gone = doomed(points, chunks["born_s"].ravel(), 0.0).reshape(chunks["x"].shape)
-    for field in chunks.dtype.names or ():
-        chunks[field][gone] = 0
-    state["surfels"] = chunks[(chunks["confidence"] > 0).any(axis=1)]
-
-
-def _erase_sparse(state: State, doomed: _Doomed) -> None:
-    store = Store()
-    store.adopt(state["surfels"])
-    surfels = store.surfels
-    surfels["confidence"][doomed(surfels["position"], surfels["born_s"], 0.0)] = 0
-    state["surfels"] = store.copy()
-
-
-def _erase_voxels(state: State, doomed: _Doomed) -> None:
-    """They become unseen, and so do those beside the box, whose surface would reach into it."""
-    voxel_m = float(state["voxel_m"])
-    for index in range(int(state["volumes"])):
-        volume = part(state, f"volume_{index}")
-        store_from_voxels, born_s = volume["pose"] * (*[voxel_m] * 3, 1), volume["born_s"]
-        corners = SIDE * np.column_stack(coordinates_of(volume["keys"]))
-        centres = transform_points(store_from_voxels, corners + SIDE / 2)
-        for slot in np.flatnonzero(doomed(centres, born_s, (SIDE + 1) * voxel_m)):
-            points = transform_points(store_from_voxels, corners[slot] + _IN_BLOCK)
-            gone = doomed(points, born_s, voxel_m / 2)
-            page, row = divmod(1 + slot, PAGE_SLOTS)
-            blocks = volume["pages"][page].read(once=True).copy().view(BLOCK)
-            for field in BLOCK.names or ():
-                blocks[field][row, gone] = 0
-            volume["pages"][page] = Page(blocks.view(np.uint8))

@@ -25,3 +25,17 @@ def unpaged():
         return {name: np.concatenate(each, axis=None) for name, each in parts.items() if each}
 
     return arrays
+
+
+@pytest.fixture
+def is_kept():
+    """Whether an earlier file's array is in a new one. Chunks have gained a field since."""
+
+    def compare(old, new):
+        if "spacing" not in (new.dtype.names or ()):
+            return old.tobytes() == new.tobytes()
+        was, now = old["confidence"] > 0, new["confidence"] > 0
+        fields = (np.array_equal(old[name][was], new[name][now]) for name in old.dtype.names)
+        return all(fields) and (new["spacing"][now] == 1).all()
+
+    return compare

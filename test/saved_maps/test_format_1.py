@@ -51,14 +51,14 @@ def last_pose(slam):
 
 
 @pytest.mark.parametrize("ending", ["", "_tsdf", "_submaps", "_directional"])
-def test_each_model_is_saved_again_whole(tmp_path, ending, unpaged):
+def test_each_model_is_saved_again_whole(tmp_path, ending, unpaged, is_kept):
     file = VERSION_1.with_stem(f"version_1{ending}")
     Slam(load=file).save(tmp_path)
     old, new = arrays_of(file), arrays_of(tmp_path / "map.efmap") | unpaged(tmp_path)
     assert json.loads(new["description"].tobytes())["version"] == 2
     for was, now in (("model", "model"), ("lights", "lights"), ("glimpses", "scans")):
         for name, array in part(old, f"mapper/{was}").items():
-            assert name == "anchors" or array.tobytes() == new[f"{now}/{name}"].tobytes(), name
+            assert name == "anchors" or is_kept(array, new[f"{now}/{name}"]), name
 
     slam = Slam(load=tmp_path)
     frames = all_frames(slam)

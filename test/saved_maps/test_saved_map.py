@@ -26,14 +26,14 @@ EXPECTED = json.loads(VERSION_1.with_suffix(".json").read_text())
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_a_map_of_version_2_is_saved_whole(tmp_path, model, unpaged):
+def test_a_map_of_version_2_is_saved_whole(tmp_path, model, unpaged, is_kept):
     file = VERSION_1.with_stem(f"version_2_{model}")
     slam = Slam(load=file)
     slam.save(tmp_path)
     old, new = read_map(file).arrays, read_map(tmp_path).arrays
     new |= unpaged(tmp_path)
     assert slam.surfel_count > 0
-    assert [name for name in old if old[name].tobytes() != new[name].tobytes()] == []
+    assert [name for name in old if not is_kept(old[name], new[name])] == []
 
 
 def test_numpy_alone_opens_it():

@@ -5,7 +5,7 @@ uniform vec2 focal_px, centre_px;
 flat in vec4 point_and_weight;
 flat in vec4 normal_and_radius;
 flat in vec4 colour_and_birth;
-flat in vec3 pixel_and_reach;
+flat in vec4 pixel_and_reach;
 
 layout(location = 0) out vec4 vertex_sum;  // and the sum of the weights
 layout(location = 1) out vec4 normal_sum;
@@ -23,8 +23,8 @@ bool ray_meets_disc(vec2 pixel) {
 void main() {
     vec2 pixel = gl_FragCoord.xy - 0.5;
     vec2 apart = abs(pixel - pixel_and_reach.xy), tent = pixel_and_reach.z - apart;
-    // A far or slanted disc can slip between the rays, so the four nearest pixels always count.
-    bool covered = max(apart.x, apart.y) < 1.0 || ray_meets_disc(pixel);
+    // A far or slanted disc can slip between the rays, so the nearest pixels always count.
+    bool covered = max(apart.x, apart.y) < pixel_and_reach.w || ray_meets_disc(pixel);
     if (!covered || min(tent.x, tent.y) <= 0.0) discard;
 
     float weight = point_and_weight.w * tent.x * tent.y + 1e-12;

@@ -26,6 +26,7 @@ class _Shift:
     keyframes: int
     segments: int
     volumes: int
+    pages: int  # of surfels
     ownership: Ownership  # the map's own, on the joint clock
     old_ownership: Ownership
 
@@ -44,6 +45,8 @@ class _Shift:
             return np.asarray(array + self.keyframes)
         elif name == "segment":
             return np.where(array == NO_SEGMENT, array, array + self.segments)
+        elif name in ("page", "chunk_pages"):
+            return np.asarray(array + self.pages)
         elif name == "pairs":
             return np.asarray(array + self.volumes)
         return array
@@ -61,6 +64,7 @@ def joined(first: SavedMap, second: SavedMap, pause_s: float) -> SavedMap:
         len(own["graph/poses"]),
         int(max(own[f"path/{n}"]["segment"].max(initial=-1) for n in ("stretches", "frames"))) + 1,
         int(own.get("model/volumes", 0)),
+        len(own.get("model/pages", ())) + len(own.get("model/chunk_pages", ())),
         *(Ownership((starts_s + each).astype("f4"), stretches["keyframe"]) for each in (time_s, 0)),
     )
     sessions = _sessions(first, 0, 0)

@@ -23,7 +23,7 @@ from elasticfusion_ros.core.state import State, checked, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.graph.layout import MapPart
-from elasticfusion_ros.maps.dense_map import DenseMap
+from elasticfusion_ros.maps.dense_map import DenseMap, Doomed
 from elasticfusion_ros.maps.directional import mixture
 from elasticfusion_ros.maps.directional.births import edge_gradient, find_births
 from elasticfusion_ros.maps.directional.closing import find_unhidden, move_surfels
@@ -220,6 +220,12 @@ class DirectionalMap(DenseMap):
             "modes": self.clusters.modes.copy(),
             "fused": np.array(self._fused, np.int64),
         }
+
+    def state_without(self, doomed: Doomed) -> State:
+        """Each surfel goes by its centre."""
+        surfels = self.store.surfels
+        surfels["confidence"][doomed(surfels["position"], surfels["born_s"], 0.0)] = 0
+        return self.state()
 
     def saved_bytes(self) -> int:
         """That of the surfels."""

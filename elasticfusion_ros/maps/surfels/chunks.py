@@ -29,6 +29,7 @@ SURFELS = np.dtype(
         ("born_s", "f4", CHUNK),
         ("seen_s", "f4", CHUNK),
         *((name, "u2", CHUNK) for name in ("red", "green", "blue")),
+        ("spacing", "u2", CHUNK),  # it stands for so many pixels across, each of `radius_m`
     ]
 )
 SUMMARY = np.dtype(
@@ -40,6 +41,8 @@ SUMMARY = np.dtype(
         ("last_seen_s", "f4"),
         ("unstable_seen_s", "f4"),  # the least among the unstable
         ("changed", "i4"),  # set by every change; cleared by whoever keeps a copy on a GPU
+        ("altered", "i4"),  # likewise; cleared when the chunk is unpacked
+        ("page", "i4"),
     ]
 )
 Chunks = Annotated[NDArray[Any], numba.from_dtype(SURFELS)[::1]]
@@ -54,6 +57,12 @@ def position(chunk: Any, i: int) -> Vector:
 @inlined
 def normal(chunk: Any, i: int) -> Vector:
     return chunk.nx[i], chunk.ny[i], chunk.nz[i]
+
+
+@inlined
+def disc_m(radius_m: Any, spacing: Any) -> Any:
+    """The radius of the surface that a surfel stands for. It takes arrays too."""
+    return radius_m * np.float32(0.5) * (np.float32(1) + np.float32(spacing))
 
 
 @inlined
@@ -77,7 +86,7 @@ def copy_surfel(source: Any, i: int, target: Any, j: int) -> None:
     target.red[j], target.green[j], target.blue[j] = source.red[i], source.green[i], source.blue[i]
     target.radius_m[j], target.weight[j] = source.radius_m[i], source.weight[i]
     target.born_s[j], target.seen_s[j] = source.born_s[i], source.seen_s[i]
-    target.confidence[j] = source.confidence[i]
+    target.confidence[j], target.spacing[j] = source.confidence[i], source.spacing[i]
 
 
 @inlined
@@ -122,7 +131,7 @@ def tidy(chunk: Any, summary: Any, stable_confidence: float) -> None:
                     copy_surfel(chunk, i, chunk, kept)
                     chunk.confidence[i] = f32(0)
                 kept += 1
-    summary.count, summary.changed = count, 1
+    summary.count, summary.changed, summary.altered = count, 1, 1
     for axis, values in enumerate((chunk.x, chunk.y, chunk.z)):
         low, high = _span(values, chunk.confidence, f32(NEVER_S)) if count else (f32(0), f32(0))
         summary.centre[axis], summary.half_size[axis] = (high + low) / 2, (high - low) / 2

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes1, Bytes3, Floats1, Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.arrays import (
+    Bytes1,
+    Bytes2,
+    Bytes3,
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints1,
+    Ints2,
+)
+from elasticfusion_ros.core.compute.borrowing import borrowing
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, narrowed, u32
 from elasticfusion_ros.core.compute.lanes import CHANNELS, blend, put
 from elasticfusion_ros.core.compute.workers import Tickets, Workers, take_ticket
@@ -19,6 +29,7 @@ from elasticfusion_ros.core.geometry.projection import (
     Rigid,
     Vector,
     as_rigid,
+    back_project,
     depth_noise_m,
     dot,
     locate,
@@ -42,6 +53,14 @@ from elasticfusion_ros.maps.surfels.chunks import (
     set_colour,
     tidy,
 )
+from elasticfusion_ros.maps.surfels.density import (
+    COARSE,
+    DETAILED,
+    PLAIN,
+    detail_of,
+    may_be_coarse,
+    unclaimed_of,
+)
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 MAX_CONFIDENCE = 100.0
@@ -49,15 +68,17 @@ MAX_CONFIDENCE = 100.0
 # forgetting would follow the tracker's bias, and the whole map would drift.
 FROZEN_VIEWS = 30.0
 NEARER = 1.4  # a view this much nearer than the one that gave a surfel its radius is better
+_FINER = 1.1  # a coarse surfel becomes fine if a view this much nearer shows detail
 _OUTDATED_SIGMAS = 6.0
 _NORMALS_AGREE = 0.5  # cosine
+_TRUSTED_NOISE_PX = 3.0  # at twice this, normals need only point to the same side
 _TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
 _PLAIN_GREY = 160  # stands for no colour
 _SURROUNDINGS = np.ones((7, 7), np.uint8)
 _BODY_M = 0.3
 _CLEAR_M, _NO_READING_M = 0.2, 1e6
 
-_FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share", "clearance")
+_FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share", "clearance", "detail")
 _SCRATCH = np.dtype(
     [("pixel", "i4", CHUNK), *((name, "f4", CHUNK) for name in ("right", "down", *_FOUND))]
 )
@@ -102,11 +123,13 @@ def fuse(
         rgb = np.where(view.masked[..., None] > 0, np.uint8(_PLAIN_GREY), rgb)
     image = np.empty((*view.depth.shape, CHANNELS), np.float32)
     _interleave(view.depth, view.normals, rgb, image)
-    unclaimed = (view.depth > 0).view(np.uint8).ravel()
-    measured = image, _clearance_m(view.depth, moving_m)
-    workers.share(_update, store.chunks, store.summaries, slots, *measured, at, unclaimed)
-    fresh = store.reserve(int(np.count_nonzero(unclaimed)))
-    _add(store.chunks, store.summaries, fresh, view.vertices, image, at, unclaimed)
+    detail, claims = detail_of(view, rgb), np.zeros((2, *view.depth.shape), np.uint8)
+    measured = image, _clearance_m(view.depth, moving_m), detail.ravel()
+    workers.share(_update, store.chunks, store.summaries, slots, *measured, at, claims)
+    unclaimed, chosen = unclaimed_of(claims, detail, view.depth), np.empty((detail.size, 3), "i4")
+    count = _choose(unclaimed, detail, image, at.camera, chosen)
+    fresh = store.reserve(count)
+    _add(store.chunks, store.summaries, fresh, view.vertices, image, at, chosen[:count])
 
 
 def _clearance_m(depth_m: Floats2, moving_m: Floats2 | None) -> Floats1:
@@ -170,9 +193,9 @@ def _interleave(depth: Floats2, normals: Floats3, rgb: Bytes3, out: Floats3) -> 
             )
 
 
-@inlined
+@borrowing
 def _find_measurements(
-    chunk: Any, image: Floats3, clearance_m: Floats1, at: Observation, s: Any
+    chunk: Any, image: Floats3, clearance_m: Floats1, detail: Bytes1, at: Observation, s: Any
 ) -> int:
     """Fills the scratch rows, and counts the active surfels that fall on the image."""
     count = i32(0)
@@ -188,7 +211,7 @@ def _find_measurements(
             found = blend(image, s.pixel[i], s.right[i], s.down[i])
             s.depth[i], s.nx[i], s.ny[i], s.nz[i] = found[:4]
             s.red[i], s.green[i], s.blue[i], s.share[i] = found[4:]
-            s.clearance[i] = clearance_m[u32(s.pixel[i])]
+            s.clearance[i], s.detail[i] = clearance_m[u32(s.pixel[i])], detail[u32(s.pixel[i])]
     return count
 
 
@@ -207,7 +230,10 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         thickness_m = surface_thickness_m(at.camera, point[2])
         close = (abs(along_normal_m) < thickness_m) & (abs(gap_m) < f32(3) * thickness_m)
         agreement = dot(old_normal, new_normal)
-        matched = close & (s.share[i] > f32(0.2)) & (agreement > f32(_NORMALS_AGREE))
+        # Where noise is many pixels deep, normals scatter, and each stray one would add a layer.
+        noise_px = depth_noise_m(at.camera, point[2]) * at.camera.fx / point[2]
+        trust = min(max(f32(2) - noise_px * f32(1 / _TRUSTED_NOISE_PX), f32(0)), f32(1))
+        matched = close & (s.share[i] > f32(0.2)) & (agreement > f32(_NORMALS_AGREE) * trust)
         seen_through = (not close) & (s.share[i] > f32(0.999)) & (gap_m > f32(1.5) * thickness_m)
 
         confidence = sample_confidence(at.camera, point) if matched else f32(0)
@@ -235,12 +261,30 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         raised -= f32(0.5) if s.clearance[i] > point[2] + f32(_CLEAR_M) + thickness_m else f32(0)
         chunk.confidence[i] = max(f32(0.6) * raised - f32(1) if seen_through else raised, f32(0))
         s.pixel[i], s.share[i] = s.pixel[i] if matched else i32(-1), share
+        # Only a nearer view may grade it anew: from afar, every edge seems to reach it.
+        is_fine = (s.detail[i] == f32(DETAILED)) & (nearer > f32(_FINER))
+        is_coarse = (s.detail[i] == f32(PLAIN)) & (nearer > f32(NEARER))
+        is_coarse &= may_be_coarse(at.camera, point, facing)
+        spacing = f32(1) if is_fine else f32(COARSE) if is_coarse else f32(0)
+        s.detail[i] = spacing if matched else f32(0)
     # A loop of its own: with fields of two widths, the compiler cannot rule out overlap.
     for i in range(CHUNK):
         rgb = s.red[i], s.green[i], s.blue[i]
         # What was first seen in the dark takes its first real colour whole.
         share = f32(1) if _is_plain(colour(chunk, i)) & (s.pixel[i] >= 0) else s.share[i]
         set_colour(chunk, i, _towards(colour(chunk, i), rgb, f32(0) if _is_plain(rgb) else share))
+        chunk.spacing[i] = i32(s.detail[i]) if s.detail[i] > f32(0) else chunk.spacing[i]
+
+
+@borrowing
+def _claim(chunk: Any, s: Any, width: int, near: Bytes1, wide: Bytes1) -> None:
+    """Threads only ever write ones here, so their order does not matter."""
+    for i in range(CHUNK):
+        if s.pixel[i] >= 0:
+            near[u32(s.pixel[i])] = 1
+            corner = s.pixel[i] - i32(s.right[i] < f32(0.5)) - width * i32(s.down[i] < f32(0.5))
+            # One that is fine marks a pixel beyond the image.
+            wide[u32(max(corner, 0) if chunk.spacing[i] > 1 else len(wide) - 1)] = 1
 
 
 @kernel
@@ -251,23 +295,21 @@ def _update(
     slots: Ints1,
     image: Floats3,
     clearance_m: Floats1,
+    detail: Bytes1,
     at: Observation,
-    unclaimed: Bytes1,
+    claims: Bytes3,
 ) -> None:
     scratch, width = np.zeros(1, _SCRATCH), image.shape[1]
+    near, wide = claims[0].ravel(), claims[1].ravel()
     while True:
         ticket = take_ticket(tickets)
         if ticket >= len(slots):
             break
         chunk, s = chunks[slots[ticket]], scratch[0]
-        if _find_measurements(chunk, image, clearance_m, at, s) == 0:
+        if _find_measurements(chunk, image, clearance_m, detail, at, s) == 0:
             continue
         _average_in(chunk, at, s)
-        # Threads only ever write zeros here, so their order does not matter.
-        for i in range(CHUNK):
-            if s.pixel[i] >= 0:
-                for step in (0, 1, width, width + 1):
-                    unclaimed[np.uint64(s.pixel[i] + step)] = 0
+        _claim(chunk, s, width, near, wide)
         tidy(chunk, summaries[slots[ticket]], at.stable_confidence)
 
 
@@ -284,6 +326,32 @@ def _create(chunk: Any, i: int, point: Vector, measured: Any, at: Observation) -
 
 
 @kernel
+def _choose(
+    unclaimed: Bytes2, detail: Bytes2, image: Floats3, camera: Pinhole, chosen: Ints2
+) -> int:
+    """Lists the row, column and spacing of each new surfel. A coarse one claims its neighbours."""
+    height, width = unclaimed.shape
+    count = 0
+    for top in range(0, height, _TILE):
+        for left in range(0, width, _TILE):
+            for v in range(top, min(top + _TILE, height)):
+                for u in range(left, min(left + _TILE, width)):
+                    if not unclaimed[u32(v), u32(u)]:
+                        continue
+                    point = back_project(camera, f32(u), f32(v), image[v, u, 0])
+                    facing = image[v, u, 1], image[v, u, 2], image[v, u, 3]
+                    is_coarse = (detail[v, u] == PLAIN) & may_be_coarse(camera, point, facing)
+                    chosen[count, 0], chosen[count, 1] = v, u
+                    chosen[count, 2] = COARSE if is_coarse else 1
+                    count += 1
+                    if is_coarse:  # no pixel at the image's rim is plain
+                        for row in range(v - COARSE + 1, v + COARSE):
+                            for column in range(u - COARSE + 1, u + COARSE):
+                                unclaimed[row, column] &= detail[row, column] == DETAILED
+    return count
+
+
+@kernel
 def _add(
     chunks: Chunks,
     summaries: Summaries,
@@ -291,19 +359,16 @@ def _add(
     vertices: Floats3,
     image: Floats3,
     at: Observation,
-    unclaimed: Bytes1,
+    chosen: Ints2,
 ) -> None:
-    height, width = image.shape[:2]
     place = int(summaries[slots[0]].count) if len(slots) else 0
-    for top in range(0, height, _TILE):
-        for left in range(0, width, _TILE):
-            for v in range(top, min(top + _TILE, height)):
-                for u in range(left, min(left + _TILE, width)):
-                    if unclaimed[np.uint64(v * width + u)]:
-                        point = vertices[0, v, u], vertices[1, v, u], vertices[2, v, u]
-                        _create(
-                            chunks[slots[place // CHUNK]], place % CHUNK, point, image[v, u], at
-                        )
-                        place += 1
+    for index in range(len(chosen)):
+        v, u = u32(chosen[index, 0]), u32(chosen[index, 1])
+        chunk, i = chunks[slots[place // CHUNK]], place % CHUNK
+        _create(
+            chunk, i, (vertices[0, v, u], vertices[1, v, u], vertices[2, v, u]), image[v, u], at
+        )
+        chunk.spacing[i] = chosen[index, 2]
+        place += 1
     for slot in slots:
         tidy(chunks[slot], summaries[slot], at.stable_confidence)

@@ -12,6 +12,7 @@ from elasticfusion_ros.maps.surfels.chunks import (
     Chunks,
     Summaries,
     colour,
+    disc_m,
     in_rows,
     normal,
     position,
@@ -27,7 +28,8 @@ _NEAR_RADII = 0.5  # surfels born side by side stand 0.7 radii apart, and stay
 def _overlap(older: Any, i: int, newer: Any, j: int) -> bool:
     gap = minus(position(newer, j), position(older, i))
     across_m = dot(gap, normal(older, i))
-    near_m = f32(_NEAR_RADII) * min(older.radius_m[i], newer.radius_m[j])
+    older_m = disc_m(older.radius_m[i], older.spacing[i])
+    near_m = f32(_NEAR_RADII) * min(older_m, disc_m(newer.radius_m[j], newer.spacing[j]))
     return bool(dot(gap, gap) - across_m * across_m < near_m * near_m)
 
 

@@ -43,7 +43,7 @@ _BANDS = 4  # each is one thread's piece of work; a chunk that spans two is proj
 _WEIGHT, _X, _Y, _Z, _NX, _NY, _NZ, _RED, _GREEN, _BLUE = range(10)
 _SUMS = 12  # padded to whole vectors
 _FIELDS = ("x", "y", "z", "nx", "ny", "nz", "u", "v", "weight", "thickness_m")
-_SCRATCH = np.dtype([("reach", "i4", CHUNK), *((name, "f4", CHUNK) for name in _FIELDS)])
+_SCRATCH = np.dtype([("side", "i4", CHUNK), *((name, "f4", CHUNK) for name in _FIELDS)])
 
 
 class Selection(NamedTuple):
@@ -92,25 +92,30 @@ def splat(
 def _project_chunk(
     chunk: Any, selection: Selection, camera: Pinhole, pose: Rigid, top: int, bottom: int, s: Any
 ) -> None:
-    """A surfel that is not drawn in these rows gets a reach of 0."""
+    """A surfel that is not drawn in these rows gets a side of 0."""
     for i in range(CHUNK):
         point, facing = move(pose, position(chunk, i)), rotate(pose, normal(chunk, i))
         u, v = project(camera, point)
         z = max(point[2], f32(NEAREST_M))
         # Surfels stand 0.7 radii apart, or half that on a slope, and tents must only meet.
         radius_px = chunk.radius_m[i] * camera.fx / z
-        reach = i32(min(max(f32(0.4) * radius_px + f32(0.6), f32(1)), f32(WIDEST_REACH_PX)))
+        side = f32(2) * np.floor(max(f32(0.4) * radius_px + f32(0.6), f32(1)))
+        # Coarse ones have no such margin, so their tents follow their distance closely.
+        apart_px = f32(0.7) * f32(chunk.spacing[i]) * radius_px * max(abs(facing[2]), f32(0.5))
+        side = max(side, np.floor(apart_px + f32(1.3)) if chunk.spacing[i] > 1 else side)
+        side = min(side, f32(2 * WIDEST_REACH_PX))
+        half = f32(0.5) * side
         drawn = (point[2] > f32(NEAREST_M)) & (dot(facing, point) < f32(0))
         drawn &= (u >= f32(0)) & (u < camera.width - f32(1))
         drawn &= (v >= f32(0)) & (v < camera.height - f32(1))
-        drawn &= (v > f32(top) - f32(reach)) & (v < f32(bottom - 1) + f32(reach))
+        drawn &= (v > f32(top) - half) & (v < f32(bottom - 1) + half)
         drawn &= chunk.confidence[i] >= selection.min_confidence
         drawn &= chunk.seen_s[i] >= selection.seen_from_s
         drawn &= chunk.seen_s[i] < selection.seen_before_s
         s.x[i], s.y[i], s.z[i] = point
         s.nx[i], s.ny[i], s.nz[i] = facing
-        s.u[i], s.v[i], s.reach[i] = u, v, reach if drawn else i32(0)
-        s.weight[i] = chunk.weight[i] / f32(reach * reach * reach * reach)
+        s.u[i], s.v[i], s.side[i] = u, v, i32(side) if drawn else i32(0)
+        s.weight[i] = chunk.weight[i] / (half * half * half * half)
         s.thickness_m[i] = f32(0.01) + surface_thickness_m(camera, z)
 
 
@@ -125,7 +130,8 @@ def _deposit(
         for channel in range(_SUMS):
             sums[at, channel] = f32(0)
     if near_m * total <= depths:
-        add_scaled(sums, pixel, weight + f32(1e-12), values)
+        # At a tent's rim, rounding may make the weight negative.
+        add_scaled(sums, pixel, max(weight, f32(1e-12)), values)
         births[at] = born_s
 
 
@@ -134,24 +140,20 @@ def _draw_chunk(
     chunk: Any, s: Any, top: int, bottom: int, width: int, sums: Floats2, births: Floats1
 ) -> None:
     for i in range(CHUNK):
-        reach = s.reach[i]
-        if reach == 0:
+        side = s.side[i]
+        if side == 0:
             continue
         u, v = s.u[i], s.v[i]
         limits = s.z[i] - s.thickness_m[i], s.z[i] + s.thickness_m[i], chunk.born_s[i]
         surface = (f32(1), s.x[i], s.y[i], s.z[i], s.nx[i], s.ny[i], s.nz[i])
         values = surface + colour(chunk, i) + (f32(0), f32(0))
-        left = i32(u)
-        for row in range(max(i32(v) - reach + 1, top), min(i32(v) + reach + 1, bottom)):
-            weight, start = s.weight[i] * (f32(reach) - abs(f32(row) - v)), (row - top) * width
-            if reach == 1:  # nearly all: spare them the inner loop
-                right = u - f32(left)
-                _deposit(sums, births, start + left, weight * (f32(1) - right), values, limits)
-                _deposit(sums, births, start + left + 1, weight * right, values, limits)
-            else:
-                for column in range(max(left - reach + 1, 0), min(left + reach + 1, width)):
-                    tent = weight * (f32(reach) - abs(f32(column) - u))
-                    _deposit(sums, births, start + column, tent, values, limits)
+        half = f32(0.5) * f32(side)
+        left, first = i32(u + half) + 1 - side, i32(v + half) + 1 - side
+        for row in range(max(first, top), min(first + side, bottom)):
+            weight, start = s.weight[i] * (half - abs(f32(row) - v)), (row - top) * width
+            for column in range(max(left, 0), min(left + side, width)):
+                tent = weight * (half - abs(f32(column) - u))
+                _deposit(sums, births, start + column, tent, values, limits)
 
 
 @inlined

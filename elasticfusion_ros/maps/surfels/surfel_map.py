@@ -1,5 +1,7 @@
 """The surfel map of ElasticFusion."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from elasticfusion_ros.config import Config
@@ -12,22 +14,23 @@ from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.paging import Pager
-from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.core.state import State, checked
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
-from elasticfusion_ros.maps.dense_map import DenseMap
+from elasticfusion_ros.maps.dense_map import DenseMap, Doomed
 from elasticfusion_ros.maps.surfels.adoption import adopt
-from elasticfusion_ros.maps.surfels.chunks import NEVER_S, SURFELS
+from elasticfusion_ros.maps.surfels.chunks import NEVER_S
 from elasticfusion_ros.maps.surfels.closing import age_chunks, move_chunks
+from elasticfusion_ros.maps.surfels.clouds import cloud_of
 from elasticfusion_ros.maps.surfels.fusion import NEARER, fuse, observation_of
 from elasticfusion_ros.maps.surfels.merging import merge_rows
+from elasticfusion_ros.maps.surfels.pages import Pages
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
 from elasticfusion_ros.maps.surfels.splatting import Selection
-from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 _MERGE_BANDS, _ADOPT_EVERY = 8, 4
 _ANY_CONFIDENCE = 1e-6
-_CHUNKS_PER_NODE, _MIN_NODES, _MAX_NODES = 30, 128, 1024
+_SURFELS_PER_NODE, _MIN_NODES, _MAX_NODES = 4000, 128, 1024
 
 
 class SurfelMap(DenseMap):
@@ -42,12 +45,12 @@ class SurfelMap(DenseMap):
         splatter: Splatter | None = None,
         pager: Pager | None = None,
     ) -> None:
-        self._pager = pager or Pager()
         self._config = config.mapping
         self._far_m = 1.1 * config.input.max_depth_m
         self._min_overlap = config.loops.min_overlap
         self._workers = workers
-        self.store = SurfelStore(config.mapping.stable_confidence)
+        self.pages = Pages(config.mapping.stable_confidence, pager or Pager())
+        self.store = self.pages.store
         self.splatter = splatter or CpuSplatter(workers)
         self._fused = 0
         self._now_s = 0.0
@@ -65,7 +68,7 @@ class SurfelMap(DenseMap):
         """Take in a measured view."""
         store, self._now_s = self.store, float(time_s)
         at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
-        slots = store.visible(view.camera, inverse(map_from_camera), self._far_m, at.active_from_s)
+        slots = self._visible(view.camera, map_from_camera, Selection(0, at.active_from_s, NEVER_S))
         fuse(store, slots, view, at, self._workers, self._moving_m)
         self._moving_m = None
         band, height = self._fused % _MERGE_BANDS, view.camera.height
@@ -74,6 +77,7 @@ class SurfelMap(DenseMap):
         if self._fused % _ADOPT_EVERY == 0:
             adopt(store, slots, at, NEARER)
         store.remove_unstable(time_s - self._config.unstable_lifetime_s)
+        self.pages.put_away(at.active_from_s)
         self._fused += 1
 
     def predict(
@@ -98,15 +102,16 @@ class SurfelMap(DenseMap):
         return drawn if drawn.view.coverage >= self._min_overlap else None
 
     def sample_nodes(self) -> TimedPoints:
-        """Systematic sampling in birth order (section 4.1): the first surfel of every nth chunk."""
-        order = self.store.order
-        wanted = min(max(len(order) // _CHUNKS_PER_NODE, _MIN_NODES), _MAX_NODES, len(order))
-        slots = order[np.linspace(0, len(order) - 1, wanted).round().astype(int)]
-        x, y, z, born_s = (self.store.chunks[name][slots, 0] for name in ("x", "y", "z", "born_s"))
-        return TimedPoints(np.column_stack([x, y, z]).astype(np.float64), born_s.astype(np.float64))
+        """Systematic sampling in birth order (section 4.1)."""
+        samples, counts = self.pages.samples()
+        if not (total := int(counts.sum())):
+            return samples
+        wanted = min(max(total // _SURFELS_PER_NODE, _MIN_NODES), _MAX_NODES)
+        return samples[np.unique(np.searchsorted(np.cumsum(counts), np.linspace(1, total, wanted)))]
 
     def follow(self, correction: Correction) -> None:
         """Move the surfels, active or not."""
+        self.pages.follow(correction)
         store = self.store
         arguments = store.order, *correction.for_kernels(), store.stable_confidence
         self._workers.share(move_chunks, store.chunks, store.summaries, *arguments)
@@ -121,9 +126,8 @@ class SurfelMap(DenseMap):
     def wake(self, view: View, map_from_camera: Transform, time_s: float, near: Births) -> None:
         """They stay active for half the usual time, unless they are seen."""
         self._now_s, store = float(time_s), self.store
-        slots = self._visible(
-            view.camera, map_from_camera, Selection(0, -NEVER_S, self._active_from_s)
-        )
+        inactive = Selection(0, -NEVER_S, self._active_from_s)
+        slots = self._visible(view.camera, map_from_camera, inactive, near)
         times_s = time_s - self._config.active_window_s / 2, NEVER_S
         age_chunks(store.chunks, store.summaries, slots, near, *times_s, store.stable_confidence)
 
@@ -135,9 +139,15 @@ class SurfelMap(DenseMap):
         times_s = -NEVER_S, self._active_from_s - 1
         age_chunks(store.chunks, store.summaries, slots, far, *times_s, store.stable_confidence)
 
-    def _visible(self, camera: Camera, map_from_camera: Transform, selection: Selection) -> Ints1:
-        times = selection.seen_from_s, selection.seen_before_s
-        return self.store.visible(camera, inverse(map_from_camera), self._far_m, *times)
+    def _visible(
+        self,
+        camera: Camera,
+        map_from_camera: Transform,
+        selection: Selection,
+        born: Births | None = None,
+    ) -> Ints1:
+        seen_s = selection.seen_from_s, selection.seen_before_s
+        return self.pages.visible(camera, inverse(map_from_camera), self._far_m, seen_s, born)
 
     def _splat(
         self, slots: Ints1, selection: Selection, background: View, map_from_camera: Transform
@@ -146,24 +156,49 @@ class SurfelMap(DenseMap):
         return self.splatter.splat(Drawing(store, slots, selection, pose, background, self._now_s))
 
     def state(self) -> State:
-        """A copy of all surfels."""
-        return {"surfels": self.store.in_order(), "fused": np.array(self._fused, np.int64)}
+        """All surfels."""
+        return {**self.pages.state(), "fused": np.array(self._fused, np.int64)}
+
+    def state_without(self, doomed: Doomed) -> State:
+        """Each surfel goes by its centre."""
+        self.pages.erase(lambda points, born_s: doomed(points, born_s, 0.0))
+        return self.state()
 
     def saved_bytes(self) -> int:
-        """The store has few free places."""
-        return self.store.nbytes
+        """That of the pages."""
+        return self.pages.saved_bytes
 
     def restore(self, state: State, time_s: float) -> None:
         """Take over the surfels of a state."""
         self._fused, self._now_s = int(checked(state, "fused", np.int64)), time_s
-        require(self.store.adopt(checked(state, "surfels", SURFELS, None)), "surfels")
+        self.pages.restore(state)
 
     def cloud(self) -> Cloud:
         """The stable surfels."""
-        return self.store.cloud(self._shown_confidence(), self._active_from_s)
+        return self._cloud(self._counts())
+
+    def preview(self, max_points: int) -> Cloud:
+        """No more than so many."""
+        return self._cloud(self._counts(), max_points)
+
+    def parts(self) -> dict[int, tuple[int, Hashable]]:
+        """The pages."""
+        versions, shown = self.pages.versions(), self._shown_confidence()
+        return {page: (count, (versions[page], shown)) for page, count in self._counts().items()}
+
+    def part_cloud(self, key: int, max_points: int) -> Cloud:
+        """A page's stable surfels."""
+        return self._cloud(self.pages.counts(self._shown_confidence(), key), max_points)
 
     def __len__(self) -> int:
-        return self.store.count(self._shown_confidence())
+        return sum(self._counts().values())
+
+    def _counts(self) -> dict[int, int]:
+        return self.pages.counts(self._shown_confidence())
+
+    def _cloud(self, counts: dict[int, int], max_points: int | None = None) -> Cloud:
+        shown = self._shown_confidence()
+        return cloud_of(self.pages, counts, shown, self._active_from_s, max_points)
 
     def _shown_confidence(self) -> float:
         """Of the first few views all is shown, since little has had the time to become stable."""

@@ -20,10 +20,11 @@ from elasticfusion_ros.core.paging import Pager
 from elasticfusion_ros.core.state import State, checked, nested, part, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.graph.layout import MapPart
-from elasticfusion_ros.maps.dense_map import DenseMap
+from elasticfusion_ros.maps.dense_map import DenseMap, Doomed
 from elasticfusion_ros.maps.tsdf.block_store import BYTES_PER_BLOCK, Residency
 from elasticfusion_ros.maps.tsdf.budget import budget_bytes
 from elasticfusion_ros.maps.tsdf.combining import agreement, combined, filled
+from elasticfusion_ros.maps.tsdf.erasing import erase_voxels
 from elasticfusion_ros.maps.tsdf.integration import Readings
 from elasticfusion_ros.maps.tsdf.surface import Surface
 from elasticfusion_ros.maps.tsdf.volume import Volume
@@ -170,6 +171,11 @@ class TsdfMap(DenseMap):
             "voxel_m": np.array(self.voxel_m),
             "fused": np.array(self._fused, np.int64),
         }
+
+    def state_without(self, doomed: Doomed) -> State:
+        """The blocks stay, with unseen voxels."""
+        erase_voxels(state := self.state(), doomed)
+        return state
 
     def restore(self, state: State, time_s: float) -> None:
         """Take over the volumes of a state, and their voxel size."""

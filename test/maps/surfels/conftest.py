@@ -8,7 +8,6 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.maps.surfels.chunks import CHUNK, COLOUR_STEPS, SURFELS
-from elasticfusion_ros.maps.surfels.store import _expire
 from elasticfusion_ros.maps.surfels.surfel_map import SurfelMap
 
 SETTINGS = {"stable_confidence": 2, "unstable_lifetime_s": 1, "active_window_s": 10}
@@ -21,8 +20,8 @@ DEFAULTS = {"normal": (0, 0, -1), "rgb": (200, 100, 50), "radius_m": 0.035, "con
 
 
 class Bench(SurfelMap):
-    def __init__(self, size=(80, 60), *, flip=1, threads=1):
-        super().__init__(Config(mapping=SETTINGS), Workers(threads))
+    def __init__(self, size=(80, 60), *, flip=1, threads=1, pager=None):
+        super().__init__(Config(mapping=SETTINGS), Workers(threads), pager=pager)
         width, height = size
         cx, cy = 0.49 * width, 0.5 * height
         self.camera = Camera(width=width, height=height, fx=width, fy=flip * width, cx=cx, cy=cy)
@@ -45,7 +44,10 @@ class Bench(SurfelMap):
 
     def plant(self, position, **fields):
         """Append surfels. A field is one value for all, or one each."""
-        store, fields = self.store, {**DEFAULTS, "weight": 1, **fields, "position": position}
+        store, fields = (
+            self.store,
+            {**DEFAULTS, "weight": 1, "spacing": 1, **fields, "position": position},
+        )
         fields["rgb"] = COLOUR_STEPS * np.array(fields["rgb"])
         for group, names in GROUPS.items():
             fields.update(zip(names, np.transpose(fields.pop(group)), strict=True))
@@ -53,9 +55,7 @@ class Bench(SurfelMap):
         places = store.summaries["count"][slots[0]] + np.arange(len(position))
         for name in SURFELS.names:
             store.chunks[name][slots[places // CHUNK], places % CHUNK] = fields.get(name, 0)
-        # Expiry that removes nothing: it renews the summaries.
-        store.summaries["unstable_seen_s"][slots] = -2
-        _expire(store.chunks, store.summaries, slots, -1, store.stable_confidence)
+        store._summarise(slots)
 
     def surfels(self):
         """Every field of every surfel, oldest first, after checking the store's bookkeeping."""

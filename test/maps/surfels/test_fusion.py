@@ -13,6 +13,7 @@ from elasticfusion_ros.maps.surfels.fusion import observation_of
 from elasticfusion_ros.maps.surfels.merging import merge_rows
 
 POSE = from_twist(np.array([1.0, -2, 0.5, 0.4, -0.9, 0.3]))
+WALL = 39 * 29  # the surfels of a plain one: every other pixel, but for the rim
 
 
 def shifted(x=0.0, y=0.0, z=0.0):
@@ -30,7 +31,7 @@ def with_person(bench):
 
 
 @pytest.mark.parametrize("flip", [1, -1])
-def test_each_pixel_of_the_first_view_becomes_a_surfel(new_bench, flip):
+def test_each_pixel_of_a_detailed_first_view_becomes_a_surfel(new_bench, flip):
     bench = new_bench((83, 61), flip=flip)
     rgb = np.random.default_rng(0).integers(256, size=(61, 83, 3))
     view = bench.view(2 + 0.01 * np.arange(83), rgb)
@@ -83,7 +84,7 @@ def test_more_views_of_a_wall_remove_noise_and_add_no_surfels(bench):
     random = np.random.default_rng(0)
     for time_s in ticks(0, 25):
         bench.watch([time_s], random.normal(2, 0.005, bench.shape))
-    assert len(bench.store) == pytest.approx(78 * 58, rel=0.03)
+    assert len(bench.store) == pytest.approx(WALL, rel=0.03)
     assert np.sqrt(np.mean((bench.cloud().positions[:, 2] - 2) ** 2)) < 1.2 * 0.005 / 25**0.5
 
 
@@ -120,13 +121,13 @@ def test_a_well_seen_wall_does_not_follow_a_bias_but_gives_way_to_a_real_change(
 def test_only_surfels_seen_often_are_predicted_and_outlive_their_view(bench):
     bench.watch([0])
     assert bench.predicted().view.coverage == 0
-    assert len(bench) == len(bench.cloud()) == 78 * 58  # a single frame still gives a cloud
+    assert len(bench) == len(bench.cloud()) == WALL  # a single frame still gives a cloud
     bench.watch(ticks(0.1, 2))
     stable = np.count_nonzero(bench.surfels()["confidence"] >= 2)
-    assert 0 < stable < 78 * 58
+    assert 0 < stable < WALL
     assert bench.predicted().view.depth[30, 40] == pytest.approx(2)
     bench.watch([0.5, 1.0], 0)
-    assert len(bench.store) == 78 * 58
+    assert len(bench.store) == WALL
     bench.watch([1.3], 0)
     assert len(bench.store) == len(bench) == len(bench.cloud()) == stable
 
@@ -153,14 +154,14 @@ def test_an_outline_is_not_eaten_by_the_wall_behind_it(bench):
     bench.watch(ticks(0, 8), with_person(bench))
     before = np.count_nonzero(bench.cloud().positions[:, 2] < 1.5)
     bench.watch(ticks(0.5, 32), with_person(bench), pose=shifted(x=0.007, y=0.007))
-    assert np.count_nonzero(bench.cloud().positions[:, 2] < 1.5) >= before > 600
+    assert np.count_nonzero(bench.cloud().positions[:, 2] < 1.5) >= before > 600 / 4
 
 
 def test_the_two_faces_of_a_thin_board_stay_apart(bench):
     bench.watch(ticks(0, 16))
     bench.watch(ticks(1, 16), 1.99, pose=from_twist(np.array([0, 0, 4, 0, np.pi, 0])))
     cloud = bench.cloud()
-    assert len(cloud) == 2 * 78 * 58
+    assert len(cloud) == 2 * WALL
     assert_allclose(cloud.positions[:, 2], np.where(cloud.normals[:, 2] < 0, 2, 2.01), atol=1e-4)
 
 

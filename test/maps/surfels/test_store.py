@@ -34,7 +34,7 @@ def test_expiry_and_packing_keep_every_field_of_the_survivors_in_order(new_bench
 
 def test_the_store_grows_as_needed_and_reuses_what_it_frees(bench):
     store, random = bench.store, np.random.default_rng(0)
-    assert store.nbytes == len(store.cloud(1)) == 0
+    assert store.nbytes == len(bench.cloud()) == 0
     for step in range(40):
         confidence = random.choice([1, 5], 10_000)
         bench.plant(np.full((10_000, 3), step), confidence=confidence, born_s=step, seen_s=step)
@@ -48,9 +48,10 @@ def test_a_cloud_is_a_copy_of_the_confident_surfels(bench):
     random = np.random.default_rng(0)
     positions, normals = random.normal(size=(2, 600, 3))
     rgb, confidence = random.uniform(0, 255, (600, 3)), random.choice([1, 2, 9], 600)
+    bench.watch([0] * 5, 0)  # a young map shows all
     bench.plant(positions, normal=normals, rgb=rgb, confidence=confidence, radius_m=0.25)
-    cloud, chosen = bench.store.cloud(2), confidence >= 2
-    assert len(cloud) == bench.store.count(2) == chosen.sum()
+    cloud, chosen = bench.cloud(), confidence >= 2
+    assert len(cloud) == len(bench) == chosen.sum()
     bench.store.chunks["x"] = 0
     assert_array_equal(cloud.positions, positions[chosen].astype("f4"))
     assert_array_equal(cloud.normals, normals[chosen].astype("f4"))
