@@ -3,23 +3,20 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
-from sensor_msgs.msg import PointCloud2, PointField
-from sensor_msgs_py import point_cloud2
+from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from elasticfusion_ros.backend import Backend
-from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.core.geometry.transforms import Transform, inverse
 from elasticfusion_ros.io.decoding.fields import Message
-from elasticfusion_ros.io.exports.colouring import coloured
-from elasticfusion_ros.io.exports.thinning import spread, thinned
+from elasticfusion_ros.io.exports.thinning import spread
 from elasticfusion_ros.layers.grid import occupancy  # noqa: F401 (so that its kernels load early)
 from elasticfusion_ros.results import Results
+from elasticfusion_ros.ros.cloud_parts import CloudParts
 from elasticfusion_ros.ros.conversions import grid as grid_messages
 from elasticfusion_ros.ros.conversions.graph import (
     deformation_message,
@@ -39,10 +36,6 @@ PATH = Topic("path", Path, 1, latched=True)
 GRAPH = Topic("graph", MarkerArray, 1, latched=True)
 DEFORMATION_GRAPH = Topic("deformation_graph", MarkerArray, 1, latched=True)
 _MAX_PATH_POSES = 1000
-_FIELDS = [
-    PointField(name=name, offset=4 * index, datatype=PointField.FLOAT32, count=1)
-    for index, name in enumerate(("x", "y", "z", "rgb"))
-]
 
 
 class MapDisplays:
@@ -57,8 +50,8 @@ class MapDisplays:
             "cloud_max_points", 300_000, "The size limit of cloud_map.", above=0
         )
         builders: dict[Topic, Callable[[], Message]] = {
-            CLOUD: partial(self._cloud, "colour"),
-            SEGMENTS: partial(self._cloud, "segment"),
+            CLOUD: partial(self._cloud, CLOUD),
+            SEGMENTS: partial(self._cloud, SEGMENTS),
             PATH: self._path,
             GRAPH: self._graph,
             DEFORMATION_GRAPH: self._deformation_graph,
@@ -71,6 +64,10 @@ class MapDisplays:
     def serve(self, backend: Backend) -> None:
         """Show this atlas from now on."""
         self._backend = backend
+        self._clouds = {
+            CLOUD: CloudParts(backend, "colour"),
+            SEGMENTS: CloudParts(backend, "segment"),
+        }
         self.outdate()
 
     def outdate(self, *changed: Topic) -> None:
@@ -82,14 +79,16 @@ class MapDisplays:
         """Publish those whose time has come."""
         for display in self._displays.values():
             display.refresh()
+        for topic, cloud in self._clouds.items():
+            self._displays[topic].out_of_date |= not cloud.is_current
 
     def _home(self) -> Results:
         return Results(self._backend, self._backend.atlas.home)
 
-    def _cloud(self, colouring: str) -> PointCloud2:
-        limit = self._max_points.value
-        points = thinned(self._home().preview(limit), limit)
-        return cloud_message(self._robot.header, points, colouring)
+    def _cloud(self, topic: Topic) -> PointCloud2 | None:
+        message = self._clouds[topic].message(self._robot.header, self._max_points.value)
+        self._displays[topic].out_of_date = False  # unless `refresh` finds parts left to read
+        return message
 
     def _path(self) -> Path:
         robot = self._robot
@@ -110,17 +109,6 @@ class MapDisplays:
     def _grid(self) -> Message:
         grid = grid_messages.drawn(self._backend.occupancy(self._backend.atlas.home))
         return grid and grid_messages.grid_message(self._robot.header, grid)
-
-
-def cloud_message(header: Header, cloud: Cloud, colouring: str) -> PointCloud2:
-    """Points in one of the `COLOURINGS`."""
-    table = np.zeros((len(cloud), 4), np.float32)
-    table[:, :3] = cloud.positions
-    table.view(np.uint8)[:, 12:15] = coloured(cloud, colouring)[0][:, ::-1]  # 0x00RRGGBB
-    points = table.view(point_cloud2.dtype_from_fields(_FIELDS)).ravel()
-    message = point_cloud2.create_cloud(header, _FIELDS, points)
-    message.is_dense = True
-    return message
 
 
 def path_message(header: Header, trajectory: Trajectory, base_from_camera: Transform) -> Path:
