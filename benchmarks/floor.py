@@ -37,8 +37,8 @@ def figures() -> Iterator[Row]:
         frames, out = Path(*sys.argv[1:2] or (scratch, "frames")), Path(scratch, "out")
         if not (frames / "rgb.txt").exists():
             write_tum(frames, office, office.ground_truth)
-        command = [sys.executable, "-m", "elasticfusion_ros", "run", frames, "-o", out, "--grid"]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        command = [sys.executable, "-m", "elasticfusion_ros", "run", str(frames), "--grid"]
+        subprocess.run([*command, "-o", str(out)], check=True, stdout=subprocess.DEVNULL)
         yield from _rows(out, office)
 
 

@@ -72,7 +72,7 @@ def figures() -> Iterator[Row]:
     yield Row(
         f"{10 * tenth * _BAY_M / _FRAMES_PER_BAY:.0f} m in {10 * tenth} frames",
         f"{len(path)} tracked, over {walked_m:.0f} m; {facts['volumes']} submaps, "
-        f"{facts['swapped_out']} swapped out" + ("; growth stopped" if facts["halt"] else ""),
+        f"{facts['swapped_out']} pages out" + ("; growth stopped" if facts["halt"] else ""),
     )
     yield Row("Voxels in memory, at most", f"{max(voxels_mb):.0f} MB", f"≤ {_BUDGET_MB} MB")
     early_mb, late_mb = max(process_mb[: 2 * tenth]), max(process_mb)

@@ -1,6 +1,6 @@
 """The surfel map of ElasticFusion."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -176,6 +176,11 @@ class SurfelMap(DenseMap):
     def cloud(self) -> Cloud:
         """The stable surfels."""
         return self._cloud(self._counts())
+
+    def pieces(self) -> Iterator[Cloud]:
+        """A page at a time."""
+        for counts in [{page: n} for page, n in self._counts().items() if n] or [{}]:
+            yield self._cloud(counts)
 
     def preview(self, max_points: int) -> Cloud:
         """No more than so many."""

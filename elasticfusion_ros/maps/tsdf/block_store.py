@@ -43,7 +43,8 @@ class Residency:
     def keep(self, data: Page | NDArray[np.uint8]) -> Page:
         """The pager must not hold in memory what the limit forbids."""
         page = self.pager.keep(data)
-        if self.limit_bytes < self.pager.budget_bytes < math.inf:
+        kept_bytes = BLOCK.itemsize * sum(store.count for store in self.stores)
+        if self.nbytes + kept_bytes > self.limit_bytes:
             self.pager.shed(page)
         return page
 
