@@ -8,10 +8,13 @@ brightness alone, from starts all along the way that the camera may have taken.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import cv2
 import numpy as np
 
+from elasticfusion_ros.core.compute.arrays import Doubles2, Floats2, Floats3, Ints1
+from elasticfusion_ros.core.compute.kernels import kernel
 from elasticfusion_ros.core.geometry.transforms import (
     Array,
     Transform,
@@ -56,7 +59,16 @@ class _Points:
             images = [keyframe.log_brightness(_NEARER * blur + 0.3) for blur in _BLURS_PX]
             brightness.append([image[grid][kept] for image in images])
         self.places, self.brightness = np.vstack(places), np.hstack(brightness)
-        self.sources = np.repeat(np.arange(len(places)), [len(each) for each in places])
+        self.starts = np.cumsum([0, *map(len, places)])  # of each keyframe's rows
+
+
+class _Image:
+    """What the last keyframe before the gap measured."""
+
+    def __init__(self, keyframe: Keyframe) -> None:
+        self.camera = np.array(keyframe.camera.matrix, np.float64)
+        self.depth_m = keyframe.depth_m.astype(np.float32, order="C")
+        self.with_slopes = [_with_slopes(keyframe, blur) for blur in _BLURS_PX]
 
 
 def cross_gap(
@@ -65,12 +77,12 @@ def cross_gap(
     """The first new keyframe's pose from the last old one's, or `RefusedError`."""
     if any(keyframe.colour is None for keyframe in (old, *new)):
         raise RefusedError("no_match")
-    points, images = _Points(new, new_poses), [_with_slopes(old, blur) for blur in _BLURS_PX]
+    points, image = _Points(new, new_poses), _Image(old)
     sigmas, fits = _LEVEL_SIGMAS if is_level else _TILTED_SIGMAS, list[_Fit]()
     turns = _turns(old, old_pose, new, new_poses) if is_level else [None]
     for turn in turns:
         for start in _starts(old_pose, new_poses[0], turn):
-            fits += filter(None, [_align(points, old, images, start, sigmas)])
+            fits += filter(None, [_align(points, image, start, sigmas)])
         fits.sort(key=lambda fit: fit.misfit)
         if fits and fits[0].misfit < _MAX_MISFIT:
             best = fits[0].old_from_new
@@ -105,45 +117,82 @@ def _starts(old_pose: Transform, new_pose: Transform, turn: float | None) -> Ite
         yield inverse(old_pose) @ start
 
 
-def _align(
-    points: _Points, old: Keyframe, images: list[Array], start: Transform, sigmas: Array
-) -> _Fit | None:
+def _align(points: _Points, old: _Image, start: Transform, sigmas: Array) -> _Fit | None:
     """Robust Gauss-Newton, with a turn about the new camera and an exposure for each keyframe."""
-    pose, camera, prior = start.copy(), old.camera, np.diag(sigmas**-2)
-    for level in np.repeat(range(len(images)), _STEPS):
-        moved = transform_points(pose, points.places)
-        z = np.maximum(moved[:, 2], 0.1)
-        u, v = (moved @ camera.matrix[:2].T / z[:, None]).T.astype(np.float32)
-        inside = (u > 1) & (v > 1) & (u < camera.width - 2) & (v < camera.height - 2) & (z > 0.3)
-        measured_m = np.zeros_like(z)
-        measured_m[inside] = old.depth_m[
-            np.rint(v[inside]).astype(int), np.rint(u[inside]).astype(int)
-        ]
-        # Only what stood well before a point hides it: a wrong pose must not excuse itself so.
-        shown = inside & ~((measured_m > 0) & (measured_m < 0.7 * z))
-        if np.count_nonzero(shown) < _MIN_POINTS:
+    pose, prior, size = start.copy(), np.diag(sigmas**-2), len(points.places)
+    rows, found = np.empty(size, np.int32), np.empty((9, size))
+    for level in np.repeat(range(len(_BLURS_PX)), _STEPS):
+        images = old.depth_m, old.with_slopes[level]
+        if (count := _sample(points.places, pose, old.camera, *images, rows, found)) < _MIN_POINTS:
             return None
-        moved, z, own = moved[shown], z[shown], points.brightness[level, shown]
-        found = cv2.remap(images[level], u[None, shown], v[None, shown], cv2.INTER_LINEAR)[0]
-        errors, sources = found[:, 0] - own, points.sources[shown]
-        for source in np.unique(sources):
-            errors[sources == source] -= np.median(errors[sources == source])
-        sigma = 1.5 * np.median(np.abs(errors)) + 0.01
-        weights = 1 / (sigma**2 + errors**2 / 4) / _SHARED_POINTS
-        slopes = found[:, 1:] * (camera.fx, camera.fy) / z[:, None]
-        by_shift = np.column_stack([slopes, -(slopes * moved[:, :2]).sum(axis=1) / z])
-        jacobian = np.hstack([by_shift, np.cross(moved - pose[:3, 3], by_shift)])
-        jacobian -= jacobian.mean(axis=0)
+        (errors, z, measured_m), jacobian = found[:3, :count], found[3:, :count]
+        errors -= (own := points.brightness[level, rows[:count]])
+        for first, end in pairwise(np.searchsorted(rows[:count], points.starts).tolist()):
+            errors[first:end] -= _median(errors[first:end])
+        sigma = 1.5 * _median(np.abs(errors)) + 0.01
+        jacobian -= jacobian.mean(axis=1, keepdims=True)
+        weighted = jacobian * (1 / _SHARED_POINTS / (sigma**2 + errors**2 / 4))
         departure = np.append((pose - start)[:3, 3], to_twist(pose @ inverse(start))[3:])
-        weighted = jacobian.T * weights
-        step = -np.linalg.solve(weighted @ jacobian + prior, weighted @ errors + prior @ departure)
+        step = -np.linalg.solve(
+            weighted @ jacobian.T + prior, weighted @ errors + prior @ departure
+        )
         pose[:3, :3], pose[:3, 3] = from_twist(step)[:3, :3] @ pose[:3, :3], pose[:3, 3] + step[:3]
-    gaps_m = np.abs(measured_m[shown] - z)[measured_m[shown] > 0]
-    conflicts = np.count_nonzero(gaps_m > 0.1 + 0.08 * z[measured_m[shown] > 0])
-    contrast = np.minimum(np.abs(own - np.median(own)), _WORST).mean()
+    gaps_m = np.abs(measured_m - z)[measured_m > 0]
+    conflicts = np.count_nonzero(gaps_m > 0.1 + 0.08 * z[measured_m > 0])
+    contrast = np.minimum(np.abs(own - _median(own)), _WORST).mean()
     if conflicts > _MAX_CONFLICT * max(len(gaps_m), _MIN_POINTS / 4) or contrast < _MIN_CONTRAST:
         return None
     return _Fit(pose, float(np.minimum(np.abs(errors), _WORST).mean() / contrast))
+
+
+def _median(values: Array) -> float:
+    """NumPy's takes three times as long."""
+    middle = len(values) // 2
+    return float(np.partition(values, middle)[middle]) if len(values) else 0.0
+
+
+@kernel
+def _sample(
+    places: Doubles2,
+    pose: Doubles2,
+    camera: Doubles2,
+    depth_m: Floats2,
+    image: Floats3,
+    rows: Ints1,
+    found: Doubles2,
+) -> int:
+    """How many places the image shows, and the row of each.
+
+    `found` gets its brightness there, its depth, the measured one, and the six derivatives.
+    """
+    count, (height, width) = 0, depth_m.shape
+    for row in range(len(places)):
+        a, b, c = places[row, 0], places[row, 1], places[row, 2]
+        tx = pose[0, 0] * a + pose[0, 1] * b + pose[0, 2] * c
+        ty = pose[1, 0] * a + pose[1, 1] * b + pose[1, 2] * c
+        tz = pose[2, 0] * a + pose[2, 1] * b + pose[2, 2] * c
+        z = max(tz + pose[2, 3], 0.1)
+        x, y = (tx + pose[0, 3]) / z, (ty + pose[1, 3]) / z
+        u, v = camera[0, 0] * x + camera[0, 2], camera[1, 1] * y + camera[1, 2]
+        if not (1 < u < width - 2 and 1 < v < height - 2 and z > 0.3):
+            continue
+        measured_m = depth_m[int(v + 0.5), int(u + 0.5)]
+        # Only what stood well before a point hides it: a wrong pose must not excuse itself so.
+        if 0 < measured_m < 0.7 * z:
+            continue
+        brightness = along = down = 0.0
+        for i in range(int(v), int(v) + 2):
+            for j in range(int(u), int(u) + 2):
+                share = (1 - abs(v - i)) * (1 - abs(u - j))
+                brightness += share * image[i, j, 0]
+                along, down = along + share * image[i, j, 1], down + share * image[i, j, 2]
+        gx, gy = along * camera[0, 0] / z, down * camera[1, 1] / z
+        gz = -(gx * x + gy * y)
+        out = found[:, count]
+        out[0], out[1], out[2], out[3], out[4], out[5] = brightness, z, measured_m, gx, gy, gz
+        out[6], out[7], out[8] = ty * gz - tz * gy, tz * gx - tx * gz, tx * gy - ty * gx
+        rows[count], count = row, count + 1
+    return count
 
 
 def _with_slopes(keyframe: Keyframe, blur_px: float) -> Array:

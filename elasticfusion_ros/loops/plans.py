@@ -75,7 +75,7 @@ class Plan:
         surroundings = _blurred(brightness) / np.maximum(_blurred(seen), 1e-6)
         walls = ((blocked >= 2) & (blocked >= cleared)).astype(np.float32)
         is_free = ((cleared > 0) & (walls == 0)).astype(np.float32)
-        free = np.asarray(cv2.erode(is_free, np.ones((5, 5))), float)
+        free = np.asarray(cv2.erode(is_free, np.ones((5, 5))), np.float32)
         return cls(
             plan_from_map, seen * np.tanh((brightness - surroundings) / _FAINT), seen, walls, free
         )
