@@ -13,8 +13,9 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.findings import Cause
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.colour import shrink_colour
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse
-from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.photo import Photo
 from elasticfusion_ros.errors import InputError
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser

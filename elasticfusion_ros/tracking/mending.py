@@ -6,9 +6,10 @@ import cv2
 import numpy as np
 
 from elasticfusion_ros.core.calibration import IDEAL, Optics
-from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Doubles3, Floats2, Floats3
+from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Doubles3, Floats1, Floats2
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, narrowed
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.colour import Picture, corner_of, sample_row, shrink_colour
 from elasticfusion_ros.core.geometry.projection import (
     DepthNoise,
     Pinhole,
@@ -19,7 +20,7 @@ from elasticfusion_ros.core.geometry.projection import (
     rigid,
 )
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, from_twist, inverse
-from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.photo import Photo
 
 TYPICAL_DEPTH_M = 2.0  # stands in for a depth that is not known
@@ -36,12 +37,10 @@ def mended_depth(
         rows, columns = map(_between_nodes, bias_per_m.shape, depth_m.shape)
         bias: Any = rows @ bias_per_m.astype(np.float32) @ columns.T
         depth_m = depth_m / np.maximum(1 + bias * depth_m, np.float32(_MIN_KEPT))
-    if optics == IDEAL and not readout.any():
+    if (optics == IDEAL and not readout.any()) or min(depth_m.shape) < 2:
         return depth_m
-    u, v, scale, ahead_m = _sources(camera, depth_m, readout, np.eye(4), optics)
-    nearest, mended_m = cv2.remap(depth_m, u, v, cv2.INTER_NEAREST), np.empty(u.shape, np.float32)
-    blended: Any = cv2.remap(depth_m, u, v, cv2.INTER_LINEAR)
-    _move_depths(cast(Floats2, nearest), blended, scale, ahead_m, mended_m)
+    mended_m = np.empty(depth_m.shape, np.float32)
+    _resample_depth(*_rays(camera, depth_m, readout, np.eye(4), optics), mended_m)
     return mended_m
 
 
@@ -57,17 +56,15 @@ def mended_colour(
 
     `depth_from_colour` is how the camera moved between the middle rows of its two images.
     """
-    if optics == IDEAL and depth_from_colour is None and not readout.any():
+    is_in_place = optics == IDEAL and depth_from_colour is None and not readout.any()
+    if is_in_place or min(depth_m.shape) < 2:
         return colour, None
     moved = np.eye(4) if depth_from_colour is None else depth_from_colour
-    u, v, _, _ = _sources(camera, depth_m, readout, moved, optics)
-    padded = cv2.cvtColor(colour, cv2.COLOR_RGB2RGBA)  # OpenCV resamples it twice as fast
-    padded = cv2.remap(padded, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-    colour = cast(Bytes3, cv2.cvtColor(padded, cv2.COLOR_RGBA2RGB))
-    if optics == IDEAL:
-        return colour, None
-    seen = (u > -1) & (u < camera.width) & (v > -1) & (v < camera.height)
-    return colour, (~seen).astype(np.uint8) * np.uint8(255)
+    mended, unseen = np.empty(colour.shape, np.uint8), np.empty(depth_m.shape, np.uint8)
+    unseen = unseen[:0] if optics == IDEAL else unseen
+    rays = _rays(camera, depth_m, readout, moved, optics)
+    _resample_colour(*rays, np.ascontiguousarray(colour), mended, unseen)
+    return mended, unseen if len(unseen) else None
 
 
 def faded(colour: Bytes3, unseen: Bytes2) -> tuple[Bytes3, Bytes2]:
@@ -123,19 +120,15 @@ def _between_nodes(nodes: int, pixels: int) -> Floats2:
     return cast(Floats2, (1 - np.abs(places[:, None] - np.arange(nodes, dtype="f4"))).clip(0))
 
 
-def _sources(
+def _rays(
     camera: Camera, depth_m: Floats2, readout: Array, wanted_from_middle: Transform, optics: Optics
-) -> Any:
-    """For each pixel: where it was recorded, and the factor and the offset of the depth there."""
-    middle_from_lens = from_twist(np.array([optics.x_m, optics.y_m, optics.z_m, 0, 0, 0]))
-    ends = [
-        inverse(wanted_from_middle @ from_twist(end * readout) @ middle_from_lens)
-        for end in (-0.5, 0.5)
-    ]
-    sources = np.empty((4, camera.height, camera.width), np.float32)
+) -> tuple[Pinhole, Optics, Doubles3, Floats2]:
+    """The arguments of `_trace_row`. The lens has a pose for the top row and for the bottom."""
+    ends = np.array([wanted_from_middle @ from_twist(end * readout) for end in (-0.5, 0.5)])
+    ends[:, :3, 3] += ends[:, :3, :3] @ (optics.x_m, optics.y_m, optics.z_m)
+    ends[:] = inverse(ends[0]), inverse(ends[1])
     lens, depth_m = Optics(*narrowed(optics)), np.ascontiguousarray(depth_m, np.float32)
-    _trace(as_pinhole(camera), lens, np.array(ends), depth_m, sources)
-    return sources
+    return as_pinhole(camera), lens, ends, depth_m
 
 
 @inlined
@@ -158,35 +151,76 @@ def _recorded_at(
     return column, row, depth
 
 
+@inlined
+def _trace_row(
+    camera: Pinhole, lens: Optics, ends: Doubles3, row_m: Floats1, v: int, blend: Any, out: Floats2
+) -> float:
+    """For each pixel: where it was recorded, and the factor of the depth there; and its offset.
+
+    Each row has its own pose, between those of the top and the bottom.
+    """
+    recorded, typical_m = f32(v), f32(TYPICAL_DEPTH_M)
+    for _ in range(2):  # a row's time is that of the row in which it was recorded
+        share = recorded / (camera.height - 1)
+        for i in range(12):
+            top, bottom = ends[0, i // 4, i % 4], ends[1, i // 4, i % 4]
+            blend[i // 4, i % 4] = top + share * (bottom - top)
+        pose = rigid(blend)
+        recorded = _recorded_at(camera, lens, pose, camera.cx, f32(v), typical_m)[1]
+    us, vs, scales = out[0], out[1], out[2]
+    for u in range(len(row_m)):
+        z = row_m[u] if row_m[u] > f32(0) else typical_m
+        us[u], vs[u], depth = _recorded_at(camera, lens, pose, f32(i32(u)), f32(v), z)
+        scales[u] = z / max(depth - pose.z, f32(0.1) * z)
+    return pose.z
+
+
 @kernel
-def _move_depths(
-    nearest: Floats2, blended: Floats2, scales: Floats2, aheads_m: Floats2, out: Floats2
+def _resample_depth(
+    camera: Pinhole, lens: Optics, ends: Doubles3, depth_m: Floats2, out: Floats2
 ) -> None:
-    """A blend counts only within one surface."""
-    for v in range(out.shape[0]):
-        near, blend, scale, ahead_m, row = nearest[v], blended[v], scales[v], aheads_m[v], out[v]
-        for u in range(len(row)):
-            z, between = near[u], blend[u]
+    """A blend of four readings counts only within one surface; elsewhere, the nearest does."""
+    height, width = depth_m.shape
+    blend, rows = np.empty((3, 4)), np.empty((7, width), np.float32)
+    us, vs, scales, firsts = rows[0], rows[1], rows[2], np.empty(width, np.uint32)
+    north_west, north_east, south_west, south_east = rows[3], rows[4], rows[5], rows[6]
+    north, south, half = depth_m.ravel(), depth_m[1:].ravel(), f32(0.5)
+    for v in range(height):
+        ahead_m, row = _trace_row(camera, lens, ends, depth_m[v], v, blend, rows), out[v]
+        for u in range(width):
+            left, top = corner_of(us[u], i32(width)), corner_of(vs[u], i32(height))
+            firsts[u], us[u], vs[u] = top * width + left, us[u] - f32(left), vs[u] - f32(top)
+        for u in range(width):
+            west, east = firsts[u], firsts[u] + np.uint32(1)
+            north_west[u], north_east[u] = north[west], north[east]
+            south_west[u], south_east[u] = south[west], south[east]
+        for u in range(width):
+            a, b, c, d = north_west[u], north_east[u], south_west[u], south_east[u]
+            right, down = us[u], vs[u]
+            upper, lower = a + right * (b - a), c + right * (d - c)
+            between = upper + down * (lower - upper)
+            z = (a if right < half else b) if down < half else (c if right < half else d)
             z = between if abs(between - z) < f32(_SAME_SURFACE) * z else z
-            moved = max(z - ahead_m[u], f32(0)) * scale[u]
-            row[u] = moved if z > f32(0) else f32(0)
+            is_seen = (z > f32(0)) & (max(abs(right - half), abs(down - half)) < f32(1))
+            row[u] = max(z - ahead_m, f32(0)) * scales[u] if is_seen else f32(0)
 
 
 @kernel
-def _trace(camera: Pinhole, lens: Optics, ends: Doubles3, depth_m: Floats2, out: Floats3) -> None:
-    """Each row has its own pose, between those of the top and the bottom."""
-    blend, typical_m = np.empty((4, 4)), f32(TYPICAL_DEPTH_M)
-    for v in range(out.shape[1]):
-        recorded = f32(v)
-        for _ in range(2):  # a row's time is that of the row in which it was recorded
-            share = recorded / (out.shape[1] - 1 + 1e-9)
-            for i in range(16):
-                top, bottom = ends[0, i // 4, i % 4], ends[1, i // 4, i % 4]
-                blend[i // 4, i % 4] = top + share * (bottom - top)
-            pose = rigid(blend)
-            recorded = _recorded_at(camera, lens, pose, camera.cx, f32(v), typical_m)[1]
-        row_m, us, vs, scales, aheads_m = depth_m[v], out[0, v], out[1, v], out[2, v], out[3, v]
-        for u in range(out.shape[2]):
-            z = row_m[u] if row_m[u] > f32(0) else typical_m
-            us[u], vs[u], depth = _recorded_at(camera, lens, pose, f32(i32(u)), f32(v), z)
-            scales[u], aheads_m[u] = z / max(depth - pose.z, f32(0.1) * z), pose.z
+def _resample_colour(
+    camera: Pinhole,
+    lens: Optics,
+    ends: Doubles3,
+    depth_m: Floats2,
+    colour: Picture,
+    out: Bytes3,
+    unseen: Bytes2,
+) -> None:
+    width = depth_m.shape[1]
+    blend, rows = np.empty((3, 4)), np.empty((3, width), np.float32)
+    us, vs, scratch = rows[0], rows[1], np.empty((7, width), np.uint32)
+    for v in range(len(depth_m)):
+        _trace_row(camera, lens, ends, depth_m[v], v, blend, rows)
+        sample_row(colour, us, vs, scratch, out[v].ravel())
+        for u in range(width if len(unseen) else 0):
+            is_seen = (min(us[u], vs[u]) > f32(-1)) & (us[u] < camera.width)
+            unseen[v, u] = 0 if is_seen & (vs[u] < camera.height) else 255

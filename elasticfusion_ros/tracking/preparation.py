@@ -10,10 +10,11 @@ from elasticfusion_ros.core.calibration import UNCALIBRATED, Calibration
 from elasticfusion_ros.core.compute.arrays import Bytes2, Counts2, Floats2
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.colour import shrink_colour
 from elasticfusion_ros.core.geometry.depth import fill_pinholes, shrink_depth
 from elasticfusion_ros.core.geometry.projection import USUAL_NOISE, DepthNoise
 from elasticfusion_ros.core.geometry.transforms import Array, Transform
-from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.illumination import without_dots
@@ -110,7 +111,7 @@ def _working_depth(frame: Frame, config: InputConfig, camera: Camera, factor: in
     near_m = max(config.min_depth_m, _NEAREST_READING_M)
     shrink_depth(counts, metres_per_unit, near_m, config.max_depth_m, factor, depth_m)
     for _ in range(_FILLING_PASSES):
-        fill_pinholes(depth_m.copy(), depth_m)
+        fill_pinholes(depth_m)
     return depth_m
 
 

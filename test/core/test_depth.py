@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from elasticfusion_ros.core.geometry import depth as kernels
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.colour import shrink_colour
 from elasticfusion_ros.core.geometry.projection import as_pinhole, surface_thickness_m
-from elasticfusion_ros.core.geometry.view import View, shrink_colour
+from elasticfusion_ros.core.geometry.view import View
 
 sides, seeds = st.integers(1, 21), st.integers(0, 99)
 INNER = np.s_[1:-1, 1:-1]
@@ -58,13 +59,13 @@ def fenced(shape):
 
 def test_a_pinhole_takes_its_planes_depth_and_a_wide_hole_or_an_edge_does_not():
     plane = np.tile(1 / (0.5 + 0.004 * np.arange(20, dtype=np.float32)), (12, 1))
-    depth, out = plane.copy(), np.zeros_like(plane)
+    depth = plane.copy()
     depth[:, 15:] = 4
     depth[3, 3] = depth[6:9, 6:9] = depth[:, 14] = 0
-    kernels.fill_pinholes(depth, out)
+    kernels.fill_pinholes(out := depth.copy())
     depth[3, 3] = plane[3, 3]
     depth[[6, 6, 8, 8], [6, 8, 6, 8]] = plane[[6, 6, 8, 8], [6, 8, 6, 8]]  # corners, across
-    assert_allclose(out[1:-1, 1:-1], depth[1:-1, 1:-1], rtol=1e-5)
+    assert_allclose(out, depth, rtol=1e-5)
 
 
 @given(sides, sides, st.integers(1, 5), seeds)

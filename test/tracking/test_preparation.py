@@ -99,6 +99,6 @@ def test_a_pinhole_in_a_plane_is_filled_exactly_and_an_edge_is_not_bridged():
     holed = plane.copy()
     holed[2:18:3, 2:18:3] = holed[:, 20] = 0
     filled = holed.copy()
-    fill_pinholes(holed, filled)
+    fill_pinholes(filled)
     assert not filled[:, 20].any()
     assert_allclose(np.delete(filled, 20, axis=1), np.delete(plane, 20, axis=1), rtol=1e-5)

@@ -13,6 +13,7 @@ from elasticfusion_ros.core.geometry.projection import (
 
 STEEPEST_SLOPE = 10.0  # depth per sideways distance, 84 degrees: anything steeper is an edge
 FILTER_REACH = 3
+_RUN_PX = 64  # of a row, which is skipped if it has no hole
 _BLOCK_DEPTH_RATIO = 1.06  # farthest to nearest reading in a block that holds one surface
 
 
@@ -80,20 +81,35 @@ def _between(before: float, after: float) -> tuple[float, float]:
 
 
 @kernel
-def fill_pinholes(depth: Floats2, out: Floats2) -> None:
+def fill_pinholes(depth: Floats2) -> None:
     """Give a pixel with no reading the depth of the surface on opposite sides of it.
 
     Depth that was registered to colour is riddled with such holes, and each would cost the normals
-    of its neighbours too. The border is not written.
+    of its neighbours too. The border stays as it is.
     """
-    for v in range(1, depth.shape[0] - 1):
-        above, level, below, filled = depth[v - 1], depth[v], depth[v + 1], out[v]
-        for west in range(depth.shape[1] - 2):
-            u, east = west + 1, west + 2
-            a, b = _between(level[west], level[east]), _between(above[u], below[u])
-            c, d = _between(above[west], below[east]), _between(above[east], below[west])
-            mean = (a[0] + b[0] + c[0] + d[0]) / max(a[1] + b[1] + c[1] + d[1], f32(1))
-            filled[u] = level[u] if level[u] > f32(0) else mean
+    height, width = depth.shape
+    before = np.empty((2, width), np.float32)  # two rows as they were
+    for v in range(height - 1):
+        level, filled = before[v % 2], depth[v]
+        for u in range(width):
+            level[u] = filled[u]
+        for first in range(0, width - 2 if v else 0, _RUN_PX):
+            start = max(min(first, width - 2 - _RUN_PX), 0)
+            rows = before[1 - v % 2, start:], level[start:], depth[v + 1, start:], filled[start:]
+            _fill_run(*rows, min(_RUN_PX, width - 2))
+
+
+@inlined
+def _fill_run(above: Floats1, level: Floats1, below: Floats1, filled: Floats1, count: int) -> None:
+    holes = i32(0)
+    for west in range(count):
+        holes = i32(holes + (level[west + 1] <= f32(0)))
+    for west in range(count if holes else 0):
+        u, east = west + 1, west + 2
+        a, b = _between(level[west], level[east]), _between(above[u], below[u])
+        c, d = _between(above[west], below[east]), _between(above[east], below[west])
+        mean = (a[0] + b[0] + c[0] + d[0]) / max(a[1] + b[1] + c[1] + d[1], f32(1))
+        filled[u] = level[u] if level[u] > f32(0) else mean
 
 
 @inlined
@@ -133,8 +149,15 @@ def surface_from_depth(
 ) -> None:
     """Vertices from the depth and normals from its filtered copy, by central differences.
 
-    A pixel with no normal, at an edge or beside a hole, gets zeros. The border is not written.
+    A pixel with no normal, at an edge or beside a hole, gets zeros. So does the border.
     """
+    height, width = depth.shape
+    for plane in (vertices, normals):
+        for axis in range(3):
+            for u in range(width):
+                plane[axis, 0, u] = plane[axis, height - 1, u] = f32(0)
+            for v in range(height):
+                plane[axis, v, 0] = plane[axis, v, width - 1] = f32(0)
     for v in range(1, depth.shape[0] - 1):
         row, above, level, below = depth[v], smooth[v - 1], smooth[v], smooth[v + 1]
         x, y, z = vertices[0, v], vertices[1, v], vertices[2, v]

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 Transform = NDArray[np.float64]
 Array = NDArray[np.float64]
-_IDENTITY = np.eye(4)
 
 
 def inverse(a_from_b: Transform) -> Transform:
@@ -24,10 +23,14 @@ def inverse(a_from_b: Transform) -> Transform:
 
 def from_twist(twist: Array) -> Transform:
     """Rotate, then translate. It agrees with the exponential map to first order."""
-    transform = _IDENTITY.copy()
-    transform[:3, :3] = cv2.Rodrigues(twist[3:6])[0]
-    transform[:3, 3] = twist[:3]
-    return transform
+    x, y, z, a, b, c = twist[:6].tolist()
+    angle = math.hypot(a, b, c) or 1e-30
+    a, b, c, sin, cos = a / angle, b / angle, c / angle, math.sin(angle), math.cos(angle)
+    ra, rb, rc = (1 - cos) * a, (1 - cos) * b, (1 - cos) * c  # Rodrigues' formula
+    first = cos + ra * a, ra * b - sin * c, ra * c + sin * b, x
+    second = ra * b + sin * c, cos + rb * b, rb * c - sin * a, y
+    third = ra * c - sin * b, rb * c + sin * a, cos + rc * c, z
+    return np.array((*first, *second, *third, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 def to_twist(transform: Transform) -> Array:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import cast
 
 import cv2
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Floats1, Floats2, Floats3
+from elasticfusion_ros.core.compute.kept import kept
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.camera import Camera
+from elasticfusion_ros.core.geometry.colour import shrink_colour
 from elasticfusion_ros.core.geometry.depth import smoothed, surface_from_depth
 from elasticfusion_ros.core.geometry.projection import (
     USUAL_NOISE,
@@ -49,11 +50,11 @@ class View:
     ) -> View:
         """Back-project a depth image; the normals come from an edge-preserving filter of it."""
         pinhole = as_pinhole(camera, noise)
-        vertices, normals = np.zeros((2, 3, *depth_m.shape), np.float32)
+        vertices, normals = np.empty((2, 3, *depth_m.shape), np.float32)
         surface_from_depth(depth_m, smoothed(depth_m, pinhole), pinhole, vertices, normals)
         return cls(camera, vertices, normals, colour, None, noise)
 
-    @cached_property
+    @kept
     def pinhole(self) -> Pinhole:
         """The camera and its noise as a kernel's argument."""
         return as_pinhole(self.camera, self.noise)
@@ -63,12 +64,12 @@ class View:
         """z in metres; 0 where there is no surface."""
         return cast(Floats2, self.vertices[2])
 
-    @cached_property
+    @kept
     def coverage(self) -> float:
         """The share of pixels that have a surface."""
-        return float(np.count_nonzero(self.depth > 0) / self.depth.size)
+        return float(cv2.countNonZero(self.depth) / self.depth.size)
 
-    @cached_property
+    @kept
     def grey(self) -> Floats2:
         """Intensity from 0 to 255; zeros without colour, and `MASKED_GREY` where masked."""
         if self.colour is None:
@@ -78,12 +79,12 @@ class View:
             grey[self.masked > 0] = MASKED_GREY
         return grey
 
-    @cached_property
+    @kept
     def mean_grey(self) -> float:
         """Of a sample of the pixels; 0 without colour."""
         return 0.0 if self.colour is None else sum(cv2.mean(self.colour[::8, ::8])) / 3
 
-    @cached_property
+    @kept
     def halved(self) -> View:
         """The next level of the pyramid."""
         camera = self.camera.shrunk(2)
@@ -97,13 +98,6 @@ class View:
         """The finest level of the pyramid that has no more pixels than this, or else its last."""
         last = self.depth.size <= pixels or min(self.depth.shape) < 2
         return self if last else self.halved.at_most(pixels)
-
-
-def shrink_colour(colour: Bytes3, factor: int) -> Bytes3:
-    """A new image of the means of blocks, to go with `Camera.shrunk`."""
-    height, width = colour.shape[0] // factor, colour.shape[1] // factor
-    whole_blocks = colour[: height * factor, : width * factor]
-    return cast(Bytes3, cv2.resize(whole_blocks, (width, height), interpolation=cv2.INTER_AREA))
 
 
 @inlined
