@@ -15,7 +15,7 @@ from typing import TypeVar
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.frame import Frame
-from elasticfusion_ros.core.geometry.transforms import Transform
+from elasticfusion_ros.core.geometry.transforms import Transform, separation
 from elasticfusion_ros.core.tracking import (
     OdometryPose,
     Prediction,
@@ -26,10 +26,12 @@ from elasticfusion_ros.core.tracking import (
 from elasticfusion_ros.graph.loop import Loop, Snapshot
 from elasticfusion_ros.layers.lights.estimator import LightEstimator
 from elasticfusion_ros.loops.detector import LoopDetector
+from elasticfusion_ros.tracking.alignment.levels import pyramid
 from elasticfusion_ros.tracking.rig import Rig
 
 _Result = TypeVar("_Result")
-_LAG_S = 0.05  # at 30 Hz, one frame is tracked before a result is taken; at 15 Hz, none
+_LAG_S = 0.15  # at 30 Hz, four frames are tracked before a result is taken
+_HASTY_LAG_S, _HASTY_DEG = 0.05, 8.0  # unless the camera has turned away from the old prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class Pipeline:
         self.after_frame: Callable[[], None] = lambda: None  # it may read the back end
         self._estimator = LightEstimator(config.lights) if config.lights.enabled else None
         self._mapping, self._loops = (_Lane(n, workers.threads > 1) for n in ("mapping", "loops"))
-        self._jobs: deque[tuple[float, Future[_Mapped]]] = deque()  # each with its frame's time
+        self._jobs: deque[tuple[OdometryPose, Future[_Mapped]]] = deque()
         self._mapper: int | None = None  # the thread that maps, which may be the caller's
         self._known: _Mapped | None = None  # the latest that was taken
         # With the time and the number of the frame that began it.
@@ -85,7 +87,7 @@ class Pipeline:
     def process(self, frame: Frame, map_from_camera: Transform | None) -> Tracking:
         """Give a frame's pose, and leave the rest to the other threads."""
         called_s = time.perf_counter()
-        while self._jobs and _is_due(self._jobs[0][0], frame.time_s):
+        while self._jobs and self._is_due(self._jobs[0][0], frame.time_s):
             self._take_result()
         started_s = time.perf_counter()
         pose, worth_fusing = self.tracker.track(frame, map_from_camera)
@@ -94,7 +96,7 @@ class Pipeline:
         known = self._known if self._known and self._known.segment == pose.segment else None
         map_from_odom = known.map_from_odom if known else None
         waits = map_from_odom is None  # only the back end can tell this frame's pose
-        self._jobs.append((frame.time_s, self._mapping.start(lambda: self._map(tracked, waits))))
+        self._jobs.append((pose, self._mapping.start(lambda: self._map(tracked, waits))))
         if map_from_odom is None:
             while len(self._jobs) > 1:
                 self._take_result()
@@ -116,6 +118,11 @@ class Pipeline:
             raise errors[0]
         return self._backend
 
+    def _is_due(self, begun: OdometryPose, now_s: float) -> bool:
+        turned_deg = separation(begun.odom_from_camera, self._jobs[-1][0].odom_from_camera)[1]
+        lag_s = _HASTY_LAG_S if turned_deg > _HASTY_DEG else _LAG_S
+        return not 0 < now_s - begun.time_s < lag_s
+
     def _take_result(self) -> _Mapped:
         if self._jobs[0][1].exception():
             self.at_rest()
@@ -128,7 +135,7 @@ class Pipeline:
         self._mapper = threading.get_ident()
         backend, pose, started_s = self._backend, tracked.pose, time.perf_counter()
         predictions = []
-        if self._search and (tracked.frame or _is_due(self._search[0], pose.time_s)):
+        if self._search and (tracked.frame or not 0 < pose.time_s - self._search[0] < _LAG_S):
             predictions.append(self._close_loops())
         if tracked.frame:
             step = backend.step(tracked.frame)
@@ -138,6 +145,10 @@ class Pipeline:
             if step.snapshot and not backend.atlas.is_home:  # it may give this very frame a pose
                 predictions.append(self._close_loops())
             self._estimate_lights()
+        for prediction in filter(None, predictions):
+            with backend.statistics.stage("prediction"):
+                for level in pyramid(prediction.view):
+                    _ = level.grey  # the views keep these, so the tracker need not make them
         backend.statistics.add_time("tracking", tracked.tracking_ms)
         waited_ms = is_awaited * 1e3 * (time.perf_counter() - started_s)
         backend.statistics.pose_ms.append(tracked.pose_ms + waited_ms)
@@ -168,10 +179,6 @@ class Pipeline:
                 seen = self._backend.reflections()
                 if seen and (lights := self._estimator.estimate(seen)):
                     self._backend.add_lights(lights)
-
-
-def _is_due(begun_s: float, now_s: float) -> bool:
-    return not 0 < now_s - begun_s < _LAG_S
 
 
 def _detached(frame: TrackedFrame) -> TrackedFrame:

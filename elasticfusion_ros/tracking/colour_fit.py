@@ -6,7 +6,8 @@ bring the outlines in several depth images onto steep slopes of their colour ima
 
 import itertools
 from collections import deque
-from typing import NamedTuple, cast
+from collections.abc import Generator, Iterator
+from typing import NamedTuple, TypeVar, cast
 
 import cv2
 import numpy as np
@@ -34,6 +35,7 @@ _NEW_VIEW_M, _NEW_VIEW_DEG = 0.05, 3.0
 _VIEWS, _FITS_AT, _LAST_VIEW = 16, (3, 5, 8, 12, 16, 24, 40), 40
 _ZOOMS = np.geomspace(0.55, 1.9, 32)
 _SHIFTS = np.linspace(-0.075, 0.075, 7)  # as a tangent
+_GRID = np.array(list(itertools.product(_ZOOMS, _SHIFTS, _SHIFTS, [0], [1])))
 _FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of `Optics` up to `x_m`, and the rim
 _LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
 # A small shift distorts no map, and a lag between the images looks the same.
@@ -42,6 +44,9 @@ _PLAIN_SCORE = 2.0  # with no lens: it is then not worth looking far
 _SHARP_SCORE, _SLIGHT_ZOOM = 1.0, 0.08
 _MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
 _SAME_LENS_PX = 5.0
+_URGENT_VIEWS, _LOOK_UPS_PER_PIECE = 5, 300_000
+_Result = TypeVar("_Result")
+_InPieces = Generator[None, None, _Result]
 
 
 class _Outlines(NamedTuple):
@@ -71,6 +76,7 @@ class ColourFit:
         self._candidate: Array | None = None
         self._views: deque[_Outlines] = deque(maxlen=_VIEWS)
         self._count, self._seen_from = 0, cast(Transform | None, None)
+        self._look_ups = 0  # in this piece of the work
 
     def wants(self, odom_from_camera: Transform) -> bool:
         """Whether a view from there would add to what is known."""
@@ -79,46 +85,54 @@ class ColourFit:
         moved_m, turned_deg = separation(self._seen_from, odom_from_camera)
         return moved_m > _NEW_VIEW_M or turned_deg > _NEW_VIEW_DEG
 
-    def observe(self, view: View, odom_from_camera: Transform) -> None:
-        """Take in a view whose colour has not been registered."""
+    def observe(self, view: View, odom_from_camera: Transform) -> Iterator[None]:
+        """Take in a view whose colour has not been registered, a piece of the work at each step.
+
+        The first fits, and those that may confirm a lens, are not spread: bad colour bends the map.
+        """
         self._seen_from, view = odom_from_camera, view.at_most(_MAX_PIXELS)
         if view.colour is None or min(view.depth.shape) < _MIN_SIDE_PX:
             return
-        if (outlines := _outlines(view)).are_telling:
+        if (outlines := (yield from _outlines(view, self._is_urgent))).are_telling:
             self._views.append(outlines)
             self._count += 1
             if self._count in _FITS_AT:
-                self._fit()
+                yield from self._fit()
             if self._count >= _LAST_VIEW:
                 self._views.clear()
 
-    def _fit(self) -> None:
+    @property
+    def _is_urgent(self) -> bool:
+        return self._count <= _URGENT_VIEWS or (self.lens is None and self._candidate is not None)
+
+    def _fit(self) -> Iterator[None]:
         """A lens is taken when two fits in a row agree on it."""
-        plain, plain_score = self._climb(np.array([1.0, 0, 0, 0, 1]), _PLAIN_LIMITS, (1,))
-        starts = [plain]
-        if plain_score < _PLAIN_SCORE:
-            grid = np.array(list(itertools.product(_ZOOMS, _SHIFTS, _SHIFTS, [0], [1])))
-            starts += list(grid[np.argsort(-self._scores(grid, 0, 4))[:2]])
-        starts += [] if self._candidate is None else [self._candidate]
-        best, score = max(
-            (self._climb(each, _LIMITS, (0, 1)) for each in starts), key=lambda x: x[1]
+        plain, plain_score = yield from self._climb(
+            np.array([1.0, 0, 0, 0, 1]), _PLAIN_LIMITS, (1,)
         )
+        starts, best, score = [plain], plain, -np.inf
+        if plain_score < _PLAIN_SCORE:
+            starts += list(_GRID[np.argsort(-(yield from self._scores(_GRID, 0, 4)))[:2]])
+        for start in starts + ([] if self._candidate is None else [self._candidate]):
+            found = yield from self._climb(start, _LIMITS, (0, 1))
+            best, score = found if found[1] > score else (best, score)
         before, self._candidate = self._candidate, None
         # In a fast turn, blur and a lag between the images can pass for a slightly other lens.
         is_sure = score > _SHARP_SCORE or abs(best[0] - 1) > _SLIGHT_ZOOM
         if is_sure and score > _MIN_GAIN * plain_score + _LUCK / len(self._views) ** 0.5:
             self._candidate = best
             if before is not None and self._apart_px(before, best) < _SAME_LENS_PX:
-                self._take(best, score)
+                yield from self._take(best, score)
         elif score < _MIN_GAIN * plain_score:
             self.lens = None
         self.is_in_doubt = self.lens is None and self._candidate is not None and before is not None
 
-    def _take(self, lens: Array, score: float) -> None:
+    def _take(self, lens: Array, score: float) -> Iterator[None]:
         """Later views may be more blurred, so their lens must be clearly better than the old."""
         if self.lens:
             old = np.array([*self.lens[:4], 0])
-            old_score = self._climb(old, np.array([old, [*self.lens[:4], _LIMITS[1, 4]]]), (1,))[1]
+            limits = np.array([old, [*self.lens[:4], _LIMITS[1, 4]]])
+            _, old_score = yield from self._climb(old, limits, (1,))
             if score < old_score + _LUCK / len(self._views) ** 0.5:
                 return
         self.lens = Optics(*lens[:4].tolist())
@@ -128,7 +142,9 @@ class ColourFit:
         shift = np.hypot(right - x_m / TYPICAL_DEPTH_M, down) + abs(zoom) / 4
         return float(shift / first[0] * self._views[-1].camera.fx)
 
-    def _climb(self, lens: Array, limits: Array, levels: tuple[int, ...]) -> tuple[Array, float]:
+    def _climb(
+        self, lens: Array, limits: Array, levels: tuple[int, ...]
+    ) -> _InPieces[tuple[Array, float]]:
         """A pattern search, on blurred slopes and then on sharp ones."""
         moves = np.diag(_FIRST_STEPS)
         moves[3, 1] = moves[3, 3] / TYPICAL_DEPTH_M  # or a baseline would act as a shift
@@ -136,26 +152,32 @@ class ColourFit:
         for level, scale in itertools.product(levels, (1, 0.3)):
             for _ in range(6):
                 tried = (lens + scale * moves).clip(*limits)
-                scores = self._scores(tried, level, 1)
+                scores = yield from self._scores(tried, level, 1)
                 lens = tried[scores.argmax()]
                 if scores.argmax() == 0:
                     break
         return lens, float(scores.max())
 
-    def _scores(self, lenses: Array, level: int, stride: int) -> Array:
+    def _scores(self, lenses: Array, level: int, stride: int) -> _InPieces[Array]:
         """The mean slope on the outlines, less a toll for those that the colour camera misses."""
         sums, counts, total = np.zeros(len(lenses)), np.zeros(len(lenses)), 0
         for points, slopes, camera in self._views:
             chosen, centre = np.ascontiguousarray(points[::stride]), (camera.cx, camera.cy)
             _sum_slopes(chosen, slopes[level], lenses, camera.fx, *centre, sums, counts)
             total += len(chosen)
+            self._look_ups += len(chosen) * len(lenses)
+            if self._look_ups > _LOOK_UPS_PER_PIECE and not self._is_urgent:
+                self._look_ups = 0
+                yield
         return np.asarray(sums / np.sqrt((counts + 1) * total))
 
 
-def _outlines(view: View) -> _Outlines:
+def _outlines(view: View, is_urgent: bool) -> _InPieces[_Outlines]:
     camera, rows = view.camera, []
     blurred, sharp = np.empty((2, 2, *view.depth.shape), np.float32)
     for axis, depth in enumerate((view.depth, np.asarray(cv2.transpose(view.depth), np.float32))):
+        if axis and not is_urgent:
+            yield
         slopes = np.abs(cv2.Sobel(view.grey, -1, 1 - axis, axis, scale=1 / 8))
         around = cv2.blur(np.minimum(slopes, _STEEPEST, out=slopes), (31, 31))
         np.divide(slopes - around, around + 1, out=sharp[axis])

@@ -1,5 +1,7 @@
 """What the tracker learns about its camera as it goes, and the views that follow from that."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,6 +31,7 @@ from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _DOTS_EVERY = 7  # frames; odd, since a projector may be on in every second one
 _SAME_SHAPE = 0.02
+_DONE = object()
 
 
 class Intake:
@@ -43,6 +46,8 @@ class Intake:
         self._stall, self._frames = Stall(), 0
         self._depth_from_colour: Transform | None = None
         self._is_learning = self._is_fitting = self._is_stalled = False
+        self._lessons: deque[Iterator[None]] = deque()  # begun, and done piece by piece
+        self._fitting: Iterator[None] | None = None  # the one of those that is about colour
         self.flaws = Flaws()  # of the latest frame
         self.photo: Photo | None = None  # likewise
         self.doubts: list[Cause] = []  # likewise
@@ -100,24 +105,35 @@ class Intake:
         assert self.photo
         return mended(replace(self.photo, colour=None), None, None, self.flaws.noise)
 
-    def observe(self, earlier: Reference | None, now: Reference) -> None:
-        """Learn from the latest frame, which was tracked well, and from one a little earlier."""
-        if earlier:
-            motion = inverse(now.odom_from_camera) @ earlier.odom_from_camera
-            self._noise.observe(earlier.view, now.view, motion)
-            if self._is_learning:
-                change = now.velocity - earlier.velocity
-                self._readout.observe(earlier.view, now.view, motion, change)
+    def observe(self, earlier: Reference, now: Reference) -> None:
+        """Take in the latest frame, which was tracked well, and one a little earlier."""
+        self._lessons.appendleft(self._compare(earlier, now, self._is_learning))
 
     def fit_colour(self, view: View, odom_from_camera: Transform) -> None:
         """Take in the latest view, however it was tracked: bad colour may be why it went wrong."""
-        if self.photo and self._is_fitting and self._fit.wants(odom_from_camera):
+        is_free = self._is_fitting and self._fitting not in self._lessons
+        if self.photo and is_free and self._fit.wants(odom_from_camera):
             if self._fit.lens or view.colour is None:
                 taken = self.photo.taken
                 taken = replace(taken, calibration=replace(taken.calibration, colour=IDEAL))
                 photo = replace(self.photo, taken=taken)
                 view = mended(photo, self._depth_from_colour, None, self.flaws.noise)
-            self._fit.observe(view, odom_from_camera)
+            self._fitting = self._fit.observe(view, odom_from_camera)
+            self._lessons.append(self._fitting)
+
+    def learn(self, pieces: int) -> None:
+        """From what was taken in. A piece of that work is about a fifth of a frame's tracking."""
+        while self._lessons and pieces > 0:
+            pieces -= 1
+            if next(self._lessons[0], _DONE) is _DONE:
+                self._lessons.popleft()
+
+    def _compare(self, earlier: Reference, now: Reference, with_readout: bool) -> Iterator[None]:
+        motion = inverse(now.odom_from_camera) @ earlier.odom_from_camera
+        if self._noise.observe(earlier.view, now.view, motion) and with_readout:
+            yield
+        if with_readout:
+            self._readout.observe(earlier.view, now.view, motion, now.velocity - earlier.velocity)
 
     def _ignored(self, camera: Camera) -> Bytes2 | None:
         known, size = self.flaws.ignored, (camera.height, camera.width)

@@ -20,6 +20,7 @@ from elasticfusion_ros.core.geometry.view import View
 _SAMPLES = 1500
 _EDGES_M = np.array([0.7, 1.1, 1.6, 2.3, 3.3, 4.6])  # of the ranges that are measured apart
 _MIN_POINTS, _MEMORY, _MIN_PAIRS = 40, 60, 2
+_SETTLED_PAIRS, _SETTLED_EVERY = 10, 4  # after so many pairs, it takes one in so many
 _SIGMA_PER_MEDIAN = 1.4826 / 2**0.5  # each of the two views adds its own noise
 # A sensor also has errors that it repeats, which two views from nearly one place cannot show.
 _HIDDEN = 1.5
@@ -34,7 +35,7 @@ class NoiseEstimator:
 
     def __init__(self) -> None:
         self.noise, self._least, self._most = USUAL_NOISE, _LEAST, _MOST
-        self._pairs = 0
+        self._pairs = self._offered = 0
         self._ranges: list[deque[tuple[float, float]]] = [
             deque(maxlen=_MEMORY) for _ in range(len(_EDGES_M) + 1)
         ]
@@ -47,11 +48,14 @@ class NoiseEstimator:
         if not self._pairs:
             self.noise = USUAL_NOISE._replace(per_m=per_m)
 
-    def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> None:
-        """Take in two measured views that hold nothing that moves."""
+    def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> bool:
+        """Take in two measured views that hold nothing that moves. Tells if it had use for them."""
         moved_m, turned_deg = separation(np.eye(4), later_from_earlier)
         if moved_m < _MIN_MOVE_M and turned_deg < _MIN_TURN_DEG:
-            return  # a sensor that stands still repeats its rounding
+            return False  # a sensor that stands still repeats its rounding
+        self._offered += 1
+        if self._pairs >= _SETTLED_PAIRS and self._offered % _SETTLED_EVERY:
+            return False
         step = max(round((earlier.depth.size / _SAMPLES) ** 0.5), 1)
         points = earlier.vertices[:, ::step, ::step].reshape(3, -1).T.astype(np.float64)
         points = transform_points(later_from_earlier, points[points[:, 2] > 0])
@@ -66,8 +70,9 @@ class NoiseEstimator:
             own = ranges == index
             self._ranges[index].append((found[2, own].mean(), np.median(gaps_m[own])))
         self._pairs += 1
-        if self._pairs < 10 or self._pairs % 10 == 0:
+        if self._pairs < _SETTLED_PAIRS or self._pairs % 5 == 0:
             self._fit()
+        return True
 
     def _fit(self) -> None:
         measured = [np.median(each, axis=0) for each in self._ranges if len(each) >= _MIN_PAIRS]

@@ -46,7 +46,9 @@ from elasticfusion_ros.tracking.support import Support
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _YOUNG_S = 0.5  # of a segment
+_SLOW_FUSION_S, _NEW_VIEW_M, _NEW_VIEW_DEG = 0.25, 0.25, 12.0
 _CHECK_S, _CHECK_YOUNG_S = 0.15, 0.09
+_PIECES_PER_S = 30  # of learning
 _MAX_GYRO_BRIDGE_S = 1.0
 _SLIP_M, _SLIP_M_PER_S = 0.08, 2.0
 _MAX_CONTRADICTED = 0.25  # of the room, that may stand in space which was seen to be free
@@ -70,6 +72,7 @@ class _Work:
     is_kept: bool = False
     is_given: bool = False
     is_doubted: bool = False
+    is_due: bool | None = None  # to be fused; settled when it is inspected for movers
     was_misled: bool = False  # by a mover, since the last check; so its step is no measurement
 
     @property
@@ -110,6 +113,7 @@ class Tracker:
         self._work: _Work | None = None
         self._segment_s = 0.0
         self._sent_s = self._checked_s = -np.inf
+        self._sent_from = np.eye(4)  # the pose of the frame that was last sent to be fused
         self._doubted_s: float | None = None  # since when every pose has been in doubt
         self._bridge: Array | None = None
         self._standstill = Standstill()
@@ -188,13 +192,14 @@ class Tracker:
             return replace(pose, loss_cause=loss_cause(frame, step_s, self._config.input)), None
         if self._is_blind(view) and not work.is_given:
             return pose, None
-        self._keep(work, pose.odom_from_camera, lag_s)
+        self._keep(work, pose.odom_from_camera, lag_s, step_s)
         if self._is_calm(work):
             self._standing = pose
             self._standstill.note(pose.odom_from_camera, self._clock.now_s)
-        if not self._is_worth_fusing(work):
+        if not self._is_worth_fusing(work, pose.odom_from_camera):
             return pose, None
-        self._sent_s, moving_m = self._clock.now_s, self._movers.moving_m()
+        self._sent_s, self._sent_from = self._clock.now_s, pose.odom_from_camera
+        moving_m = self._movers.moving_m()
         unseen = self._intake.unseen
         view = work.still if unseen is None else replace(work.still, masked=unseen)
         sent = view, work.exposure, self.surfels_used, work.is_given, moving_m, self._photo(work)
@@ -360,7 +365,8 @@ class Tracker:
 
     def _inspect(self, work: _Work, odom_from_camera: Transform) -> bool:
         """Look for movers in a frame that may be fused. Tells whether there are notably more."""
-        if not (self._is_fusion_due(work) or self._is_check_due()):
+        work.is_due = self._is_fusion_due(work, odom_from_camera)
+        if not (work.is_due or self._is_check_due()):
             return False
         has_more = self._movers.inspect(odom_from_camera)
         self._leave_out_movers(work)
@@ -371,7 +377,7 @@ class Tracker:
         work.moving = None if moving_m is None else with_halo(covered(work.whole, moving_m))
         work.still = work.whole if work.moving is None else without(work.whole, work.moving)
 
-    def _keep(self, work: _Work, pose: Transform, lag_s: float) -> None:
+    def _keep(self, work: _Work, pose: Transform, lag_s: float, step_s: float) -> None:
         """The frame becomes the last one, and teaches what it can."""
         if start := self._checked if work.was_misled else self._last:
             step = inverse(start.odom_from_camera) @ pose
@@ -380,11 +386,14 @@ class Tracker:
         work.is_kept = True
         self._priors.rebase(work.frame.robot)
         self._intake.fit_colour(work.whole, pose)
-        if self._is_check_due():
-            if work.fix and not work.is_doubted:
+        if is_checked := self._is_check_due():
+            if self._checked and work.fix and not work.is_doubted:
                 self._intake.observe(self._checked, now)
             self._movers.remember(pose)
             self._checked, self._checked_s = now, self._clock.now_s
+        # A check has taken its own time, and a slow camera leaves more.
+        pieces = round(min(abs(step_s), 1) * _PIECES_PER_S)
+        self._intake.learn(max(pieces, 1) - is_checked)
 
     def _reference(self, work: _Work, odom_from_camera: Transform) -> Reference:
         masks = self._intake.flaws.ignored, work.moving, self._intake.unseen
@@ -399,7 +408,7 @@ class Tracker:
             readings=self._priors.sound_readings(),
         )
 
-    def _is_worth_fusing(self, work: _Work) -> bool:
+    def _is_worth_fusing(self, work: _Work, pose: Transform) -> bool:
         """A doubted frame is not, unless doubt lasts so long that the map would fall behind."""
         now_s = self._clock.now_s
         if not work.is_doubted:
@@ -411,15 +420,22 @@ class Tracker:
             and now_s - self._doubted_s < self._config.tracking.patience_s
         ):
             return False
-        return self._is_fusion_due(work)
+        return self._is_fusion_due(work, pose) if work.is_due is None else work.is_due
 
-    def _is_fusion_due(self, work: _Work) -> bool:
+    def _is_fusion_due(self, work: _Work, odom_from_camera: Transform) -> bool:
+        """A view that has hardly changed adds little, so it waits longer."""
+        now_s, interval_s = self._clock.now_s, self._config.mapping.fuse_interval_s
+        is_young = now_s - self._segment_s < _YOUNG_S
         # Until the first prediction arrives, any frame may be the one that relocalises the camera.
-        is_new = self._prediction is None and self._clock.now_s - self._segment_s < _YOUNG_S
-        waited_s = self._clock.now_s - self._sent_s
+        if is_young and self._prediction is None and not work.is_given:
+            return True
         cameras = 1 + (len(work.support.others) if work.support else 0)  # they take turns
-        is_due = waited_s >= cameras * self._config.mapping.fuse_interval_s
-        return (is_new and not work.is_given) or is_due
+        if (waited_s := now_s - self._sent_s) < cameras * interval_s:
+            return False
+        if is_young or work.is_given or not interval_s or self._prediction is None:
+            return True
+        moved_m, turned_deg = separation(self._sent_from, odom_from_camera)
+        return waited_s >= _SLOW_FUSION_S or moved_m / _NEW_VIEW_M + turned_deg / _NEW_VIEW_DEG >= 1
 
     def _is_check_due(self) -> bool:
         """A young map could not outvote a misled frame, so each that it takes is checked."""

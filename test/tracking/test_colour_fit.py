@@ -19,7 +19,7 @@ def fitted_lens(frames, truth=None):
         if truth:
             pose = truth.poses[np.abs(truth.stamps - frame.stamp).argmin()]
         if fit.wants(pose):
-            fit.observe(prepare(frame, Config().input), pose)
+            list(fit.observe(prepare(frame, Config().input), pose))
     return fit.lens
 
 
@@ -78,5 +78,5 @@ def test_mended_colour_bends_the_path_less_than_half_as_much(monkeypatch):
         for frame in frames:
             slam.process(frame)
         errors_m.append(evaluate(slam.trajectory(), room.ground_truth).ate_rmse_m)
-        monkeypatch.setattr(ColourFit, "observe", lambda *_: None)
+        monkeypatch.setattr(ColourFit, "observe", lambda *_: iter(()))
     assert errors_m[0] < 0.5 * errors_m[1]
