@@ -28,7 +28,9 @@ from elasticfusion_ros.tracking.alignment.normal_equations import (
 from elasticfusion_ros.tracking.alignment.tracks import Tracks
 
 _ITERATIONS = (4, 6, 10)  # finest first; coarser levels repeat the last
-_CONVERGED_PX = (0.03, 0.05)  # likewise: a shorter step ends the level
+_CONVERGED_PX = (0.04, 0.05)  # likewise: a shorter step ends the level
+# Near its guess, an estimate is within the next level's reach much sooner.
+_NEAR_RAD, _NEAR_CONVERGED_PX = 0.03, 0.25
 _GATE_M = 0.05  # per level, from the finest
 _FIRST_SIGMAS = 1.0, 2.5  # as in `State`
 # Depth errors are shared by wider patches than colour errors, so a colour residual counts for more.
@@ -69,6 +71,7 @@ class Estimate:
     colour_trust: float  # 0 without colour
     tracks: Tracks | None = None
     gate_m: float = 0.0
+    is_near: bool = False  # its guess, after the last level
 
     def terms(self) -> Terms:
         gain, offset = self.state.departure[6:].tolist()
@@ -125,6 +128,8 @@ class Aligner:
             self._rotate(*levels[-1], estimate)
         for level in reversed(range(len(levels))):
             equations = self._refine(*levels[level], estimate, level)
+            x, y, z, *turn = departure[:6].tolist()
+            estimate.is_near = motion_px(math.hypot(x, y, z), math.hypot(*turn), 1) < _NEAR_RAD
         # Not at the finest level, whose very noise the estimate has been fitted to.
         free = self._free_directions(levels[-2:0:-1] or levels[-2:], estimate)
         if free.size:
@@ -159,6 +164,7 @@ class Aligner:
         estimate.gate_m, state.last_step[:] = _GATE_M * (level + 1), 0
         iterations = _ITERATIONS[min(level, len(_ITERATIONS) - 1)]
         converged_px = _CONVERGED_PX[min(level, len(_CONVERGED_PX) - 1)]
+        converged_px = _NEAR_CONVERGED_PX if level and estimate.is_near else converged_px
         if isinstance(target, TargetLevel) and not (estimate.tracks or is_worth_sharing(source)):
             sides, totals = (source.blocks, source.weight, target.image), np.empty(TOTALS)
             limits = iterations, converged_px
