@@ -24,8 +24,8 @@ from elasticfusion_ros.tracking.alignment.lineariser import Lineariser
 from elasticfusion_ros.tracking.colour_fit import ColourFit
 from elasticfusion_ros.tracking.illumination import Stall, has_dots, is_dark
 from elasticfusion_ros.tracking.noise import NoiseEstimator
+from elasticfusion_ros.tracking.pairing import Pair
 from elasticfusion_ros.tracking.preparation import Flaws, mended, photo_of
-from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.shutter import Readout
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
@@ -105,9 +105,9 @@ class Intake:
         assert self.photo
         return mended(replace(self.photo, colour=None), None, None, self.flaws.noise)
 
-    def observe(self, earlier: Reference, now: Reference) -> None:
-        """Take in the latest frame, which was tracked well, and one a little earlier."""
-        self._lessons.appendleft(self._compare(earlier, now, self._is_learning))
+    def observe(self, pair: Pair) -> None:
+        """Take in two recent frames that were tracked well."""
+        self._lessons.appendleft(self._compare(pair, self._is_learning))
 
     def fit_colour(self, view: View, odom_from_camera: Transform) -> None:
         """Take in the latest view, however it was tracked: bad colour may be why it went wrong."""
@@ -128,12 +128,13 @@ class Intake:
             if next(self._lessons[0], _DONE) is _DONE:
                 self._lessons.popleft()
 
-    def _compare(self, earlier: Reference, now: Reference, with_readout: bool) -> Iterator[None]:
-        motion = inverse(now.odom_from_camera) @ earlier.odom_from_camera
-        if self._noise.observe(earlier.view, now.view, motion) and with_readout:
+    def _compare(self, pair: Pair, with_readout: bool) -> Iterator[None]:
+        earlier, later, change = pair
+        views = earlier.view, later.view, inverse(later.odom_from_camera) @ earlier.odom_from_camera
+        if self._noise.observe(*views) and with_readout:
             yield
         if with_readout:
-            self._readout.observe(earlier.view, now.view, motion, now.velocity - earlier.velocity)
+            self._readout.observe(*views, change, later.velocity - earlier.velocity)
 
     def _ignored(self, camera: Camera) -> Bytes2 | None:
         known, size = self.flaws.ignored, (camera.height, camera.width)

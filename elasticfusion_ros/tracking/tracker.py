@@ -37,6 +37,7 @@ from elasticfusion_ros.tracking.intake import Intake
 from elasticfusion_ros.tracking.loss_cause import loss_cause
 from elasticfusion_ros.tracking.motion import MotionModel
 from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
+from elasticfusion_ros.tracking.pairing import Pairing
 from elasticfusion_ros.tracking.preparation import colour_lag_s, enlarged
 from elasticfusion_ros.tracking.priors import UNCONSTRAINED, Priors
 from elasticfusion_ros.tracking.reference import Reference
@@ -104,7 +105,7 @@ class Tracker:
         self._selective = SelectiveAligner(workers, config)
         self.surfels_used: int | None = None  # for the last frame, if it was tracked by surfels
         self._clock, self.motion, self._movers = clock or Clock(), MotionModel(), Movers()
-        self._priors, self._reckoning = Priors(), DeadReckoning()
+        self._priors, self._reckoning, self._pairing = Priors(), DeadReckoning(), Pairing()
         self._first_pose = first_pose
         self.segment = segment
         self._prediction: Reference | None = None
@@ -139,6 +140,7 @@ class Tracker:
         self.segment, self._segment_s = segment, self._clock.now_s
         self._first_pose, self._bridge = odom_from_camera, None
         self._prediction = self._last = self._checked = None
+        self._pairing = Pairing()
         self._movers.forget_poses()
         self.motion.stop()
         self._reckoning.confirm()
@@ -386,9 +388,10 @@ class Tracker:
         work.is_kept = True
         self._priors.rebase(work.frame.robot)
         self._intake.fit_colour(work.whole, pose)
-        if is_checked := self._is_check_due():
-            if self._checked and work.fix and not work.is_doubted:
-                self._intake.observe(self._checked, now)
+        is_checked, is_sound = self._is_check_due(), not work.is_doubted and not work.is_given
+        if pair := self._pairing.add(now, is_checked and is_sound):
+            self._intake.observe(pair)
+        if is_checked:
             self._movers.remember(pose)
             self._checked, self._checked_s = now, self._clock.now_s
         # A check has taken its own time, and a slow camera leaves more.

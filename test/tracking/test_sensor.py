@@ -53,7 +53,8 @@ def test_a_rolling_shutter_is_measured(readout_s):
 
     for index in range(15, 340, 9):
         (earlier, before), (later, after) = seen(index), seen(index + 3)
-        readout.observe(earlier, later, inverse(poses[index + 3]) @ poses[index], after - before)
+        motion = inverse(poses[index + 3]) @ poses[index]
+        readout.observe(earlier, later, motion, after - before, after - before)
     assert readout.times_s == pytest.approx([readout_s, readout_s, 0], rel=0.25)
 
 
@@ -123,5 +124,6 @@ def test_colour_that_is_later_than_its_stamp_is_measured():
 
     for index in range(1, 350, 3):
         (earlier, before), (later, after) = seen(index), seen(index + 1)
-        readout.observe(earlier, later, inverse(poses[index + 1]) @ poses[index], after - before)
+        motion = inverse(poses[index + 1]) @ poses[index]
+        readout.observe(earlier, later, motion, after - before, after - before)
     assert readout.times_s[2] == pytest.approx(1 / 30, rel=0.3)
