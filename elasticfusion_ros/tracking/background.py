@@ -13,7 +13,8 @@ from elasticfusion_ros.tracking.alignment.aligner import Aligner
 from elasticfusion_ros.tracking.movers import Movers, covered, with_halo, without
 from elasticfusion_ros.tracking.reference import Reference
 
-_PIXELS = 30_000
+_PIXELS = 7000, 30_000  # a glance, which nearly always settles it, and a closer look
+_HINT = 0.3  # of the least shift that counts
 _MIN_OVERLAP, _MIN_INLIER_SHARE = 0.12, 0.8
 _MIN_SIGMAS = 7.0
 _SLOWEST_M_PER_S, _SHORTEST_S, _STEADY_DEG = 0.25, 0.15, 8.0
@@ -33,23 +34,30 @@ def background_pose(
         return None  # blur and a rolling shutter would look like motion
     if (suspects_m := movers.suspects_m()) is None:
         return None
-    view = now.view.at_most(_PIXELS)
-    figures = covered(view, suspects_m)
-    source = now.lineariser.source_pyramid(earlier.view.at_most(_PIXELS))
-    target = now.lineariser.target_pyramid(without(view, with_halo(figures)))
-    found = aligner.align(source, target, tracked)
     # Only the line of sight counts: a far background tells a step aside poorly from a turn.
-    at = view.vertices[:, figures].mean(axis=1)
+    at = now.view.at_most(suspects_m.size).vertices[:, suspects_m > 0].mean(axis=1)
     ahead = np.append(at / np.linalg.norm(at), np.zeros(3))
-    doubt_m = _MIN_SIGMAS * (ahead @ found.covariance @ ahead) ** 0.5
     slowest_m = _SLOWEST_M_PER_S * max(now.time_s - earlier.time_s, _SHORTEST_S)
     sensed = _sensed_motion(earlier.readings, now.readings)
+
+    def shift_of(motion: Transform) -> float:
+        return float(abs(to_twist(motion @ inverse(tracked)) @ ahead))
+
+    is_hinted = sensed is not None and shift_of(sensed) > _HINT * slowest_m
+    for pixels in _PIXELS[int(is_hinted) :]:
+        view = now.view.at_most(pixels)
+        source = now.lineariser.source_pyramid(earlier.view.at_most(pixels))
+        target = now.lineariser.target_pyramid(without(view, with_halo(covered(view, suspects_m))))
+        found = aligner.align(source, target, tracked)
+        if not is_hinted and shift_of(found.target_from_source) < _HINT * slowest_m:
+            return None
+    doubt_m = _MIN_SIGMAS * (ahead @ found.covariance @ ahead) ** 0.5
     if sensed is not None and doubt_m > slowest_m:
         found = aligner.align(source, target, sensed, guess_sigmas=SURE_SIGMAS)
         doubt_m = _SLIP * np.linalg.norm(sensed[:3, 3])
     elif found.free_directions:
         return None
-    shift_m = abs(to_twist(found.target_from_source @ inverse(tracked)) @ ahead)
+    shift_m = shift_of(found.target_from_source)
     fits = found.overlap > _MIN_OVERLAP and found.inlier_share > _MIN_INLIER_SHARE
     if not fits or shift_m < max(float(doubt_m), slowest_m):
         return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Bytes3
 from elasticfusion_ros.core.frame import Frame
+from elasticfusion_ros.core.geometry.colour import sampled
 
 _SAMPLE_PX, _FLAT_GREY = 16, 5
 _CHANGE, _CHANGED_SHARE = 0.02, 0.1  # of a depth, and of the pixels
@@ -28,10 +29,10 @@ class Stall:
         """Call it for every frame. An image that keeps its own stamp is only old, not stalled."""
         if frame.colour is None:
             return False
-        colour = frame.colour[::_SAMPLE_PX, ::_SAMPLE_PX]
+        colour = sampled(frame.colour, _SAMPLE_PX)
         depth = frame.depth[::_SAMPLE_PX, ::_SAMPLE_PX]
         if self._colour is None or not np.array_equal(colour, self._colour):
-            self._colour, self._depth = colour.copy(), depth.copy()
+            self._colour, self._depth = colour, depth.copy()
             self._colour_stamp = frame.colour_stamp
             return False
         if frame.colour_stamp is not None and frame.colour_stamp == self._colour_stamp:
@@ -43,13 +44,13 @@ class Stall:
 
 def is_dark(colour: Bytes3) -> bool:
     """Whether the image holds little but noise."""
-    grey = cv2.cvtColor(colour[::8, ::8], cv2.COLOR_RGB2GRAY)
+    grey = cv2.cvtColor(sampled(colour, 8), cv2.COLOR_RGB2GRAY)
     return bool(np.count_nonzero(grey < _DARK_GREY) > _DARK_SHARE * grey.size)
 
 
 def has_dots(colour: Bytes3) -> bool:
     """Whether a grey image is strewn with bright specks. A texture has as many dark ones."""
-    sample = colour[::8, ::8]
+    sample = sampled(colour, 8)
     if (sample != sample[..., :1]).any() or min(colour.shape[:2]) < _TILES * _DOT_PX:
         return False
     grey = np.ascontiguousarray(colour[..., 0])

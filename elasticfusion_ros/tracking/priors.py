@@ -98,6 +98,7 @@ class Priors:
         self.sigmas = np.full(6, np.inf)  # of the latest guess; infinite where no sensor gave it
         self._free, self._free_s = np.zeros((6, 0)), -math.inf  # twists as columns, and when seen
         self._elapsed_s = self._clock_s = 0.0
+        self._has_heard = False  # of any sensor; a camera alone is spared the rest
 
     @property
     def is_complete(self) -> bool:
@@ -117,6 +118,8 @@ class Priors:
 
     def sound_readings(self) -> RobotReadings:
         """The latest readings, but for those of a sensor that has just jumped or is missing."""
+        if self._now is _NO_READINGS:
+            return _NO_READINGS
         wheels, gyro = self._now.wheels_from_camera, self._now.gyro_from_camera
         outside = self._now.outside_from_camera
         return RobotReadings(
@@ -135,6 +138,9 @@ class Priors:
         """The motion since the last good frame, with `constant_velocity` where no sensor helps."""
         self._now, self._elapsed_s, self._clock_s = readings or _NO_READINGS, elapsed_s, clock_s
         last, now = self._last, self._now
+        if last is now is _NO_READINGS and not self._has_heard:
+            return None
+        self._has_heard = True
         for sensor, step in (
             (self._wheels, self._step(last.wheels_from_camera, now.wheels_from_camera)),
             (self._outside, self._step(last.outside_from_camera, now.outside_from_camera)),

@@ -184,7 +184,7 @@ class Search:
         """Most frames do not, and are spared their cost."""
         if fix.alignment.correlation is None:
             return False
-        is_weak = np.linalg.eigvalsh(fix.alignment.covariance)[-1] > _WEAK_SIGMA**2
+        is_weak = fix.alignment.weakest_variance > _WEAK_SIGMA**2
         is_weak &= fix.reference.surfels is None or fix.alignment.free_directions > 0
         return bool(is_weak or not fix.is_good or _is_surprise(guess, fix))
 

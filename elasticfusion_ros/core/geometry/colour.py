@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import cv2
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
@@ -21,6 +22,12 @@ def shrink_colour(colour: NDArray[np.uint8], factor: int) -> Any:
     small = np.empty((len(colour) // factor, colour.shape[1] // factor, *colour.shape[2:]), "u1")
     _shrink(np.ascontiguousarray(np.atleast_3d(colour)), factor, np.atleast_3d(small))
     return small
+
+
+def sampled(image: Any, step_px: int) -> Any:
+    """A copy of every nth pixel of every nth row. NumPy would copy each byte by itself."""
+    size = max(image.shape[1] // step_px, 1), max(len(image) // step_px, 1)
+    return cv2.resize(image, size, interpolation=cv2.INTER_NEAREST)
 
 
 @inlined

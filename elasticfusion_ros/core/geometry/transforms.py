@@ -35,6 +35,11 @@ def from_twist(twist: Array) -> Transform:
 
 def to_twist(transform: Transform) -> Array:
     """The inverse of `from_twist`."""
+    (a, b, c, x), (d, e, f, y), (g, h, i, z) = transform[:3].tolist()
+    if (cosines := a + e + i - 1) > 0:  # twice the angle's; near a half turn the axis needs care
+        sines = math.hypot(h - f, c - g, d - b) or 1e-30
+        scale = math.atan2(sines, cosines) / sines
+        return np.array((x, y, z, scale * (h - f), scale * (c - g), scale * (d - b)))
     return np.concatenate([transform[:3, 3], cv2.Rodrigues(transform[:3, :3])[0].ravel()])
 
 

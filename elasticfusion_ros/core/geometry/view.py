@@ -12,7 +12,7 @@ from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Floats1, Float
 from elasticfusion_ros.core.compute.kept import kept
 from elasticfusion_ros.core.compute.kernels import f32, inlined, kernel
 from elasticfusion_ros.core.geometry.camera import Camera
-from elasticfusion_ros.core.geometry.colour import shrink_colour
+from elasticfusion_ros.core.geometry.colour import sampled, shrink_colour
 from elasticfusion_ros.core.geometry.depth import smoothed, surface_from_depth
 from elasticfusion_ros.core.geometry.projection import (
     USUAL_NOISE,
@@ -82,7 +82,7 @@ class View:
     @kept
     def mean_grey(self) -> float:
         """Of a sample of the pixels; 0 without colour."""
-        return 0.0 if self.colour is None else sum(cv2.mean(self.colour[::8, ::8])) / 3
+        return 0.0 if self.colour is None else sum(cv2.mean(sampled(self.colour, 8))) / 3
 
     @kept
     def halved(self) -> View:

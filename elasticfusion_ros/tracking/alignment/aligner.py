@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cv2
 import numpy as np
 
 from elasticfusion_ros.core.compute.kernels import narrowed
@@ -61,6 +62,11 @@ class Alignment:
     correlation: float | None  # of the two views' intensities; None without colour
     gain: float
     offset: float
+
+    @property
+    def weakest_variance(self) -> float:
+        """Along the direction that is held least."""
+        return float(cv2.eigen(self.covariance)[1][0, 0])
 
 
 @dataclass
@@ -207,9 +213,10 @@ class Aligner:
             at_rest = self._linearise(source, target, tested)
             hessian, gradient = _without_brightness(at_rest.joint)
             sigmas, focal_px = _PRIOR_SIGMAS[:6], target.view.camera.fx
-            stiffness, axes = np.linalg.eigh(hessian * sigmas * sigmas[:, None])
+            # For so small a matrix, OpenCV is several times quicker than NumPy.
+            _, stiffness, axes = cv2.eigen(hessian * sigmas * sigmas[:, None])
             free = []
-            for claimed, axis in zip(np.maximum(stiffness, 1), axes.T * sigmas, strict=True):
+            for claimed, axis in zip(stiffness[::-1, 0].clip(1), axes[::-1] * sigmas, strict=True):
                 push = _PUSH_PX / motion_px(math.hypot(*axis[:3]), math.hypot(*axis[3:]), focal_px)
                 equations = self._linearise(source, target, tested, push * axis)
                 force = (_without_brightness(equations.joint)[1] - gradient) @ axis
@@ -252,7 +259,7 @@ def _conclude(
     free: Array,
     coloured: bool,
 ) -> Alignment:
-    covariance = np.linalg.inv(information)
+    covariance = np.asarray(cv2.invert(information)[1], np.float64)
     target_from_source, terms = estimate.state.pose, estimate.terms()
     if free.size:
         covariance = covariance + free @ free.T

@@ -3,8 +3,7 @@
 `python -m benchmarks.quality --write` trains it.
 """
 
-import math
-
+import cv2
 import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array
@@ -26,8 +25,8 @@ def measures(found: Alignment) -> Array:
 
     The Hessian's determinant is given as the geometric mean of the pose's standard deviations.
     """
-    deviation = math.exp(np.linalg.slogdet(found.covariance)[1] / 12)
-    papers = 1 - found.inlier_share, deviation / _FULL_SCALE_M, found.residual_m / _FULL_SCALE_M
+    deviation = abs(cv2.determinant(found.covariance / _FULL_SCALE_M**2)) ** (1 / 12)
+    papers = 1 - found.inlier_share, deviation, found.residual_m / _FULL_SCALE_M
     unlikeness = (
         _UNLIKENESS_IN_THE_DARK if found.correlation is None else (1 - found.correlation) / 2
     )
