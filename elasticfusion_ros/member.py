@@ -1,5 +1,6 @@
 """What the back end keeps for each robot that it serves. Most back ends serve one."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from elasticfusion_ros.graph.levelling import Leveller
 from elasticfusion_ros.graph.loop import Loop
 from elasticfusion_ros.io.report.statistics import Statistics
 from elasticfusion_ros.loops.scheduler import Scheduler
+from elasticfusion_ros.maps.pace import Pace
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Member:
     drawings: dict[str, Drawn] = field(default_factory=dict)  # the latest for each camera
     # The revision and the time of each camera's latest prediction.
     served: dict[str, tuple[int, float]] = field(default_factory=dict)
+    paces: defaultdict[str, Pace] = field(default_factory=lambda: defaultdict(Pace))  # by camera
     segment: int = 0  # of the latest frame, as the tracker numbers it
     searched_s: float = -np.inf
     is_refining: bool = False  # the old surface stays inactive for one local loop to be tried

@@ -32,6 +32,7 @@ class DenseMap(ABC):
     is_rigid: ClassVar[bool] = False  # it cannot follow a loop
     is_deformable: ClassVar[bool] = True  # its points can move one by one
     is_sparse: ClassVar[bool] = False  # its points leave plain surfaces bare
+    spares_views: ClassVar[bool] = False  # one may stand for several, as `note_tracking` tells
     closes_loops = True  # whether it is to look for `proven_loops`
 
     @abstractmethod
@@ -80,8 +81,8 @@ class DenseMap(ABC):
         """The `cloud` in at least one piece, for an export that cannot hold it all at once."""
         yield self.cloud()
 
-    def note_tracking(self, frame: TrackedFrame) -> None:
-        """Learn how the next view was tracked, and what moves in it."""
+    def note_tracking(self, frame: TrackedFrame, views: int = 1) -> None:
+        """Learn how the next view was tracked, what moves in it, and how many it stands for."""
 
     def ranked(self) -> RankedSurfels | None:
         """Surfels to track in place of the latest prediction's view, for a sparse map."""

@@ -119,7 +119,8 @@ class Intake:
                 photo = replace(self.photo, taken=taken)
                 view = mended(photo, self._depth_from_colour, None, self.flaws.noise)
             self._fitting = self._fit.observe(view, odom_from_camera)
-            self._lessons.append(self._fitting)
+            if next(self._fitting, _DONE) is not _DONE:
+                self._lessons.append(self._fitting)
 
     def learn(self, pieces: int) -> None:
         """From what was taken in. A piece of that work is about a fifth of a frame's tracking."""

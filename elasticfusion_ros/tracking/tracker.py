@@ -47,7 +47,6 @@ from elasticfusion_ros.tracking.support import Support
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
 _YOUNG_S = 0.5  # of a segment
-_SLOW_FUSION_S, _NEW_VIEW_M, _NEW_VIEW_DEG = 0.25, 0.25, 12.0
 _CHECK_S, _CHECK_YOUNG_S = 0.15, 0.09
 _PIECES_PER_S = 30  # of learning
 _MAX_GYRO_BRIDGE_S = 1.0
@@ -73,7 +72,6 @@ class _Work:
     is_kept: bool = False
     is_given: bool = False
     is_doubted: bool = False
-    is_due: bool | None = None  # to be fused; settled when it is inspected for movers
     was_misled: bool = False  # by a mover, since the last check; so its step is no measurement
 
     @property
@@ -113,8 +111,7 @@ class Tracker:
         self._checked: Reference | None = None  # and the latest that later ones are checked by
         self._work: _Work | None = None
         self._segment_s = 0.0
-        self._sent_s = self._checked_s = -np.inf
-        self._sent_from = np.eye(4)  # the pose of the frame that was last sent to be fused
+        self._sent_s = self._checked_s = self._kept_s = -np.inf
         self._doubted_s: float | None = None  # since when every pose has been in doubt
         self._bridge: Array | None = None
         self._standstill = Standstill()
@@ -194,14 +191,13 @@ class Tracker:
             return replace(pose, loss_cause=loss_cause(frame, step_s, self._config.input)), None
         if self._is_blind(view) and not work.is_given:
             return pose, None
-        self._keep(work, pose.odom_from_camera, lag_s, step_s)
+        self._keep(work, pose.odom_from_camera, lag_s)
         if self._is_calm(work):
             self._standing = pose
             self._standstill.note(pose.odom_from_camera, self._clock.now_s)
-        if not self._is_worth_fusing(work, pose.odom_from_camera):
+        if not self._is_worth_fusing(work):
             return pose, None
-        self._sent_s, self._sent_from = self._clock.now_s, pose.odom_from_camera
-        moving_m = self._movers.moving_m()
+        self._sent_s, moving_m = self._clock.now_s, self._movers.moving_m()
         unseen = self._intake.unseen
         view = work.still if unseen is None else replace(work.still, masked=unseen)
         sent = view, work.exposure, self.surfels_used, work.is_given, moving_m, self._photo(work)
@@ -367,8 +363,7 @@ class Tracker:
 
     def _inspect(self, work: _Work, odom_from_camera: Transform) -> bool:
         """Look for movers in a frame that may be fused. Tells whether there are notably more."""
-        work.is_due = self._is_fusion_due(work, odom_from_camera)
-        if not (work.is_due or self._is_check_due()):
+        if not (self._is_fusion_due(work) or self._is_check_due()):
             return False
         has_more = self._movers.inspect(odom_from_camera)
         self._leave_out_movers(work)
@@ -379,7 +374,7 @@ class Tracker:
         work.moving = None if moving_m is None else with_halo(covered(work.whole, moving_m))
         work.still = work.whole if work.moving is None else without(work.whole, work.moving)
 
-    def _keep(self, work: _Work, pose: Transform, lag_s: float, step_s: float) -> None:
+    def _keep(self, work: _Work, pose: Transform, lag_s: float) -> None:
         """The frame becomes the last one, and teaches what it can."""
         if start := self._checked if work.was_misled else self._last:
             step = inverse(start.odom_from_camera) @ pose
@@ -395,7 +390,8 @@ class Tracker:
             self._movers.remember(pose)
             self._checked, self._checked_s = now, self._clock.now_s
         # A check has taken its own time, and a slow camera leaves more.
-        pieces = round(min(abs(step_s), 1) * _PIECES_PER_S)
+        pieces = round(min(self._clock.now_s - self._kept_s, 1) * _PIECES_PER_S)
+        self._kept_s = self._clock.now_s
         self._intake.learn(max(pieces, 1) - is_checked)
 
     def _reference(self, work: _Work, odom_from_camera: Transform) -> Reference:
@@ -411,7 +407,7 @@ class Tracker:
             readings=self._priors.sound_readings(),
         )
 
-    def _is_worth_fusing(self, work: _Work, pose: Transform) -> bool:
+    def _is_worth_fusing(self, work: _Work) -> bool:
         """A doubted frame is not, unless doubt lasts so long that the map would fall behind."""
         now_s = self._clock.now_s
         if not work.is_doubted:
@@ -423,22 +419,15 @@ class Tracker:
             and now_s - self._doubted_s < self._config.tracking.patience_s
         ):
             return False
-        return self._is_fusion_due(work, pose) if work.is_due is None else work.is_due
+        return self._is_fusion_due(work)
 
-    def _is_fusion_due(self, work: _Work, odom_from_camera: Transform) -> bool:
-        """A view that has hardly changed adds little, so it waits longer."""
-        now_s, interval_s = self._clock.now_s, self._config.mapping.fuse_interval_s
-        is_young = now_s - self._segment_s < _YOUNG_S
+    def _is_fusion_due(self, work: _Work) -> bool:
         # Until the first prediction arrives, any frame may be the one that relocalises the camera.
-        if is_young and self._prediction is None and not work.is_given:
-            return True
+        is_new = self._prediction is None and self._clock.now_s - self._segment_s < _YOUNG_S
+        waited_s = self._clock.now_s - self._sent_s
         cameras = 1 + (len(work.support.others) if work.support else 0)  # they take turns
-        if (waited_s := now_s - self._sent_s) < cameras * interval_s:
-            return False
-        if is_young or work.is_given or not interval_s or self._prediction is None:
-            return True
-        moved_m, turned_deg = separation(self._sent_from, odom_from_camera)
-        return waited_s >= _SLOW_FUSION_S or moved_m / _NEW_VIEW_M + turned_deg / _NEW_VIEW_DEG >= 1
+        is_due = waited_s >= cameras * self._config.mapping.fuse_interval_s
+        return (is_new and not work.is_given) or is_due
 
     def _is_check_due(self) -> bool:
         """A young map could not outvote a misled frame, so each that it takes is checked."""

@@ -87,10 +87,10 @@ def test_however_often_frames_are_fused_ten_a_second_are_predicted(rpy, monkeypa
 
     monkeypatch.setattr(Tracker, "accept", noting)
     slam = Slam(Config(mapping={"fuse_interval_s": 0, "level": False}, lights={"enabled": lights}))
-    frames = list(rpy(max_frames=18))  # a prediction is taken two frames after its own
+    frames = list(rpy(max_frames=21))  # a prediction is taken five frames after its own
     for frame in frames:
         slam.process(frame)
-    assert stamps == [frame.stamp for frame in frames[::3]]
+    assert stamps == [frame.stamp for frame in frames[:18:3]]
 
 
 def test_the_output_is_the_same_at_any_thread_count(runs, rpy):

@@ -93,6 +93,7 @@ class Observation(NamedTuple):
     now_s: float
     active_from_s: float
     stable_confidence: float
+    views: float  # that it stands for, in confirming a surfel
 
 
 def observation_of(
@@ -100,7 +101,7 @@ def observation_of(
 ) -> Observation:
     """A view's circumstances as a kernel's argument."""
     poses = as_rigid(inverse(map_from_camera)), as_rigid(map_from_camera)
-    rest = narrowed((now_s, active_from_s, store.stable_confidence))
+    rest = narrowed((now_s, active_from_s, store.stable_confidence, 1))
     return Observation(view.pinhole, *poses, *rest)
 
 
@@ -256,7 +257,7 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         s.red[i], s.green[i], s.blue[i] = scaled(rgb, per_share if matched else f32(0))
         chunk.weight[i] = old + new
         chunk.seen_s[i] = at.now_s if matched else chunk.seen_s[i]
-        raised = min(chunk.confidence[i] + confidence, f32(MAX_CONFIDENCE))
+        raised = min(chunk.confidence[i] + at.views * confidence, f32(MAX_CONFIDENCE))
         # Depth drops out along outlines, and what passed before one would stay there for ever.
         raised -= f32(0.5) if s.clearance[i] > point[2] + f32(_CLEAR_M) + thickness_m else f32(0)
         chunk.confidence[i] = max(f32(0.6) * raised - f32(1) if seen_through else raised, f32(0))

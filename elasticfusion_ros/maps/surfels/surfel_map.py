@@ -7,6 +7,7 @@ import numpy as np
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
+from elasticfusion_ros.core.compute.kernels import f32
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Births, Correction
@@ -37,6 +38,7 @@ class SurfelMap(DenseMap):
     """Surfels that were seen lately are active: only they are fused and predicted."""
 
     name = "surfels"
+    spares_views = True
 
     def __init__(
         self,
@@ -55,22 +57,23 @@ class SurfelMap(DenseMap):
         self._fused = 0
         self._now_s = 0.0
         self._moving_m: Floats2 | None = None
+        self._views = 1
 
     @property
     def _active_from_s(self) -> float:
         return self._now_s - self._config.active_window_s
 
-    def note_tracking(self, frame: TrackedFrame) -> None:
+    def note_tracking(self, frame: TrackedFrame, views: int = 1) -> None:
         """Surfels that lie in what moves are cleared away."""
-        self._moving_m = frame.moving_m
+        self._moving_m, self._views = frame.moving_m, views
 
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Take in a measured view."""
         store, self._now_s = self.store, float(time_s)
         at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
         slots = self._visible(view.camera, map_from_camera, Selection(0, at.active_from_s, NEVER_S))
-        fuse(store, slots, view, at, self._workers, self._moving_m)
-        self._moving_m = None
+        fuse(store, slots, view, at._replace(views=f32(self._views)), self._workers, self._moving_m)
+        self._moving_m, self._views = None, 1
         band, height = self._fused % _MERGE_BANDS, view.camera.height
         rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
         merge_rows(store.chunks, store.summaries, slots, at, *rows)
