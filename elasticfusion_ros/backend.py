@@ -183,8 +183,10 @@ class Backend:
             self._member.latest = frame = replace(frame, pose=self.atlas.in_turn(frame.pose))
             is_keyframe = self._follow(frame)
         with stage("fusion"):
-            if stands_for := self._stands_for(frame, is_keyframe):
-                frame = self._fuse(frame, stands_for)
+            if is_news := self._is_news(frame, is_keyframe):
+                frame = self._fuse(frame)
+            elif self.atlas.mode is Mode.MAPPING and (own := self.atlas.relative(frame.pose)):
+                self.model.confirm(frame.view, self.layout.in_store(own), frame.pose.clock_s)
         if frame.is_given:
             self.statistics.are_poses_given = True
             if is_keyframe and self.atlas.guides(frame.pose):
@@ -192,7 +194,7 @@ class Backend:
                 self.catch_up()
             return Step()
         with stage("prediction"):
-            drawn = self._serve(frame) if stands_for and self._is_prediction_due(frame) else None
+            drawn = self._serve(frame) if is_news and self._is_prediction_due(frame) else None
         with stage("loops"):
             views = self._inspect(frame, drawn, is_keyframe, search)
             snapshot = self.scheduler.snapshot(views, self.closures.doubted()) if search else None
@@ -322,19 +324,20 @@ class Backend:
         keyframes = self.atlas.keyframes
         keyframes[first:] = [paged(each, self.pager) for each in keyframes[first:]]
 
-    def _stands_for(self, frame: TrackedFrame, is_keyframe: bool) -> int:
-        """How many frames this one is fused for; 0 if it is not worth that, nor a prediction."""
+    def _is_news(self, frame: TrackedFrame, is_keyframe: bool) -> bool:
+        """Whether a frame is worth fusing in full, and predicting from."""
         name, config = frame.pose.camera_name, self.config
         is_thrifty = self.model.spares_views and config.mapping.fuse_interval_s > 0
         is_thrifty &= not (config.lights.enabled or frame.is_given)
         is_stale = self._member.served.get(name, (-1, 0.0))[0] != self.revision
         is_needed = is_keyframe or is_stale or frame.moving_m is not None or not is_thrifty
-        return self._member.paces[name].views(frame.pose, is_needed)
+        unmapped = drawn.unmapped if (drawn := self._member.drawn) else 1.0
+        return self._member.paces[name].takes(frame.pose, is_needed, unmapped)
 
-    def _fuse(self, frame: TrackedFrame, views: int) -> TrackedFrame:
+    def _fuse(self, frame: TrackedFrame) -> TrackedFrame:
         """Also takes in the loops that submaps prove. Gives the frame without its highlights."""
         frame = self._member.latest or frame
-        self.model.note_tracking(frame, views)
+        self.model.note_tracking(frame)
         own = self.atlas.relative(frame.pose)
         if self.atlas.mode is Mode.LOCALISATION or own is None:
             self._member.fused_in = None

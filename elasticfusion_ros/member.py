@@ -25,6 +25,12 @@ class Drawn:
     surface: TimedPoints  # a grid of it, in the camera's frame
     prediction: Prediction
 
+    @property
+    def unmapped(self) -> float:
+        """The share of the surface that the frame itself has filled in, which is the youngest."""
+        born_s = self.surface.times_s
+        return float(np.mean(born_s == born_s.max())) if len(born_s) else 1.0
+
 
 @dataclass(eq=False)
 class Member:

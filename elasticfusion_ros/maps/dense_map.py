@@ -32,7 +32,7 @@ class DenseMap(ABC):
     is_rigid: ClassVar[bool] = False  # it cannot follow a loop
     is_deformable: ClassVar[bool] = True  # its points can move one by one
     is_sparse: ClassVar[bool] = False  # its points leave plain surfaces bare
-    spares_views: ClassVar[bool] = False  # one may stand for several, as `note_tracking` tells
+    spares_views: ClassVar[bool] = False  # for some of them, it is enough to `confirm`
     closes_loops = True  # whether it is to look for `proven_loops`
 
     @abstractmethod
@@ -81,8 +81,11 @@ class DenseMap(ABC):
         """The `cloud` in at least one piece, for an export that cannot hold it all at once."""
         yield self.cloud()
 
-    def note_tracking(self, frame: TrackedFrame, views: int = 1) -> None:
-        """Learn how the next view was tracked, what moves in it, and how many it stands for."""
+    def note_tracking(self, frame: TrackedFrame) -> None:
+        """Learn how the next view was tracked, and what moves in it."""
+
+    def confirm(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """A cheap `fuse` for a view that shows little new: it serves only what is not yet sure."""
 
     def ranked(self) -> RankedSurfels | None:
         """Surfels to track in place of the latest prediction's view, for a sparse map."""

@@ -67,7 +67,7 @@ class DirectionalMap(DenseMap):
         self._tracked_with: Counter[int] = Counter()
         self._latest: tuple[View, Transform, Observations] | None = None  # while it is up to date
 
-    def note_tracking(self, frame: TrackedFrame, views: int = 1) -> None:
+    def note_tracking(self, frame: TrackedFrame) -> None:
         """Take note of how the next view was tracked."""
         self._pose_covariance = frame.pose.covariance
         if frame.surfels_used is not None:

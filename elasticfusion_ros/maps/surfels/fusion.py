@@ -57,6 +57,7 @@ from elasticfusion_ros.maps.surfels.density import (
     COARSE,
     DETAILED,
     PLAIN,
+    UNSURE,
     detail_of,
     may_be_coarse,
     unclaimed_of,
@@ -93,7 +94,6 @@ class Observation(NamedTuple):
     now_s: float
     active_from_s: float
     stable_confidence: float
-    views: float  # that it stands for, in confirming a surfel
 
 
 def observation_of(
@@ -101,7 +101,7 @@ def observation_of(
 ) -> Observation:
     """A view's circumstances as a kernel's argument."""
     poses = as_rigid(inverse(map_from_camera)), as_rigid(map_from_camera)
-    rest = narrowed((now_s, active_from_s, store.stable_confidence, 1))
+    rest = narrowed((now_s, active_from_s, store.stable_confidence))
     return Observation(view.pinhole, *poses, *rest)
 
 
@@ -117,20 +117,39 @@ def fuse(
 
     `moving_m` is the depth, at any size, of what was left out of the view since it moves.
     """
-    rgb = view.colour
-    if rgb is None:
-        rgb = np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
-    elif view.masked is not None:
-        rgb = np.where(view.masked[..., None] > 0, np.uint8(_PLAIN_GREY), rgb)
-    image = np.empty((*view.depth.shape, CHANNELS), np.float32)
-    _interleave(view.depth, view.normals, rgb, image)
-    detail, claims = detail_of(view, rgb), np.zeros((2, *view.depth.shape), np.uint8)
-    measured = image, _clearance_m(view.depth, moving_m), detail.ravel()
-    workers.share(_update, store.chunks, store.summaries, slots, *measured, at, claims)
+    detail = detail_of(view, _colour_of(view))
+    image, claims = update(store, slots, view, at, workers, moving_m, detail)
     unclaimed, chosen = unclaimed_of(claims, detail, view.depth), np.empty((detail.size, 3), "i4")
     count = _choose(unclaimed, detail, image, at.camera, chosen)
     fresh = store.reserve(count)
     _add(store.chunks, store.summaries, fresh, view.vertices, image, at, chosen[:count])
+
+
+def update(
+    store: SurfelStore,
+    slots: Ints1,
+    view: View,
+    at: Observation,
+    workers: Workers,
+    moving_m: Floats2 | None = None,
+    detail: Bytes2 | None = None,
+) -> tuple[Floats3, Bytes3]:
+    """The first half of `fuse`. Gives the view with its channels interleaved, and the claims."""
+    image = np.empty((*view.depth.shape, CHANNELS), np.float32)
+    _interleave(view.depth, view.normals, _colour_of(view), image)
+    detail = np.full(view.depth.shape, UNSURE, np.uint8) if detail is None else detail
+    measured = image, _clearance_m(view.depth, moving_m), detail.ravel()
+    claims = np.zeros((2, *view.depth.shape), np.uint8)
+    workers.share(_update, store.chunks, store.summaries, slots, *measured, at, claims)
+    return image, claims
+
+
+def _colour_of(view: View) -> Bytes3:
+    if view.colour is None:
+        return np.full((*view.depth.shape, 3), _PLAIN_GREY, np.uint8)
+    if view.masked is None:
+        return view.colour
+    return np.where(view.masked[..., None] > 0, np.uint8(_PLAIN_GREY), view.colour)
 
 
 def _clearance_m(depth_m: Floats2, moving_m: Floats2 | None) -> Floats1:
@@ -257,7 +276,7 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         s.red[i], s.green[i], s.blue[i] = scaled(rgb, per_share if matched else f32(0))
         chunk.weight[i] = old + new
         chunk.seen_s[i] = at.now_s if matched else chunk.seen_s[i]
-        raised = min(chunk.confidence[i] + at.views * confidence, f32(MAX_CONFIDENCE))
+        raised = min(chunk.confidence[i] + confidence, f32(MAX_CONFIDENCE))
         # Depth drops out along outlines, and what passed before one would stay there for ever.
         raised -= f32(0.5) if s.clearance[i] > point[2] + f32(_CLEAR_M) + thickness_m else f32(0)
         chunk.confidence[i] = max(f32(0.6) * raised - f32(1) if seen_through else raised, f32(0))

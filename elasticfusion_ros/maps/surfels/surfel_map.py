@@ -7,7 +7,6 @@ import numpy as np
 from elasticfusion_ros.config import Config
 from elasticfusion_ros.core.cloud import Cloud
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
-from elasticfusion_ros.core.compute.kernels import f32
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.correction import Births, Correction
@@ -23,7 +22,7 @@ from elasticfusion_ros.maps.surfels.adoption import adopt
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S
 from elasticfusion_ros.maps.surfels.closing import age_chunks, move_chunks
 from elasticfusion_ros.maps.surfels.clouds import cloud_of
-from elasticfusion_ros.maps.surfels.fusion import NEARER, fuse, observation_of
+from elasticfusion_ros.maps.surfels.fusion import NEARER, fuse, observation_of, update
 from elasticfusion_ros.maps.surfels.merging import merge_rows
 from elasticfusion_ros.maps.surfels.pages import Pages
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
@@ -57,23 +56,22 @@ class SurfelMap(DenseMap):
         self._fused = 0
         self._now_s = 0.0
         self._moving_m: Floats2 | None = None
-        self._views = 1
 
     @property
     def _active_from_s(self) -> float:
         return self._now_s - self._config.active_window_s
 
-    def note_tracking(self, frame: TrackedFrame, views: int = 1) -> None:
+    def note_tracking(self, frame: TrackedFrame) -> None:
         """Surfels that lie in what moves are cleared away."""
-        self._moving_m, self._views = frame.moving_m, views
+        self._moving_m = frame.moving_m
 
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Take in a measured view."""
         store, self._now_s = self.store, float(time_s)
         at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
         slots = self._visible(view.camera, map_from_camera, Selection(0, at.active_from_s, NEVER_S))
-        fuse(store, slots, view, at._replace(views=f32(self._views)), self._workers, self._moving_m)
-        self._moving_m, self._views = None, 1
+        fuse(store, slots, view, at, self._workers, self._moving_m)
+        self._moving_m = None
         band, height = self._fused % _MERGE_BANDS, view.camera.height
         rows = band * height // _MERGE_BANDS, (band + 1) * height // _MERGE_BANDS
         merge_rows(store.chunks, store.summaries, slots, at, *rows)
@@ -82,6 +80,14 @@ class SurfelMap(DenseMap):
         store.remove_unstable(time_s - self._config.unstable_lifetime_s)
         self.pages.put_away(at.active_from_s)
         self._fused += 1
+
+    def confirm(self, view: View, map_from_camera: Transform, time_s: float) -> None:
+        """Update the chunks that hold unstable surfels, and add none."""
+        store, self._now_s = self.store, float(time_s)
+        at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
+        slots = self._visible(view.camera, map_from_camera, Selection(0, at.active_from_s, NEVER_S))
+        if len(slots := slots[store.summaries["unstable_seen_s"][slots] <= at.now_s]):
+            update(store, slots, view, at, self._workers)
 
     def predict(
         self, background: View, map_from_camera: Transform, whole: bool = False
