@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from elasticfusion_ros import Slam, TrackingState, open_recording
+from elasticfusion_ros import TrackingState, open_recording
 from elasticfusion_ros.backend import Backend
 from elasticfusion_ros.core.geometry.transforms import from_twist, separation
 from elasticfusion_ros.graph.closures import Closures
@@ -118,7 +118,7 @@ def test_in_an_unknown_place_a_second_map_grows_and_the_first_stays_as_it_is(run
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_loop_that_is_unsound_or_said_twice_changes_nothing(runs, monkeypatch):
-    slam, found = Slam(), recording_calls(monkeypatch, LoopDetector, "search")
+    slam, found = runs.mapped([]), recording_calls(monkeypatch, LoopDetector, "search")
     monkeypatch.setattr(Backend, "add", lambda *_, **__: None)
     for frame in runs.recorded("corridor").frames:
         slam.process(frame)

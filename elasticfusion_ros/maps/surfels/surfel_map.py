@@ -28,7 +28,7 @@ from elasticfusion_ros.maps.surfels.pages import Pages
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
 from elasticfusion_ros.maps.surfels.splatting import Selection
 
-_MERGE_BANDS, _ADOPT_EVERY = 8, 4
+_MERGE_BANDS, _ADOPT_EVERY = 3, 4
 _ANY_CONFIDENCE = 1e-6
 _SURFELS_PER_NODE, _MIN_NODES, _MAX_NODES = 4000, 128, 1024
 
