@@ -4,12 +4,14 @@ When a stage's result is taken depends on the frames' stamps alone, and it is wa
 the same frames give the same result however many threads there are, and however fast.
 """
 
+import gc
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeVar
 
 from elasticfusion_ros.backend import Backend
@@ -83,6 +85,7 @@ class Pipeline:
         self._known: _Mapped | None = None  # the latest that was taken
         # With the time and the number of the frame that began it.
         self._search: tuple[float, int, Future[tuple[tuple[Loop, ...], float]]] | None = None
+        _collect_garbage_once()
 
     def process(self, frame: Frame, map_from_camera: Transform | None) -> Tracking:
         """Give a frame's pose, and leave the rest to the other threads."""
@@ -179,6 +182,12 @@ class Pipeline:
                 seen = self._backend.reflections()
                 if seen and (lights := self._estimator.estimate(seen)):
                     self._backend.add_lights(lights)
+
+
+@cache
+def _collect_garbage_once() -> None:
+    """Imports and kernels leave a full collection due, which would hold up an early frame."""
+    gc.collect()
 
 
 def _detached(frame: TrackedFrame) -> TrackedFrame:

@@ -138,7 +138,7 @@ def edge_errors(pairs: Array, first_from_second: Array) -> tuple[Array, Array]:
     """For (n, 2, 4, 4) poses, each edge's error as a twist, and its (n, 2, 6, 6) derivatives."""
     errors, jacobians = np.empty((len(pairs), 6)), np.zeros((len(pairs), 2, 6, 6))
     poses = (
-        np.require(each, requirements="CAW").reshape(-1, 4, 4)
+        np.require(each, requirements=("C", "A", "W")).reshape(-1, 4, 4)
         for each in (pairs, first_from_second)
     )
     _edge_errors(next(poses), next(poses), errors, jacobians.reshape(-1, 6, 6))

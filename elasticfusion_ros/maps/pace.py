@@ -17,7 +17,7 @@ class Pace:
         self._segment_s = 0.0
 
     def takes(self, pose: OdometryPose, is_needed: bool, unmapped: float) -> bool:
-        """Ask it of each frame that could be fused. `unmapped` is a share of the last prediction."""
+        """Ask it of each frame on offer. `unmapped` is a share of the last prediction."""
         last = self._taken
         if last is None or last.segment != pose.segment:
             self._segment_s = pose.clock_s

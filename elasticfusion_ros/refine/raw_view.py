@@ -11,6 +11,7 @@ import numpy as np
 from elasticfusion_ros.core.calibration import Optics
 from elasticfusion_ros.core.compute.arrays import Bytes2, Counts2, Floats2
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, narrowed
+from elasticfusion_ros.core.geometry.colour import shrink_colour
 from elasticfusion_ros.core.geometry.depth import smoothed
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
@@ -23,7 +24,6 @@ from elasticfusion_ros.core.geometry.projection import (
     plus,
     scaled,
 )
-from elasticfusion_ros.core.geometry.view import shrink_colour
 from elasticfusion_ros.core.photo import Circumstances, Photo
 from elasticfusion_ros.tracking.mending import shown_at
 
