@@ -6,7 +6,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from elasticfusion_ros.core.compute.kernels import f32, i32, inlined
+from elasticfusion_ros.core.compute.borrowing import borrowing
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, u32
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
     Pinhole,
@@ -15,6 +16,7 @@ from elasticfusion_ros.core.geometry.projection import (
     dot,
     move,
 )
+from elasticfusion_ros.maps.surfels.prefetch import prefetch
 
 CHUNK = 256
 COLOUR_STEPS = 256.0  # per grey level: a running mean would stall in 8 bits
@@ -45,6 +47,7 @@ SUMMARY = np.dtype(
         ("page", "i4"),
     ]
 )
+_SURFEL_BYTES = SURFELS.itemsize // CHUNK
 Chunks = Annotated[NDArray[Any], numba.from_dtype(SURFELS)[::1]]
 Summaries = Annotated[NDArray[Any], numba.from_dtype(SUMMARY)[::1]]
 
@@ -87,6 +90,20 @@ def copy_surfel(source: Any, i: int, target: Any, j: int) -> None:
     target.radius_m[j], target.weight[j] = source.radius_m[i], source.weight[i]
     target.born_s[j], target.seen_s[j] = source.born_s[i], source.seen_s[i]
     target.confidence[j], target.spacing[j] = source.confidence[i], source.spacing[i]
+
+
+@borrowing
+def list_chosen(marks: Any, listed: Any, chunks: Chunks, next_slot: int) -> int:
+    """Lists the places whose marks are not negative, and meanwhile fetches the next chunk.
+
+    A loop over the list has no branch to mispredict.
+    """
+    count, ahead = 0, next_slot * _SURFEL_BYTES * CHUNK
+    for i in range(CHUNK):
+        listed[u32(count)] = i
+        count += marks[i] >= 0
+        prefetch(chunks, ahead + i * _SURFEL_BYTES)
+    return count
 
 
 @inlined

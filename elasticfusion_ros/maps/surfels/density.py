@@ -14,6 +14,7 @@ COARSE = 2  # pixels from one surfel to the next on a plain surface
 # A plain pixel gets a coarse surfel, and only a detailed one gets a fine surfel beside a coarse
 # one. Without the step between them, noise would fill every plain surface in time.
 PLAIN, UNSURE, DETAILED = range(3)
+TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
 _MARGIN = 2 * COARSE
 _PLAIN_LEVELS = 12  # the range of each colour channel round a pixel
 _MAX_PIXEL_M = 0.04  # where a pixel covers more, coarse surfels would leave holes in a mesh
@@ -81,14 +82,31 @@ def _grade(depth: Floats2, ranges: Bytes2, camera: Pinhole, detail: Bytes2) -> N
 
 
 def unclaimed_of(claims: Bytes3, detail: Bytes2, depth_m: Floats2) -> Bytes2:
-    """Not 0 at the measured pixels that no surfel covers.
+    """1 at the measured pixels that no surfel covers. Its rows are padded to whole tiles.
 
-    `claims` marks the top left of the 2x2 pixels round each matched surfel, and then the top left
-    of the wider square round each coarse one.
+    `claims` marks the top left of the 2x2 pixels round each matched surfel, and then the middle of
+    the 3x3 round each coarse one.
     """
-    near, wide = (
-        cv2.dilate(marks, np.ones((side, side), np.uint8), anchor=(side - 1, side - 1))
-        for marks, side in zip(claims, (2, COARSE + 1), strict=True)
-    )
-    covered = near.view(bool) | (wide.view(bool) & (detail != DETAILED))
-    return np.asarray((depth_m > 0) & ~covered).view(np.uint8)
+    unclaimed = np.zeros((len(detail), -(-detail.shape[1] // TILE) * TILE), np.uint8)
+    _find_unclaimed(claims[0], claims[1], detail, depth_m, unclaimed)
+    return unclaimed
+
+
+@kernel
+def _find_unclaimed(
+    near: Bytes2, wide: Bytes2, detail: Bytes2, depth_m: Floats2, unclaimed: Bytes2
+) -> None:
+    height, width = detail.shape
+    nears, wides = np.zeros(width + 2, np.uint8), np.zeros(width + 2, np.uint8)
+    for v in range(height):
+        above, below = max(v - 1, 0), min(v + 1, height - 1)
+        near_above, near_own = near[above], near[v]
+        wide_above, wide_own, wide_below = wide[above], wide[v], wide[below]
+        for u in range(width):
+            nears[np.uint64(u + 1)] = near_above[u] | near_own[u]
+            wides[np.uint64(u + 1)] = wide_above[u] | wide_own[u] | wide_below[u]
+        grades, depths_m, row = detail[v], depth_m[v], unclaimed[v]
+        for u in range(width):
+            own, east = np.uint64(u + 1), np.uint64(u + 2)
+            is_under_coarse = ((wides[u] | wides[own] | wides[east]) != 0) & (grades[u] != DETAILED)
+            row[u] = (depths_m[u] > f32(0)) & ((nears[u] | nears[own]) == 0) & (not is_under_coarse)

@@ -48,6 +48,7 @@ from elasticfusion_ros.maps.surfels.chunks import (
     Chunks,
     Summaries,
     colour,
+    list_chosen,
     normal,
     position,
     set_colour,
@@ -57,11 +58,13 @@ from elasticfusion_ros.maps.surfels.density import (
     COARSE,
     DETAILED,
     PLAIN,
+    TILE,
     UNSURE,
     detail_of,
     may_be_coarse,
     unclaimed_of,
 )
+from elasticfusion_ros.maps.surfels.prefetch import prefetch
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 MAX_CONFIDENCE = 100.0
@@ -73,7 +76,7 @@ _FINER = 1.1  # a coarse surfel becomes fine if a view this much nearer shows de
 _OUTDATED_SIGMAS = 6.0
 _NORMALS_AGREE = 0.5  # cosine
 _TRUSTED_NOISE_PX = 3.0  # at twice this, normals need only point to the same side
-_TILE = 16  # new surfels are taken tile by tile, which keeps a chunk's box small
+_LOOK_AHEAD, _VECTOR = 12, 16  # surfels
 _PLAIN_GREY = 160  # stands for no colour
 _SURROUNDINGS = np.ones((7, 7), np.uint8)
 _BODY_M = 0.3
@@ -81,7 +84,11 @@ _CLEAR_M, _NO_READING_M = 0.2, 1e6
 
 _FOUND = ("depth", "nx", "ny", "nz", "red", "green", "blue", "share", "clearance", "detail")
 _SCRATCH = np.dtype(
-    [("pixel", "i4", CHUNK), *((name, "f4", CHUNK) for name in ("right", "down", *_FOUND))]
+    [
+        ("pixel", "i4", CHUNK),
+        ("listed", "i4", CHUNK),
+        *((name, "f4", CHUNK) for name in ("right", "down", *_FOUND)),
+    ]
 )
 
 
@@ -213,32 +220,36 @@ def _interleave(depth: Floats2, normals: Floats3, rgb: Bytes3, out: Floats3) -> 
             )
 
 
-@borrowing
-def _find_measurements(
-    chunk: Any, image: Floats3, clearance_m: Floats1, detail: Bytes1, at: Observation, s: Any
-) -> int:
-    """Fills the scratch rows, and counts the active surfels that fall on the image."""
-    count = i32(0)
+@inlined
+def _find_pixels(chunk: Any, at: Observation, s: Any) -> None:
+    """-1 for the surfels that are not active, or not on the image."""
     for i in range(CHUNK):
         pixel, s.right[i], s.down[i] = locate(
             at.camera, move(at.camera_from_map, position(chunk, i))
         )
         active = (chunk.confidence[i] > f32(0)) & (chunk.seen_s[i] >= at.active_from_s)
         s.pixel[i], s.share[i], s.clearance[i] = pixel if active else i32(-1), f32(0), f32(0)
-        count = i32(count + (active & (pixel >= 0)))
-    for i in range(CHUNK if count else 0):
-        if s.pixel[i] >= 0:
-            found = blend(image, s.pixel[i], s.right[i], s.down[i])
-            s.depth[i], s.nx[i], s.ny[i], s.nz[i] = found[:4]
-            s.red[i], s.green[i], s.blue[i], s.share[i] = found[4:]
-            s.clearance[i], s.detail[i] = clearance_m[u32(s.pixel[i])], detail[u32(s.pixel[i])]
-    return count
+
+
+@borrowing
+def _look_up(image: Floats3, clearance_m: Floats1, detail: Bytes1, s: Any, count: int) -> None:
+    """Fills the scratch rows of the listed surfels."""
+    for index in range(count):
+        ahead = s.pixel[u32(s.listed[u32(min(index + _LOOK_AHEAD, count - 1))])]
+        prefetch(image, 4 * CHANNELS * ahead)
+        prefetch(image, 4 * CHANNELS * (ahead + image.shape[1]))
+        i = u32(s.listed[u32(index)])
+        found = blend(image, s.pixel[i], s.right[i], s.down[i])
+        s.depth[i], s.nx[i], s.ny[i], s.nz[i] = found[:4]
+        s.red[i], s.green[i], s.blue[i], s.share[i] = found[4:]
+        s.clearance[i], s.detail[i] = clearance_m[u32(s.pixel[i])], detail[u32(s.pixel[i])]
 
 
 @inlined
-def _average_in(chunk: Any, at: Observation, s: Any) -> None:
+def _average_in(chunk: Any, at: Observation, s: Any, first: int, end: int) -> None:
     """Equations 2 to 5, and free-space removal. Only matched surfels keep their `pixel`."""
-    for i in range(CHUNK):
+    for place in range(first, end):
+        i: Any = np.uint64(place)
         x, y, z = move(at.camera_from_map, position(chunk, i))
         point = x, y, max(z, f32(NEAREST_M))
         per_share = f32(1) / max(s.share[i], f32(0.01))
@@ -286,25 +297,29 @@ def _average_in(chunk: Any, at: Observation, s: Any) -> None:
         is_coarse = (s.detail[i] == f32(PLAIN)) & (nearer > f32(NEARER))
         is_coarse &= may_be_coarse(at.camera, point, facing)
         spacing = f32(1) if is_fine else f32(COARSE) if is_coarse else f32(0)
-        s.detail[i] = spacing if matched else f32(0)
+        s.detail[i] = spacing  # the new one, if any
     # A loop of its own: with fields of two widths, the compiler cannot rule out overlap.
-    for i in range(CHUNK):
+    for place in range(first, end):
+        i = np.uint64(place)
         rgb = s.red[i], s.green[i], s.blue[i]
         # What was first seen in the dark takes its first real colour whole.
         share = f32(1) if _is_plain(colour(chunk, i)) & (s.pixel[i] >= 0) else s.share[i]
         set_colour(chunk, i, _towards(colour(chunk, i), rgb, f32(0) if _is_plain(rgb) else share))
-        chunk.spacing[i] = i32(s.detail[i]) if s.detail[i] > f32(0) else chunk.spacing[i]
 
 
 @borrowing
-def _claim(chunk: Any, s: Any, width: int, near: Bytes1, wide: Bytes1) -> None:
-    """Threads only ever write ones here, so their order does not matter."""
-    for i in range(CHUNK):
-        if s.pixel[i] >= 0:
-            near[u32(s.pixel[i])] = 1
-            corner = s.pixel[i] - i32(s.right[i] < f32(0.5)) - width * i32(s.down[i] < f32(0.5))
-            # One that is fine marks a pixel beyond the image.
-            wide[u32(max(corner, 0) if chunk.spacing[i] > 1 else len(wide) - 1)] = 1
+def _claim(chunk: Any, s: Any, count: int, width: int, near: Bytes1, wide: Bytes1) -> None:
+    """The marks of `unclaimed_of`. Threads only ever write ones, so their order does not matter."""
+    for index in range(count):
+        i = u32(s.listed[u32(index)])
+        if s.pixel[i] < 0:
+            continue
+        if s.detail[i] > f32(0):
+            chunk.spacing[i] = i32(s.detail[i])
+        near[u32(s.pixel[i])] = 1
+        if chunk.spacing[i] > 1:
+            right, down = i32(s.right[i] > f32(0.5)), i32(s.down[i] > f32(0.5))
+            wide[u32(s.pixel[i] + right + width * down)] = 1
 
 
 @kernel
@@ -326,10 +341,14 @@ def _update(
         if ticket >= len(slots):
             break
         chunk, s = chunks[slots[ticket]], scratch[0]
-        if _find_measurements(chunk, image, clearance_m, detail, at, s) == 0:
+        _find_pixels(chunk, at, s)
+        count = list_chosen(s.pixel, s.listed, chunks, slots[min(ticket + 1, len(slots) - 1)])
+        if count == 0:
             continue
-        _average_in(chunk, at, s)
-        _claim(chunk, s, width, near, wide)
+        _look_up(image, clearance_m, detail, s, count)
+        # Whole vectors, so that the loops need no scalar tail.
+        _average_in(chunk, at, s, s.listed[0] & -_VECTOR, (s.listed[count - 1] | _VECTOR - 1) + 1)
+        _claim(chunk, s, count, width, near, wide)
         tidy(chunk, summaries[slots[ticket]], at.stable_confidence)
 
 
@@ -350,12 +369,14 @@ def _choose(
     unclaimed: Bytes2, detail: Bytes2, image: Floats3, camera: Pinhole, chosen: Ints2
 ) -> int:
     """Lists the row, column and spacing of each new surfel. A coarse one claims its neighbours."""
-    height, width = unclaimed.shape
-    count = 0
-    for top in range(0, height, _TILE):
-        for left in range(0, width, _TILE):
-            for v in range(top, min(top + _TILE, height)):
-                for u in range(left, min(left + _TILE, width)):
+    (height, width), count = detail.shape, 0
+    words = unclaimed.view(np.uint64)
+    for top in range(0, height, TILE):
+        for left in range(0, width, TILE):
+            for v in range(top, min(top + TILE, height)):
+                if words[u32(v), u32(left // 8)] | words[u32(v), u32(left // 8 + 1)] == 0:
+                    continue
+                for u in range(left, left + TILE):
                     if not unclaimed[u32(v), u32(u)]:
                         continue
                     point = back_project(camera, f32(u), f32(v), image[v, u, 0])

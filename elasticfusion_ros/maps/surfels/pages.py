@@ -87,18 +87,16 @@ class Pages:
     def put_away(self, seen_before_s: float) -> None:
         """Close the idle pages that are packed, and pack one that was last seen before a time."""
         self._note_changes()
-        may_pack = True
-        for page in self.store.pages():
-            if self._looks - self._seen_in_look.get(page, 0) < _IDLE_LOOKS:
-                continue
-            if page in self._packed:
-                self.store.release(page)
-            elif may_pack and page != self.store.newest_page:
-                summaries = self.store.summaries[self.store.slots_of(page)]
-                is_stable = summaries["unstable_seen_s"].min() >= np.float32(NEVER_S)
-                if is_stable and summaries["last_seen_s"].max() < seen_before_s:
-                    self._pack(page)
-                    may_pack = False
+        store, since = self.store, self._looks - _IDLE_LOOKS
+        idle = [page for page in store.pages() if self._seen_in_look.get(page, 0) <= since]
+        if not idle:
+            return
+        busy = {store.newest_page, *store.pages(store.in_use(seen_before_s))}
+        done = [page for page in idle if page not in self._packed and page not in busy]
+        for page in filter(self._packed.__contains__, idle):
+            store.release(page)
+        if done:
+            self._pack(done[0])
 
     def follow(self, correction: Correction) -> None:
         """Move the packed pages, and close them. The caller moves what stays in the store."""

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from elasticfusion_ros.core.compute.arrays import Ints1
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import Transform
 from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.timed_view import TimedView
-from elasticfusion_ros.maps.surfels.splatting import Selection, splat
+from elasticfusion_ros.maps.surfels.splatting import SUMS, Selection, splat
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 
@@ -30,10 +32,12 @@ class Splatter(Protocol):
 
 
 class CpuSplatter:
-    """The `Splatter` that the others are checked against."""
+    """The `Splatter` that the others are checked against. One thread at a time may use it."""
 
     def __init__(self, workers: Workers) -> None:
-        self._workers = workers
+        self._workers, self._sums = workers, np.zeros((0, SUMS), np.float32)
 
     def splat(self, drawing: Drawing) -> TimedView:
-        return splat(*drawing, self._workers)
+        if len(self._sums) < (pixels := drawing.background.depth.size):
+            self._sums = np.zeros((pixels, SUMS), np.float32)
+        return splat(*drawing, self._workers, self._sums)

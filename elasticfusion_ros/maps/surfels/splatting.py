@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elasticfusion_ros.core.compute.arrays import Bytes3, Floats1, Floats2, Floats3, Ints1
-from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, narrowed
-from elasticfusion_ros.core.compute.lanes import add_scaled
+from elasticfusion_ros.core.compute.borrowing import borrowing
+from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel, narrowed, u32
+from elasticfusion_ros.core.compute.lanes import add_scaled, put
 from elasticfusion_ros.core.compute.workers import Tickets, Workers, take_ticket
 from elasticfusion_ros.core.geometry.projection import (
     NEAREST_M,
@@ -33,17 +34,22 @@ from elasticfusion_ros.maps.surfels.chunks import (
     Summaries,
     colour,
     in_rows,
+    list_chosen,
     normal,
     position,
 )
+from elasticfusion_ros.maps.surfels.prefetch import prefetch
 from elasticfusion_ros.maps.surfels.store import SurfelStore
 
 WIDEST_REACH_PX = 4
-_BANDS = 4  # each is one thread's piece of work; a chunk that spans two is projected twice
 _WEIGHT, _X, _Y, _Z, _NX, _NY, _NZ, _RED, _GREEN, _BLUE = range(10)
-_SUMS = 12  # padded to whole vectors
+SUMS = 12  # padded to whole vectors
+_NOTHING = (np.float32(0),) * SUMS
+_LOOK_AHEAD, _CACHE_LINE = 6, 64  # surfels; bytes
 _FIELDS = ("x", "y", "z", "nx", "ny", "nz", "u", "v", "weight", "thickness_m")
-_SCRATCH = np.dtype([("side", "i4", CHUNK), *((name, "f4", CHUNK) for name in _FIELDS)])
+_SCRATCH = np.dtype(
+    [("side", "i4", CHUNK), ("listed", "i4", CHUNK), *((name, "f4", CHUNK) for name in _FIELDS)]
+)
 
 
 class Selection(NamedTuple):
@@ -71,18 +77,24 @@ def splat(
     background: View,
     background_born_s: float,
     workers: Workers,
+    sums: Floats2,
 ) -> TimedView:
-    """Draw surfels over a copy of `background`, with its camera."""
+    """Draw surfels over a copy of `background`, with its camera.
+
+    `sums` has `SUMS` zeros for each pixel at least, and is left so.
+    """
     size = background.depth.shape
     canvas = Canvas(
-        background.vertices.copy(),
-        background.normals.copy(),
+        np.empty((3, *size), np.float32),
+        np.empty((3, *size), np.float32),
         np.zeros((*size, 3), np.uint8) if background.colour is None else background.colour.copy(),
         np.full(size, background_born_s, np.float32),
     )
     view = background.pinhole, as_rigid(camera_from_map)
     selection = Selection(*narrowed(selection))
-    workers.share(_draw_bands, store.chunks, store.summaries, slots, selection, *view, canvas)
+    arrays = store.chunks, store.summaries, slots
+    behind = np.ascontiguousarray(background.vertices), np.ascontiguousarray(background.normals)
+    workers.share(_draw_bands, *arrays, selection, *view, canvas, *behind, sums, workers.threads)
     rgb = None if background.colour is None else canvas.colour
     drawn = View(background.camera, canvas.vertices, canvas.normals, rgb, None, background.noise)
     return TimedView(drawn, canvas.born_s)
@@ -92,7 +104,7 @@ def splat(
 def _project_chunk(
     chunk: Any, selection: Selection, camera: Pinhole, pose: Rigid, top: int, bottom: int, s: Any
 ) -> None:
-    """A surfel that is not drawn in these rows gets a side of 0."""
+    """A surfel that is not drawn in these rows gets a side of -1."""
     for i in range(CHUNK):
         point, facing = move(pose, position(chunk, i)), rotate(pose, normal(chunk, i))
         u, v = project(camera, point)
@@ -114,12 +126,12 @@ def _project_chunk(
         drawn &= chunk.seen_s[i] < selection.seen_before_s
         s.x[i], s.y[i], s.z[i] = point
         s.nx[i], s.ny[i], s.nz[i] = facing
-        s.u[i], s.v[i], s.side[i] = u, v, i32(side) if drawn else i32(0)
+        s.u[i], s.v[i], s.side[i] = u, v, i32(side) if drawn else i32(-1)
         s.weight[i] = chunk.weight[i] / (half * half * half * half)
         s.thickness_m[i] = f32(0.01) + surface_thickness_m(camera, z)
 
 
-@inlined
+@borrowing
 def _deposit(
     sums: Floats2, births: Floats1, pixel: int, weight: float, values: Any, limits: Any
 ) -> None:
@@ -127,37 +139,73 @@ def _deposit(
     at, (near_m, far_m, born_s) = np.uint64(pixel), limits
     total, depths = sums[at, _WEIGHT], sums[at, _Z]
     if far_m * total < depths:
-        for channel in range(_SUMS):
-            sums[at, channel] = f32(0)
-    if near_m * total <= depths:
-        # At a tent's rim, rounding may make the weight negative.
-        add_scaled(sums, pixel, max(weight, f32(1e-12)), values)
+        put(sums, pixel, _NOTHING)
+    is_seen = near_m * total <= depths
+    # At a tent's rim, rounding may make the weight negative.
+    add_scaled(sums, pixel, max(weight, f32(1e-12)) if is_seen else f32(0), values)
+    if is_seen:
         births[at] = born_s
 
 
-@inlined
-def _draw_chunk(
-    chunk: Any, s: Any, top: int, bottom: int, width: int, sums: Floats2, births: Floats1
+@borrowing
+def _draw_tent(
+    sums: Floats2, births: Floats1, span: Any, at: Any, values: Any, limits: Any
 ) -> None:
-    for i in range(CHUNK):
-        side = s.side[i]
-        if side == 0:
-            continue
-        u, v = s.u[i], s.v[i]
+    """`span` has the first and the end of its rows and of its columns, from its corner."""
+    corner, width, right_px, down_px, half, peak = at
+    for row in range(span[0], span[1]):
+        weight = peak * (half - abs(down_px + f32(row)))
+        for column in range(span[2], span[3]):
+            tent = weight * (half - abs(right_px + f32(column)))
+            _deposit(sums, births, corner + row * width + column, tent, values, limits)
+
+
+@borrowing
+def _draw_chunk(
+    chunk: Any,
+    s: Any,
+    count: int,
+    top: int,
+    bottom: int,
+    width: int,
+    sums: Floats2,
+    births: Floats1,
+) -> None:
+    for index in range(count):
+        i = u32(s.listed[u32(min(index + _LOOK_AHEAD, count - 1))])
+        ahead = 4 * SUMS * ((i32(s.v[i]) - top) * width + i32(s.u[i]))
+        for row in range(2):
+            prefetch(sums, ahead + 4 * SUMS * width * row)
+            prefetch(sums, ahead + 4 * SUMS * width * row + _CACHE_LINE)
+        i = u32(s.listed[u32(index)])
+        u, v, side = s.u[i], s.v[i], s.side[i]
         limits = s.z[i] - s.thickness_m[i], s.z[i] + s.thickness_m[i], chunk.born_s[i]
         surface = (f32(1), s.x[i], s.y[i], s.z[i], s.nx[i], s.ny[i], s.nz[i])
         values = surface + colour(chunk, i) + (f32(0), f32(0))
         half = f32(0.5) * f32(side)
         left, first = i32(u + half) + 1 - side, i32(v + half) + 1 - side
-        for row in range(max(first, top), min(first + side, bottom)):
-            weight, start = s.weight[i] * (half - abs(f32(row) - v)), (row - top) * width
-            for column in range(max(left, 0), min(left + side, width)):
-                tent = weight * (half - abs(f32(column) - u))
-                _deposit(sums, births, start + column, tent, values, limits)
+        is_inside = (left >= 0) & (left + side <= width) & (first >= top) & (first + side <= bottom)
+        at = (first - top) * width + left, width, f32(left) - u, f32(first) - v, half, s.weight[i]
+        # Nearly all have one of these two sizes, whose loops the compiler unrolls.
+        if is_inside & (side == 2):
+            _draw_tent(sums, births, (0, 2, 0, 2), at, values, limits)
+        elif is_inside & (side == 3):
+            _draw_tent(sums, births, (0, 3, 0, 3), at, values, limits)
+        else:
+            rows = max(top - first, 0), min(bottom - first, side)
+            columns = max(-left, 0), min(width - left, side)
+            _draw_tent(sums, births, rows + columns, at, values, limits)
 
 
-@inlined
-def _resolve(sums: Floats2, top: int, bottom: int, canvas: Canvas) -> None:
+@borrowing
+def _resolve(
+    sums: Floats2,
+    top: int,
+    bottom: int,
+    canvas: Canvas,
+    back_vertices: Floats3,
+    back_normals: Floats3,
+) -> None:
     vertices, normals, rgb, born_s = canvas
     width = born_s.shape[1]
     for v in range(top, bottom):
@@ -173,6 +221,11 @@ def _resolve(sums: Floats2, top: int, bottom: int, canvas: Canvas) -> None:
                 for axis in range(3):
                     vertices[axis, row, u] = mean * sums[pixel, _X + axis]
                     rgb[row, u, axis] = i32(mean * sums[pixel, _RED + axis] + f32(0.5))
+            else:
+                for axis in range(3):
+                    vertices[axis, row, u] = back_vertices[axis, row, u]
+                    normals[axis, row, u] = back_normals[axis, row, u]
+            put(sums, np.intp(pixel), _NOTHING)
 
 
 @kernel
@@ -185,20 +238,28 @@ def _draw_bands(
     camera: Pinhole,
     camera_from_map: Rigid,
     canvas: Canvas,
+    back_vertices: Floats3,
+    back_normals: Floats3,
+    all_sums: Floats2,
+    bands: int,
 ) -> None:
+    """A chunk that spans two bands is projected twice. No pixel's sum depends on their number."""
     height, width = canvas.born_s.shape
     scratch = np.zeros(1, _SCRATCH)
     while True:
         band = take_ticket(tickets)
-        if band >= _BANDS:
+        if band >= bands:
             break
-        top, bottom = band * height // _BANDS, (band + 1) * height // _BANDS
-        sums = np.zeros(((bottom - top) * width, _SUMS), np.float32)
+        top, bottom = band * height // bands, (band + 1) * height // bands
+        sums = all_sums[top * width : bottom * width]
         births = canvas.born_s[top:bottom].ravel()
         first, last = f32(top - WIDEST_REACH_PX), f32(bottom + WIDEST_REACH_PX)
-        for slot in slots:
-            if in_rows(summaries[slot], camera, camera_from_map, first, last):
-                chunk, s = chunks[slot], scratch[0]
-                _project_chunk(chunk, selection, camera, camera_from_map, top, bottom, s)
-                _draw_chunk(chunk, s, top, bottom, width, sums, births)
-        _resolve(sums, top, bottom, canvas)
+        chosen = [
+            slot for slot in slots if in_rows(summaries[slot], camera, camera_from_map, first, last)
+        ]
+        for index, slot in enumerate(chosen):
+            chunk, s = chunks[slot], scratch[0]
+            _project_chunk(chunk, selection, camera, camera_from_map, top, bottom, s)
+            count = list_chosen(s.side, s.listed, chunks, chosen[min(index + 1, len(chosen) - 1)])
+            _draw_chunk(chunk, s, count, top, bottom, width, sums, births)
+        _resolve(sums, top, bottom, canvas, back_vertices, back_normals)

@@ -84,6 +84,12 @@ class SurfelStore:
         """None, if it does not hold the page."""
         return np.asarray(self.order[self.summaries["page"][self.order] == page])
 
+    def in_use(self, seen_from_s: float) -> Ints1:
+        """The slots that have unstable surfels, or some that were seen since a time."""
+        is_unstable = self.summaries["unstable_seen_s"] < np.float32(NEVER_S)
+        is_recent = self.summaries["last_seen_s"] >= seen_from_s
+        return np.asarray(self.order[(is_unstable | is_recent)[self.order]])
+
     def take_altered(self) -> set[int]:
         """The pages that have changed since the last call."""
         slots = self.order[self.summaries["altered"][self.order] != 0]

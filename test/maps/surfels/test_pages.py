@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from elasticfusion_ros.core.cloud import joined
 from elasticfusion_ros.core.geometry.correction import Correction, Ownership
 from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
 from elasticfusion_ros.core.paging import Page, Pager
@@ -173,6 +174,7 @@ def test_a_saved_map_opens_whole_and_looking_at_it_changes_nothing(walk):
     bench.wake(bench.view(), before_wall(2), 200, EVERY_BIRTH)  # chunks among the packed pages
     copy = unpacked_copy(bench)
     assert_same(copy.cloud(), bench.cloud())
+    assert_same(joined(copy.pieces()), bench.cloud())
     for wall in [*range(WALLS)] * 2:
         for _ in range(7):
             assert copy.predict(copy.view(0), before_wall(wall), whole=True).view.coverage > 0.9
