@@ -1,5 +1,6 @@
 """Bytes that never change, in memory up to a budget and on disk beyond it."""
 
+import contextlib
 import errno
 import itertools
 import logging
@@ -110,8 +111,8 @@ class Pager:
     """
 
     def __init__(self, budget_bytes: float = math.inf, folder: str = "") -> None:
-        usual = _LASTING_FOLDER if os.access(_LASTING_FOLDER, os.W_OK) else tempfile.gettempdir()
-        self.budget_bytes, self.folder = budget_bytes, Path(os.path.expanduser(folder or usual))
+        self.budget_bytes = budget_bytes
+        self.folder = Path(os.path.expanduser(folder or _usual_folder()))
         self.reserved_bytes = 0  # of the budget, for what a model holds outside pages
         self.problem: str | None = None  # why pages last stayed in memory
         self._lock, self._keys = threading.Lock(), itertools.count()
@@ -135,12 +136,12 @@ class Pager:
             page._place = self, key
         return page
 
-    def shed(self, page: Page) -> bool:
+    def shed(self, page: Page, quietly: bool = False) -> bool:
         """Have a kept page on disk alone. False if the disk takes no more."""
         assert isinstance(page._place, tuple) and isinstance(page._place[0], Pager)
         pager, key = page._place[0], page._place[1]
         with pager._lock:
-            return key not in pager._resident or pager._evict(key)
+            return key not in pager._resident or pager._evict(key, quietly)
 
     def check_folder(self) -> None:
         """`ConfigError` unless its file can be made."""
@@ -186,13 +187,13 @@ class Pager:
             if not self._evict(next(iter(self._resident))):
                 return
 
-    def _evict(self, key: int) -> bool:
-        if key not in self._offsets and not self._write(key, self._resident[key]):
+    def _evict(self, key: int, quietly: bool = False) -> bool:
+        if key not in self._offsets and not self._write(key, self._resident[key], quietly):
             return False
         self._resident_bytes -= len(self._resident.pop(key))
         return True
 
-    def _write(self, key: int, data: Bytes1) -> bool:
+    def _write(self, key: int, data: Bytes1, quietly: bool) -> bool:
         gaps = self._gaps[room := _room_for(len(data))]
         offset = gaps[-1] if gaps else self._file_bytes
         try:
@@ -204,7 +205,8 @@ class Pager:
                 raise OSError(errno.ENOSPC, "what is left is needed to save the map")
             self._file.write(offset, data)
         except (OSError, ValueError) as error:
-            self._complain(getattr(error, "strerror", error))
+            if not quietly:
+                self._complain(getattr(error, "strerror", error))
             return False
         if gaps:
             gaps.pop()
@@ -239,6 +241,13 @@ class Pager:
                 self._resident_bytes -= size
             if (offset := self._offsets.pop(key, None)) is not None:
                 self._gaps[_room_for(size)].append(offset)
+
+
+def _usual_folder() -> str:
+    if not os.access(_LASTING_FOLDER, os.W_OK):
+        with contextlib.suppress(FileNotFoundError):  # a read-only system has no temporary folder
+            return tempfile.gettempdir()
+    return _LASTING_FOLDER
 
 
 def _room_for(size: int) -> int:

@@ -74,7 +74,7 @@ class PlySpool:
         for rows in _rows(piece):
             self._pages.append(self._pager.keep(rows))
             if self._count > _ROWS_IN_MEMORY:
-                self._pager.shed(self._pages[-1])
+                self._pager.shed(self._pages[-1], quietly=True)
 
     def write(self, file: BinaryIO) -> None:
         """What `write_ply` would write of the joined pieces."""

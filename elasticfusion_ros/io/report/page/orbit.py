@@ -18,7 +18,7 @@ _MAX_POSES = 20_000
 
 def orbit_data(outcome: Outcome, cloud: Cloud) -> dict[str, Any]:
     """The 3D view's data, for JSON. `cloud` is the outcome's, thinned and not empty."""
-    low = cloud.positions.min(axis=0).astype(np.float64)
+    low = cloud.positions.min(axis=0)
     extent_m = max(float((cloud.positions.max(axis=0) - low).max()), 1e-3)
     largest_m = max(float(np.percentile(cloud.radii, 99)), 1e-6)
     map_from_view = overview(cloud, outcome.trajectory, size=SIZE)
