@@ -1,7 +1,9 @@
 """What passes between the back end and the loop detector. None of it goes out of date."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from enum import Enum
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,9 @@ from elasticfusion_ros.core.geometry.view import View
 from elasticfusion_ros.core.tracking import OdometryPose
 from elasticfusion_ros.graph.edge import Edge, EdgeKind, seen_from
 from elasticfusion_ros.graph.keyframe import Keyframe
+
+_Result = TypeVar("_Result")
+Steps = Generator[None, None, _Result]  # a long search, which yields every few milliseconds
 
 
 class ClosureKind(str, Enum):

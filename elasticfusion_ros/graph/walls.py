@@ -17,7 +17,7 @@ _FARTHEST_M = 4.0
 _UPRIGHT, _FACING = math.sin(math.radians(25)), math.cos(math.radians(25))
 _LAYER_M = 0.04
 _MIN_POINTS, _MIN_SPREAD_M = 150, 0.25  # a standard deviation along the wall
-_FITS, _SAMPLED_KEYFRAMES = 4, 40
+_FITS = 4
 _BENT_M = 0.01  # how far a sensor bends a wall; successive views share much of that
 
 
@@ -44,8 +44,8 @@ def wall_direction(view: View, level_from_camera: Array) -> tuple[Array, float] 
 
 def main_heading(keyframes: list[Keyframe], poses: Array) -> complex:
     """The fourth power of the direction of a levelled map's walls; 0 if it shows none."""
-    total, every = 0j, len(keyframes) // _SAMPLED_KEYFRAMES + 1
-    for keyframe, pose in zip(keyframes[::every], poses[::every], strict=True):
+    total = 0j
+    for keyframe, pose in zip(keyframes, poses, strict=True):
         if wall := wall_direction(keyframe.view(), pose[:3, :3]):
             total += complex(*(pose[:2, :3] @ wall[0])) ** 4 / wall[1] ** 2
     return total

@@ -1,9 +1,10 @@
 """Local and global loop closure (Whelan et al., journal version, sections 5 and 6)."""
 
 import itertools
+import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from elasticfusion_ros.graph.loop import (
     RefusedError,
     RelativePose,
     Snapshot,
+    Steps,
 )
 from elasticfusion_ros.graph.nearness import LARGE_DEG, LARGE_M, NEAR_M, keyframe_distances
 from elasticfusion_ros.loops.agreement import Agreement
@@ -58,6 +60,7 @@ class LoopDetector:
         self._agreement = Agreement(config.loops.relocalisation_views, _ONE_VIEW_M)
         self._local_agreement = Agreement(config.loops.relocalisation_views)
         self._map_matcher = MapMatcher(keyframes, self._agreement)
+        self._unfinished: Steps[list[Loop]] | None = None
         self._attempts: Counter[ClosureKind] = Counter()
         self._refusals = {kind: Counter[str]() for kind in ClosureKind}
 
@@ -67,18 +70,38 @@ class LoopDetector:
         other._index = self._index
         return other
 
-    def search(self, seen: Snapshot) -> tuple[Loop, ...]:
-        """Local first: where that fixes the pose, the search for a global loop adds nothing."""
+    def search(self, seen: Snapshot, is_paced: bool = False) -> tuple[Loop, ...]:
+        """Local first: where that fixes the pose, the search for a global loop adds nothing.
+
+        If it `is_paced`, the long searches between maps are left to `go_on`.
+        """
         loops = []
         if seen.views:
-            loops += self._attempt(ClosureKind.LOCAL, partial(self._local_loop, seen.views, seen))
+            with self._attempt(ClosureKind.LOCAL):
+                loops.append(self._local_loop(seen.views, seen))
         is_fixed = any(np.linalg.matrix_rank(loop.information, 1e-3) == 6 for loop in loops)
         if seen.probe and not (is_fixed and not seen.maps.any()):
-            found = self._recognise(seen.probe, seen)
-            for search in self._map_matcher.searches(seen.probe, seen):
-                found = found or self._attempt(seen.probe.kind, search)
-            loops += found
-        return tuple(loops)
+            loops += (found := self._recognise(seen.probe, seen))
+            due = list(self._map_matcher.searches(seen.probe, seen))
+            if due and not found:
+                self._unfinished = self._between_maps(due, seen.probe.kind)
+        return (*loops, *(() if is_paced else self.go_on(math.inf)))
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether `go_on` has more to do. No other search may start until then."""
+        return self._unfinished is not None
+
+    def go_on(self, steps: float) -> tuple[Loop, ...]:
+        """Take so many steps of a few milliseconds, and give the loop if that was the end."""
+        try:
+            while self._unfinished and steps > 0:
+                steps -= 1
+                next(self._unfinished)
+        except StopIteration as end:
+            self._unfinished = None
+            return tuple(end.value)
+        return ()
 
     @property
     def sees_repeats(self) -> bool:
@@ -92,13 +115,19 @@ class LoopDetector:
             for kind in ClosureKind
         }
 
-    def _attempt(self, kind: ClosureKind, search: Callable[[], Loop]) -> list[Loop]:
+    @contextmanager
+    def _attempt(self, kind: ClosureKind) -> Iterator[None]:
         self._attempts[kind] += 1
         try:
-            return [search()]
+            yield
         except RefusedError as refusal:
             self._refusals[kind][str(refusal)] += 1
-            return []
+
+    def _between_maps(self, searches: list[Steps[Loop]], kind: ClosureKind) -> Steps[list[Loop]]:
+        for search in searches:
+            with self._attempt(kind):
+                return [(yield from search)]
+        return []
 
     def _local_loop(self, views: ModelViews, seen: Snapshot) -> Loop:
         """Section 5: register the active prediction to the inactive one beneath it."""
@@ -122,7 +151,9 @@ class LoopDetector:
         if not starts and query.own and not seen.maps.any():
             return []
         kind = ClosureKind.GLOBAL if starts and _is_own(starts[0][0], query, seen) else probe.kind
-        return self._attempt(kind, partial(self._verified, starts, probe, seen))
+        with self._attempt(kind):
+            return [self._verified(starts, probe, seen)]
+        return []
 
     def _verified(self, starts: list[_Candidate], probe: Probe, seen: Snapshot) -> Loop:
         query, refusal, view = probe.query, RefusedError("no_match"), probe.keyframe.view()

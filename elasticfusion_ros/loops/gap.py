@@ -24,7 +24,7 @@ from elasticfusion_ros.core.geometry.transforms import (
     transform_points,
 )
 from elasticfusion_ros.graph.keyframe import Keyframe
-from elasticfusion_ros.graph.loop import RefusedError
+from elasticfusion_ros.graph.loop import RefusedError, Steps
 from elasticfusion_ros.graph.walls import main_heading
 
 _BLURS_PX, _STEPS = (2.5, 1.2, 0.6), 5  # coarse to fine, and the steps at each
@@ -73,16 +73,18 @@ class _Image:
 
 def cross_gap(
     old: Keyframe, old_pose: Transform, new: list[Keyframe], new_poses: Array, is_level: bool
-) -> Transform:
+) -> Steps[Transform]:
     """The first new keyframe's pose from the last old one's, or `RefusedError`."""
     if any(keyframe.colour is None for keyframe in (old, *new)):
         raise RefusedError("no_match")
     points, image = _Points(new, new_poses), _Image(old)
     sigmas, fits = _LEVEL_SIGMAS if is_level else _TILTED_SIGMAS, list[_Fit]()
     turns = _turns(old, old_pose, new, new_poses) if is_level else [None]
+    yield
     for turn in turns:
         for start in _starts(old_pose, new_poses[0], turn):
             fits += filter(None, [_align(points, image, start, sigmas)])
+            yield
         fits.sort(key=lambda fit: fit.misfit)
         if fits and fits[0].misfit < _MAX_MISFIT:
             best = fits[0].old_from_new

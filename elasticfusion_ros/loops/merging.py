@@ -1,8 +1,7 @@
 """The searches that only make sense between two maps, and when each is worth its cost."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,7 +9,15 @@ from scipy.spatial import KDTree
 from elasticfusion_ros.core.geometry.transforms import inverse, separation
 from elasticfusion_ros.graph.edge import information_of, spherical
 from elasticfusion_ros.graph.keyframe import Keyframe
-from elasticfusion_ros.graph.loop import Break, Loop, Probe, RefusedError, RelativePose, Snapshot
+from elasticfusion_ros.graph.loop import (
+    Break,
+    Loop,
+    Probe,
+    RefusedError,
+    RelativePose,
+    Snapshot,
+    Steps,
+)
 from elasticfusion_ros.loops.agreement import Agreement
 from elasticfusion_ros.loops.gap import cross_gap
 from elasticfusion_ros.loops.plans import Plan, match_plans, shared_floor_m2
@@ -37,7 +44,7 @@ class MapMatcher:
         self._awaited: list[Loop] = []  # merges that nothing speaks against, but too little for
         self._overlaid = 0
 
-    def searches(self, probe: Probe, seen: Snapshot) -> Iterator[Callable[[], Loop]]:
+    def searches(self, probe: Probe, seen: Snapshot) -> Iterator[Steps[Loop]]:
         """Those that are due. Each gives a loop, or raises `RefusedError`."""
         own = probe.query.own
         self._awaited = [each for each in self._awaited if _is_merge(each, seen)]
@@ -49,30 +56,31 @@ class MapMatcher:
             reached = int(np.searchsorted(_GAP_KEYFRAMES, size, side="right"))
             if reached > self._gaps_tried[gap.after]:
                 self._gaps_tried[gap.after] = reached
-                yield lambda: self._across_gap(gap, probe, seen)
+                yield self._across_gap(gap, probe, seen)
         due = self._agreement.just_agreed()
         if len(seen.maps) >= self._overlaid + _PLAN_EVERY:
             due, self._overlaid = due + self._awaited, len(seen.maps)
-        yield from (partial(self._by_overlay, each, seen) for each in due if _is_merge(each, seen))
+        yield from (self._by_overlay(each, seen) for each in due if _is_merge(each, seen))
         recent = self._usable(own.keyframe, seen)
         # In a fleet, other robots' keyframes come between, and are far away in the graph.
         recent = recent[seen.slack_m[recent] < _PLAN_REACH_M][-_PLAN_KEYFRAMES:]
         if len(recent) >= _MIN_PLAN_KEYFRAMES and len(seen.maps) >= self._planned + self._wait:
             self._planned = len(seen.maps)
-            yield lambda: self._by_plan(recent, own, probe, seen)
+            yield self._by_plan(recent, own, probe, seen)
 
-    def _across_gap(self, gap: Break, probe: Probe, seen: Snapshot) -> Loop:
+    def _across_gap(self, gap: Break, probe: Probe, seen: Snapshot) -> Steps[Loop]:
         """Merge a young map with the one in which the camera was lost."""
         new = np.flatnonzero(seen.maps == gap.after)[: _GAP_KEYFRAMES[-1] : 2]
         last, keyframes = gap.before.keyframe, self._keyframes
         views = keyframes[last], seen.poses[last], [keyframes[i] for i in new], seen.poses[new]
-        old = RelativePose(last, cross_gap(*views, bool(seen.levelled[[last, gap.after]].all())))
+        is_level = bool(seen.levelled[[last, gap.after]].all())
+        old = RelativePose(last, (yield from cross_gap(*views, is_level)))
         if separation(old.in_map(seen.poses), gap.before.in_map(seen.poses))[0] > gap.radius_m:
             raise RefusedError("drift")
         own = RelativePose(gap.after, np.eye(4))
         return Loop(probe.query.pose, old, own, _GAP_INFORMATION, probe.kind, len(new))
 
-    def _by_overlay(self, loop: Loop, seen: Snapshot) -> Loop:
+    def _by_overlay(self, loop: Loop, seen: Snapshot) -> Steps[Loop]:
         """Believe a merge that both maps bear out, wherever they overlap under it.
 
         That needs no long run of matches, which a robot that explores seldom gives.
@@ -88,29 +96,34 @@ class MapMatcher:
         )
         if min(np.count_nonzero(near) for *_, near in sides) >= _MIN_OVERLAID_KEYFRAMES:
             every = np.concatenate([poses[near] for _, poses, near in sides])
-            plans = (
-                Plan.of([self._keyframes[index] for index in members[near]], poses[near], every)
-                for members, poses, near in sides
-            )
+            plans = []
+            for members, poses, near in sides:
+                keyframes = [self._keyframes[index] for index in members[near]]
+                plans.append((yield from Plan.of(keyframes, poses[near], every)))
             if shared_floor_m2(*plans) >= _PAST_A_TWIN_M2:
                 return loop
         self._awaited = [*self._awaited[1 - _MAX_AWAITED :], loop]
         raise RefusedError("unconfirmed")
 
-    def _by_plan(self, recent: np.ndarray, own: RelativePose, probe: Probe, seen: Snapshot) -> Loop:
+    def _by_plan(
+        self, recent: np.ndarray, own: RelativePose, probe: Probe, seen: Snapshot
+    ) -> Steps[Loop]:
         """Match the newest keyframes with the largest of the other maps."""
         sizes = Counter(seen.maps[seen.maps != seen.maps[own.keyframe]].tolist())
         others = [self._usable(each, seen) for each, _ in sizes.most_common(_MAPS_AT_ONCE)]
         drawn = {
             seen.poses[each].tobytes(): each for each in others if len(each) >= _MIN_PLAN_KEYFRAMES
         }
-        self._plans = {
-            key: self._plans.get(key) or self._plan(each, seen) for key, each in drawn.items()
-        }
-        new, refusal, self._wait = self._plan(recent, seen), RefusedError("no_match"), _PLAN_EVERY
+        known, self._plans = self._plans, {}
+        for key, members in drawn.items():
+            self._plans[key] = known.get(key) or (yield from self._plan(members, seen))
+        refusal, self._wait = RefusedError("no_match"), _PLAN_EVERY
+        if not drawn:
+            raise refusal
+        new = yield from self._plan(recent, seen)
         for key, members in drawn.items():
             try:
-                camera = match_plans(self._plans[key], new) @ own.in_map(seen.poses)
+                camera = (yield from match_plans(self._plans[key], new)) @ own.in_map(seen.poses)
             except RefusedError as error:
                 refusal = error
                 continue
@@ -130,7 +143,7 @@ class MapMatcher:
         members = np.flatnonzero((seen.maps == seen.maps[keyframe]) & seen.levelled)
         return members[[self._keyframes[index].has_colour for index in members]]
 
-    def _plan(self, members: np.ndarray, seen: Snapshot) -> Plan:
+    def _plan(self, members: np.ndarray, seen: Snapshot) -> Steps[Plan]:
         return Plan.of([self._keyframes[index] for index in members], seen.poses[members])
 
 

@@ -17,13 +17,14 @@ from elasticfusion_ros.core.geometry.transforms import (
     transform_points,
 )
 from elasticfusion_ros.graph.keyframe import Keyframe
-from elasticfusion_ros.graph.loop import RefusedError
+from elasticfusion_ros.graph.loop import RefusedError, Steps
 from elasticfusion_ros.graph.walls import main_heading
 
 _CELL_M, _REACH_M = 0.15, 6.0
 _BANDS_M = (0.12, 0.7, 1.3, 1.9, 2.35)  # between the floor, four bands of wall and the ceiling
 _OBSTACLE_M, _SURE_M = (0.3, 2.0), 4.5  # heights; and the range within which free space is believed
 _MIN_WEIGHT = 0.15
+_SAMPLED_KEYFRAMES, _AT_ONCE = 40, 4  # for the heading; and in a step
 _SURROUNDINGS_CELLS = 3.0
 _FAINT = 0.04  # of log brightness: a door then counts no more than a stain on the carpet
 _CONFLICTS, _CONFLICTS_PER_WALL = 8, 0.1  # in cells
@@ -44,20 +45,26 @@ class Plan:
     @classmethod
     def of(
         cls, keyframes: list[Keyframe], poses: Array, round_poses: Array | None = None
-    ) -> "Plan":
+    ) -> Steps["Plan"]:
         """The poses are in a map whose floor is at z = 0.
 
         Plans with the same `round_poses`, which must include their own, have the same cells.
         """
-        heading = np.angle(main_heading(keyframes, poses)) / 4 if round_poses is None else 0.0
-        plan_from_map = from_twist(np.array([0, 0, 0, 0, 0, -heading]))
+        folded, every = 0j, len(keyframes) // _SAMPLED_KEYFRAMES + 1
+        for first in range(0, len(keyframes) * (round_poses is None), _AT_ONCE * every):
+            some = slice(first, first + _AT_ONCE * every, every)
+            folded += main_heading(keyframes[some], poses[some])
+            yield
+        plan_from_map = from_twist(np.array([0, 0, 0, 0, 0, -np.angle(folded) / 4]))
         places = (plan_from_map @ (poses if round_poses is None else round_poses))[:, :2, 3]
         plan_from_map[:2, 3] = _REACH_M - places.min(axis=0)
         poses = plan_from_map @ poses
         columns, rows = ((np.ptp(places, axis=0) + 2 * _REACH_M) / _CELL_M).astype(int) + 1
         sums, weights = np.zeros((2, len(_BANDS_M) + 1, rows, columns), np.float32)
         blocked, cleared = np.zeros((2, rows, columns), np.float32)
-        for keyframe, pose in zip(keyframes, poses, strict=True):
+        for index, (keyframe, pose) in enumerate(zip(keyframes, poses, strict=True)):
+            if index % _AT_ONCE == 0:
+                yield
             points, brightness = _samples(keyframe)
             placed, weight = transform_points(pose, points), 1 / (1 + points[:, 2] ** 2)
             u, v = np.clip(placed[:, :2] / _CELL_M, 0, (columns - 1, rows - 1)).astype(int).T
@@ -75,7 +82,7 @@ class Plan:
         surroundings = _blurred(brightness) / np.maximum(_blurred(seen), 1e-6)
         walls = ((blocked >= 2) & (blocked >= cleared)).astype(np.float32)
         is_free = ((cleared > 0) & (walls == 0)).astype(np.float32)
-        free = np.asarray(cv2.erode(is_free, np.ones((5, 5))), np.float32)
+        free: np.ndarray = cv2.erode(is_free, np.ones((5, 5)))
         return cls(
             plan_from_map, seen * np.tanh((brightness - surroundings) / _FAINT), seen, walls, free
         )
@@ -89,29 +96,36 @@ class Plan:
         return Plan(turn @ self.plan_from_map, *planes)
 
 
-def match_plans(old: Plan, new: Plan) -> Transform:
+def match_plans(old: Plan, new: Plan) -> Steps[Transform]:
     """The old map's frame from the new one's, or `RefusedError`."""
     from scipy import fft  # 40 MB, which only a merge of maps needs
 
     shape = [fft.next_fast_len(side + max(new.walls.shape), real=True) for side in old.walls.shape]
 
-    def spectra(plan: Plan) -> list[Array]:
-        planes = plan.marks, plan.marks**2, plan.seen, plan.walls[None], plan.free[None]
-        return [fft.rfft2(each, shape) for each in planes]
+    def spectra(plan: Plan) -> Steps[list[Array]]:
+        found = []
+        for planes in plan.marks, plan.marks**2, plan.seen, np.array([plan.walls, plan.free]):
+            found.append(fft.rfft2(planes, shape))
+            yield
+        return [*found[:3], *found[3][:, None]]
 
     def correlated(first: Array, second: Array) -> Array:
         return np.asarray(fft.irfft2((first * second.conj()).sum(axis=0), shape))
 
-    (marks, squares, seen, walls, free), turns, scores = spectra(old), [], []
+    (marks, squares, seen, walls, free), turns, scores = (yield from spectra(old)), [], []
     for _ in range(4):
-        its_marks, its_squares, its_seen, its_walls, its_free = spectra(new := new.turned())
+        its_marks, its_squares, its_seen, its_walls, its_free = yield from spectra(
+            new := new.turned()
+        )
         energy = correlated(squares, its_seen) * correlated(seen, its_squares)
         correlation = correlated(marks, its_marks) / np.sqrt(np.maximum(energy, 1))
         significance = correlation * np.sqrt(np.maximum(correlated(seen, its_seen), 0))
+        yield
         conflicts = correlated(walls, its_free) + correlated(free, its_walls)
         is_possible = conflicts < _CONFLICTS + _CONFLICTS_PER_WALL * correlated(walls, its_walls)
         turns.append((new.plan_from_map, correlation))
         scores.append(significance * is_possible)
+        yield
     stack = np.array(scores)
     turn, *peak = np.unravel_index(stack.argmax(), stack.shape)
     around = np.ix_(

@@ -7,14 +7,29 @@ from elasticfusion_ros import Config
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, separation
 from elasticfusion_ros.graph.keyframe import Keyframe
 from elasticfusion_ros.graph.loop import RefusedError
-from elasticfusion_ros.loops.gap import cross_gap
+from elasticfusion_ros.loops import gap, plans
 from elasticfusion_ros.loops.merging import _PAST_A_TWIN_M2
-from elasticfusion_ros.loops.plans import Plan, match_plans, shared_floor_m2
+from elasticfusion_ros.loops.plans import shared_floor_m2
 from elasticfusion_ros.simulation import camera_pose, simulate
 from elasticfusion_ros.tracking.preparation import prepare
 
 # The frame of a second map: turned about the vertical, and elsewhere on the floor.
 OTHER_FROM_WORLD = from_twist(np.array([3.0, -7.0, 0, 0, 0, 0.7]))
+
+
+def at_once(search):
+    def result(*arguments, **named):
+        steps = search(*arguments, **named)
+        try:
+            while True:
+                next(steps)
+        except StopIteration as end:
+            return end.value
+
+    return result
+
+
+cross_gap, match_plans, plan_of = map(at_once, (gap.cross_gap, plans.match_plans, plans.Plan.of))
 
 
 @pytest.fixture(scope="module")
@@ -45,17 +60,17 @@ def test_a_gap_that_ends_in_another_corridor_is_not_crossed(drive):
 
 @pytest.mark.parametrize("light", ["day", "evening"])
 def test_a_corridor_is_recognised_from_the_opposite_direction(drive, light):
-    old = Plan.of(*drive(np.arange(10.5, 3.5, -0.35), 4.5, 180))
+    old = plan_of(*drive(np.arange(10.5, 3.5, -0.35), 4.5, 180))
     new, poses = drive(np.arange(-0.3, 6.5, 0.35), 4.4, 0, light)
-    found = match_plans(old, Plan.of(new, OTHER_FROM_WORLD @ poses))
+    found = match_plans(old, plan_of(new, OTHER_FROM_WORLD @ poses))
     distance_m, angle_deg = separation(found @ OTHER_FROM_WORLD @ poses[10], poses[10])
     assert distance_m < 0.15 and angle_deg < 1.5
 
 
 def test_the_plan_of_another_corridor_is_refused(drive):
-    old = Plan.of(*drive(np.arange(10.5, 3.5, -0.35), 4.5, 180))
+    old = plan_of(*drive(np.arange(10.5, 3.5, -0.35), 4.5, 180))
     with pytest.raises(RefusedError):
-        match_plans(old, Plan.of(*drive(np.arange(20.5, 27, 0.35), 18, 0)))
+        match_plans(old, plan_of(*drive(np.arange(20.5, 27, 0.35), 18, 0)))
 
 
 def test_two_maps_laid_over_one_another_share_more_than_twins_do_only_where_they_are_one(drive):
@@ -66,7 +81,7 @@ def test_two_maps_laid_over_one_another_share_more_than_twins_do_only_where_they
     def shared_m2(old, new, shift_m=0.0):
         poses = from_twist(np.array([0, shift_m, 0, 0, 0, 0])) @ new[1]
         every = np.concatenate([old[1], poses])
-        return shared_floor_m2(Plan.of(*old, every), Plan.of(new[0], poses, every))
+        return shared_floor_m2(plan_of(*old, every), plan_of(new[0], poses, every))
 
     lounge, again = looking_round([22, 29], [1.5, 8]), looking_round([21.5, 29.5], [1, 8.5])
     assert shared_m2(lounge, again) > _PAST_A_TWIN_M2
