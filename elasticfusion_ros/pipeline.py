@@ -31,6 +31,7 @@ from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.tracking.alignment.levels import pyramid
 from elasticfusion_ros.tracking.rig import Rig
 
+_STEPS_PER_S = 60  # of a search between maps, which then takes about a quarter of a core
 _Result = TypeVar("_Result")
 _LAG_S = 0.15  # at 30 Hz, four frames are tracked before a result is taken
 _HASTY_LAG_S, _HASTY_DEG = 0.05, 8.0  # unless the camera has turned away from the old prediction
@@ -83,6 +84,7 @@ class Pipeline:
         self._jobs: deque[tuple[OdometryPose, Future[_Mapped]]] = deque()
         self._mapper: int | None = None  # the thread that maps, which may be the caller's
         self._known: _Mapped | None = None  # the latest that was taken
+        self._mapped_s = 0.0  # the time of the frame before
         # With the time and the number of the frame that began it.
         self._search: tuple[float, int, Future[tuple[tuple[Loop, ...], float]]] | None = None
         _collect_garbage_once()
@@ -140,8 +142,11 @@ class Pipeline:
         predictions = []
         if self._search and (tracked.frame or not 0 < pose.time_s - self._search[0] < _LAG_S):
             predictions.append(self._close_loops())
+        if not self._search and self.detector.is_busy:
+            predictions.append(self._go_on_searching(pose.time_s - self._mapped_s))
+        self._mapped_s = pose.time_s
         if tracked.frame:
-            step = backend.step(tracked.frame)
+            step = backend.step(tracked.frame, not self.detector.is_busy)
             predictions.append(step.prediction)
             if step.snapshot:
                 self._start_search(step.snapshot, pose.time_s)
@@ -163,7 +168,8 @@ class Pipeline:
     def _start_search(self, snapshot: Snapshot, time_s: float) -> None:
         def search() -> tuple[tuple[Loop, ...], float]:
             started_s = time.perf_counter()
-            return self.detector.search(snapshot), 1e3 * (time.perf_counter() - started_s)
+            loops = self.detector.search(snapshot, True)
+            return loops, 1e3 * (time.perf_counter() - started_s)
 
         # It has a list of its own, so that it never sees a keyframe that was made meanwhile.
         self.detector.keyframes += self._backend.atlas.keyframes[len(self.detector.keyframes) :]
@@ -175,6 +181,12 @@ class Pipeline:
         loops, elapsed_ms = search.result()
         self._backend.statistics.add_time("loops", elapsed_ms, frame)
         return self._backend.add(loops, lazily=True) if loops else None
+
+    def _go_on_searching(self, elapsed_s: float) -> Prediction | None:
+        """A long search gets a share of each frame, in proportion to the time since the last."""
+        with self._backend.statistics.stage("loops"):
+            loops = self.detector.go_on(max(round(_STEPS_PER_S * elapsed_s), 1))
+        return self._backend.add(loops) if loops else None
 
     def _estimate_lights(self) -> None:
         if self._estimator:

@@ -54,6 +54,20 @@ def test_after_a_blind_spell_a_second_map_grows_and_then_merges(runs, tmp_path, 
     assert runs.surface_errors_m(slam, room).mean() < 0.03
 
 
+def test_a_search_between_maps_is_shared_among_frames_alike_at_any_thread_count(runs):
+    frames = runs.recorded("room", width=160).frames
+    frames, found = [*frames[25:40], *dark(frames[40:100:6]), *frames[100:135]], []
+    for threads in (1, 2):
+        slam, busy = Slam(Config(compute={"threads": threads})), []
+        for frame in frames:
+            slam.process(frame)
+            slam.pipeline.at_rest()
+            busy.append(slam.pipeline.detector.is_busy)
+        found.append((busy, slam.report()["loops"], slam.backend.atlas.graph.poses.tolist()))
+    assert found[0] == found[1]
+    assert sum(busy) > 2 and not all(busy[busy.index(True) :])
+
+
 def with_robot(room, runs, indices, readings):
     frames = [room.frames[index] for index in indices]
     return [replace(f, robot=readings(runs.pose_at(room.truth, f.stamp))) for f in frames]
