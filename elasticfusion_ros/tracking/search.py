@@ -85,7 +85,9 @@ class Fix:
         if (self.agreement or 0) > _CONFIRMING and found.inlier_share >= _HIGH_INLIER_SHARE:
             return True
         same_look = found.correlation is None or found.correlation >= 0.85
-        same_shape = found.inlier_share >= 0.9 and not found.free_directions
+        # A corridor fits itself at any step along it, and then holds the pose only weakly.
+        is_held = not found.free_directions and found.weakest_variance <= _WEAK_SIGMA**2
+        same_shape = found.inlier_share >= 0.9 and is_held
         return self.is_convincing and same_shape and same_look
 
     @property
