@@ -1,7 +1,7 @@
 """What the tracker learns about its camera as it goes, and the views that follow from that."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,6 +26,7 @@ from elasticfusion_ros.tracking.illumination import Stall, has_dots, is_dark
 from elasticfusion_ros.tracking.noise import NoiseEstimator
 from elasticfusion_ros.tracking.pairing import Pair
 from elasticfusion_ros.tracking.preparation import Flaws, mended, photo_of
+from elasticfusion_ros.tracking.reference import Reference
 from elasticfusion_ros.tracking.shutter import Readout
 from elasticfusion_ros.tracking.working_size import shrink_factor
 
@@ -105,9 +106,16 @@ class Intake:
         assert self.photo
         return mended(replace(self.photo, colour=None), None, None, self.flaws.noise)
 
-    def observe(self, pair: Pair) -> None:
-        """Take in two recent frames that were tracked well."""
-        self._lessons.appendleft(self._compare(pair, self._is_learning))
+    def measure_noise(self, earlier: Reference, later: Reference) -> None:
+        """Take in a frame that was tracked well, and one a little earlier."""
+        self._lessons.appendleft(_in_one_piece(self._noise.observe, *_views(earlier, later)))
+
+    def measure_readout(self, pair: Pair) -> None:
+        """Likewise, once their velocities are known."""
+        earlier, later, change = pair
+        if self._is_learning:
+            arguments = *_views(earlier, later), change, later.velocity - earlier.velocity
+            self._lessons.appendleft(_in_one_piece(self._readout.observe, *arguments))
 
     def fit_colour(self, view: View, odom_from_camera: Transform) -> None:
         """Take in the latest view, however it was tracked: bad colour may be why it went wrong."""
@@ -129,14 +137,6 @@ class Intake:
             if next(self._lessons[0], _DONE) is _DONE:
                 self._lessons.popleft()
 
-    def _compare(self, pair: Pair, with_readout: bool) -> Iterator[None]:
-        earlier, later, change = pair
-        views = earlier.view, later.view, inverse(later.odom_from_camera) @ earlier.odom_from_camera
-        if self._noise.observe(*views) and with_readout:
-            yield
-        if with_readout:
-            self._readout.observe(*views, change, later.velocity - earlier.velocity)
-
     def _ignored(self, camera: Camera) -> Bytes2 | None:
         known, size = self.flaws.ignored, (camera.height, camera.width)
         if self._mask is None or (known is not None and known.shape == size):
@@ -148,6 +148,15 @@ class Intake:
                 "camera's images: paint it over one of them."
             )
         return np.asarray(cv2.resize(self._mask, size[::-1], interpolation=cv2.INTER_AREA), "u1")
+
+
+def _views(earlier: Reference, later: Reference) -> tuple[View, View, Transform]:
+    return earlier.view, later.view, inverse(later.odom_from_camera) @ earlier.odom_from_camera
+
+
+def _in_one_piece(work: Callable[..., None], *arguments: object) -> Iterator[None]:
+    work(*arguments)
+    yield from ()
 
 
 def _read_mask(path: Path) -> Bytes2:

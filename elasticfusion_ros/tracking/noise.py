@@ -48,14 +48,14 @@ class NoiseEstimator:
         if not self._pairs:
             self.noise = USUAL_NOISE._replace(per_m=per_m)
 
-    def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> bool:
-        """Take in two measured views that hold nothing that moves. Tells if it had use for them."""
+    def observe(self, earlier: View, later: View, later_from_earlier: Transform) -> None:
+        """Take in two measured views that hold nothing that moves."""
         moved_m, turned_deg = separation(np.eye(4), later_from_earlier)
         if moved_m < _MIN_MOVE_M and turned_deg < _MIN_TURN_DEG:
-            return False  # a sensor that stands still repeats its rounding
+            return  # a sensor that stands still repeats its rounding
         self._offered += 1
         if self._pairs >= _SETTLED_PAIRS and self._offered % _SETTLED_EVERY:
-            return False
+            return
         step = max(round((earlier.depth.size / _SAMPLES) ** 0.5), 1)
         points = earlier.vertices[:, ::step, ::step].reshape(3, -1).T.astype(np.float64)
         points = transform_points(later_from_earlier, points[points[:, 2] > 0])
@@ -72,7 +72,6 @@ class NoiseEstimator:
         self._pairs += 1
         if self._pairs < _SETTLED_PAIRS or self._pairs % 5 == 0:
             self._fit()
-        return True
 
     def _fit(self) -> None:
         measured = [np.median(each, axis=0) for each in self._ranges if len(each) >= _MIN_PAIRS]

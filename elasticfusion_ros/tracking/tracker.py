@@ -385,8 +385,10 @@ class Tracker:
         self._intake.fit_colour(work.whole, pose)
         is_checked, is_sound = self._is_check_due(), not work.is_doubted and not work.is_given
         if pair := self._pairing.add(now, is_checked and is_sound):
-            self._intake.observe(pair)
+            self._intake.measure_readout(pair)
         if is_checked:
+            if self._checked and work.fix and is_sound:
+                self._intake.measure_noise(self._checked, now)
             self._movers.remember(pose)
             self._checked, self._checked_s = now, self._clock.now_s
         # A check has taken its own time, and a slow camera leaves more.

@@ -94,6 +94,12 @@ def test_a_frame_that_the_classifier_doubts_has_a_pose_but_is_not_fused(monkeypa
     assert all(sent[:3]) and not any(sent[3:12]) and all(sent[13:])  # patience is 9 frames
 
 
+def test_two_metres_along_a_corridor_in_the_dark_are_not_taken_for_a_short_step():
+    office, tracker = simulate("office", width=320), Tracker(Config(), Workers(1))
+    poses = [tracker.track(office.frame(index))[0] for index in (*range(766, 773), 863)]
+    assert [pose.segment for pose in poses] == [0] * 7 + [1]
+
+
 def test_an_alignment_that_slides_farther_than_wheels_can_slip_is_not_taken(monkeypatch):
     office, slam, align = simulate("office", width=160, odometry="wheels"), Slam(), Aligner.align
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from elasticfusion_ros import Config
+from elasticfusion_ros import Config, open_recording
 from elasticfusion_ros.core.calibration import IDEAL, Calibration
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.geometry.transforms import from_twist, inverse, to_twist
@@ -15,6 +15,7 @@ from elasticfusion_ros.tracking.illumination import has_dots
 from elasticfusion_ros.tracking.noise import NoiseEstimator
 from elasticfusion_ros.tracking.preparation import Flaws, prepare
 from elasticfusion_ros.tracking.shutter import Readout
+from elasticfusion_ros.tracking.tracker import Tracker
 
 INPUT = Config().input
 
@@ -56,6 +57,15 @@ def test_a_rolling_shutter_is_measured(readout_s):
         motion = inverse(poses[index + 3]) @ poses[index]
         readout.observe(earlier, later, motion, after - before, after - before)
     assert readout.times_s == pytest.approx([readout_s, readout_s, 0], rel=0.25)
+
+
+def test_the_tracker_finds_a_real_readout_though_its_velocities_lag(data_folder):
+    """Such a sensor takes nearly all of a frame's 33 ms to read its rows."""
+    tracker = Tracker(Config(), Workers(1))
+    for frame in open_recording(data_folder / "rgbd_dataset_freiburg3_teddy_start", max_frames=120):
+        tracker.track(frame)
+    known = tracker._intake.calibration(frame)
+    assert (known.depth_readout_s, known.colour_readout_s) == pytest.approx((0.03, 0.03), rel=0.25)
 
 
 def test_mended_rows_are_those_of_a_global_shutter():
