@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,30 +35,36 @@ class Floor:
     is_shiny: bool  # what lies beneath it seems to be a reflection
 
 
+@lru_cache(1)  # the floor, the walls and the posture are all read from one view
 def surface_of(view: View) -> tuple[Array, Array, Array]:
     """Some thousand of a view's nearer points, their normals, and the area of each."""
     view = view.at_most(_PIXELS)
-    seen = (view.depth > 0) & (view.depth < _FARTHEST_M)
+    seen = ((view.depth > 0) & (view.depth < _FARTHEST_M)).ravel()
     points, normals = (
-        image[:, seen].T.astype(np.float64) for image in (view.vertices, view.normals)
+        rows(image.reshape(3, -1).T, seen).astype(float) for image in (view.vertices, view.normals)
     )
-    facing = np.maximum(np.abs(np.einsum("ij,ij->i", normals, points)) / points[:, 2], _MIN_FACING)
+    facing = np.maximum(np.abs((normals * points).sum(axis=1)) / points[:, 2], _MIN_FACING)
     return points, normals, points[:, 2] ** 2 / (abs(view.camera.fx * view.camera.fy) * facing)
+
+
+def rows(points: Array, chosen: NDArray[np.bool_]) -> Array:
+    """`points[chosen]`, stored column by column: NumPy is slow over rows of three."""
+    return np.asarray(points.T.take(np.flatnonzero(chosen), axis=1).T)
 
 
 def find_floor(view: View, likely_ups: Array, within_deg: float) -> Floor | None:
     """The floor, if its normal is within an angle of each of some (n, 3) unit vectors."""
     (points, normals, areas_m2), min_cosine = surface_of(view), math.cos(math.radians(within_deg))
-    upward = normals[(normals @ likely_ups.T).min(axis=1) > min_cosine]
+    upward = rows(normals, (likely_ups @ normals.T).min(axis=0) > min_cosine)
     if len(upward) < _MIN_POINTS:
         return None
     up = _commonest(upward)
     flat = normals @ up > _SAME_DIRECTION
-    on_plane = _lowest_layer(points @ up, areas_m2 * flat) & flat
+    on_plane = _lowest_layer(points @ up, areas_m2, flat)
     for _ in range(3):
-        if on_plane.sum() < _MIN_POINTS:
+        if np.count_nonzero(on_plane) < _MIN_POINTS:
             return None
-        up, height_m, width_m = _fit_plane(points[on_plane], up)
+        up, height_m, width_m = _fit_plane(rows(points, on_plane), up)
         on_plane = flat & (np.abs(points @ up + height_m) < _THICKNESS_M)
     area_m2 = float(areas_m2[on_plane].sum())
     above_m = points @ up + height_m
@@ -70,7 +77,10 @@ def find_floor(view: View, likely_ups: Array, within_deg: float) -> Floor | None
         and (not is_shiny or _are_reflections(view, points[above_m < -_BENEATH_M], up, height_m))
     ):
         return None
-    up, height_m = _before_ramp(points[flat & (np.abs(above_m) < _BAND_M)], up) or (up, height_m)
+    up, height_m = _before_ramp(rows(points, flat & (np.abs(above_m) < _BAND_M)), up) or (
+        up,
+        height_m,
+    )
     return Floor(up, height_m, area_m2, is_shiny) if (likely_ups @ up).min() > min_cosine else None
 
 
@@ -88,7 +98,10 @@ def _are_reflections(view: View, beneath: Array, up: Array, height_m: float) -> 
 
 def _before_ramp(points: Array, up: Array) -> tuple[Array, float] | None:
     """Where a floor bends, the plane of its near part: the camera is more likely above that."""
-    points, count = points[np.argsort(points[:, 2])], int(_NEAR_SHARE * len(points))
+    points, count = (
+        points.T.take(np.argsort(points[:, 2]), axis=1).T,
+        int(_NEAR_SHARE * len(points)),
+    )
     if count < _MIN_POINTS:
         return None
     near_up, height_m, width_m = _fit_plane(points[:count], up)
@@ -100,22 +113,24 @@ def _before_ramp(points: Array, up: Array) -> tuple[Array, float] | None:
 def _commonest(normals: Array) -> Array:
     tried = normals[:: len(normals) // _DIRECTIONS + 1]
     alike = tried @ normals.T > _SAME_DIRECTION
-    total = normals[alike[alike.sum(axis=1).argmax()]].sum(axis=0)
+    total = max(alike, key=np.count_nonzero) @ normals
     return np.asarray(total / np.linalg.norm(total))
 
 
-def _lowest_layer(heights_m: Array, areas_m2: Array) -> NDArray[np.bool_]:
-    """The points about the height below which half of the least floor lies."""
-    order = np.argsort(heights_m)
+def _lowest_layer(heights_m: Array, areas_m2: Array, flat: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The flat points about the height below which half of the least floor lies."""
+    if not len(order := np.flatnonzero(flat)[np.argsort(heights_m[flat])]):
+        return flat
     place = np.searchsorted(np.cumsum(areas_m2[order]), _MIN_AREA_M2 / 2)
     level_m = heights_m[order[min(int(place), len(order) - 1)]]
-    return np.asarray(np.abs(heights_m - level_m) < 2 * _THICKNESS_M)
+    return np.asarray(flat & (np.abs(heights_m - level_m) < 2 * _THICKNESS_M))
 
 
 def _fit_plane(points: Array, up: Array) -> tuple[Array, float, float]:
     """The normal on the side of `up`, the camera's height, and the patch's lesser width."""
     centre = points.mean(axis=0)
-    variances, axes = np.linalg.eigh(np.cov(points.T))
+    offsets = points - centre
+    variances, axes = np.linalg.eigh(offsets.T @ offsets / (len(points) - 1))
     normal = axes[:, 0] * math.copysign(1, axes[:, 0] @ up)
     return normal, float(-normal @ centre), math.sqrt(12 * max(variances[1], 0))
 
@@ -125,7 +140,7 @@ def _is_wall(
 ) -> bool:
     """To a camera that looks steeply down, a wall faces up too. The floor then lies lower."""
     rival = (normals @ likely_up > _COULD_BE_FLOOR) & (np.abs(normals @ up) < 0.3)
-    if rival.sum() < on_plane.sum() / 2:
+    if np.count_nonzero(rival) < np.count_nonzero(on_plane) / 2:
         return False
     elevations = points @ likely_up / np.linalg.norm(points, axis=1)
     return bool(elevations[rival].mean() < elevations[on_plane].mean())

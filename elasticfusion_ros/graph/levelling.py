@@ -92,7 +92,10 @@ class Leveller:
             atlas.levels.pop(chosen, None)
             graph.priors = graph.priors[graph.maps[graph.priors["keyframe"]] != chosen]
         level, pose = atlas.level(chosen), own.in_map(graph.poses)
-        if not level.settled and (vertical := self._vertical(frame, view, level, pose, is_fresh)):
+        is_overdue = frame.pose.clock_s > _PATIENCE_S
+        # Only a new view can show that a floor was a table.
+        is_open = not level.settled and (is_keyframe or not (level.has_floor and is_overdue))
+        if is_open and (vertical := self._vertical(frame, view, level, pose, is_fresh)):
             move, atlas.levels[chosen] = _levelling(vertical, pose)
             members = graph.maps == chosen
             graph.poses = np.where(members[:, None, None], move @ graph.poses, graph.poses)
@@ -105,7 +108,7 @@ class Leveller:
             self._tie(frame, view, level, pose, own.keyframe)
         if is_keyframe and atlas.is_home and not self._witnesses.is_confirmed:
             self._posture.add(view, own.in_map(graph.poses))
-        level, is_overdue = atlas.level(own.keyframe), frame.pose.clock_s > _PATIENCE_S
+        level = atlas.level(own.keyframe)
         if is_overdue and atlas.is_home and not (level.settled or level.has_floor or self._told):
             self._told = True
             kept = "its height" if level.source else "the first camera's frame"

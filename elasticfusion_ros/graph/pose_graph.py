@@ -90,7 +90,8 @@ class PoseGraph:
     def shortcuts_since(self, edge: int) -> Mask:
         """The edges from this one on that are no part of the chain of odometry."""
         found = np.zeros(len(self.edges), bool)
-        found[edge:] = is_shortcut(self.edges[edge:])
+        if edge < len(found):
+            found[edge:] = is_shortcut(self.edges[edge:])
         return found
 
     def state(self) -> State:

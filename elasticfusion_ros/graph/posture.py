@@ -35,7 +35,7 @@ class Posture:
         if not len(points):
             return
         heights_m, facing = points @ map_from_camera[2, :3], normals @ map_from_camera[2, :3]
-        lowest_m, highest_m = np.quantile(heights_m, (0.01, 0.99))
+        lowest_m, highest_m = np.sort(heights_m)[[len(points) // 100, -1 - len(points) // 100]]
         tops, undersides = facing > _NEARLY_FLAT, facing < -_NEARLY_FLAT
         standing = (facing > _FLAT) & (heights_m > lowest_m + _CLEAR_M)
         hanging = (facing < -_FLAT) & (heights_m < highest_m - _CLEAR_M)

@@ -10,9 +10,9 @@ import numpy as np
 
 from elasticfusion_ros.core.geometry.transforms import Array
 from elasticfusion_ros.core.geometry.view import View
+from elasticfusion_ros.graph.floor import rows, surface_of
 from elasticfusion_ros.graph.keyframe import Keyframe
 
-_PIXELS = 5000
 _FARTHEST_M = 4.0
 _UPRIGHT, _FACING = math.sin(math.radians(25)), math.cos(math.radians(25))
 _LAYER_M = 0.04
@@ -23,16 +23,16 @@ _BENT_M = 0.01  # how far a sensor bends a wall; successive views share much of 
 
 def wall_direction(view: View, level_from_camera: Array) -> tuple[Array, float] | None:
     """A horizontal normal of the main walls in the camera's frame, and its standard deviation."""
-    view = view.at_most(_PIXELS)
-    seen = (view.depth > 0) & (view.depth < _FARTHEST_M)
-    points, normals = (level_from_camera @ each[:, seen] for each in (view.vertices, view.normals))
-    upright = np.abs(normals[2]) < _UPRIGHT
+    points, normals, _ = surface_of(view)
+    upright = (points[:, 2] < _FARTHEST_M) & (np.abs(normals @ level_from_camera[2]) < _UPRIGHT)
     if np.count_nonzero(upright) < _MIN_POINTS:
         return None
+    points, normals = rows(points, upright), rows(normals, upright)
     # In the plane, as complex numbers: a fourth power makes the four directions one.
-    places, facings = ((each[0] + 1j * each[1])[upright] for each in (points, normals))
-    weights = 1 / (1 + view.depth[seen][upright] ** 2)
-    heading = float(np.angle(weights @ facings**4)) / 4
+    planar = (level_from_camera[:2] @ each.T for each in (points, normals))
+    places, facings = (x + 1j * y for x, y in planar)
+    weights = 1 / (1 + points[:, 2] ** 2)
+    heading = float(np.angle(weights @ np.square(facings**2))) / 4
     for _ in range(_FITS):
         turn, spread_m = _fit(places, facings, weights, heading)
         if spread_m < _MIN_SPREAD_M:
