@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import cv2
 import numpy as np
@@ -33,7 +33,7 @@ VISIT_S = 300.0  # views of one session that lie farther apart in time are of tw
 _PIXELS = 30_000  # 160x120 from the usual sizes
 _FEATURE = np.dtype([("point", "f4", 3), ("descriptor", "u1", 32)])  # a view's vertices are float32
 _PAGES = "depth_pages", "colour_pages", "feature_pages"
-_UNPACKED = 32  # images: a search goes back and forth between a few keyframes
+_UNPACKED = 32  # keyframes: a search goes back and forth between a few
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +128,16 @@ class PagedKeyframe(Keyframe):
     @property
     def depth_m(self) -> NDArray[np.float16]:
         """As a `Keyframe` has it."""
-        return _unpacked_depth(self)
+        if (images := _unpacked(self))[0] is None:
+            images[0] = packing.unpack_depth(self.pages[0], self.camera)
+        return np.asarray(images[0])
 
     @property
     def colour(self) -> Bytes3 | None:
         """Likewise."""
-        return _unpacked_colour(self) if self.has_colour else None
+        if (images := _unpacked(self))[1] is None and self.has_colour:
+            images[1] = packing.unpack_colour(self.pages[1], self.camera)
+        return cast("Bytes3 | None", images[1])
 
     @property
     def has_colour(self) -> bool:
@@ -148,13 +152,9 @@ class PagedKeyframe(Keyframe):
 
 
 @lru_cache(_UNPACKED)
-def _unpacked_depth(keyframe: PagedKeyframe) -> NDArray[np.float16]:
-    return packing.unpack_depth(keyframe.pages[0], keyframe.camera)
-
-
-@lru_cache(_UNPACKED)
-def _unpacked_colour(keyframe: PagedKeyframe) -> Bytes3:
-    return packing.unpack_colour(keyframe.pages[1], keyframe.camera)
+def _unpacked(keyframe: PagedKeyframe) -> list[Any]:
+    """Room for the depth and the colour of those that were used last."""
+    return [None, None]
 
 
 def _pack_features(features: Features) -> Page:
@@ -166,7 +166,9 @@ def _pack_features(features: Features) -> Page:
 def paged(keyframe: Keyframe, pager: Pager | None = None) -> PagedKeyframe:
     """It is packed unless it is so already. With a pager, its pages come under that budget."""
     if not isinstance(keyframe, PagedKeyframe):
+        images = keyframe.depth_m, keyframe.colour
         keyframe = PagedKeyframe(**vars(keyframe))
+        _unpacked(keyframe)[:] = images  # a new keyframe is about to be looked up
     if pager:
         photo = keyframe.photo
         for page in (*keyframe.pages, *((photo.depth, photo.jpeg) if photo else ())):
