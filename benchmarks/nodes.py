@@ -6,10 +6,11 @@ The rows of the room are printed alone by `python -m benchmarks.nodes room`, and
 `two_cameras`. The room is kt2, every second frame, played at 30 Hz. Its memory is the most at any
 second. RSS counts a shared library in each node, and PSS leaves out the share of other programs,
 such as the camera. Neither counts the libraries' pages that only the start has used: the nodes
-unmap them, and the system may drop them from its file cache.
+unmap them, and the system may drop them from its file cache. The kernels are compiled beforehand.
 """
 
 import json
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -42,6 +43,8 @@ def figures(*chosen: str) -> Iterator[Row]:
     }
     if not parts.keys() >= set(chosen):
         raise SystemExit(f"Choose from {', '.join(parts)}.")
+    warm_up = [sys.executable, "-m", "elasticfusion_ros.ros.warm_up"]  # as an installation does
+    subprocess.run(warm_up, stdout=sys.stderr, check=True)
     for part in map(parts.__getitem__, chosen or parts):
         with tempfile.TemporaryDirectory() as folder:
             yield from part(Path(folder, "bag"), Path(folder, "out"))
