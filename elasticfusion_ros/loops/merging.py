@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from elasticfusion_ros.core.geometry.transforms import inverse, separation
 from elasticfusion_ros.graph.edge import information_of, spherical
@@ -149,6 +148,8 @@ class MapMatcher:
 
 def _in_sight(poses: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Which poses have one of the others near them, seen from above."""
+    from scipy.spatial import KDTree  # 30 MB, which only a merge of maps needs
+
     gaps_m = KDTree(others[:, :2, 3]).query(poses[:, :2, 3], distance_upper_bound=_IN_SIGHT_M)[0]
     return np.asarray(np.isfinite(gaps_m))
 
