@@ -78,7 +78,7 @@ def _run(executable: str, stop: _Stop) -> None:
     _forward_logs(rclpy.logging.get_logger(executable))
     if executable != PLAYER:
         load_kernels(*kinds)  # before any node exists, so that one that is seen is ready
-        resident.release_libraries()
+        resident.release_start()
     gc.freeze()  # or else a frame would now and then wait while all of it is searched
     gc.enable()
     if executable in _SENDERS_OF_IMAGES:
@@ -98,7 +98,7 @@ def _run(executable: str, stop: _Stop) -> None:
             start(kind)
         if executable == SINGLE_PROCESS and nodes[names.index("mapping")].config.lights.enabled:
             start(node_class(LIGHT_NODE))
-        resident.release_libraries()  # again, since `mapping` loads its model's kernels late
+        resident.release_start()  # again, since `mapping` loads its model's kernels late
         stop.started = True
         _spin(nodes, stop)
 

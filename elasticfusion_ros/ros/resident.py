@@ -1,10 +1,12 @@
 """Gives back memory that a node's process holds and does not use. For Linux with glibc."""
 
+import contextlib
 import ctypes
 import functools
 import mmap
 import platform
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,26 @@ def release_free_heap() -> None:
         glibc.malloc_trim(0)
 
 
-def release_libraries() -> None:
+def release_start() -> None:
+    """What has served only to load kernels and libraries. No other thread may be loading."""
+    _release_bitcode()
+    release_free_heap()
+    _release_libraries()
+
+
+def _release_bitcode() -> None:
+    """Numba keeps each kernel's, for kernels that might call it. None does."""
+    from elasticfusion_ros.core.compute.kernels import Kernel
+
+    modules = [each for name, each in sys.modules.items() if name.startswith("elasticfusion_ros.")]
+    for value in (value for module in modules for value in vars(module).values()):
+        if isinstance(value, Kernel):
+            with contextlib.suppress(AttributeError):  # it is not loaded, or Numba has other names
+                for result in value._compiled.overloads.values():
+                    result.library._shared_module = None
+
+
+def _release_libraries() -> None:
     """Unmap the libraries' pages. Those that are used again return from the system's file cache.
 
     Most have served only the start, above all LLVM's, which links the kernels. A mapping that

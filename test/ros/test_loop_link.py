@@ -15,7 +15,8 @@ from elasticfusion_ros.core.geometry.transforms import from_twist, inverse
 from elasticfusion_ros.graph.edge import Edge, EdgeKind
 from elasticfusion_ros.graph.keyframe import keyframes_state
 from elasticfusion_ros.io.decoding import stamp_s
-from elasticfusion_ros.ros.loop_link import LoopClient, LoopServer
+from elasticfusion_ros.ros.loop_link import LoopClient
+from elasticfusion_ros.ros.loop_server import LoopServer
 from elasticfusion_ros.simulation import simulate
 
 KEYFRAMES = 330

@@ -17,7 +17,7 @@ _SCIPY = "scipy.linalg", "scipy.sparse", "scipy.spatial", "scipy.special"
 _UNUSED = {
     "odometry": (*_SCIPY, _REPORT, *_NEVER),
     "loop_closure": (*_SCIPY, _REPORT, *_NEVER),
-    "mapping": _NEVER,
+    "mapping": (*_NEVER, "elasticfusion_ros.loops.detector"),
 }
 
 
@@ -45,7 +45,7 @@ def mapped():
 
 numba.njit(lambda: 1)()
 before = mapped()
-resident.release_libraries()
+resident.release_start()
 print(mapped() / before, numba.njit(lambda x: x + 1)(2))
 """
     share, result = subprocess.check_output([sys.executable, "-c", program], text=True).split()

@@ -4,7 +4,7 @@ from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.io.decoding.fields import Message
 from elasticfusion_ros.ros import topics
 from elasticfusion_ros.ros.conversions import wire
-from elasticfusion_ros.ros.loop_link import LoopServer
+from elasticfusion_ros.ros.loop_server import LoopServer
 from elasticfusion_ros.ros.nodes.stage import StageNode
 
 
