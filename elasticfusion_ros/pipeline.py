@@ -75,7 +75,7 @@ class Pipeline:
     """The main loop of Whelan et al., ElasticFusion, section 2. Call it from one thread."""
 
     def __init__(self, backend: Backend, workers: Workers) -> None:
-        config, self._backend = backend.config, backend
+        config, self._backend, self._workers = backend.config, backend, workers
         self.tracker = Rig(config, workers, lineariser=backend.devices.lineariser)
         self.detector = LoopDetector(config, workers, [])
         self.after_frame: Callable[[], None] = lambda: None  # it may read the back end
@@ -95,7 +95,11 @@ class Pipeline:
         while self._jobs and self._is_due(self._jobs[0][0], frame.time_s):
             self._take_result()
         started_s = time.perf_counter()
-        pose, worth_fusing = self.tracker.track(frame, map_from_camera)
+        self._workers.is_one_taken = True
+        try:
+            pose, worth_fusing = self.tracker.track(frame, map_from_camera)
+        finally:
+            self._workers.is_one_taken = False
         times_ms = (1e3 * (time.perf_counter() - each) for each in (started_s, called_s))
         tracked = _Tracked(pose, worth_fusing and _detached(worth_fusing), *times_ms)
         known = self._known if self._known and self._known.segment == pose.segment else None

@@ -144,7 +144,9 @@ class Search:
                 best = fix
             # After a wide step, the last frame gets its turn too: the map's colour is older.
             is_wide = must_be_certain or _is_surprise(guesses[0], fix)
-            is_loose = best.alignment.inlier_share < _SNUG or count < len(guesses)
+            is_confirmed = not must_be_certain and (best.agreement or 0) > _CONFIRMING
+            is_loose = best.alignment.inlier_share < _SNUG and not is_confirmed
+            is_loose |= count < len(guesses)
             if best.is_convincing and not (is_wide and is_loose):
                 break
         if best is None or best.reference is self._reference:

@@ -43,6 +43,7 @@ class Workers:
         self.threads = threads or min(_usable_cores(), _MAX_USEFUL_THREADS)
         _keep_images_on_the_heap()
         self._pool = ThreadPoolExecutor(max(self.threads - 1, 1), "elasticfusion")
+        self.is_one_taken = False  # by another stage, whose core a helper would only compete for
 
     def share(
         self,
@@ -52,9 +53,8 @@ class Workers:
     ) -> None:
         """Call `kernel(tickets, ...)` on every thread and wait until the work is done."""
         tickets = new_tickets()
-        helpers = [
-            self._pool.submit(kernel, tickets, *arguments, **named) for _ in range(self.threads - 1)
-        ]
+        free = range(self.threads - 1 - self.is_one_taken)
+        helpers = [self._pool.submit(kernel, tickets, *arguments, **named) for _ in free]
         try:
             kernel(tickets, *arguments, **named)
         finally:
