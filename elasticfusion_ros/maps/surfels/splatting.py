@@ -120,7 +120,7 @@ def _project_chunk(
         drawn = (point[2] > f32(NEAREST_M)) & (dot(facing, point) < f32(0))
         drawn &= (u >= f32(0)) & (u < camera.width - f32(1))
         drawn &= (v >= f32(0)) & (v < camera.height - f32(1))
-        drawn &= (v > f32(top) - half) & (v < f32(bottom - 1) + half)
+        drawn &= (v > f32(top - 1) - half) & (v < f32(bottom) + half)
         drawn &= chunk.confidence[i] >= selection.min_confidence
         drawn &= chunk.seen_s[i] >= selection.seen_from_s
         drawn &= chunk.seen_s[i] < selection.seen_before_s
@@ -151,11 +151,14 @@ def _deposit(
 def _draw_tent(
     sums: Floats2, births: Floats1, span: Any, at: Any, values: Any, limits: Any
 ) -> None:
-    """`span` has the first and the end of its rows and of its columns, from its corner."""
+    """`span` has the first and the end of its columns, from its corner, and its height."""
     corner, width, right_px, down_px, half, peak = at
-    for row in range(span[0], span[1]):
+    for row in range(span[2]):
+        # Each row runs the same instructions in any band, so that it rounds alike.
+        if not 0 <= corner + span[0] + row * width < len(sums):
+            continue
         weight = peak * (half - abs(down_px + f32(row)))
-        for column in range(span[2], span[3]):
+        for column in range(span[0], span[1]):
             tent = weight * (half - abs(right_px + f32(column)))
             _deposit(sums, births, corner + row * width + column, tent, values, limits)
 
@@ -166,7 +169,6 @@ def _draw_chunk(
     s: Any,
     count: int,
     top: int,
-    bottom: int,
     width: int,
     sums: Floats2,
     births: Floats1,
@@ -184,17 +186,16 @@ def _draw_chunk(
         values = surface + colour(chunk, i) + (f32(0), f32(0))
         half = f32(0.5) * f32(side)
         left, first = i32(u + half) + 1 - side, i32(v + half) + 1 - side
-        is_inside = (left >= 0) & (left + side <= width) & (first >= top) & (first + side <= bottom)
+        is_inside = (left >= 0) & (left + side <= width)
         at = (first - top) * width + left, width, f32(left) - u, f32(first) - v, half, s.weight[i]
         # Nearly all have one of these two sizes, whose loops the compiler unrolls.
         if is_inside & (side == 2):
-            _draw_tent(sums, births, (0, 2, 0, 2), at, values, limits)
+            _draw_tent(sums, births, (0, 2, 2), at, values, limits)
         elif is_inside & (side == 3):
-            _draw_tent(sums, births, (0, 3, 0, 3), at, values, limits)
+            _draw_tent(sums, births, (0, 3, 3), at, values, limits)
         else:
-            rows = max(top - first, 0), min(bottom - first, side)
-            columns = max(-left, 0), min(width - left, side)
-            _draw_tent(sums, births, rows + columns, at, values, limits)
+            span = max(-left, 0), min(width - left, side), np.intp(side)
+            _draw_tent(sums, births, span, at, values, limits)
 
 
 @borrowing
@@ -253,7 +254,7 @@ def _draw_bands(
         top, bottom = band * height // bands, (band + 1) * height // bands
         sums = all_sums[top * width : bottom * width]
         births = canvas.born_s[top:bottom].ravel()
-        first, last = f32(top - WIDEST_REACH_PX), f32(bottom + WIDEST_REACH_PX)
+        first, last = f32(top - WIDEST_REACH_PX - 1), f32(bottom + WIDEST_REACH_PX + 1)
         chosen = [
             slot for slot in slots if in_rows(summaries[slot], camera, camera_from_map, first, last)
         ]
@@ -261,5 +262,5 @@ def _draw_bands(
             chunk, s = chunks[slot], scratch[0]
             _project_chunk(chunk, selection, camera, camera_from_map, top, bottom, s)
             count = list_chosen(s.side, s.listed, chunks, chosen[min(index + 1, len(chosen) - 1)])
-            _draw_chunk(chunk, s, count, top, bottom, width, sums, births)
+            _draw_chunk(chunk, s, count, top, width, sums, births)
         _resolve(sums, top, bottom, canvas, back_vertices, back_normals)

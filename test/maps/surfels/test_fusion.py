@@ -220,9 +220,10 @@ def test_the_map_and_its_prediction_are_the_same_at_any_thread_count(new_bench):
     def run(threads):
         bench, random = new_bench((160, 120), threads=threads), np.random.default_rng(0)
         for step in range(12):
-            depth, rgb = random.normal(2, 0.004, bench.shape), random.integers(256, size=3)
+            depth, rgb = random.normal(2, 0.004, bench.shape), np.full((*bench.shape, 3), 9 * step)
+            rgb[:, 80:] = random.integers(256, size=(120, 80, 3))
             bench.watch([step / 4], depth, rgb, pose=shifted(0.1 * step, 0.03 * step))
-        seen = bench.predicted(shifted(0.5))
+        seen = bench.predicted(from_twist(np.array([0.5, 0.1, 0.3, 0.05, -0.1, 0.2])))
         return [*bench.surfels().values(), seen.view.vertices, seen.view.colour, seen.born_s]
 
     alone = run(1)
