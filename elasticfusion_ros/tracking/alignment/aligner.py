@@ -28,10 +28,10 @@ from elasticfusion_ros.tracking.alignment.normal_equations import (
 )
 from elasticfusion_ros.tracking.alignment.tracks import Tracks
 
-_ITERATIONS = (4, 6, 10)  # finest first; coarser levels repeat the last
+_ITERATIONS = (8, 6, 10)  # finest first; coarser levels repeat the last
 _CONVERGED_PX = (0.04, 0.05)  # likewise: a shorter step ends the level
 # Near its guess, an estimate is within the next level's reach much sooner.
-_NEAR_RAD, _NEAR_CONVERGED_PX = 0.03, 0.25
+_NEAR_RAD, _NEAR_CONVERGED_PX, _NEAR_ITERATIONS = 0.03, 0.25, 4  # the last at the finest level
 _GATE_M = 0.05  # per level, from the finest
 _FIRST_SIGMAS = 1.0, 2.5  # as in `State`
 # Depth errors are shared by wider patches than colour errors, so a colour residual counts for more.
@@ -170,7 +170,9 @@ class Aligner:
         estimate.gate_m, state.last_step[:] = _GATE_M * (level + 1), 0
         iterations = _ITERATIONS[min(level, len(_ITERATIONS) - 1)]
         converged_px = _CONVERGED_PX[min(level, len(_CONVERGED_PX) - 1)]
-        converged_px = _NEAR_CONVERGED_PX if level and estimate.is_near else converged_px
+        if estimate.is_near:
+            converged_px = _NEAR_CONVERGED_PX if level else converged_px
+            iterations = iterations if level else _NEAR_ITERATIONS
         if isinstance(target, TargetLevel) and not (estimate.tracks or is_worth_sharing(source)):
             sides, totals = (source.blocks, source.weight, target.image), np.empty(TOTALS)
             limits = iterations, converged_px
