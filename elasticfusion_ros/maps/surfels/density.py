@@ -1,11 +1,12 @@
 """How densely a view's pixels become surfels: one each where there is detail, fewer where not."""
 
+import functools
 from typing import cast
 
 import cv2
 import numpy as np
 
-from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Floats2
+from elasticfusion_ros.core.compute.arrays import Bytes2, Bytes3, Floats2, Ints2
 from elasticfusion_ros.core.compute.kernels import f32, i32, inlined, kernel
 from elasticfusion_ros.core.geometry.projection import Pinhole, Vector, depth_noise_m, dot
 from elasticfusion_ros.core.geometry.view import View
@@ -79,6 +80,18 @@ def _grade(depth: Floats2, ranges: Bytes2, camera: Pinhole, detail: Bytes2) -> N
             level = max(level, contrast[u] * f32(1 / _PLAIN_LEVELS))
             is_thin = min(west + east, above + below) <= f32(0)
             grades[u] = i32((level > f32(1)) | is_thin) + i32(level > f32(2))
+
+
+@functools.cache
+def tiles_of(height: int, width: int) -> Ints2:
+    """The top left pixel of each, along a curve that stays in one place for as long as it can.
+
+    It goes up and down strips of four tiles, row by row.
+    """
+    corners = np.mgrid[:height:TILE, :width:TILE].reshape(2, -1)
+    strips = corners[1] // (4 * TILE)
+    order = np.lexsort([np.where(strips % 2, -corners[0], corners[0]), strips])
+    return np.ascontiguousarray(corners.T[order], np.int32)
 
 
 def unclaimed_of(claims: Bytes3, detail: Bytes2, depth_m: Floats2) -> Bytes2:

@@ -62,6 +62,7 @@ from elasticfusion_ros.maps.surfels.density import (
     UNSURE,
     detail_of,
     may_be_coarse,
+    tiles_of,
     unclaimed_of,
 )
 from elasticfusion_ros.maps.surfels.prefetch import prefetch
@@ -127,7 +128,7 @@ def fuse(
     detail = detail_of(view, _colour_of(view))
     image, claims = update(store, slots, view, at, workers, moving_m, detail)
     unclaimed, chosen = unclaimed_of(claims, detail, view.depth), np.empty((detail.size, 3), "i4")
-    count = _choose(unclaimed, detail, image, at.camera, chosen)
+    count = _choose(unclaimed, detail, image, at.camera, tiles_of(*detail.shape), chosen)
     fresh = store.reserve(count)
     _add(store.chunks, store.summaries, fresh, view.vertices, image, at, chosen[:count])
 
@@ -366,29 +367,34 @@ def _create(chunk: Any, i: int, point: Vector, measured: Any, at: Observation) -
 
 @kernel
 def _choose(
-    unclaimed: Bytes2, detail: Bytes2, image: Floats3, camera: Pinhole, chosen: Ints2
+    unclaimed: Bytes2,
+    detail: Bytes2,
+    image: Floats3,
+    camera: Pinhole,
+    corners: Ints2,
+    chosen: Ints2,
 ) -> int:
     """Lists the row, column and spacing of each new surfel. A coarse one claims its neighbours."""
-    (height, width), count = detail.shape, 0
+    height, count = len(detail), 0
     words = unclaimed.view(np.uint64)
-    for top in range(0, height, TILE):
-        for left in range(0, width, TILE):
-            for v in range(top, min(top + TILE, height)):
-                if words[u32(v), u32(left // 8)] | words[u32(v), u32(left // 8 + 1)] == 0:
+    for tile in range(len(corners)):
+        top, left = corners[tile, 0], corners[tile, 1]
+        for v in range(top, min(top + TILE, height)):
+            if words[u32(v), u32(left // 8)] | words[u32(v), u32(left // 8 + 1)] == 0:
+                continue
+            for u in range(left, left + TILE):
+                if not unclaimed[u32(v), u32(u)]:
                     continue
-                for u in range(left, left + TILE):
-                    if not unclaimed[u32(v), u32(u)]:
-                        continue
-                    point = back_project(camera, f32(u), f32(v), image[v, u, 0])
-                    facing = image[v, u, 1], image[v, u, 2], image[v, u, 3]
-                    is_coarse = (detail[v, u] == PLAIN) & may_be_coarse(camera, point, facing)
-                    chosen[count, 0], chosen[count, 1] = v, u
-                    chosen[count, 2] = COARSE if is_coarse else 1
-                    count += 1
-                    if is_coarse:  # no pixel at the image's rim is plain
-                        for row in range(v - COARSE + 1, v + COARSE):
-                            for column in range(u - COARSE + 1, u + COARSE):
-                                unclaimed[row, column] &= detail[row, column] == DETAILED
+                point = back_project(camera, f32(u), f32(v), image[v, u, 0])
+                facing = image[v, u, 1], image[v, u, 2], image[v, u, 3]
+                is_coarse = (detail[v, u] == PLAIN) & may_be_coarse(camera, point, facing)
+                chosen[count, 0], chosen[count, 1] = v, u
+                chosen[count, 2] = COARSE if is_coarse else 1
+                count += 1
+                if is_coarse:  # no pixel at the image's rim is plain
+                    for row in range(v - COARSE + 1, v + COARSE):
+                        for column in range(u - COARSE + 1, u + COARSE):
+                            unclaimed[row, column] &= detail[row, column] == DETAILED
     return count
 
 
