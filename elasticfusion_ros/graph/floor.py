@@ -47,7 +47,7 @@ def surface_of(view: View) -> tuple[Array, Array, Array]:
     return points, normals, points[:, 2] ** 2 / (abs(view.camera.fx * view.camera.fy) * facing)
 
 
-def rows(points: Array, chosen: NDArray[np.bool_]) -> Array:
+def rows(points: np.ndarray, chosen: NDArray[np.bool_]) -> Array:
     """`points[chosen]`, stored column by column: NumPy is slow over rows of three."""
     return np.asarray(points.T.take(np.flatnonzero(chosen), axis=1).T)
 
