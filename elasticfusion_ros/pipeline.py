@@ -34,6 +34,7 @@ from elasticfusion_ros.tracking.rig import Rig
 _STEPS_PER_S = 60  # of a search between maps, which then takes about a quarter of a core
 _Result = TypeVar("_Result")
 _LAG_S = 0.15  # at 30 Hz, four frames are tracked before a result is taken
+_SEARCH_LAG_S = 0.05  # so that a loop is closed in a frame that has nothing to fuse
 _HASTY_LAG_S, _HASTY_DEG = 0.05, 8.0  # unless the camera has turned away from the old prediction
 
 
@@ -144,7 +145,8 @@ class Pipeline:
         self._mapper = threading.get_ident()
         backend, pose, started_s = self._backend, tracked.pose, time.perf_counter()
         predictions = []
-        if self._search and (tracked.frame or not 0 < pose.time_s - self._search[0] < _LAG_S):
+        waited_s = pose.time_s - self._search[0] if self._search else 0.0
+        if self._search and (tracked.frame or not 0 < waited_s < _SEARCH_LAG_S):
             predictions.append(self._close_loops())
         if not self._search and self.detector.is_busy:
             predictions.append(self._go_on_searching(pose.time_s - self._mapped_s))
