@@ -84,13 +84,12 @@ def _grade(depth: Floats2, ranges: Bytes2, camera: Pinhole, detail: Bytes2) -> N
 
 @functools.cache
 def tiles_of(height: int, width: int) -> Ints2:
-    """The top left pixel of each, along a curve that stays in one place for as long as it can.
+    """The top left pixel of each, down one strip of four tiles after another.
 
-    It goes up and down strips of four tiles, row by row.
+    Each comes after those above it and to its left, so coarse surfels keep to one lattice.
     """
     corners = np.mgrid[:height:TILE, :width:TILE].reshape(2, -1)
-    strips = corners[1] // (4 * TILE)
-    order = np.lexsort([np.where(strips % 2, -corners[0], corners[0]), strips])
+    order = np.argsort(corners[1] // (4 * TILE), kind="stable")
     return np.ascontiguousarray(corners.T[order], np.int32)
 
 
