@@ -28,7 +28,6 @@ from benchmarks.harness import (
 from elasticfusion_ros import Config
 from elasticfusion_ros.core.geometry.trajectory import Trajectory
 from elasticfusion_ros.io.report.evaluation import evaluate
-from elasticfusion_ros.maps.surfels.surfel_map import SurfelMap
 from elasticfusion_ros.simulation import Sensor, simulate
 
 _NO_LOOPS = Config(loops={"enabled": False})
@@ -43,9 +42,8 @@ def figures() -> Iterator[Row]:
         ate = f"{ate_cm(slam, frames.ground_truth):.2f} cm, {tracked}"
         yield Row(f"ATE, {name}, no loops", ate, target)
         model = slam.backend.model
-        assert isinstance(model, SurfelMap)
-        size = model.store.nbytes / len(model.store)
-        yield Row(f"Memory per surfel, {name}, free places included", f"{size:.1f} bytes", "≤ 64")
+        size = model.saved_bytes() / len(model)
+        yield Row(f"Saved size per stable surfel, {name}", f"{size:.1f} bytes", "≤ 64")
 
     thinned = recording("fr1/rpy", every=3)
     slam = mapped(thinned)
