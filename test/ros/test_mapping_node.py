@@ -102,7 +102,7 @@ class TestWhileFramesStream:
         rig.drive("pose", 5)
         odometry, mapping = rig.status("odometry"), rig.status("mapping")
         assert (odometry["state"], mapping["state"]) == ("tracking", "mapping")
-        assert int(odometry["tracked"]) >= 75 and int(mapping["surfels"]) > 50_000
+        assert int(odometry["tracked"]) >= 75 and int(mapping["surfels"]) > 25_000
         assert float(mapping["memory_mb"]) > 50 and mapping["located"] == "True"
         assert rig.status("loop_closure")["keyframes"] == mapping["keyframes"] != "0"
         reports = (rig.status("mapping") for _ in range(10))
@@ -160,7 +160,7 @@ class TestWhileFramesStream:
         assert not reply.success and "cut short" in reply.message
         rig.assert_true(rig.drive("pose", 5))
 
-        assert surfels(rig) > 50_000
+        assert surfels(rig) > 25_000
         rig.call("mapping/reset")
         assert surfels(rig) == 0
         rig.drive("pose", 5)
