@@ -3,8 +3,8 @@
 Each stage's mean time per frame of fr1/rpy, on one thread, beside its floor: the time to move its
 data once at the speed of a large copy, measured in the same run. The data are the images that a
 stage reads and writes, the points and the image of every level, and the chunks of surfels in
-view. Fusion and prediction run on every third frame. Much of the data stays in the cache, so the
-gap is arithmetic, gathers and Python, and not memory.
+view. Fusion and prediction run on about one frame in five. Much of the data stays in the cache,
+so the gap is arithmetic, gathers and Python, and not memory.
 """
 
 import time
@@ -75,6 +75,7 @@ _STAGES: list[tuple[str, Any, str, Callable[..., int]]] = [
     ("Normal equations", CpuLineariser, "linearise", _of_iteration),
     ("Normal equations", aligner, "descend", _of_descent),
     ("Fusion", surfel_map, "fuse", _of_fusion),
+    ("Fusion", surfel_map, "update", _of_fusion),
     ("Prediction", CpuSplatter, "splat", _of_prediction),
 ]
 

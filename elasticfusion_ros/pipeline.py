@@ -31,11 +31,11 @@ from elasticfusion_ros.loops.detector import LoopDetector
 from elasticfusion_ros.tracking.alignment.levels import pyramid
 from elasticfusion_ros.tracking.rig import Rig
 
-_STEPS_PER_S = 60  # of a search between maps, which then takes about a quarter of a core
 _Result = TypeVar("_Result")
 _LAG_S = 0.15  # at 30 Hz, four frames are tracked before a result is taken
-_SEARCH_LAG_S = 0.05  # so that a loop is closed in a frame that has nothing to fuse
 _HASTY_LAG_S, _HASTY_DEG = 0.05, 8.0  # unless the camera has turned away from the old prediction
+_SEARCH_LAG_S = 0.05  # so that a loop is closed in a frame that has nothing to fuse
+_STEPS_PER_S = 60  # of a search between maps, which then takes about a quarter of a core
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,10 +7,12 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
 from elasticfusion_ros.config import InputConfig
+from elasticfusion_ros.core.calibration import IDEAL
 from elasticfusion_ros.core.frame import Frame
 from elasticfusion_ros.core.geometry.camera import Camera
 from elasticfusion_ros.core.geometry.depth import fill_pinholes
 from elasticfusion_ros.core.geometry.transforms import from_twist, transform_points
+from elasticfusion_ros.tracking.mending import mended_colour, mended_depth
 from elasticfusion_ros.tracking.preparation import prepare
 
 CONFIG = InputConfig(min_depth_m=0.2, max_depth_m=6, working_width_px=80)
@@ -102,3 +105,26 @@ def test_a_pinhole_in_a_plane_is_filled_exactly_and_an_edge_is_not_bridged():
     fill_pinholes(filled)
     assert not filled[:, 20].any()
     assert_allclose(np.delete(filled, 20, axis=1), np.delete(plane, 20, axis=1), rtol=1e-5)
+
+
+@given(st.integers(2, 40), st.integers(2, 40), st.floats(-3, 3), st.floats(-3, 3))
+def test_images_are_resampled_as_opencv_does_at_any_size(height, width, right_px, down_px):
+    camera = Camera(width=width, height=height, fx=50, fy=50, cx=width / 2, cy=height / 2)
+    lens = IDEAL._replace(right=right_px / 50, down=down_px / 50 + 1e-9)
+    v, u = np.indices((height, width), np.float32)
+    depth_m, still = 2 + 0.002 * u + 0.003 * v, np.zeros(6)
+    colour = np.random.default_rng(0).integers(256, size=(height, width, 3), dtype=np.uint8)
+    colour.flags.writeable = False
+    u, v = u + np.float32(right_px), v + np.float32(down_px)
+
+    ours, _ = mended_colour(camera, depth_m, colour, still, lens, None)
+    theirs = cv2.remap(colour, u, v, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    assert_allclose(ours, theirs, atol=9)  # OpenCV may round a place to 1/32 of a pixel
+    beyond_px = np.maximum(
+        abs(u - (width - 1) / 2) - width / 2, abs(v - (height - 1) / 2) - height / 2
+    )
+    found_m = mended_depth(camera, depth_m, still, lens, None)
+    assert_allclose(
+        found_m[beyond_px < -0.01], (2 + 0.002 * u + 0.003 * v)[beyond_px < -0.01], 1e-5
+    )
+    assert not found_m[beyond_px > 0.01].any()
