@@ -196,7 +196,7 @@ class Backend:
         with stage("prediction"):
             drawn = self._serve(frame) if is_news and self._is_prediction_due(frame) else None
         with stage("loops"):
-            views = self._inspect(frame, drawn, is_keyframe, search)
+            views = self._inspect(frame, drawn, is_keyframe, is_news, search)
             snapshot = self.scheduler.snapshot(views, self.closures.doubted()) if search else None
         loops, self._member.loops = self._member.loops, []
         corrected = self.add(loops) if loops else None
@@ -401,17 +401,23 @@ class Backend:
         return drawn
 
     def _inspect(
-        self, frame: TrackedFrame, drawn: Drawn | None, is_keyframe: bool, search: bool
+        self,
+        frame: TrackedFrame,
+        drawn: Drawn | None,
+        is_keyframe: bool,
+        is_news: bool,
+        search: bool,
     ) -> ModelViews | None:
         """Offer the frame to the scheduler; now and then, level the map and draw its old part."""
         if self.atlas.mode is Mode.LOCALISATION:
             self.scheduler.offer(frame, False, not drawn or drawn.view.explains(frame.view))
             return None
         seeks_loops = self._closes_loops or bool(self.atlas.graph.maps.any())
-        self.scheduler.offer(frame, is_keyframe and seeks_loops, True)
+        self.scheduler.offer(frame, is_keyframe and seeks_loops, True, is_spared=not is_news)
         is_due = self.scheduler.is_local_due(frame.pose.clock_s - self._member.searched_s)
+        drawn = drawn if is_news else self._member.drawn  # which still shows the map as it is
         if drawn and (is_keyframe or is_due) and self.atlas.guides(frame.pose):
-            self._member.leveller.observe(frame, drawn.view.view, is_keyframe)
+            self._member.leveller.observe(drawn.frame, drawn.view.view, is_keyframe)
             self.catch_up()
         if self._member.leveller.settle(self.scheduler.is_busy or is_due):
             self.catch_up()

@@ -35,7 +35,7 @@ class Scheduler:
         self.config, self._atlas = config, atlas
         self._probe: Probe | None = None  # that waits for the detector
         self._held: Probe | None = None  # for the next frame, since its own has made a keyframe
-        self._offered_s, self._is_corrected = -np.inf, False
+        self._offered_s, self._is_corrected, self._was_spared = -np.inf, False, False
         self.is_busy = False  # whether the frame just offered should leave what can wait to others
         self._segment, self._segment_s, self._probed_s = -1, 0.0, -np.inf
         self._hint: Transform | None = None  # until a frame brings its pose in odometry
@@ -47,11 +47,18 @@ class Scheduler:
         """Search near this pose of the lead for a while. The present one stands unless found."""
         self._hint = map_from_camera
 
-    def offer(self, frame: TrackedFrame, is_keyframe: bool, is_explained: bool) -> None:
-        """Make a probe of a frame if one is due. `is_explained` says that it fits the map."""
+    def offer(
+        self, frame: TrackedFrame, is_keyframe: bool, is_explained: bool, is_spared: bool = False
+    ) -> None:
+        """Make a probe of a frame if one is due.
+
+        `is_explained` says that it fits the map, and `is_spared` that it was not fused in full.
+        """
         atlas, pose = self._atlas, frame.pose
         is_hurried, self._offered_s = pose.clock_s - self._offered_s < _HURRIED_S, pose.clock_s
-        self.is_busy = is_hurried and (is_keyframe or self._is_corrected or self._held is not None)
+        # After a spared frame another is likely soon, and it has room for a probe and more.
+        has_work = is_keyframe or self._is_corrected or self._held is not None or self._was_spared
+        self.is_busy, self._was_spared = is_hurried and has_work and not is_spared, is_spared
         self._probe, self._held, self._is_corrected = self._held or self._probe, None, False
         if pose.segment != self._segment:
             self._segment, self._segment_s = pose.segment, pose.clock_s
