@@ -2,8 +2,9 @@
 
 `submaps` walks ten times the corridor loop's length, all of it over new ground: a straight passage
 whose 6 m bay repeats, seen at 10 frames a second, each of which is fused. The last tenth takes
-turns with a new map that sees the same images. The budget is for voxels; the process also holds
-its code, the images, and the path's poses and keyframes.
+turns with a new map that sees the same images. `mapping.memory_mb` has its default, and covers
+voxels, keyframes and scans; voxels within the last few views' range stay even beyond it. The
+process also holds its code, the images, the path's poses and the grid.
 """
 
 from collections.abc import Iterator
@@ -22,8 +23,7 @@ from elasticfusion_ros.simulation.paths import camera_pose
 from elasticfusion_ros.simulation.shapes import place
 
 _BAY_M, _FRAMES_PER_BAY, _PERIOD_S = 6.0, 86, 0.1  # 0.7 m/s, as in the corridor
-_BUDGET_MB = 300
-_CONFIG = Config(mapping={"model": "submaps"}, volume={"memory_mb": _BUDGET_MB})
+_CONFIG = Config(mapping={"model": "submaps"})
 
 
 def _bay() -> list[Frame]:
@@ -52,12 +52,12 @@ def _corridor_m() -> float:
 
 
 def figures() -> Iterator[Row]:
-    """Swapped submaps take some gigabytes of /var/tmp meanwhile."""
+    """Pages take some gigabytes of /var/tmp meanwhile."""
     bay, tenth = _bay(), round(_corridor_m() / _BAY_M * _FRAMES_PER_BAY)
     long, short = Slam(_CONFIG), Slam(_CONFIG)
-    model = long.backend.model
+    model, pager = long.backend.model, long.backend.pager
     assert isinstance(model, SubmapMap)
-    voxels_mb, process_mb = [], []
+    map_mb, process_mb = [], []
     for index in range(10 * tenth):
         frame = replace(bay[index % len(bay)], stamp=index * _PERIOD_S)
         long.process(frame)
@@ -65,16 +65,20 @@ def figures() -> Iterator[Row]:
             short.process(frame)
         else:
             process_mb.append(psutil.Process().memory_info().rss / 1e6)
-        voxels_mb.append(model.nbytes / 1e6)
+        map_mb.append(model.nbytes / 1e6 + pager.report()["memory_mb"])
 
     facts, path = model.report()["volume"], long.trajectory()
     walked_m = np.linalg.norm(path.poses[-1, :3, 3] - path.poses[0, :3, 3])
     yield Row(
         f"{10 * tenth * _BAY_M / _FRAMES_PER_BAY:.0f} m in {10 * tenth} frames",
-        f"{len(path)} tracked, over {walked_m:.0f} m; {facts['volumes']} submaps, "
-        f"{facts['swapped_out']} pages out" + ("; growth stopped" if facts["halt"] else ""),
+        f"{len(path)} tracked, over {walked_m:.0f} m; {facts['volumes']} submaps"
+        + ("; growth stopped" if facts["halt"] else ""),
     )
-    yield Row("Voxels in memory, at most", f"{max(voxels_mb):.0f} MB", f"≤ {_BUDGET_MB} MB")
+    yield Row(
+        "The map in memory, at most; its file",
+        f"{max(map_mb):.0f} MB, with a setting of {_CONFIG.mapping.memory_mb:.0f}; "
+        f"{pager.report()['file_mb']:.0f} MB",
+    )
     early_mb, late_mb = max(process_mb[: 2 * tenth]), max(process_mb)
     yield Row("The process's peak, by two tenths and by nine", f"{early_mb:.0f}, {late_mb:.0f} MB")
     long_ms, short_ms = (
