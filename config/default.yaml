@@ -48,8 +48,8 @@ volume:
   # A voxel remembers this many views from 1 m, or four times as many from 2 m. With less, the map
   # follows a change sooner and is noisier.
   max_weight: 32.0  # views
-  # The most that voxels may take: then tsdf stops growing, and submaps swaps. 0 is a quarter of the
-  # machine's memory, and lets tsdf go on growing on disk.
+  # The most that voxels may take: then tsdf stops growing, and submaps pages even what is in view.
+  # 0 is a quarter of the machine's memory, and lets tsdf go on growing on disk.
   memory_mb: 0.0  # MB
   # Where a map of any model is paged to; /var/tmp if empty.
   swap_folder: ''  # path

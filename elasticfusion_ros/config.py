@@ -149,8 +149,8 @@ class VolumeConfig(_Group):
     memory_mb: float = _setting(
         0.0,
         "MB",
-        "The most that voxels may take: then tsdf stops growing, and submaps swaps. 0 is a "
-        "quarter of the machine's memory, and lets tsdf go on growing on disk.",
+        "The most that voxels may take: then tsdf stops growing, and submaps pages even what is in "
+        "view. 0 is a quarter of the machine's memory, and lets tsdf go on growing on disk.",
         ge=0,
     )
     swap_folder: str = _setting(

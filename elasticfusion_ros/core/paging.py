@@ -1,10 +1,11 @@
-"""Bytes that never change, in memory up to a budget and on disk beyond it."""
+"""A map's bytes, in memory up to a budget and on disk beyond it."""
 
 import contextlib
 import errno
 import itertools
 import logging
 import math
+import mmap
 import os
 import shutil
 import tempfile
@@ -54,6 +55,15 @@ class PageFile:
             rest = data.data
             while len(rest):
                 rest = rest[self._file.write(rest) :]
+
+    def mapped(self, size: int) -> mmap.mmap:
+        """Its first bytes. Their room is taken now: a later write that found none would kill."""
+        if not hasattr(os, "posix_fallocate"):
+            raise OSError(errno.ENOTSUP, "this system cannot reserve room in a file")
+        os.posix_fallocate(self._file.fileno(), 0, size)
+        mapping = mmap.mmap(self._file.fileno(), size)
+        mapping.madvise(mmap.MADV_RANDOM)
+        return mapping
 
 
 class Page:
@@ -143,6 +153,17 @@ class Pager:
         with pager._lock:
             return key not in pager._resident or pager._evict(key, quietly)
 
+    def mapped(self, size: int, file: PageFile | None) -> tuple[PageFile, mmap.mmap] | None:
+        """For bytes that change: a new file, or this one grown. None if the disk takes no more."""
+        try:
+            self._check_room((1 + _ROOM_TO_SAVE) * size)
+            file = file or self._new_file()
+            return file, file.mapped(size)
+        except (OSError, ValueError) as error:
+            with self._lock:
+                self._complain(getattr(error, "strerror", error))
+            return None
+
     def check_folder(self) -> None:
         """`ConfigError` unless its file can be made."""
         try:
@@ -197,12 +218,9 @@ class Pager:
         gaps = self._gaps[room := _room_for(len(data))]
         offset = gaps[-1] if gaps else self._file_bytes
         try:
-            if self._file is None:
-                unnamed = tempfile.TemporaryFile(buffering=0, dir=self.folder)  # noqa: SIM115
-                self._file = PageFile(unnamed)
-            needed = room + _ROOM_TO_SAVE * self._total_bytes
-            if not gaps and shutil.disk_usage(self.folder).free < needed:
-                raise OSError(errno.ENOSPC, "what is left is needed to save the map")
+            self._file = self._file or self._new_file()
+            if not gaps:
+                self._check_room(room)
             self._file.write(offset, data)
         except (OSError, ValueError) as error:
             if not quietly:
@@ -214,6 +232,13 @@ class Pager:
         self._offsets[key] = offset
         self._writes += 1
         return True
+
+    def _new_file(self) -> PageFile:
+        return PageFile(tempfile.TemporaryFile(buffering=0, dir=self.folder))
+
+    def _check_room(self, size: float) -> None:
+        if shutil.disk_usage(self.folder).free < size + _ROOM_TO_SAVE * self._total_bytes:
+            raise OSError(errno.ENOSPC, "what is left is needed to save the map")
 
     def _complain(self, cause: object) -> None:
         if self.problem is None:

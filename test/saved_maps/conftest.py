@@ -22,6 +22,8 @@ def unpaged():
         }
         for index, volume in enumerate(getattr(backend.model, "volumes", ())):
             parts[f"model/volume_{index}/blocks"] = [p.read() for p in volume.state()["pages"]]
+        if backend.model.name == "directional":
+            parts["model/surfels"] = [page.read() for page in backend.model.state()["pages"]]
         return {name: np.concatenate(each, axis=None) for name, each in parts.items() if each}
 
     return arrays

@@ -1,6 +1,7 @@
 """The direction-aware map (Straub et al., Direction-Aware Semi-Dense SLAM)."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elasticfusion_ros.config import Config
-from elasticfusion_ros.core.cloud import Cloud
+from elasticfusion_ros.core.cloud import Cloud, joined
 from elasticfusion_ros.core.compute.arrays import Floats2, Ints1
 from elasticfusion_ros.core.compute.workers import Workers
 from elasticfusion_ros.core.directions import Direction, RankedSurfels
@@ -18,8 +19,8 @@ from elasticfusion_ros.core.geometry.deformation import TimedPoints
 from elasticfusion_ros.core.geometry.projection import as_rigid
 from elasticfusion_ros.core.geometry.transforms import Array, Transform, inverse, transform_points
 from elasticfusion_ros.core.geometry.view import View
-from elasticfusion_ros.core.paging import Pager
-from elasticfusion_ros.core.state import State, checked, require
+from elasticfusion_ros.core.paging import Page, Pager
+from elasticfusion_ros.core.state import State, checked, checked_pages, page_array, require
 from elasticfusion_ros.core.timed_view import TimedView
 from elasticfusion_ros.core.tracking import TrackedFrame
 from elasticfusion_ros.graph.layout import MapPart
@@ -58,9 +59,10 @@ class DirectionalMap(DenseMap):
     def __init__(self, config: Config, _workers: Workers, pager: Pager | None = None) -> None:
         self._mapping, self._config = config.mapping, config.directional
         self._min_overlap = config.loops.min_overlap
+        self._far_m = 1.1 * config.input.max_depth_m
         # Views count alike here, and from the first.
         self._stable_confidence = min(config.mapping.stable_confidence + 1, 30)
-        self.store, self.clusters = Store(), mixture.no_clusters()
+        self.store, self.clusters = Store(pager), mixture.no_clusters()
         self._shading = Shading()
         self._fused, self._now_s = 0, 0.0
         self._pose_covariance = np.zeros((6, 6))
@@ -96,6 +98,7 @@ class DirectionalMap(DenseMap):
         self._infer(np.ascontiguousarray(matches["surfel"]), random)
         self._latest = view, map_from_camera, matches
         self._fused += 1
+        store.release()
 
     def _infer(self, in_view: Ints1, random: np.random.Generator) -> None:
         infer(self.store, in_view, self.clusters, self._config.samples_per_frame, random)
@@ -177,18 +180,20 @@ class DirectionalMap(DenseMap):
 
     def sample_nodes(self) -> TimedPoints:
         """Systematic sampling in birth order."""
-        surfels = self.store.surfels
-        alive = np.flatnonzero(surfels["confidence"] > 0)
+        alive = np.flatnonzero(self.store.gather("confidence", 0) > 0)
         wanted = min(max(len(alive) // _SURFELS_PER_NODE, _MIN_NODES), _MAX_NODES, len(alive))
         chosen = alive[np.linspace(0, len(alive) - 1, wanted).round().astype(int)]
         return TimedPoints(
-            *(surfels[name][chosen].astype(float) for name in ("position", "born_s"))
+            *(self.store.gather(name, 0)[chosen].astype(float) for name in ("position", "born_s"))
         )
 
     def follow(self, correction: Correction) -> None:
         """Move every surfel. The clusters follow when they are next sampled."""
-        move_surfels(self.store.surfels, *correction.for_kernels())
-        mixture.recount(self.clusters, self.store.surfels)
+        moves = correction.for_kernels()
+        for piece in self.store.pieces():
+            move_surfels(piece, *moves)
+        self.store.note_move()
+        mixture.recount(self.clusters, self.store.pieces())
         self._refit()
 
     def _refit(self) -> None:
@@ -208,14 +213,18 @@ class DirectionalMap(DenseMap):
             store.active, self._latest = np.union1d(store.active, woken), None
 
     def _unhidden(self, view: View, map_from_camera: Transform, margin: float) -> Ints1:
-        surfels, pose = self.store.surfels, as_rigid(inverse(map_from_camera))
-        found = np.empty(len(surfels), np.int32)
-        return found[: find_unhidden(surfels, view.depth, view.pinhole, pose, margin, found)]
+        pose, found = as_rigid(inverse(map_from_camera)), []
+        for stretch in self.store.in_view(view.camera, map_from_camera, margin, self._far_m):
+            surfels = self.store.surfels[stretch]
+            indices = np.empty(len(surfels), np.int32)
+            count = find_unhidden(surfels, view.depth, view.pinhole, pose, margin, indices)
+            found.append(indices[:count] + np.int32(stretch.start))
+        return np.concatenate(found)
 
     def state(self) -> State:
         """A copy of the surfels, and of what the clusters' members do not tell."""
         return {
-            "surfels": self.store.copy(),
+            "pages": page_array(self.store.pages()),
             "concentrations": self.clusters.concentrations.copy(),
             "modes": self.clusters.modes.copy(),
             "fused": np.array(self._fused, np.int64),
@@ -223,8 +232,8 @@ class DirectionalMap(DenseMap):
 
     def state_without(self, doomed: Doomed) -> State:
         """Each surfel goes by its centre."""
-        surfels = self.store.surfels
-        surfels["confidence"][doomed(surfels["position"], surfels["born_s"], 0.0)] = 0
+        for piece in self.store.pieces():
+            piece["confidence"][doomed(piece["position"], piece["born_s"], 0.0)] = 0
         return self.state()
 
     def saved_bytes(self) -> int:
@@ -235,8 +244,11 @@ class DirectionalMap(DenseMap):
         """Take over the surfels of a state, as inactive ones."""
         self._fused, self._now_s = int(checked(state, "fused", np.int64)), time_s
         require(self._fused >= 0, "fused")
-        self.store.adopt(checked(state, "surfels", SURFEL, None))
-        mixture.recount(self.clusters, self.store.surfels)
+        if "surfels" in state:  # as earlier versions saved them
+            self.store.adopt([Page(checked(state, "surfels", SURFEL, None))])
+        else:
+            self.store.adopt(checked_pages(state, "pages"))
+        mixture.recount(self.clusters, self.store.pieces())
         concentrations = checked(state, "concentrations", np.float64, MAX_CLUSTERS)
         least = np.where(self.clusters.counts > 0, MIN_CONCENTRATION / 2, 0)
         most = 2 * mixture.MAX_CONCENTRATION
@@ -246,25 +258,33 @@ class DirectionalMap(DenseMap):
 
     def cloud(self) -> Cloud:
         """The stable surfels."""
-        surfels, shown = self.store.surfels, self._shown()
-        normals, labels = surfels["normal"][shown], surfels["likeliest"][shown, 0]
-        return Cloud(
-            positions=surfels["position"][shown],
-            normals=normals,
-            colours=surfels["colour"][shown],
-            radii=surfels["radius_m"][shown],
-            confidences=surfels["confidence"][shown],
-            segments=np.argsort(_largest_first(labels)).astype(np.int32)[labels],
-            sigmas=np.sqrt(np.abs(surfels["variance_m2"][shown])),
-            born_s=surfels["born_s"][shown],
-            active=surfels["seen_s"][shown] >= self._now_s - self._mapping.active_window_s,
-        )
+        return joined(self.pieces())
+
+    def preview(self, max_points: int) -> Cloud:
+        """Evenly thinned, to no fewer than so many."""
+        return joined(self.pieces(max(len(self) // max(max_points, 1), 1)))
+
+    def pieces(self, step: int = 1) -> Iterator[Cloud]:
+        """With a `step`, only one surfel in so many."""
+        segments = np.argsort(_largest_first(self._of_shown("likeliest")[:, 0])).astype(np.int32)
+        for surfels in self.store.pieces():
+            shown = np.flatnonzero(surfels["confidence"] >= self._least_shown)[::step]
+            yield Cloud(
+                positions=surfels["position"][shown],
+                normals=surfels["normal"][shown],
+                colours=surfels["colour"][shown],
+                radii=surfels["radius_m"][shown],
+                confidences=surfels["confidence"][shown],
+                segments=segments[surfels["likeliest"][shown, 0]],
+                sigmas=np.sqrt(np.abs(surfels["variance_m2"][shown])),
+                born_s=surfels["born_s"][shown],
+                active=surfels["seen_s"][shown] >= self._now_s - self._mapping.active_window_s,
+            )
 
     def directions(self, part: MapPart | None = None) -> list[Direction]:
         """The segments of `cloud`, in the order of their numbers; by the surfels of one map."""
-        surfels, shown = self.store.surfels, self._shown()
-        normals, labels = surfels["normal"][shown], surfels["likeliest"][shown, 0]
-        is_own, found = part.holds(surfels["born_s"][shown]) if part else True, []
+        normals, labels = self._of_shown("normal"), self._of_shown("likeliest")[:, 0]
+        is_own, found = part.holds(self._of_shown("born_s")) if part else True, []
         for label in _largest_first(labels)[: len(np.unique(labels))]:
             members = normals[(labels == label) & is_own]
             x, y, z = _main_direction(members).tolist()
@@ -283,13 +303,16 @@ class DirectionalMap(DenseMap):
         return {**super().report(), "directional": facts}
 
     def __len__(self) -> int:
-        return len(self._shown())
+        return len(self._of_shown("label"))
 
-    def _shown(self) -> NDArray[np.intp]:
+    def _of_shown(self, name: str) -> NDArray[Any]:
+        return self.store.gather(name, self._least_shown)
+
+    @property
+    def _least_shown(self) -> float:
         """Of the first few views all is shown, since little has had the time to become stable."""
         young = self._fused <= 2 * self._mapping.stable_confidence
-        least = _MIN_CONFIDENCE if young else self._stable_confidence
-        return np.flatnonzero(self.store.surfels["confidence"] >= least)
+        return _MIN_CONFIDENCE if young else self._stable_confidence
 
 
 def _matches(seen: Observations) -> Observations:

@@ -11,6 +11,9 @@ from elasticfusion_ros.maps.directional.store import Store
 
 SETTLED_DRAWS = 10  # section 6.1
 _NEW_SHARE, _ANYWHERE_SHARE = 0.6, 0.1  # of the samples; the rest is for the surfels in view
+# Those from anywhere come in rows, longer by one for so many surfels: a large map lies on disk,
+# where each place that is read costs time and memory.
+_SURFELS_PER_LENGTH = 50_000
 _LINKS_PER_SAMPLE, _REVISITS_PER_SAMPLE = 0.5, 0.05
 
 
@@ -29,7 +32,7 @@ def infer(
         in_view = np.setdiff1d(in_view, twins, assume_unique=True)
     draw_clusters(clusters, random)
     sweep(surfels, schedule(store, in_view, budget, random), clusters, random)
-    regroup(surfels, in_view, clusters, random)
+    regroup(store, in_view, clusters, random)
 
 
 def schedule(store: Store, in_view: Ints1, budget: int, random: np.random.Generator) -> Ints1:
@@ -39,7 +42,9 @@ def schedule(store: Store, in_view: Ints1, budget: int, random: np.random.Genera
         active[store.surfels["draws"][active] < SETTLED_DRAWS], int(_NEW_SHARE * budget), random
     )
     seen = _some(in_view, budget - len(new) - int(_ANYWHERE_SHARE * budget), random)
-    anywhere = random.integers(max(count, 1), size=min(budget - len(new) - len(seen), count))
+    wanted, length = min(budget - len(new) - len(seen), count), 1 + count // _SURFELS_PER_LENGTH
+    firsts = random.integers(max(count, 1), size=(-(-wanted // length), 1))
+    anywhere = (firsts + np.arange(length)).ravel()[:wanted] % max(count, 1)
     return np.concatenate([new, seen, anywhere.astype(np.int32)])
 
 

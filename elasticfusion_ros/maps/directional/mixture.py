@@ -1,6 +1,7 @@
 """The Dirichlet-process mixture over normals: its clusters, and the surfels' labels (section 4)."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,13 +44,11 @@ def no_clusters() -> Clusters:
     return Clusters(counts, sums, modes, concentrations, log_peaks)
 
 
-def recount(clusters: Clusters, surfels: Surfels) -> None:
-    """Take the counts and sums afresh from the surfels."""
-    alive = surfels["confidence"] > 0
-    labels, normals = surfels["label"][alive], surfels["drawn_normal"][alive]
-    clusters.counts[:] = np.bincount(labels, minlength=MAX_CLUSTERS)
-    for axis in range(3):
-        clusters.sums[:, axis] = np.bincount(labels, normals[:, axis], MAX_CLUSTERS)
+def recount(clusters: Clusters, pieces: Iterable[Surfels]) -> None:
+    """Take the counts and sums afresh from all the surfels."""
+    clusters.counts[:], clusters.sums[:] = 0, 0
+    for piece in pieces:
+        _enrol_living(clusters, piece)
 
 
 def draw_clusters(
@@ -101,6 +100,13 @@ def enrol(clusters: Clusters, surfel: Any, change: int) -> None:
     clusters.counts[surfel.label] += change
     for axis in range(3):
         clusters.sums[surfel.label, axis] += change * surfel.drawn_normal[axis]
+
+
+@kernel
+def _enrol_living(clusters: Clusters, surfels: Surfels) -> None:
+    for surfel in surfels:
+        if surfel.confidence > 0:
+            enrol(clusters, surfel, 1)
 
 
 @inlined

@@ -23,7 +23,7 @@ from elasticfusion_ros.maps.directional.mixture import (
     length_of,
     vote,
 )
-from elasticfusion_ros.maps.directional.store import LIKELIEST, MAX_CLUSTERS, NONE, Surfels
+from elasticfusion_ros.maps.directional.store import LIKELIEST, MAX_CLUSTERS, NONE, Store, Surfels
 from elasticfusion_ros.maps.directional.symmetric import vector
 
 _SPLITS = 3  # that are tried for each view
@@ -32,10 +32,9 @@ _MIN_TO_SPLIT = 12
 _MERGING_CONE = math.cos(math.radians(45))
 
 
-def regroup(
-    surfels: Surfels, in_view: Ints1, clusters: Clusters, random: np.random.Generator
-) -> None:
+def regroup(store: Store, in_view: Ints1, clusters: Clusters, random: np.random.Generator) -> None:
     """Try some splits among the surfels in view, make the best merger, and free empty labels."""
+    surfels = store.surfels
     if len(in_view):
         # Seeds are wanted where the mixture fits badly, and a wide cluster fits nothing well.
         seeds = random.choice(in_view, 8 * _SPLITS)
@@ -44,9 +43,16 @@ def regroup(
             _split(surfels, in_view, clusters, seed)
     kept, merged = _best_merger(clusters)
     if kept != NONE:
-        _retire(surfels, clusters, merged, kept)
+        _retire(store, clusters, merged, kept)
     for label in np.flatnonzero((clusters.counts == 0) & (clusters.concentrations > 0)).tolist():
-        _retire(surfels, clusters, label, NONE)
+        _retire(store, clusters, label, NONE)
+
+
+def _retire(store: Store, clusters: Clusters, label: int, heir: int) -> None:
+    """Free a label. Its members go to `heir`, and votes for it to each voter's own label."""
+    for piece in store.pieces():
+        _relabel(piece, clusters, label, heir)
+    _free(clusters, label, heir)
 
 
 @inlined
@@ -122,8 +128,7 @@ def _best_merger(clusters: Clusters) -> tuple[int, int]:
 
 
 @kernel
-def _retire(surfels: Surfels, clusters: Clusters, label: int, heir: int) -> None:
-    """Free a label. Its members go to `heir`, and votes for it to each voter's own label."""
+def _relabel(surfels: Surfels, clusters: Clusters, label: int, heir: int) -> None:
     for surfel in surfels:
         if surfel.label == label and surfel.confidence > 0:
             surfel.label = heir
@@ -131,6 +136,10 @@ def _retire(surfels: Surfels, clusters: Clusters, label: int, heir: int) -> None
         for rank in range(LIKELIEST):
             if surfel.likeliest[rank] == label:
                 surfel.likeliest[rank] = surfel.label
+
+
+@kernel
+def _free(clusters: Clusters, label: int, heir: int) -> None:
     clusters.counts[label], clusters.sums[label], clusters.concentrations[label] = 0, 0, 0
     if heir != NONE:
         fit_cluster(clusters, heir)

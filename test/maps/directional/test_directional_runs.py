@@ -1,20 +1,26 @@
 """The model `directional` through `Slam`."""
 
+import errno
 import json
+import os
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+import psutil
 import pytest
 
 from benchmarks.segments import judge_segments, roughness_mm, without_sampling
 from elasticfusion_ros import Config, Slam, open_recording
 from elasticfusion_ros.core.geometry.transforms import separation
+from elasticfusion_ros.core.paging import Page
+from elasticfusion_ros.core.state import page_array
 from elasticfusion_ros.errors import ConfigError, InputError
 from elasticfusion_ros.io.exports.ply import read_ply
 from elasticfusion_ros.io.report.evaluation import evaluate
+from elasticfusion_ros.io.saved_maps.container import pack
 from elasticfusion_ros.maps.directional import inference
-from elasticfusion_ros.maps.directional.store import NONE, Store
+from elasticfusion_ros.maps.directional.store import NONE, SURFEL, Store
 from elasticfusion_ros.simulation import Scene, Simulation, camera_pose, simulate, sphere
 from elasticfusion_ros.simulation.interiors import bare_wall
 from elasticfusion_ros.simulation.paints import BARE
@@ -27,6 +33,10 @@ def run(frames=(), *, load=None, localize=False, threads=1, **settings):
     slam = Slam(config, load=load, localize=localize)
     slam.trackings = [slam.process(frame) for frame in frames]
     return slam
+
+
+def surfels_of(state):
+    return np.concatenate([page.read() for page in state["pages"]]).view(SURFEL)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +65,7 @@ def test_a_room_is_tracked_with_few_surfels_and_parted_by_direction(mapped, atti
 
 def test_the_graph_and_the_clusters_are_kept_up_as_surfels_come_and_go(mapped):
     model = mapped.backend.model
-    surfels = model.store.copy()
+    surfels = surfels_of(model.state())
     assert (np.bincount(surfels["label"], minlength=64) == model.clusters.counts).all()
     linked = surfels["neighbours"] != NONE
     assert linked.mean() > 0.9
@@ -118,9 +128,45 @@ def test_a_saved_map_comes_back_whole_and_localises(mapped, turn, tmp_path):
 )
 def test_a_state_that_kernels_could_not_read_safely_is_refused(mapped, field, value):
     state = mapped.backend.model.state()
-    state["surfels"][field][7] = value
+    surfels = surfels_of(state)
+    surfels[field][7] = value
+    state["pages"] = page_array([Page(surfels)])
     with pytest.raises(InputError, match="surfels"):
         run().backend.model.restore(state, 0.0)
+
+
+def test_a_large_map_keeps_to_its_budget_and_a_full_disk_costs_only_memory(
+    mapped, turn, monkeypatch, caplog, tmp_path
+):
+    state = mapped.backend.model.state()
+    room = surfels_of(state)
+    rooms = [room.copy() for _ in range(20)]
+    for index, each in enumerate(rooms):
+        each["neighbours"][room["neighbours"] != NONE] += index * len(room)
+        each["position"] += 50 * index
+        for name in ("drawn_position", "observed", "first_position"):
+            each[name] += 50 * index
+    state["pages"] = page_array(map(Page, rooms))
+
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    results = []
+    for memory_mb, is_full in ((1e6, False), (4, False), (4, True)):
+        mapping = {"model": "directional", "memory_mb": memory_mb}
+        slam = Slam(Config(mapping=mapping, volume={"swap_folder": str(tmp_path)}))
+        (model := slam.backend.model).restore(state, 0.0)
+        if is_full:
+            monkeypatch.setattr(os, "posix_fallocate", no_room)
+        for frame in turn[:12]:
+            slam.process(frame)
+        slam.trajectory()
+        if memory_mb == 4 and not is_full:
+            files = [each for each in psutil.Process().memory_maps() if str(tmp_path) in each.path]
+            assert 0 < sum(each.rss for each in files) < 4e6 < model.saved_bytes() / 5
+        results.append(pack(model.state()))
+    assert results[0] == results[1] == results[2]
+    assert caplog.text.count("takes no more") == 1
 
 
 def test_a_lost_camera_is_found_again(turn):
