@@ -4,8 +4,8 @@ Nothing here runs on ARM. Numba compiles every kernel as it would on a Cortex-A7
 with LLVM's AArch64 back end, and the loops that come out with NEON vectors are counted against
 those of this machine; a kernel with fewer gets a row. `uv` (`pip install uv`) then resolves the
 package with each extra from wheels for manylinux aarch64, with that platform's markers.
-`python -m benchmarks.arm wheels` prints only those rows, and `python -m benchmarks.arm kernels WORD`
-only the kernels with that word in their path.
+`python -m benchmarks.arm wheels` prints only those rows, and
+`python -m benchmarks.arm kernels WORD` only the kernels with that word in their path.
 """
 
 import importlib
