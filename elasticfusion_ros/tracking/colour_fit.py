@@ -36,6 +36,7 @@ _VIEWS, _FITS_AT, _LAST_VIEW = 16, (3, 5, 8, 12, 16, 24, 40), 40
 _ZOOMS = np.geomspace(0.55, 1.9, 32)
 _SHIFTS = np.linspace(-0.075, 0.075, 7)  # as a tangent
 _GRID = np.array(list(itertools.product(_ZOOMS, _SHIFTS, _SHIFTS, [0], [1])))
+_GRID_PARTS = 4  # so that no piece of the work is long
 _FIRST_STEPS = np.array([0.02, 0.01, 0.01, 0.015, 1.0])  # of `Optics` up to `x_m`, and the rim
 _LIMITS = np.array([[0.5, -0.2, -0.2, -0.08, 0], [2.2, 0.2, 0.2, 0.08, 4]])
 # A small shift distorts no map, and a lag between the images looks the same.
@@ -44,7 +45,7 @@ _PLAIN_SCORE = 2.0  # with no lens: it is then not worth looking far
 _SHARP_SCORE, _SLIGHT_ZOOM = 1.0, 0.08
 _MIN_GAIN, _LUCK = 1.2, 0.85  # over no lens; and what the best of so many scores in one view
 _SAME_LENS_PX = 5.0
-_URGENT_VIEWS, _LOOK_UPS_PER_PIECE = 5, 300_000
+_URGENT_VIEWS, _LOOK_UPS_PER_PIECE = 5, 120_000
 _Result = TypeVar("_Result")
 _InPieces = Generator[None, None, _Result]
 
@@ -112,7 +113,10 @@ class ColourFit:
         )
         starts, best, score = [plain], plain, -np.inf
         if plain_score < _PLAIN_SCORE:
-            starts += list(_GRID[np.argsort(-(yield from self._scores(_GRID, 0, 4)))[:2]])
+            scores = []
+            for part in np.array_split(_GRID, _GRID_PARTS):
+                scores.append((yield from self._scores(part, 0, 4)))
+            starts += list(_GRID[np.argsort(-np.concatenate(scores))[:2]])
         for start in starts + ([] if self._candidate is None else [self._candidate]):
             found = yield from self._climb(start, _LIMITS, (0, 1))
             best, score = found if found[1] > score else (best, score)

@@ -49,6 +49,7 @@ class Intake:
         self._is_learning = self._is_fitting = self._is_stalled = False
         self._lessons: deque[Iterator[None]] = deque()  # begun, and done piece by piece
         self._fitting: Iterator[None] | None = None  # the one of those that is about colour
+        self._pieces_done = 0  # ahead of `learn`
         self.flaws = Flaws()  # of the latest frame
         self.photo: Photo | None = None  # likewise
         self.doubts: list[Cause] = []  # likewise
@@ -129,9 +130,11 @@ class Intake:
             self._fitting = self._fit.observe(view, odom_from_camera)
             if next(self._fitting, _DONE) is not _DONE:
                 self._lessons.append(self._fitting)
+            self._pieces_done = 1
 
     def learn(self, pieces: int) -> None:
         """From what was taken in. A piece of that work is about a fifth of a frame's tracking."""
+        pieces, self._pieces_done = pieces - self._pieces_done, 0
         while self._lessons and pieces > 0:
             pieces -= 1
             if next(self._lessons[0], _DONE) is _DONE:

@@ -20,7 +20,7 @@ from elasticfusion_ros.core.geometry.view import View
 
 _DEPTH_STEPS = 65000
 _COARSE_DEPTH_STEP_M = 0.001
-_FINE_STEPS, _COARSE_STEPS = 127.0, 11.0  # per unit of a normal, and per pixel of an offset
+_FINE_STEPS, _COARSE_STEPS = 127.0, 10.0  # per unit of a normal, and per pixel of an offset
 _ZERO = 128
 _LEAN_STEPS = 2000.0  # 2 mm at 2 m, which is less than any depth camera's noise
 
