@@ -66,6 +66,7 @@ class Pages:
         far_m: float,
         seen_s: tuple[float, float],
         born: Births | None = None,
+        max_opened: int | None = None,
     ) -> Ints1:
         """`SurfelStore.visible`, after opening pages: all in view, or those of some births."""
         view, self._looks = (camera, camera_from_map, far_m, *seen_s), self._looks + 1
@@ -78,7 +79,7 @@ class Pages:
             self._seen_in_look |= dict.fromkeys(wanted, self._looks)
             if closed := wanted.difference(self.store.pages()):
                 self.put_away(-NEVER_S)
-                for page in sorted(closed):
+                for page in sorted(closed)[:max_opened]:
                     self._open(page)
         slots = self.store.visible(*view)
         self._seen_in_look |= dict.fromkeys(self.store.pages(slots), self._looks)

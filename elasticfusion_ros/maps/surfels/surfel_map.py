@@ -29,6 +29,7 @@ from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatt
 from elasticfusion_ros.maps.surfels.splatting import Selection
 
 _MERGE_BANDS, _ADOPT_EVERY = 3, 4
+_PAGES_PER_SEARCH = 8  # a millisecond each; the next search for a local loop opens more
 _ANY_CONFIDENCE = 1e-6
 _SURFELS_PER_NODE, _MIN_NODES, _MAX_NODES = 4000, 128, 1024
 
@@ -101,7 +102,8 @@ class SurfelMap(DenseMap):
     def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
         """The stable, inactive surfels alone; None when hardly any are in view."""
         inactive = Selection(self._config.stable_confidence, -NEVER_S, self._active_from_s)
-        slots = self._visible(active.camera, map_from_camera, inactive)
+        frustum = active.camera, inverse(map_from_camera), self._far_m
+        slots = self.pages.visible(*frustum, inactive[1:], max_opened=_PAGES_PER_SEARCH)
         if not len(slots):
             return None
         # Holes keep the active view's colour, so that their rims are not taken for edges.
