@@ -86,6 +86,8 @@ class Backend:
         self.config, self.devices, self.threads = config, devices, workers.threads
         name = saved.model(config) if saved else config.mapping.model
         self.pager = Pager(1e6 * config.mapping.memory_mb, config.volume.swap_folder)
+        if config.volume.swap_folder and name != "submaps":  # which cannot do without it
+            self.pager.warn_of_folder()
         self._new_model = partial(
             new_model, name, workers=workers, splatter=devices.splatter_for(name), pager=self.pager
         )

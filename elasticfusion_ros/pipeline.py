@@ -33,7 +33,8 @@ from elasticfusion_ros.tracking.rig import Rig
 
 _Result = TypeVar("_Result")
 _LAG_S = 0.15  # at 30 Hz, four frames are tracked before a result is taken
-_HASTY_LAG_S, _HASTY_DEG = 0.05, 8.0  # unless the camera has turned away from the old prediction
+# Unless the old prediction serves badly: the camera has turned away, or people hide what it shows.
+_HASTY_LAG_S, _HASTY_DEG = 0.05, 8.0
 _SEARCH_LAG_S = 0.05  # so that a loop is closed in a frame that has nothing to fuse
 _STEPS_PER_S = 60  # of a search between maps, which then takes about a quarter of a core
 
@@ -85,6 +86,7 @@ class Pipeline:
         self._jobs: deque[tuple[OdometryPose, Future[_Mapped]]] = deque()
         self._mapper: int | None = None  # the thread that maps, which may be the caller's
         self._known: _Mapped | None = None  # the latest that was taken
+        self._is_crowded = False  # whether something moved in the latest frame on offer
         self._mapped_s = 0.0  # the time of the frame before
         # With the time and the number of the frame that began it.
         self._search: tuple[float, int, Future[tuple[tuple[Loop, ...], float]]] | None = None
@@ -101,6 +103,8 @@ class Pipeline:
             pose, worth_fusing = self.tracker.track(frame, map_from_camera)
         finally:
             self._workers.is_one_taken = False
+        if worth_fusing:
+            self._is_crowded = worth_fusing.moving_m is not None
         times_ms = (1e3 * (time.perf_counter() - each) for each in (started_s, called_s))
         tracked = _Tracked(pose, worth_fusing and _detached(worth_fusing), *times_ms)
         known = self._known if self._known and self._known.segment == pose.segment else None
@@ -130,7 +134,7 @@ class Pipeline:
 
     def _is_due(self, begun: OdometryPose, now_s: float) -> bool:
         turned_deg = separation(begun.odom_from_camera, self._jobs[-1][0].odom_from_camera)[1]
-        lag_s = _HASTY_LAG_S if turned_deg > _HASTY_DEG else _LAG_S
+        lag_s = _HASTY_LAG_S if turned_deg > _HASTY_DEG or self._is_crowded else _LAG_S
         return not 0 < now_s - begun.time_s < lag_s
 
     def _take_result(self) -> _Mapped:

@@ -174,6 +174,13 @@ class Pager:
                 "set volume.swap_folder to a writable folder."
             ) from error
 
+    def warn_of_folder(self) -> None:
+        """The same as a warning, long before the map outgrows its memory."""
+        try:
+            self.check_folder()
+        except ConfigError as error:
+            _log.warning("%s Meanwhile all of it stays in memory.", error)
+
     def report(self) -> dict[str, Any]:
         """The key `paging` of `report.json`."""
         with self._lock:

@@ -47,3 +47,11 @@ def test_a_large_cloud_waits_on_disk_and_the_page_gets_a_share(frames, tmp_path,
     assert (tmp_path / "map.ply").read_bytes() == whole.getvalue()
     assert slam.report()["paging"]["written"] > 0 and np.isfinite(cloud.positions).all()
     assert "Thinned to 2,000 points" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("model", ["surfels", "tsdf", "directional"])
+def test_a_folder_that_cannot_be_written_is_named_at_the_start(model, tmp_path, caplog):
+    Slam(Config(mapping={"model": model}, volume={"swap_folder": str(tmp_path)}))
+    assert "swap_folder" not in caplog.text
+    Slam(Config(mapping={"model": model}, volume={"swap_folder": str(tmp_path / "missing")}))
+    assert caplog.text.count("set volume.swap_folder to a writable folder") == 1

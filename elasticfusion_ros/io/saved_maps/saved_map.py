@@ -127,7 +127,11 @@ def _latest_state(
             return later, completed(increment, autosave, journal, mark)
         except InputError as error:
             cause = error.__cause__ or error
-            _log.warning("Cannot use %s: %s. The map is that of the last autosave.", file, cause)
+            _log.warning(
+                "Cannot use the later saves in %s: %s. The map is that of the last autosave.",
+                journal,
+                cause,
+            )
     return description, autosave
 
 
