@@ -1,8 +1,8 @@
 """A floor.
 
 `elasticfusion run --grid` with the default settings, on the 100 m through the
-[simulated office](simulator.md), 24 by 12 m, recorded at 640x480. The peak is the resident memory
-of the whole command, with its exports, its page and its saved map.
+[simulated office](simulator.md), recorded at 640x480. It sees a part of 32 by 20 m. The peak is the
+resident memory of the whole command, with its exports, its page and its saved map.
 """
 
 import json
