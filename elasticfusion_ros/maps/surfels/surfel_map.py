@@ -22,7 +22,7 @@ from elasticfusion_ros.maps.surfels.adoption import adopt
 from elasticfusion_ros.maps.surfels.chunks import NEVER_S
 from elasticfusion_ros.maps.surfels.closing import age_chunks, move_chunks
 from elasticfusion_ros.maps.surfels.clouds import cloud_of
-from elasticfusion_ros.maps.surfels.fusion import NEARER, fuse, observation_of, update
+from elasticfusion_ros.maps.surfels.fusion import NEARER, Observation, fuse, observation_of, update
 from elasticfusion_ros.maps.surfels.merging import merge_rows
 from elasticfusion_ros.maps.surfels.pages import Pages
 from elasticfusion_ros.maps.surfels.splatter import CpuSplatter, Drawing, Splatter
@@ -68,9 +68,7 @@ class SurfelMap(DenseMap):
 
     def fuse(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Take in a measured view."""
-        store, self._now_s = self.store, float(time_s)
-        at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
-        slots = self._visible(view.camera, map_from_camera, Selection(0, at.active_from_s, NEVER_S))
+        store, (at, slots) = self.store, self._observe(view, map_from_camera, time_s)
         fuse(store, slots, view, at, self._workers, self._moving_m)
         self._moving_m = None
         band, height = self._fused % _MERGE_BANDS, view.camera.height
@@ -84,11 +82,18 @@ class SurfelMap(DenseMap):
 
     def confirm(self, view: View, map_from_camera: Transform, time_s: float) -> None:
         """Update the chunks that hold unstable surfels, and add none."""
-        store, self._now_s = self.store, float(time_s)
-        at = observation_of(view, map_from_camera, time_s, self._active_from_s, store)
-        slots = self._visible(view.camera, map_from_camera, Selection(0, at.active_from_s, NEVER_S))
+        store, (at, slots) = self.store, self._observe(view, map_from_camera, time_s)
         if len(slots := slots[store.summaries["unstable_seen_s"][slots] <= at.now_s]):
             update(store, slots, view, at, self._workers)
+
+    def _observe(
+        self, view: View, map_from_camera: Transform, time_s: float
+    ) -> tuple[Observation, Ints1]:
+        """Go on to a view's time. Gives its circumstances, and the active chunks in it."""
+        self._now_s = float(time_s)
+        at = observation_of(view, map_from_camera, time_s, self._active_from_s, self.store)
+        active = Selection(0, at.active_from_s, NEVER_S)
+        return at, self._visible(view.camera, map_from_camera, active)
 
     def predict(
         self, background: View, map_from_camera: Transform, whole: bool = False
@@ -102,8 +107,9 @@ class SurfelMap(DenseMap):
     def predict_inactive(self, active: View, map_from_camera: Transform) -> TimedView | None:
         """The stable, inactive surfels alone; None when hardly any are in view."""
         inactive = Selection(self._config.stable_confidence, -NEVER_S, self._active_from_s)
-        frustum = active.camera, inverse(map_from_camera), self._far_m
-        slots = self.pages.visible(*frustum, inactive[1:], max_opened=_PAGES_PER_SEARCH)
+        slots = self._visible(
+            active.camera, map_from_camera, inactive, max_opened=_PAGES_PER_SEARCH
+        )
         if not len(slots):
             return None
         # Holes keep the active view's colour, so that their rims are not taken for edges.
@@ -156,9 +162,12 @@ class SurfelMap(DenseMap):
         map_from_camera: Transform,
         selection: Selection,
         born: Births | None = None,
+        max_opened: int | None = None,
     ) -> Ints1:
         seen_s = selection.seen_from_s, selection.seen_before_s
-        return self.pages.visible(camera, inverse(map_from_camera), self._far_m, seen_s, born)
+        return self.pages.visible(
+            camera, inverse(map_from_camera), self._far_m, seen_s, born, max_opened
+        )
 
     def _splat(
         self, slots: Ints1, selection: Selection, background: View, map_from_camera: Transform
